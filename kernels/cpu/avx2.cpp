@@ -1,0 +1,2 @@
+#define MIEC_LANES 8
+#include "exports.h"

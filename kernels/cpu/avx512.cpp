@@ -1,0 +1,2 @@
+#define MIEC_LANES 16
+#include "exports.h"

@@ -1,0 +1,50 @@
+"""The cluster likelihood on the CPU (cluster.h)."""
+
+import ctypes
+
+import numpy as np
+
+from .. import layout
+from ..interface import Sources, SourceTerms, Tables
+from .library import call_type, load
+
+_Call = call_type(pointers=6, integers=8)
+
+
+class CpuClusterKernel:
+    """A `ClusterKernel`. `windows` is [sources, 4]; `reddening` (A/A_V) and `binary_offset` (mag) are [features]."""
+
+    def __init__(
+        self,
+        sources: Sources,
+        windows: np.ndarray,
+        reddening: np.ndarray,
+        binary_offset: np.ndarray,
+        threads: int = 1,
+        instruction_set: str | None = None,
+    ) -> None:
+        self._run = load(instruction_set).miec_cluster
+        self._shape = layout.SourceShape(sources, windows)
+        self._rows = layout.pack_sources(sources, windows)
+        self._vectors = np.array([reddening, binary_offset], np.float32).reshape(2, self._shape.features)
+        self._threads = threads
+
+    def _call(self, tables: Tables, per_source: np.ndarray | None, window_threshold: float) -> np.ndarray:
+        flat = layout.flatten(tables)
+        sums = np.empty(len(flat) + 1)
+        arrays = (self._rows, flat, self._vectors[0], self._vectors[1], sums, per_source)
+        pointers = [None if array is None else array.ctypes.data for array in arrays]
+        call = _Call(*pointers, len(self._rows), self._threads, *self._shape.sizes(tables), window_threshold)
+        self._run(ctypes.byref(call))
+        return sums
+
+    def value_and_gradient(self, tables: Tables) -> tuple[float, Tables]:
+        """The sum over sources of log(1 + odds of membership), and its gradient."""
+        sums = self._call(tables, None, 0.0)
+        return float(sums[-1]), Tables(*layout.unflatten(sums, tables))
+
+    def per_source(self, tables: Tables, window_threshold: float = 0.0) -> SourceTerms:
+        """Each source's terms; `windows` spans the nodes with more than that share of its likelihood."""
+        out = np.empty((len(self._rows), layout.OUTPUTS, layout.TILE), np.float32)
+        self._call(tables, out, window_threshold)
+        return layout.unpack_terms(out, self._shape.count)

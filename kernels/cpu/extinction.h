@@ -1,0 +1,63 @@
+// The closed-form integral over A_V, for a prior made of adjacent uniform boxes.
+// Lengths are in units of the likelihood's width along the reddening vector.
+#pragma once
+#include "simd.h"
+
+namespace {
+
+constexpr int MAX_BOXES = 4;
+constexpr float MIN_WIDTH = 0.004f;  // a narrower box is widened to this, or its two tails would cancel
+
+struct Boxes {
+    int count;
+    bool all_points;  // in every lane the boxes are so narrow that their middle stands for them
+    vec start, span, width[MAX_BOXES], height[MAX_BOXES];
+    float share[MAX_BOXES];
+
+    Boxes(const float* edge_rows, const float* log_shares, int boxes, vec scale) : count(boxes) {
+        vec edge = load(edge_rows), widened = {};
+        start = scale * edge;
+        span = scale * (load(edge_rows + count * TILE) - edge);
+        all_points = !any(span > 2 * MIN_WIDTH);
+        for (int j = 0; j < count; ++j) {
+            vec next = load(edge_rows + (j + 1) * TILE), exact = scale * (next - edge);
+            share[j] = __builtin_expf(log_shares[j]);
+            width[j] = vmax(exact, splat(MIN_WIDTH));
+            height[j] = (share[j] / INV_SQRT_2PI) / width[j];
+            // Widening must not move the prior's mean.
+            const vec gained = all_points ? -exact : width[j] - exact;
+            start -= share[j] * (widened + 0.5f * gained);
+            widened += gained;
+            edge = next;
+        }
+    }
+
+    // With u = x - (distance of A_V from `start`): the integrals of prior(A_V) exp(-u^2 / 2) times 1, u and u^2.
+    // `parts` gets each box's share of the first.
+    __attribute__((always_inline)) void integrate(vec x, vec* parts, vec& mass, vec& first, vec& second) const {
+        vec step, tail, density;
+        normal(x, step, tail, density);
+        mass = first = second = vec{};
+        for (int j = 0; j < count; ++j) {
+            vec next = x - width[j], next_step, next_tail, next_density;
+            normal(next, next_step, next_tail, next_density);
+            parts[j] = height[j] * vmax((step - next_step) + (tail - next_tail), vec{});
+            mass += parts[j];
+            first += height[j] * (next_density - density);
+            second += height[j] * (next * next_density - x * density);
+            x = next, step = next_step, tail = next_tail, density = next_density;
+        }
+        first *= INV_SQRT_2PI;
+        second = mass + second * INV_SQRT_2PI;
+    }
+
+    // Phi(x) = step + tail, kept apart so that a difference is accurate far out on either side.
+    INLINE void normal(vec x, vec& step, vec& tail, vec& density) {
+        density = vexp(-0.5f * x * x);
+        vec beyond = density * scaled_tail(vabs(x));
+        step = keep(x > 0.f, splat(1));
+        tail = x > 0.f ? -beyond : beyond;
+    }
+};
+
+}  // namespace

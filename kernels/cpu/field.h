@@ -1,0 +1,94 @@
+// The E-step of the field's Gaussian mixture, with each source's errors, missing values and av_max.
+// miectorch.likelihood.field_statistics is the specification; layout.py describes the rows and the sums.
+#pragma once
+#include "blocks.h"
+#include "gaussian.h"
+
+struct FieldCall {
+    const float *rows, *parameters, *reddening;
+    double* sums;
+    float* per_source;  // when given, gets each component's log term in place of the statistics
+    int64_t tiles, threads, components, features;
+    double log_uniform_weight;
+};
+
+namespace {
+
+enum FieldRow { FIELD_WEIGHT, AV_MAX, LOG_UNIFORM, FIELD_VALUES };
+
+template <int FIXED>
+struct FieldPass : Shape<FIXED> {
+    static constexpr int N = Shape<FIXED>::N;
+    struct Component { Whitener<FIXED> whitener; vec z[N], term; };
+
+    const FieldCall& call;
+    std::vector<vec> partial;
+    std::vector<Component> components;
+
+    // Count, score, lower triangles of the outer product and the information, and one curvature.
+    static constexpr int stride(int features) { return 2 + (features + 1) + 2 * lower(features + 1, 0); }
+    static int64_t size(const FieldCall& c) { return c.components * stride(c.features) + 2; }
+
+    explicit FieldPass(const FieldCall& c) : Shape<FIXED>{int(c.features)}, call(c), partial(size(c)), components(c.components) {}
+
+    void add(int64_t tile, int lane, double* sums) {
+        const int n = Shape<FIXED>::size(), count = call.components;
+        const float* rows = call.rows + tile * (FIELD_VALUES + n + lower(n, 0)) * TILE + lane;
+        const Measurement<FIXED> m(rows + FIELD_VALUES * TILE, n);
+        vec shift[N];
+        for (int i = 0; i < n; ++i) shift[i] = load(rows + AV_MAX * TILE) * call.reddening[i];
+
+        const vec log_uniform = load(rows + LOG_UNIFORM * TILE) + float(call.log_uniform_weight);
+        vec top = log_uniform;
+        for (int k = 0; k < count; ++k) {
+            const float *own = call.parameters + k * (3 + n + n * n), *mean = own + 3, *cov = mean + n;
+            const float log_weight = own[0], depth = own[1], depth_variance = own[2];
+            Component& c = components[k];
+            c.whitener.factor(m, [&](int i, int j) { return cov[i * n + j] + depth_variance * shift[i] * shift[j]; });
+            vec r[N];
+            for (int i = 0; i < n; ++i) r[i] = m.value[i] - mean[i] - depth * shift[i];
+            c.term = log_weight + c.whitener.log_norm - 0.5f * c.whitener.apply(r, c.z);
+            top = vmax(top, c.term);
+            if (call.per_source) store(call.per_source + (tile * count + k) * TILE + lane, c.term);
+        }
+        if (call.per_source) return;
+
+        const vec uniform = vexp(log_uniform - top), weight = load(rows + FIELD_WEIGHT * TILE);
+        vec total = uniform;
+        for (Component& c : components) total += c.term = vexp(c.term - top);
+        const vec scale = weight / total;
+        partial[count * stride(n)] += uniform * scale;
+        sums[count * stride(n) + 1] += sum_lanes(weight * (top + vlog(total)));
+        for (int k = 0; k < count; ++k) {
+            const vec responsibility = components[k].term * scale;
+            if (any(responsibility > 1e-6f)) accumulate(components[k], responsibility, shift, partial.data() + k * stride(n));
+        }
+    }
+
+    // The depth into the cloud is treated as one more coordinate of the mean, numbered n.
+    __attribute__((always_inline)) void accumulate(const Component& c, vec responsibility, const vec* shift, vec* out) const {
+        const int n = Shape<FIXED>::size();
+        vec score[N + 1], whitened[N], pull[N + 1];
+        c.whitener.apply_transposed(c.z, score);
+        pull[n] = c.whitener.apply(shift, whitened);
+        c.whitener.apply_transposed(whitened, pull);
+        score[n] = vec{};
+        for (int i = 0; i < n; ++i) score[n] += whitened[i] * c.z[i];
+
+        vec *outer = out + n + 2, *information = outer + lower(n + 1, 0);
+        out[0] += responsibility;
+        for (int i = 0; i <= n; ++i) {
+            const vec weighted = responsibility * score[i];
+            out[1 + i] += weighted;
+            for (int j = 0; j <= i; ++j) {
+                outer[lower(i, j)] += weighted * score[j];
+                information[lower(i, j)] += responsibility * (i < n ? c.whitener.precision(i, j) : pull[j]);
+            }
+        }
+        out[stride(n) - 1] += responsibility * pull[n] * pull[n];
+    }
+
+    void flush(double* sums) { drain(partial.data(), sums, 0, partial.size()); }
+};
+
+}  // namespace

@@ -1,0 +1,76 @@
+// Vectors of MIEC_LANES floats, one source a lane, and the few functions the kernels need on them.
+#pragma once
+#include <cstdint>
+#include <cstring>
+
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+
+namespace {
+
+constexpr int LANES = MIEC_LANES;
+constexpr int TILE = 16;  // sources per tile of the packed data: the widest vector
+constexpr float HALF_LOG_2PI = 0.918938533f;
+constexpr float INV_SQRT_2PI = 0.398942280f;
+
+typedef float vec __attribute__((vector_size(LANES * 4)));
+typedef int32_t ivec __attribute__((vector_size(LANES * 4)));
+
+INLINE vec splat(float x) { return x - vec{}; }
+INLINE vec load(const float* from) {
+    vec v;
+    std::memcpy(&v, from, sizeof v);
+    return v;
+}
+INLINE void store(float* to, vec v) { std::memcpy(to, &v, sizeof v); }
+INLINE vec vmax(vec a, vec b) { return a > b ? a : b; }
+INLINE vec vmin(vec a, vec b) { return a < b ? a : b; }
+INLINE vec vabs(vec x) { return (vec)((ivec)x & 0x7fffffff); }
+INLINE vec keep(ivec mask, vec x) { return (vec)((ivec)x & mask); }
+
+INLINE vec vsqrt(vec x) {
+    vec root;
+    for (int i = 0; i < LANES; ++i) root[i] = __builtin_sqrtf(x[i]);
+    return root;
+}
+
+INLINE double sum_lanes(vec x) {
+    double total = 0;
+    for (int i = 0; i < LANES; ++i) total += x[i];
+    return total;
+}
+
+INLINE bool any(ivec mask) {
+    int32_t bits = 0;
+    for (int i = 0; i < LANES; ++i) bits |= mask[i];
+    return bits != 0;
+}
+
+// Exactly 0 below -87. The argument must stay under 88.
+INLINE vec vexp(vec x) {
+    constexpr float ROUNDER = 12582912.f;  // 1.5 * 2^23: adding it leaves the nearest integer in the low bits
+    vec shifted = x * 1.44269504f + ROUNDER, n = shifted - ROUNDER;
+    vec r = (x - n * 0.693359375f) + n * 2.12194440e-4f;
+    vec p = (((0.00139464914f * r + 0.00836918421f) * r + 0.0416662625f) * r + 0.166665157f) * r + 0.5f;
+    p = (p * r + 1.f) * r + 1.f;
+    return keep(x > -87.f, (vec)((ivec)p + ((ivec)shifted << 23)));
+}
+
+// For positive, normal x.
+INLINE vec vlog(vec x) {
+    ivec exponent = ((ivec)x - 0x3f3504f3) >> 23;  // leaves a mantissa between sqrt(1/2) and sqrt(2)
+    vec m = (vec)((ivec)x - (exponent << 23));
+    vec s = (m - 1.f) / (m + 1.f), s2 = s * s;
+    vec series = (((s2 * (2.f / 9) + 2.f / 7) * s2 + 2.f / 5) * s2 + 2.f / 3) * s2 + 2.f;
+    return __builtin_convertvector(exponent, vec) * 0.693147181f + s * series;
+}
+
+// The normal tail beyond x >= 0, over exp(-x^2 / 2). A least-squares fit on [0, 14], relative error 3e-7.
+INLINE vec scaled_tail(vec x) {
+    vec t = 1.f / (1.f + 0.25f * x), t2 = t * t;
+    vec even = (((0.0246532415f * t2 + 0.286479002f) * t2 + 0.195110217f) * t2 + 0.103132573f) * t2 + 0.0997933125f;
+    vec odd = ((-0.147865272f * t2 - 0.195442815f) * t2 + 0.0355444627f) * t2 + 0.0985952768f;
+    return t * (even + t * odd);
+}
+
+}  // namespace

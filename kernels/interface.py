@@ -1,0 +1,110 @@
+"""What every back end takes and returns. Fields are numpy arrays, or tensors in the torch twins."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+ABSENT = -1e30
+"""The log weight of a term that is switched off; finite, so that differences and gradients stay defined."""
+
+
+class Sources(NamedTuple):
+    """The data of the cluster likelihood. Missing values are NaN, and their covariance entries 0."""
+
+    astrometry: Any  # [sources, dimensions] mas/yr, mas
+    astrometry_covariance: Any  # [sources, dimensions, dimensions]
+    photometry: Any  # [sources, features] mag
+    photometry_covariance: Any  # [sources, features, features]
+    av_edges: Any  # [sources, boxes + 1] mag; A_V is uniform within each box
+    cell: Any  # [sources] index into Tables.cell_logits
+    log_field_astrometry: Any  # [sources]
+    log_field_photometry: Any  # [sources]
+
+    def take(self, rows: Any) -> "Sources":
+        """The sources at `rows` (indices, a mask or a slice)."""
+        return Sources(*(column[rows] for column in self))
+
+
+class Tables(NamedTuple):
+    """The cluster's parameters as the kernels take them. Gradients come back in the same form."""
+
+    cell_logits: Any  # [cells] prior log odds of membership
+    log_class_weights: Any  # [3] single, binary, off the sequence
+    log_component_weights: Any  # [2, components] row 1 is the binaries' astrometric mixture
+    means: Any  # [components, dimensions]
+    covariances: Any  # [components, dimensions, dimensions]
+    scatter: Any  # [features, features] intrinsic photometric covariance
+    log_av_shares: Any  # [boxes]
+    log_node_weights: Any  # [nodes] prior mass of each colour node
+    track: Any  # [nodes, features] the single-star sequence, colour first
+
+
+class SourceTerms(NamedTuple):
+    """Per-source results, each [sources] but the last. Class and A_V figures are given membership."""
+
+    log_odds: Any
+    log_astrometry: Any
+    log_single: Any
+    log_binary: Any
+    p_binary: Any
+    p_off_sequence: Any
+    av_mean: Any
+    av_variance: Any
+    windows: Any  # [sources, 4] start and stop of the nodes that singles, then binaries, need
+
+
+class FieldData(NamedTuple):
+    """The data of a field mixture: astrometry or photometry."""
+
+    values: Any  # [sources, features], NaN where missing
+    covariance: Any  # [sources, features, features]
+    av_max: Any  # [sources] mag
+    log_uniform: Any  # [sources] log density of the uniform component
+    weight: Any  # [sources]
+
+    def take(self, rows: Any) -> "FieldData":
+        """The sources at `rows` (indices, a mask or a slice)."""
+        return FieldData(*(column[rows] for column in self))
+
+
+class FieldParameters(NamedTuple):
+    """A field mixture. Component k is reddened by a fraction N(depths[k], depth_variances[k]) of av_max."""
+
+    weights: Any  # [components]
+    means: Any  # [components, features]
+    covariances: Any  # [components, features, features]
+    depths: Any  # [components]
+    depth_variances: Any  # [components]
+    uniform_weight: Any  # scalar
+
+
+class FieldStatistics(NamedTuple):
+    """Sums over sources, weighted by responsibility. Derivatives are by (mean, depth), so of size features + 1."""
+
+    counts: Any  # [components]
+    score: Any  # [components, features + 1]
+    outer: Any  # [components, features + 1, features + 1] score times score
+    information: Any  # [components, features + 1, features + 1]
+    depth_curvature: Any  # [components] the squared information on the depth
+    uniform_count: Any  # scalar
+    log_likelihood: Any  # scalar
+
+
+class ClusterKernel(Protocol):
+    """The cluster likelihood on fixed sources, each with a window of colour nodes."""
+
+    def value_and_gradient(self, tables: Tables) -> tuple[float, Tables]:
+        """The sum over sources of log(1 + odds of membership), and its gradient."""
+
+    def per_source(self, tables: Tables, window_threshold: float = 0.0) -> SourceTerms:
+        """Each source's terms; `windows` spans the nodes with more than that share of its likelihood."""
+
+
+class FieldKernel(Protocol):
+    """A field mixture, without truncation, on fixed sources."""
+
+    def statistics(self, parameters: FieldParameters) -> FieldStatistics:
+        """The E-step."""
+
+    def log_terms(self, parameters: FieldParameters) -> np.ndarray:
+        """log(weight x density) of each Gaussian, [sources, components]."""

@@ -1,0 +1,120 @@
+"""The flat memory layout that the C++ and Triton kernels share. The row order here is the one they index."""
+
+import numpy as np
+
+from .interface import FieldData, FieldParameters, FieldStatistics, Sources, SourceTerms, Tables
+
+TILE = 16
+MAX_FEATURES = 16
+MAX_BOXES = 4
+OUTPUTS = 12
+
+
+def _measurement(values: np.ndarray, covariance: np.ndarray) -> list[np.ndarray]:
+    return [*values.T, *(covariance[:, i, j] for i, j in zip(*np.tril_indices(values.shape[1])))]
+
+
+def _tiled(columns: list[np.ndarray]) -> np.ndarray:
+    """[tiles, rows, TILE] float32. Padding repeats the last source, with the first row (its weight) zero."""
+    count = len(columns[0])
+    packed = np.empty((-(-count // TILE), len(columns), TILE), np.float32)
+    if count:
+        for row, column in enumerate(columns):
+            packed[:, row] = np.pad(column, (0, -count % TILE), "edge" if row else "constant").reshape(-1, TILE)
+    return packed
+
+
+def untile(tiles: np.ndarray, count: int) -> np.ndarray:
+    """[tiles, rows, TILE] to [rows, count]."""
+    return tiles.transpose(1, 0, 2).reshape(tiles.shape[1], -1)[:, :count]
+
+
+def pack_sources(sources: Sources, windows: np.ndarray) -> np.ndarray:
+    """Rows of the cluster kernel, [tiles, rows, TILE]."""
+    if sources.photometry.shape[1] > MAX_FEATURES or sources.av_edges.shape[1] > MAX_BOXES + 1:
+        raise ValueError(f"the kernels take up to {MAX_FEATURES} photometric features and {MAX_BOXES} A_V boxes")
+    if sources.astrometry.shape[1] not in (2, 3):
+        raise ValueError("the kernels take two or three astrometric features")
+    return _tiled(
+        [
+            np.ones(len(sources.cell)),
+            sources.cell,
+            sources.log_field_astrometry,
+            sources.log_field_photometry,
+            *windows.T,
+            *_measurement(sources.astrometry, sources.astrometry_covariance),
+            *_measurement(sources.photometry, sources.photometry_covariance),
+            *sources.av_edges.T,
+        ]
+    )
+
+
+class SourceShape:
+    """Checks tables against the sources they will index, since a kernel reads wherever it is told to."""
+
+    def __init__(self, sources: Sources, windows: np.ndarray) -> None:
+        if min(sources.cell.min(initial=0), windows.min(initial=0)) < 0:
+            raise ValueError("cells and windows are indices, and cannot be negative")
+        self.count, self.dimensions = sources.astrometry.shape
+        self.features, self.boxes = sources.photometry.shape[1], sources.av_edges.shape[1] - 1
+        self.cells, self.nodes = sources.cell.max(initial=0) + 1, windows[:, 1::2].max(initial=0)
+
+    def sizes(self, tables: Tables) -> tuple[int, ...]:
+        """Cells, components, dimensions, features, boxes and nodes."""
+        cells, k, nodes = len(tables.cell_logits), len(tables.means), len(tables.track)
+        d, f = self.dimensions, self.features
+        expected = [(cells,), (3,), (2, k), (k, d), (k, d, d), (f, f), (self.boxes,), (nodes,), (nodes, f)]
+        if [table.shape for table in tables] != expected or cells < self.cells or nodes < self.nodes:
+            raise ValueError("the tables' shapes do not fit the sources, their cells or their windows")
+        return cells, k, d, f, self.boxes, nodes
+
+
+def flatten(arrays: tuple, dtype: type = np.float32) -> np.ndarray:
+    """All `arrays` end to end."""
+    return np.concatenate([np.ravel(array) for array in arrays], dtype=dtype)
+
+
+def unflatten(flat: np.ndarray, like: tuple) -> list[np.ndarray]:
+    """The inverse of `flatten`: views shaped as the arrays in `like`."""
+    pieces, start = [], 0
+    for array in like:
+        pieces.append(flat[start : start + array.size].reshape(array.shape))
+        start += array.size
+    return pieces
+
+
+def unpack_terms(tiles: np.ndarray, count: int) -> SourceTerms:
+    """The cluster kernel's per-source output, from [tiles, OUTPUTS, TILE]."""
+    rows = untile(tiles, count)
+    return SourceTerms._make([*rows[:8].astype(float), rows[8:].T.astype(np.int32)])
+
+
+def pack_field_data(data: FieldData) -> np.ndarray:
+    """Rows of the field kernel, [tiles, rows, TILE]."""
+    if data.values.shape[1] > MAX_FEATURES:
+        raise ValueError(f"the kernels take up to {MAX_FEATURES} features")
+    return _tiled([data.weight, data.av_max, data.log_uniform, *_measurement(data.values, data.covariance)])
+
+
+def pack_field_parameters(field: FieldParameters, features: int) -> np.ndarray:
+    """[components, 3 + features + features**2] float32."""
+    covariances = field.covariances.reshape(len(field.weights), features**2)
+    columns = [np.log(field.weights), field.depths, field.depth_variances, field.means.reshape(-1, features)]
+    return np.ascontiguousarray(np.column_stack([*columns, covariances]), np.float32)
+
+
+def statistics_stride(features: int) -> int:
+    """Sums per component. The uniform count and the log-likelihood follow the last component's."""
+    return 2 + (features + 1) * (features + 3)
+
+
+def unpack_statistics(sums: np.ndarray, features: int) -> FieldStatistics:
+    """The field kernel's sums, with the triangles made whole."""
+    size = features + 1
+    rows = sums[:-2].reshape(-1, statistics_stride(features))
+    i, j = np.maximum.outer(np.arange(size), np.arange(size)), np.minimum.outer(np.arange(size), np.arange(size))
+    outer = 1 + size + i * (i + 1) // 2 + j
+    information = outer + size * (size + 1) // 2
+    return FieldStatistics(
+        rows[:, 0], rows[:, 1 : 1 + size], rows[:, outer], rows[:, information], rows[:, -1], sums[-2], sums[-1]
+    )

@@ -1,0 +1,44 @@
+"""Members of young star clusters embedded in dust: Miec (Olivares et al. 2021) on PyTorch and Pyro.
+
+Names load on first use, so that `import miectorch` does not import torch.
+"""
+
+from importlib import import_module
+from pkgutil import extend_path
+from typing import TYPE_CHECKING, Any
+
+__version__ = "1.0.0"
+
+# In a checkout, kernels/ lies beside this folder. After `pip install .`, this finds the installed, compiled one.
+__path__ = extend_path(__path__, __name__)
+
+if TYPE_CHECKING:
+    from .catalog import Catalog, read_catalog
+    from .config import Config
+    from .errors import InputError, NoClusterError
+    from .evaluation import evaluate
+    from .pipeline import fit
+    from .results import Result, load
+
+_HOMES = {
+    "Catalog": "catalog",
+    "Config": "config",
+    "InputError": "errors",
+    "NoClusterError": "errors",
+    "Result": "results",
+    "evaluate": "evaluation",
+    "fit": "pipeline",
+    "load": "results",
+    "read_catalog": "catalog",
+}
+__all__ = ["Catalog", "Config", "InputError", "NoClusterError", "Result", "evaluate", "fit", "load", "read_catalog"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,103 @@
+"""The kernels' interface on the plain torch modules, in chunks, on any device."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from ..kernels import layout
+from ..kernels.interface import FieldData, FieldParameters, FieldStatistics, Sources, SourceTerms, Tables
+from ..likelihood.field import field_log_terms, field_statistics
+from ..likelihood.mixture import cluster_terms
+
+CHUNK_ELEMENTS = {"cpu": 2**20, "cuda": 2**24}  # the size of the largest intermediate tensor
+
+
+def _tensors(arrays: tuple, device: str, dtype: torch.dtype) -> list[Tensor]:
+    tensors = [torch.as_tensor(np.array(array)) for array in arrays]
+    return [tensor.to(device, dtype if tensor.is_floating_point() else None) for tensor in tensors]
+
+
+def _chunk_elements(device: str) -> int:
+    return CHUNK_ELEMENTS["cuda" if device.startswith("cuda") else "cpu"]
+
+
+def _union(windows: np.ndarray) -> slice:
+    """The nodes that any of `windows` [sources, 2] needs. Never empty, so that every term stays finite."""
+    used = windows[windows[:, 0] < windows[:, 1]]
+    return slice(int(used[:, 0].min()), int(used[:, 1].max())) if len(used) else slice(0, 1)
+
+
+class TorchClusterKernel:
+    """A `ClusterKernel` on `cluster_terms`. It alone offers the paper's grid of `av_steps` extinctions."""
+
+    def __init__(
+        self,
+        sources: Sources,
+        windows: np.ndarray,
+        reddening: np.ndarray,
+        binary_offset: np.ndarray,
+        device: str = "cpu",
+        av_steps: int | None = None,
+        dtype: torch.dtype = torch.float64,
+    ) -> None:
+        self._device, self._dtype, self._av_steps = device, dtype, av_steps
+        self._sources = Sources(*_tensors(sources, device, dtype))
+        self._reddening, self._offset = _tensors((reddening, binary_offset), device, dtype)
+        per_node = sources.photometry.shape[1] * (sources.av_edges.shape[1] - 1) * (av_steps or 1)
+        self._chunks = list(self._split(windows, 0, len(windows), _chunk_elements(device) // per_node))
+
+    def _split(self, windows: np.ndarray, start: int, stop: int, budget: int) -> Iterator[tuple[slice, tuple]]:
+        nodes = _union(windows[start:stop, :2]), _union(windows[start:stop, 2:])
+        if stop - start > 1 and (stop - start) * sum(8 + part.stop - part.start for part in nodes) > budget:
+            yield from self._split(windows, start, (start + stop) // 2, budget)
+            yield from self._split(windows, (start + stop) // 2, stop, budget)
+        else:
+            yield slice(start, stop), nodes
+
+    def _terms(self, tables: Tables, threshold: float | None) -> Iterator[SourceTerms]:
+        for rows, nodes in self._chunks:
+            sources = self._sources.take(rows)
+            yield cluster_terms(sources, tables, self._reddening, self._offset, nodes, self._av_steps, threshold)
+
+    def value_and_gradient(self, tables: Tables) -> tuple[float, Tables]:
+        """The sum over sources of log(1 + odds of membership), and its gradient."""
+        leaves = Tables(*(table.requires_grad_() for table in _tensors(tables, self._device, self._dtype)))
+        sums = leaves.track.new_zeros(sum(leaf.numel() for leaf in leaves) + 1, dtype=torch.float64)
+        with torch.enable_grad():
+            for terms in self._terms(leaves, None):
+                value = softplus(terms.log_odds).sum()
+                sums += torch.cat([part.flatten() for part in (*torch.autograd.grad(value, leaves), value.detach())])
+        flat = sums.cpu().numpy()
+        return float(flat[-1]), Tables(*layout.unflatten(flat, tables))
+
+    def per_source(self, tables: Tables, window_threshold: float = 0.0) -> SourceTerms:
+        """Each source's terms; `windows` spans the nodes with more than that share of its likelihood."""
+        chunks = self._terms(Tables(*_tensors(tables, self._device, self._dtype)), window_threshold)
+        return SourceTerms(*(torch.cat(parts).cpu().numpy() for parts in zip(*chunks)))
+
+
+class TorchFieldKernel:
+    """A `FieldKernel` on `field_statistics`."""
+
+    def __init__(self, data: FieldData, reddening: np.ndarray, device: str = "cpu") -> None:
+        self._device = device
+        *columns, self._reddening = _tensors((*data, reddening), device, torch.float64)
+        self._data = FieldData(*columns)
+
+    def _chunks(self, parameters: FieldParameters) -> Iterator[tuple[FieldData, FieldParameters, Tensor]]:
+        field = FieldParameters(*_tensors(parameters, self._device, torch.float64))
+        size = max(_chunk_elements(self._device) // field.covariances.numel(), 1)
+        for start in range(0, max(len(self._data.values), 1), size):
+            yield self._data.take(slice(start, start + size)), field, self._reddening
+
+    def statistics(self, parameters: FieldParameters) -> FieldStatistics:
+        """The E-step."""
+        chunks = [field_statistics(*arguments) for arguments in self._chunks(parameters)]
+        return FieldStatistics(*(torch.stack(parts).sum(0).cpu().numpy() for parts in zip(*chunks)))
+
+    def log_terms(self, parameters: FieldParameters) -> np.ndarray:
+        """log(weight x density) of each Gaussian, [sources, components]."""
+        return torch.cat([field_log_terms(*arguments) for arguments in self._chunks(parameters)]).cpu().numpy()

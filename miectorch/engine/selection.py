@@ -1,0 +1,156 @@
+"""Chooses the device and the back end, checks it once, and builds its kernels."""
+
+import logging
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from importlib.util import find_spec
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+from ..errors import InputError
+from ..kernels import cpu, layout
+from ..kernels.interface import ClusterKernel, FieldData, FieldKernel, FieldParameters, Sources, Tables
+from .plain import TorchClusterKernel, TorchFieldKernel
+from .ranks import Ranks
+from .selfcheck import check_cluster, check_field
+from .sharded import ShardedClusterKernel, ShardedFieldKernel
+
+log = logging.getLogger("miectorch")
+
+
+def available_threads(requested: int | None = None) -> int:
+    """`requested`, or this process's share of the cores, and never more than the CPU affinity allows."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(min(requested or cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), cores), 1)
+
+
+@contextmanager
+def limited_threads(threads: int) -> Iterator[None]:
+    """Holds torch to `threads` and BLAS to one, whose matrices here are small, until the block ends."""
+    before = torch.get_num_threads()
+    with threadpool_limits(1, user_api="blas"):
+        torch.set_num_threads(threads)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)
+
+
+def _choose_device(requested: str | None) -> str:
+    if requested == "cpu" or (requested is None and not torch.cuda.is_available()):
+        return "cpu"
+    if not torch.cuda.is_available():
+        reason = "torch finds no GPU" if torch.version.cuda else f"torch {torch.__version__} was built without CUDA"
+        raise InputError(f"--device cuda needs a GPU, but {reason}. Use --device cpu.")
+    index = int(os.environ.get("LOCAL_RANK", torch.cuda.current_device()))
+    if index >= torch.cuda.device_count():
+        raise InputError(f"Local rank {index} has no GPU of its own: this node has {torch.cuda.device_count()}.")
+    return f"cuda:{index}"
+
+
+def _obstacle(backend: str, device: str, av_steps: int | None, features: int) -> str | None:
+    """Why `backend` cannot do this work, if it cannot."""
+    if backend == "torch":
+        return None
+    if av_steps:
+        return "the kernels integrate A_V in closed form, and av_steps asks for a grid"
+    if features > layout.MAX_FEATURES:
+        return f"the kernels take up to {layout.MAX_FEATURES - 1} bands"
+    if backend == "cpu-kernel":
+        built = cpu.instruction_sets()
+        return None if built else "the C++ kernel was not built (install g++ or clang++, then reinstall miectorch)"
+    if find_spec("triton") is None:
+        return "Triton is not installed (install miectorch with its gpu extra)"
+    return "Triton needs a GPU" if device == "cpu" and os.environ.get("TRITON_INTERPRET") != "1" else None
+
+
+@dataclass
+class Engine:
+    """Builds kernels on one back end: `cpu-kernel`, `triton` or `torch`."""
+
+    backend: str = "cpu-kernel"
+    device: str = "cpu"
+    threads: int = 1
+    av_steps: int | None = None
+    ranks: Ranks = Ranks()
+    warnings: list[str] = field(default_factory=list)
+    _checked: set[tuple[str, int]] = field(default_factory=set)
+
+    @classmethod
+    def choose(
+        cls,
+        backend: str | None = None,
+        device: str | None = None,
+        threads: int | None = None,
+        av_steps: int | None = None,
+        features: int = 1,
+    ) -> "Engine":
+        """The fastest engine that the settings and this installation allow, with a warning if it is a slow one."""
+        device = _choose_device("cpu" if backend == "cpu-kernel" and device is None else device)
+        backend = backend or ("cpu-kernel" if device == "cpu" else "triton")
+        engine = cls(backend, device, available_threads(threads), av_steps)
+        if reason := _obstacle(backend, device, av_steps, features):
+            engine._fall_back(reason)
+        return engine
+
+    def alone(self, threads: int) -> "Engine":
+        """This engine for one process's own work, with no other ranks."""
+        return replace(self, ranks=Ranks(), threads=threads)
+
+    def _fall_back(self, reason: str) -> None:
+        self.backend = "torch"
+        self.warnings.append(f"Running on the plain torch modules, which is slow (often 100 times), because {reason}.")
+        log.warning(self.warnings[-1])
+
+    def _builders(self) -> tuple[Callable[..., ClusterKernel], Callable[..., FieldKernel]]:
+        if self.backend == "cpu-kernel":
+            return partial(cpu.CpuClusterKernel, threads=self.threads), partial(cpu.CpuFieldKernel, threads=self.threads)
+        if self.backend == "triton":
+            from ..kernels import gpu
+
+            return partial(gpu.TritonClusterKernel, device=self.device), partial(gpu.TritonFieldKernel, device=self.device)
+        cluster = partial(TorchClusterKernel, device=self.device, av_steps=self.av_steps)
+        return cluster, partial(TorchFieldKernel, device=self.device)
+
+    def _check_once(self, kind: tuple[str, int], check: Callable[[], None]) -> None:
+        if self.backend == "torch" or kind in self._checked:
+            return
+        self._checked.add(kind)
+        failure = None
+        try:
+            check()
+        except Exception as error:  # a compiler or a driver can fail in any way
+            failure = f"the {self.backend} back end failed its self-check ({type(error).__name__}: {error})"
+        if failures := [each for each in self.ranks.gather(failure) if each]:
+            self._fall_back(failures[0])
+
+    def check_cluster(self, sources: Sources, tables: Tables, reddening: np.ndarray, offset: np.ndarray) -> None:
+        """On first use, compares the cluster kernel with the torch modules, and falls back to them if it differs."""
+        kind = ("cluster", len(reddening))
+        self._check_once(kind, lambda: check_cluster(self._builders()[0], sources, tables, reddening, offset))
+
+    def check_field(self, data: FieldData, parameters: FieldParameters, reddening: np.ndarray) -> None:
+        """As `check_cluster`, for the field's kernel."""
+        kind = ("field", len(reddening))
+        self._check_once(kind, lambda: check_field(self._builders()[1], data, parameters, reddening))
+
+    def cluster(self, sources: Sources, windows: np.ndarray, reddening: np.ndarray, offset: np.ndarray) -> ClusterKernel:
+        """The cluster kernel on `sources`, shared between the ranks."""
+        build = self._builders()[0]
+        if self.ranks.size == 1:
+            return build(sources, windows, reddening, offset)
+        return ShardedClusterKernel(
+            len(windows), self.ranks, lambda rows: build(sources.take(rows), windows[rows], reddening, offset)
+        )
+
+    def field_mixture(self, data: FieldData, reddening: np.ndarray) -> FieldKernel:
+        """The field kernel on `data`, shared between the ranks."""
+        build = self._builders()[1]
+        if self.ranks.size == 1:
+            return build(data, reddening)
+        return ShardedFieldKernel(len(data.values), self.ranks, lambda rows: build(data.take(rows), reddening))

@@ -1,0 +1,48 @@
+"""Compares a kernel with the torch modules on a sample of the user's own sources."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..kernels.interface import ClusterKernel, FieldData, FieldKernel, FieldParameters, Sources, Tables
+from .plain import TorchClusterKernel, TorchFieldKernel
+
+SAMPLE = 64
+TOLERANCE = 0.02
+
+
+class KernelMismatchError(RuntimeError):
+    """A kernel disagrees with its specification."""
+
+
+def _spread(rows: np.ndarray, count: int) -> np.ndarray:
+    return rows[:: max(len(rows) // count, 1)][:count]
+
+
+def _compare(name: str, found: np.ndarray, expected: np.ndarray, scale: float) -> None:
+    error = np.abs(np.asarray(found) - expected).max(initial=0)
+    if not error <= TOLERANCE * scale:
+        raise KernelMismatchError(f"its {name} is off by {error:.3g}")
+
+
+def check_cluster(
+    build: Callable[..., ClusterKernel], sources: Sources, tables: Tables, reddening: np.ndarray, offset: np.ndarray
+) -> None:
+    """Raises KernelMismatchError unless the kernel that `build` makes gives the modules' odds and gradient."""
+    # Half of the sample moves with the cluster: field stars alone would give no gradient to compare.
+    nearest = np.argsort(np.abs(sources.astrometry - tables.means[0])[:, :2].sum(1))[: SAMPLE // 2]
+    sample = sources.take(np.union1d(nearest, _spread(np.arange(len(sources.cell)), SAMPLE // 2)))
+    arguments = sample, np.tile([0, len(tables.track)], (len(sample.cell), 2)), reddening, offset
+    kernel, twin = build(*arguments), TorchClusterKernel(*arguments)
+    odds = [np.maximum(each.per_source(tables).log_odds, -20) for each in (kernel, twin)]
+    _compare("log odds", odds[0], odds[1], 1)
+    for name, found, expected in zip(Tables._fields, *(each.value_and_gradient(tables)[1] for each in (kernel, twin))):
+        _compare(f"gradient by {name}", found, expected, 1 + np.abs(expected).max())
+
+
+def check_field(build: Callable[..., FieldKernel], data: FieldData, field: FieldParameters, reddening: np.ndarray) -> None:
+    """Raises KernelMismatchError unless the kernel that `build` makes gives the modules' E-step."""
+    sample = data.take(_spread(np.arange(len(data.values)), SAMPLE))
+    found, expected = (make(sample, reddening).statistics(field) for make in (build, TorchFieldKernel))
+    for name, ours, theirs in zip(found._fields, found, expected):
+        _compare(f"E-step's {name}", ours, theirs, 1 + np.abs(theirs).max())

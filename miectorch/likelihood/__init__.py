@@ -1,0 +1,25 @@
+"""The likelihood's terms as torch modules. They know tensors only, and are the specification of every kernel."""
+
+from .astrometry import ClusterAstrometry
+from .color import ColorDistribution
+from .extinction import ExtinctionLaw
+from .field import FieldMixture, field_statistics
+from .gaussian import log_box_mass, log_normal
+from .mixture import MembershipModel, cluster_terms
+from .photometry import BINARY_OFFSET, ClusterPhotometry
+from .sequence import SplineSequence
+
+__all__ = [
+    "BINARY_OFFSET",
+    "ClusterAstrometry",
+    "ClusterPhotometry",
+    "ColorDistribution",
+    "ExtinctionLaw",
+    "FieldMixture",
+    "MembershipModel",
+    "SplineSequence",
+    "cluster_terms",
+    "field_statistics",
+    "log_box_mass",
+    "log_normal",
+]

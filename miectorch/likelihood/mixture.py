@@ -1,0 +1,122 @@
+"""Field and cluster together: the whole likelihood, as a module and as the kernels' twin."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import logsigmoid
+
+from ..kernels.interface import Sources, SourceTerms, Tables
+from .astrometry import ClusterAstrometry, log_components
+from .field import FieldMixture
+from .parameters import as_floats, safe_log
+from .photometry import ClusterPhotometry, mix_moments, node_terms
+
+
+class MembershipModel(nn.Module):
+    """L = (1 - f) FieldA FieldP + f ClusterA (w_s Single + w_b Binary + w_o FieldP).
+
+    f is `member_fraction`; w_b and w_o are `binary_fraction` and `off_sequence_fraction` of the members. Binaries
+    share the cluster's astrometry unless `binary_astrometry` is given.
+    """
+
+    def __init__(
+        self,
+        cluster_astrometry: ClusterAstrometry,
+        cluster_photometry: ClusterPhotometry,
+        field_astrometry: FieldMixture,
+        field_photometry: FieldMixture,
+        member_fraction: float = 0.02,
+        binary_fraction: float = 0.2,
+        off_sequence_fraction: float = 0.0,
+        binary_astrometry: ClusterAstrometry | None = None,
+    ) -> None:
+        super().__init__()
+        self.cluster_astrometry, self.cluster_photometry = cluster_astrometry, cluster_photometry
+        self.field_astrometry, self.field_photometry = field_astrometry, field_photometry
+        self.binary_astrometry = binary_astrometry
+        classes = [1 - binary_fraction - off_sequence_fraction, binary_fraction, off_sequence_fraction]
+        self.member_logit = nn.Parameter(as_floats(member_fraction, cluster_astrometry.mean).logit())
+        self.class_logits = nn.Parameter(safe_log(as_floats(classes, cluster_astrometry.mean)))
+
+    def log_terms(
+        self,
+        astrometry: Tensor,
+        astrometry_covariance: Tensor,
+        photometry: Tensor,
+        photometry_covariance: Tensor,
+        av_max: Any = 0.0,
+        av_min: Any = 0.0,
+        prior_shift: Any = 0.0,
+    ) -> Tensor:
+        """The four terms of L as logarithms, [..., 4]: field, single, binary, off the sequence.
+
+        Values are [..., n] with NaN where missing, and covariances [..., n, n]. The limits on A_V (mag) and
+        `prior_shift`, which is added to logit(f), are numbers or [...].
+        """
+        motion, light = (astrometry, astrometry_covariance), (photometry, photometry_covariance, av_max)
+        moving, field_light = self.cluster_astrometry(*motion), self.field_photometry(*light)
+        single = moving + self.cluster_photometry(*light, av_min)
+        binary = moving if self.binary_astrometry is None else self.binary_astrometry(*motion)
+        binary = binary + self.cluster_photometry(*light, av_min, binary=True)
+        logit = (self.member_logit + prior_shift)[..., None]
+        cluster = torch.stack([single, binary, moving + field_light], -1) + self.class_logits.log_softmax(0)
+        field = (self.field_astrometry(*motion) + field_light)[..., None]
+        return torch.cat([logsigmoid(-logit) + field, logsigmoid(logit) + cluster], -1)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Tensor:
+        """log L of each source, [...]. Arguments as in `log_terms`."""
+        return self.log_terms(*args, **kwargs).logsumexp(-1)
+
+    def probability(self, *args: Any, **kwargs: Any) -> Tensor:
+        """Each source's membership probability, [...]. Arguments as in `log_terms`."""
+        return self.log_terms(*args, **kwargs).softmax(-1)[..., 1:].sum(-1)
+
+
+def _needed(log_shares: Tensor, first: int, threshold: float) -> list[Tensor]:
+    """Start and stop of the nodes above `threshold`; start >= stop when there is none."""
+    needed = log_shares.exp() > threshold
+    index = first + torch.arange(needed.shape[-1], device=needed.device)
+    return [torch.where(needed, index, first + len(index)).amin(-1), torch.where(needed, index + 1, 0).amax(-1)]
+
+
+def cluster_terms(
+    sources: Sources,
+    tables: Tables,
+    reddening: Tensor,
+    binary_offset: Tensor,
+    windows: tuple[slice, slice] = (slice(0, None), slice(0, None)),
+    av_steps: int | None = None,
+    window_threshold: float | None = None,
+) -> SourceTerms:
+    """What the kernels compute, on tensors. `windows` are the nodes used for singles and for binaries.
+
+    With no `window_threshold`, A_V and the windows are left out: a gradient needs `log_odds` only.
+    """
+    gaussians = log_components(sources.astrometry, sources.astrometry_covariance, tables.means, tables.covariances)
+    moving = (gaussians[:, None] + tables.log_component_weights).logsumexp(-1)  # [sources, 2]
+    covariance, edges = sources.photometry_covariance + tables.scatter, sources.av_edges
+    sequences = []
+    for window, offset in zip(windows, (0, binary_offset)):
+        track = tables.track[window] + offset
+        terms = node_terms(sources.photometry, covariance, edges, track, reddening, av_steps, window_threshold is not None)
+        prior = tables.log_node_weights[window, None] + tables.log_av_shares
+        sequences.append(terms._replace(log_density=terms.log_density + prior))
+    light = [terms.log_density.logsumexp((-2, -1)) for terms in sequences]
+
+    classes = torch.stack([*light, sources.log_field_photometry], -1) + moving[:, [0, 1, 0]] + tables.log_class_weights
+    log_field = sources.log_field_astrometry + sources.log_field_photometry
+    log_odds = tables.cell_logits[sources.cell] + classes.logsumexp(-1) - log_field
+    classes = classes.log_softmax(-1)
+    basic = (log_odds, moving[:, 0], light[0], light[1], classes[:, 1].exp(), classes[:, 2].exp())
+    if window_threshold is None:
+        return SourceTerms(*basic, None, None, None)
+
+    within = [mix_moments(*(part.flatten(-2) for part in terms)) for terms in sequences]
+    within.append(mix_moments(tables.log_av_shares, (edges[:, 1:] + edges[:, :-1]) / 2, edges.diff().square() / 12))
+    av_mean, av_variance = mix_moments(classes, *(torch.stack(moment, -1) for moment in zip(*within)))
+    limits = []
+    for kind, (terms, window) in enumerate(zip(sequences, windows)):
+        log_share = logsigmoid(log_odds) + classes[:, kind] - light[kind]
+        limits += _needed(terms.log_density.logsumexp(-1) + log_share[:, None], window.start, window_threshold)
+    return SourceTerms(*basic, av_mean, av_variance, torch.stack(limits, -1))
