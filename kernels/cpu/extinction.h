@@ -10,35 +10,34 @@ constexpr float MIN_WIDTH = 0.004f;  // a narrower box is widened to this, or it
 
 struct Boxes {
     int count;
+    bool adjacent = true;  // no box was widened, so neighbours share an edge
     bool all_points;  // in every lane the boxes are so narrow that their middle stands for them
-    vec start, span, width[MAX_BOXES], height[MAX_BOXES];
+    vec start, span, left[MAX_BOXES], width[MAX_BOXES], height[MAX_BOXES];
     float share[MAX_BOXES];
 
     Boxes(const float* edge_rows, const float* log_shares, int boxes, vec scale) : count(boxes) {
-        vec edge = load(edge_rows), widened = {};
-        start = scale * edge;
-        span = scale * (load(edge_rows + count * TILE) - edge);
+        const vec origin = load(edge_rows);
+        start = scale * origin;
+        span = scale * (load(edge_rows + count * TILE) - origin);
         all_points = !any(span > 2 * MIN_WIDTH);
         for (int j = 0; j < count; ++j) {
-            vec next = load(edge_rows + (j + 1) * TILE), exact = scale * (next - edge);
+            const vec low = load(edge_rows + j * TILE), exact = scale * (load(edge_rows + (j + 1) * TILE) - low);
             share[j] = __builtin_expf(log_shares[j]);
             width[j] = vmax(exact, splat(MIN_WIDTH));
+            left[j] = scale * (low - origin) - 0.5f * (width[j] - exact);
             height[j] = (share[j] / INV_SQRT_2PI) / width[j];
-            // Widening must not move the prior's mean.
-            const vec gained = all_points ? -exact : width[j] - exact;
-            start -= share[j] * (widened + 0.5f * gained);
-            widened += gained;
-            edge = next;
+            adjacent = adjacent && !any(exact < MIN_WIDTH);
+            if (all_points) start += share[j] * (left[j] + 0.5f * width[j]);
         }
     }
 
-    // With u = x - (distance of A_V from `start`): the integrals of prior(A_V) exp(-u^2 / 2) times 1, u and u^2.
+    // With u = along - (distance of A_V from `start`): the integrals of prior(A_V) exp(-u^2 / 2) times 1, u and u^2.
     // `parts` gets each box's share of the first.
-    __attribute__((always_inline)) void integrate(vec x, vec* parts, vec& mass, vec& first, vec& second) const {
-        vec step, tail, density;
-        normal(x, step, tail, density);
+    __attribute__((always_inline)) void integrate(vec along, vec* parts, vec& mass, vec& first, vec& second) const {
+        vec x = {}, step = {}, tail = {}, density = {};
         mass = first = second = vec{};
         for (int j = 0; j < count; ++j) {
+            if (j == 0 || !adjacent) normal(x = along - left[j], step, tail, density);
             vec next = x - width[j], next_step, next_tail, next_density;
             normal(next, next_step, next_tail, next_density);
             parts[j] = height[j] * vmax((step - next_step) + (tail - next_tail), vec{});

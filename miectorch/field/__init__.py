@@ -1,0 +1,6 @@
+"""The field: Gaussian mixtures fitted by EM, sized by BIC, then held fixed while the cluster is fitted."""
+
+from .ladder import fit_field, fit_mixture
+from .mixture import Field, Mixture
+
+__all__ = ["Field", "Mixture", "fit_field", "fit_mixture"]

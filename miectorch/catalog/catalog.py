@@ -1,0 +1,158 @@
+"""The catalogue that a fit works on."""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from ..config import Config
+from .names import CORRELATIONS
+
+MIN_SOURCES = 30
+
+
+def unit_of(name: str) -> str | None:
+    """The unit of a catalogue column or a feature."""
+    stem = name.removesuffix("_error")
+    if stem == "id" or stem in CORRELATIONS:
+        return None
+    return {"pmra": "mas/yr", "pmdec": "mas/yr", "parallax": "mas"}.get(stem, "deg" if stem in ("ra", "dec", "sky_x", "sky_y") else "mag")
+
+
+@dataclass(frozen=True)
+class Features:
+    """What is modelled: the astrometric features, the colour's two bands, the magnitudes, and A / A_V of each."""
+
+    astrometry: tuple[str, ...]
+    color: tuple[str, ...]  # (blue, red), or empty without photometry
+    bands: tuple[str, ...]
+    reddening: tuple[float, ...]  # of the colour, then each band
+
+    @property
+    def photometry(self) -> tuple[str, ...]:
+        """Names of the photometric features: `color`, then the bands."""
+        return ("color", *self.bands) if self.color else ()
+
+    @property
+    def color_name(self) -> str:
+        """Such as 'i-K'."""
+        return "-".join(self.color)
+
+
+@dataclass(frozen=True, eq=False)
+class Catalog:
+    """Sources in input order. Build one with `read_catalog`.
+
+    `data` maps standard names (`pmra`, `pmra_error`, `color`, `K`, `av_max` and so on) to float arrays in mas/yr,
+    mas, mag and degrees, with NaN where missing; `id` keeps its own type.
+    """
+
+    data: dict[str, np.ndarray]
+    features: Features
+    config: Config = field(default_factory=Config)  # the reading settings, with the colour and bands filled in
+    columns: dict[str, str] = field(default_factory=dict)  # the input column behind each role
+    notes: tuple[str, ...] = ()  # what was assumed or counted
+    warnings: tuple[str, ...] = ()  # what is wrong with the data
+    source: Any = None  # the path or table that it came from
+
+    def __len__(self) -> int:
+        return len(self.data["id"])
+
+    def __repr__(self) -> str:
+        return f"<Catalog of {len(self):,} sources: {', '.join(self.features.astrometry + self.features.photometry)}>"
+
+    def take(self, rows: Any) -> "Catalog":
+        """The sources at `rows` (indices, a mask or a slice)."""
+        return replace(self, data={name: values[rows] for name, values in self.data.items()}, source=None)
+
+    def _values(self, names: tuple[str, ...]) -> np.ndarray:
+        absent = np.full(len(self), np.nan)
+        return np.stack([self.data.get(name, absent) for name in names] or [absent], 1)
+
+    def _covariance(self, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+        errors = np.where(np.isnan(self._values(names)), 0, self._values(tuple(f"{name}_error" for name in names)))
+        return errors, errors[:, :, None] ** 2 * np.eye(errors.shape[1])
+
+    @cached_property
+    def astrometry(self) -> np.ndarray:
+        """pmra, pmdec (mas/yr) and, if modelled, the parallax (mas): [sources, dimensions]."""
+        return self._values(self.features.astrometry)
+
+    @cached_property
+    def astrometry_covariance(self) -> np.ndarray:
+        """[sources, dimensions, dimensions], zero in the rows and columns of missing values."""
+        errors, covariance = self._covariance(self.features.astrometry)
+        for name, (i, j) in CORRELATIONS.items():
+            if name in self.data and j < errors.shape[1]:
+                covariance[:, i, j] = covariance[:, j, i] = np.nan_to_num(self.data[name]) * errors[:, i] * errors[:, j]
+        return covariance
+
+    @cached_property
+    def photometry(self) -> np.ndarray:
+        """The colour, then the magnitudes: [sources, features]. Without photometry, one column of NaN."""
+        return self._values(self.features.photometry)
+
+    @cached_property
+    def photometry_covariance(self) -> np.ndarray:
+        """[sources, features, features]. The colour shares the error of a band that it is made from."""
+        errors, covariance = self._covariance(self.features.photometry)
+        for band, sign in zip(self.features.color, (1, -1)):
+            if band in self.features.bands:
+                j = 1 + self.features.bands.index(band)
+                covariance[:, 0, j] = covariance[:, j, 0] = sign * np.minimum(errors[:, j], errors[:, 0]) * errors[:, j]
+        return covariance
+
+    @property
+    def has_extinction(self) -> bool:
+        """Whether an upper limit on A_V was given."""
+        return "av_max" in self.data
+
+    @cached_property
+    def av_min(self) -> np.ndarray:
+        """The lower limit on A_V (mag), [sources]; 0 where none is given."""
+        return np.nan_to_num(self.data.get("av_min", np.zeros(len(self))))
+
+    @cached_property
+    def av_max(self) -> np.ndarray:
+        """The upper limit on A_V (mag), [sources]. A missing one takes `av_max_fallback`; with no extinction, 0."""
+        limit = self.data.get("av_max", np.zeros(len(self)))
+        return np.where(np.isnan(limit), np.maximum(self.av_max_fallback, self.av_min), limit)
+
+    @property
+    def av_max_fallback(self) -> float:
+        """What stands in for a missing av_max: the 95th percentile of the others, as an upper limit should be high."""
+        limit = self.data.get("av_max", np.zeros(1))
+        return float(np.nanpercentile(limit, 95)) if np.isfinite(limit).any() else 0.0
+
+    def problems(self) -> list[str]:
+        """Why a fit would refuse this catalogue, if it would."""
+        found = []
+        for name in ("pmra", "pmdec"):
+            if name not in self.data:
+                found.append(f"The catalogue has no proper motions: no column for {name}. Name it with --column {name}=NAME.")
+            elif len(self) and np.isnan(self.data[name]).all():
+                found.append(f"Column {self.columns.get(name, name)!r} ({name}) is missing in every row, so there are no proper motions.")
+        usable = np.isfinite(self.astrometry[:, :2]).all(1).sum()
+        if len(self) < MIN_SOURCES or (not found and usable < MIN_SOURCES):
+            found.append(f"Too few rows: a fit needs {MIN_SOURCES} with proper motions, and the catalogue has {usable} of {len(self)}.")
+        for name, values in zip(self.features.photometry, self.photometry.T):
+            if len(self) and np.isnan(values).all():
+                label = f"The colour {self.features.color_name}" if name == "color" else f"Band {name}"
+                found.append(f"{label} is missing in every row. Choose others with --color and --bands.")
+        if len(self) and self.has_extinction and np.isnan(self.data["av_max"]).all():
+            found.append("av_max is missing in every row: the column is empty, or every source is off the map.")
+        return found
+
+    def fingerprint(self) -> str:
+        """A hash of the values read, whatever file they came from."""
+        digest = hashlib.sha256()
+        for name, values in sorted(self.data.items()):
+            digest.update(name.encode() + np.ascontiguousarray(np.ma.filled(values)).tobytes())
+        return digest.hexdigest()
+
+    def to_table(self) -> Table:
+        """What was read, a row per input row, with units."""
+        return Table(self.data, units={name: unit for name in self.data if (unit := unit_of(name))}, copy=False)

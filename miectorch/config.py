@@ -1,0 +1,215 @@
+"""The one description of a fit. Flags, TOML files and keyword arguments all fill it."""
+
+import difflib
+import math
+import numbers
+import os
+import tomllib
+import types
+import typing
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import tomli_w
+
+from .errors import InputError
+from .textfile import decode
+
+ADDITIONS = ("field_extinction", "field_coupling", "source_prior", "off_sequence", "shared_scatter", "av_excess", "parallax", "physical_widths")
+"""The switches that `paper` turns off."""
+
+
+def _setting(default: Any, help: str, low: float | None = None, high: float = math.inf, reading: bool = False) -> Any:
+    metadata = {"help": help, "range": None if low is None else (low, high), "reading": reading}
+    if isinstance(default, dict):
+        return field(default_factory=dict, metadata=metadata)
+    return field(default=default, metadata=metadata)
+
+
+def _reading(default: Any, help: str, low: float | None = None, high: float = math.inf) -> Any:
+    return _setting(default, help, low, high, reading=True)
+
+
+@dataclass(frozen=True)
+class Config:
+    """Every setting of a fit; None means "choose from the data". Each field's `help` metadata describes it."""
+
+    color: str | None = _reading(None, "colour as BLUE-RED, such as i-K (default: the widest well-observed one)")
+    bands: tuple[str, ...] | None = _reading(None, "magnitudes to model, such as Y,J,H,K (default: the best observed)")
+    columns: dict[str, str] = _reading({}, "the column for a role, such as pmra=mu_x, K=Kmag3 or K_error=dK")
+    wavelengths: dict[str, float] = _reading({}, "a band's effective wavelength in angstrom, such as F814W=8040", 1)
+    extinction_ratios: dict[str, float] = _reading({}, "a band's A/A_V, such as I1=0.06, in place of the law's", 0, 20)
+    parallax: bool = _reading(True, "model the parallax, if the catalogue has one")
+    photometry: bool = _reading(True, "model the photometry, if the catalogue has a colour")
+    av_max: float | str | None = _reading(None, "upper limit on A_V: a column or a number (default: column av_max)", 0)
+    av_min: float | str | None = _reading(None, "lower limit on A_V: a column or a number (default: av_min, or 0)", 0)
+    rv: float = _reading(3.1, "R_V of the Cardelli extinction law", 1, 10)
+    extinction_map: str | Callable | None = _reading(None, "FITS image or HEALPix map that gives av_max")
+    map_scale: float | None = _reading(None, "A_V per unit of the map, such as 2.742 for SFD's E(B-V)", 1e-9)
+    map_frame: Literal["galactic", "icrs"] | None = _reading(None, "frame of a HEALPix map (default: its header's)")
+    astrometric_error_floor: float = _reading(0.0, "added in quadrature to astrometric errors, mas/yr and mas", 0)
+    photometric_error_floor: float = _reading(0.0, "added in quadrature to magnitude errors, mag", 0)
+
+    center: tuple[float, float] | None = _setting(None, "the cluster's pmra and pmdec in mas/yr (default: search)")
+    members: str | None = _setting(None, "a table or list of the ids of known members, to start from")
+    preset: Literal["pleiades-dance"] | None = _setting(None, "use the paper's priors, knots and features")
+    paper: bool = _setting(False, "fit the paper's model: switch off all that miectorch adds to it")
+    field_extinction: bool = _setting(True, "redden the field model by a fitted fraction of av_max")
+    field_coupling: bool = _setting(True, "let the field's photometry depend on its astrometry, if the data ask for it")
+    source_prior: bool = _setting(True, "let the membership prior depend on av_max, sky position and having a colour")
+    sky: bool = _setting(True, "let the membership prior depend on the distance from the cluster's centre")
+    off_sequence: bool = _setting(True, "allow members off the sequence: giants, white dwarfs, discs, bad photometry")
+    shared_scatter: bool = _setting(True, "fit a scatter that moves all of a member's magnitudes together")
+    av_excess: bool = _setting(True, "let a fitted share of the members be more extincted than av_max")
+    physical_widths: bool = _setting(True, "with a parallax, limit the cluster's widths in km/s and pc")
+    velocity_dispersion: float = _setting(1.5, "soft limit on the cluster's velocity dispersion, km/s", 1e-3)
+    depth: float = _setting(6.0, "soft limit on the cluster's depth (one sigma), pc", 1e-3)
+    binaries: Literal["simplified", "basic"] = _setting("simplified", "basic gives binaries their own astrometry")
+    informative_prior: bool = _setting(False, "use the paper's informative astrometric prior for the Pleiades")
+    av_steps: int | None = _setting(None, "sum over this many extinctions, as the paper's 20; very slow", 1, 1000)
+    color_nodes: int | None = _setting(None, "steps of the colour integral (default: as many as needed)", 8, 20_000)
+    knots: tuple[float, ...] | None = _setting(None, "spline knots in mag; the first and last set the colour range")
+    astrometry_components: int | None = _setting(None, "Gaussians in the cluster's astrometry (default: 1 to 4)", 1, 8)
+    color_components: int | None = _setting(None, "Gaussians in the cluster's colours (default: 1 to 5)", 1, 12)
+    field_components: int = _setting(40, "most Gaussians that BIC may give each field mixture", 1, 200)
+    field_sample: int = _setting(100_000, "most sources on which BIC chooses the field's size", 100)
+    threshold: float | None = _setting(None, "probability that makes a member (default: 0.5; 0.68 with paper)", 0, 1)
+
+    method: Literal["nuts", "laplace"] = _setting("nuts", "nuts samples the posterior; laplace approximates it, faster")
+    thorough: bool = _setting(False, "run four chains to R-hat 1.01 and ESS 400, for publishing parameters")
+    chains: int | None = _setting(None, "NUTS chains (default: 2, or 4 when thorough)", 2, 256)
+    max_draws: int | None = _setting(None, "cap on draws per chain (default: 2000, or 5000 when thorough)", 8)
+    seed: int = _setting(0, "seed of every random choice", 0, 2**63 - 1)
+    device: Literal["cpu", "cuda"] | None = _setting(None, "where to compute (default: a GPU if there is one)")
+    backend: Literal["cpu-kernel", "triton", "torch"] | None = _setting(None, "back end (default: the device's fastest)")
+    threads: int | None = _setting(None, "most CPU threads to use (default: all that this process may)", 1)
+    split: Literal["auto", "sources", "chains"] = _setting("auto", "what torchrun's ranks share out while sampling")
+
+    def __post_init__(self) -> None:
+        for spec in fields(self):
+            given = getattr(self, spec.name)
+            try:
+                value = _convert(given, spec.type)
+            except (TypeError, ValueError):
+                raise InputError(f"Setting {spec.name} cannot be {given!r}: it takes {describe(spec.type)}.") from None
+            _check_range(spec.name, value, spec.metadata["range"])
+            object.__setattr__(self, spec.name, value)
+        for first, second in (("center", "members"), ("av_max", "extinction_map")):
+            if getattr(self, first) is not None and getattr(self, second) is not None:
+                raise InputError(f"Give {first} or {second}, not both.")
+        if self.knots is not None and (len(self.knots) < 2 or any(b <= a for a, b in zip(self.knots, self.knots[1:]))):
+            raise InputError("Setting knots needs at least two colours, in increasing order.")
+
+    def updated(self, **settings: Any) -> "Config":
+        """A copy with `settings` changed. An unknown name is an InputError that suggests the nearest."""
+        names = [spec.name for spec in fields(self)]
+        for name in settings:
+            if name not in names:
+                raise InputError(f"Unknown setting {name!r}.{suggestion(name, names)}")
+        return replace(self, **settings)
+
+    def resolved(self) -> "Config":
+        """A copy with what `paper`, `preset` and `thorough` imply filled in."""
+        implied: dict[str, Any] = {
+            "threshold": 0.68 if self.paper else 0.5,
+            "chains": 4 if self.thorough else 2,
+            "max_draws": 5000 if self.thorough else 2000,
+        }
+        if self.preset:
+            implied |= {"color": "i-K", "bands": ("Y", "J", "H", "K")}
+        changes = {name: value for name, value in implied.items() if getattr(self, name) is None}
+        return replace(self, **changes, **dict.fromkeys(ADDITIONS if self.paper else (), False))
+
+    def reading(self) -> dict[str, Any]:
+        """The settings that decide how a catalogue is read."""
+        return {spec.name: getattr(self, spec.name) for spec in fields(self) if spec.metadata["reading"]}
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings that are set, as plain values. A map given as a function cannot be written, and is left out."""
+        values = {spec.name: getattr(self, spec.name) for spec in fields(self)}
+        plain = {name: value for name, value in values.items() if value is not None and not callable(value)}
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in plain.items()}
+
+    def to_toml(self) -> str:
+        """The text of a file that `from_toml` reads back."""
+        return tomli_w.dumps(self.to_dict())
+
+    @classmethod
+    def from_toml(cls, path: str | os.PathLike) -> "Config":
+        """Reads a TOML file of settings. Relative paths in it start from its own folder."""
+        try:
+            settings = tomllib.loads(decode(Path(path).read_bytes(), str(path))[0])
+        except OSError as error:
+            raise InputError(f"Cannot read the config {path}: {error.strerror}.") from None
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"The config {path} is not valid TOML: {error}.") from None
+        for name in ("members", "extinction_map"):
+            if isinstance(settings.get(name), str):
+                settings[name] = str(Path(path).parent / Path(settings[name]).expanduser())
+        return cls().updated(**settings)
+
+
+def suggestion(name: str, known: typing.Iterable[str]) -> str:
+    """' Did you mean ...?' with the nearest of `known`, or nothing."""
+    folded = {each.lower(): each for each in known}
+    nearest = difflib.get_close_matches(name.lower(), folded, n=1, cutoff=0.5)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
+def alternatives(kind: Any) -> list[Any]:
+    """The members of a union type, without None."""
+    members = typing.get_args(kind) if typing.get_origin(kind) in (typing.Union, types.UnionType) else (kind,)
+    return [member for member in members if member is not type(None)]
+
+
+def describe(kind: Any) -> str:
+    """A setting's type in words."""
+    words = {bool: "true or false", int: "a whole number", float: "a number", str: "text", Callable: "a function"}
+    parts = []
+    for member in alternatives(kind):
+        origin, inner = typing.get_origin(member), typing.get_args(member)
+        if origin is Literal:
+            parts += inner
+        elif origin is tuple:
+            parts.append(f"{'a list' if inner[-1] is ... else 'a pair'}, each {words[inner[0]]}")
+        else:
+            parts.append(f"a table of names, each with {words[inner[1]]}" if origin is dict else words[member])
+    return " or ".join(parts)
+
+
+def _convert(value: Any, kind: Any) -> Any:
+    origin, inner = typing.get_origin(kind), typing.get_args(kind)
+    if origin in (typing.Union, types.UnionType):
+        for member in inner:
+            try:
+                return _convert(value, member)
+            except (TypeError, ValueError):
+                continue
+    elif origin is tuple:
+        items = [item.strip() for item in value.split(",") if item.strip()] if isinstance(value, str) else list(value)
+        if inner[-1] is ... or len(items) == len(inner):
+            return tuple(_convert(item, inner[0]) for item in items)
+    elif origin is dict:
+        if isinstance(value, Mapping):
+            return {str(key): _convert(item, inner[1]) for key, item in value.items()}
+    elif origin is Literal:
+        if value in inner:
+            return value
+    elif kind in (int, float):
+        numeric = isinstance(value, (str, numbers.Real)) and not isinstance(value, bool)
+        if numeric and math.isfinite(float(value)) and (kind is float or float(value).is_integer()):
+            return kind(value)
+    elif kind is str and isinstance(value, os.PathLike):
+        return os.fspath(value)
+    elif isinstance(value, kind):
+        return str(value) if kind is str else value
+    raise ValueError
+
+
+def _check_range(name: str, value: Any, limits: tuple[float, float] | None) -> None:
+    for number in value.values() if isinstance(value, dict) else [value]:
+        if limits and isinstance(number, (int, float)) and not limits[0] <= number <= limits[1]:
+            bound = f"at least {limits[0]:g}" if number < limits[0] else f"at most {limits[1]:g}"
+            raise InputError(f"Setting {name} must be {bound}, not {number}.")

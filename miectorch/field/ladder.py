@@ -1,0 +1,135 @@
+"""Chooses the size of each field mixture by BIC, growing it by splitting components."""
+
+import math
+
+import numpy as np
+
+from ..catalog import Catalog
+from ..config import Config
+from ..engine import Engine
+from ..kernels.interface import FieldData, FieldParameters
+from ..progress import Progress
+from .coupling import fit_coupling
+from .em import DEPTH_PRIOR, Problem, converge
+from .mixture import Field, Mixture, field_data
+
+TOLERANCE = 1e-6  # in log-likelihood per source and step
+_LADDER_TOLERANCE = 3e-5
+_GROWTH = 0.35
+_DRAFT_SAMPLE = 15_000
+
+
+def _robust_scale(values: np.ndarray) -> np.ndarray:
+    low, high = np.nanpercentile(values, [16, 84], axis=0)
+    return np.maximum((high - low) / 2, 1e-2)
+
+
+def _problem(data: FieldData, reddening: np.ndarray, scale: np.ndarray, engine: Engine) -> Problem:
+    # Neighbours in a vector then need the same components, and the E-step can skip the rest.
+    order = np.argsort(np.nanmean(data.values, 1), kind="stable")
+    reddened = bool(reddening.any() and data.av_max.any())
+    return Problem(engine.field_mixture(data.take(order), reddening), float(data.weight.sum()), scale, reddened)
+
+
+def _split(field: FieldParameters, count: int, scale: np.ndarray, rng: np.random.Generator) -> FieldParameters:
+    """Splits `count` of the heavier components into a narrow and a wide half, apart along a random long axis."""
+    chosen = np.argsort(-field.weights * rng.uniform(0.5, 1, len(field.weights)))[:count]
+    weights, means, covariances = field.weights.copy(), field.means.copy(), field.covariances.copy()
+    values, vectors = np.linalg.eigh(covariances[chosen] / np.outer(scale, scale))
+    direction = rng.normal(size=values.shape) * values**0.25
+    direction /= np.linalg.norm(direction, axis=1, keepdims=True)
+    step = 0.55 * np.einsum("kij,kj->ki", vectors, direction * np.sqrt(values)) * scale
+    weights[chosen] /= 2
+    means[chosen] += step
+    covariances[chosen] = 0.75 * (covariances[chosen] - step[:, :, None] * step[:, None, :])
+    halves = weights[chosen], means[chosen] - 2 * step, covariances[chosen] * 5 / 3, field.depths[chosen], field.depth_variances[chosen]
+    kept = weights, means, covariances, field.depths, field.depth_variances
+    return FieldParameters._make([*map(np.concatenate, zip(kept, halves)), field.uniform_weight])
+
+
+def _prune(field: FieldParameters, total: float) -> FieldParameters:
+    """Drops the components that hold too few sources to have a covariance."""
+    kept = (field.weights * total > field.means.shape[1] + 1) | (field.weights == field.weights.max())
+    field = FieldParameters._make([*(part[kept] for part in field[:-1]), field.uniform_weight])
+    return field._replace(weights=field.weights * (1 - field.uniform_weight) / field.weights.sum())
+
+
+def bic(log_likelihood: float, components: int, features: int, sources: float, reddened: bool = False) -> float:
+    """-2 log L + parameters x log(sources), for Gaussians and one uniform component."""
+    return -2 * log_likelihood + components * (1 + features * (features + 3) / 2 + 2 * reddened) * math.log(max(sources, 2))
+
+
+def _climb(field: FieldParameters, problem: Problem, most: int, rng: np.random.Generator, progress: Progress) -> FieldParameters:
+    """Grows `field` until BIC has failed twice to improve, and returns the best."""
+    best, lowest, failures = field, math.inf, 0
+    while True:
+        field, log_likelihood = converge(field, problem, _LADDER_TOLERANCE)
+        size = len(field.weights)
+        score = bic(log_likelihood, size, len(problem.scale), problem.total, problem.reddened)
+        progress.advance(status=f"{size} components")
+        best, lowest, failures = (field, score, 0) if score < lowest - 1 else (best, lowest, failures + 1)
+        if failures == 2 or size >= most:
+            return _prune(best, problem.total)
+        field = _prune(field, problem.total)
+        field = _split(field, min(math.ceil(_GROWTH * len(field.weights)), most - size), problem.scale, rng)
+
+
+def fit_mixture(
+    data: FieldData,
+    reddening: np.ndarray,
+    engine: Engine,
+    most: int = 40,
+    sample: int = 100_000,
+    seed: int = 0,
+    start: FieldParameters | None = None,
+    draft: bool = False,
+) -> FieldParameters:
+    """One mixture of up to `most` Gaussians: sized by BIC on `sample` sources, then polished on all.
+
+    With `start`, only polishes that. A `draft` stops after a small subsample.
+    """
+    rng, scale = np.random.default_rng(seed), _robust_scale(data.values)
+    center = np.nanmedian(data.values, 0)
+    data = data.take((data.weight > 1e-3) & ~np.isnan(data.values).all(1))
+    if not len(data.values):  # everything is a member: a broad Gaussian still gives outliers somewhere to go
+        data = FieldData(center[None], np.diag(scale**2)[None], np.zeros(1), np.full(1, -30.0), np.ones(1))
+    if start is None:
+        depth = DEPTH_PRIOR[0] * reddening.any()
+        mean = center - depth * np.median(data.av_max) * reddening
+        field = FieldParameters(np.array([0.99]), mean[None], np.diag(scale**2)[None], np.array([depth]), np.zeros(1), 0.01)
+        engine.check_field(data, field, reddening)
+        shuffled = rng.permutation(len(data.values))
+        sizes = sorted({min(size, sample, len(shuffled)) for size in (_DRAFT_SAMPLE, _DRAFT_SAMPLE if draft else sample)})
+        with Progress("Field", "mixtures") as progress:
+            for size in sizes:
+                field = _climb(field, _problem(data.take(shuffled[:size]), reddening, scale, engine), most, rng, progress)
+        if draft:
+            return field
+    problem = _problem(data, reddening, scale, engine)
+    return _prune(converge(field if start is None else start, problem, TOLERANCE)[0], problem.total)
+
+
+def fit_field(
+    catalog: Catalog, p_member: np.ndarray, config: Config, engine: Engine, start: Field | None = None, draft: bool = False
+) -> Field:
+    """The field, with each source weighted by 1 - `p_member`. `start` and `draft` are as in `fit_mixture`."""
+    mixtures: dict[str, Mixture] = {}
+    for kind in ("astrometry", "photometry")[: 1 + bool(catalog.features.color)]:
+        values, shining = getattr(catalog, kind), kind == "photometry"
+        low, high = np.nanmin(values, 0), np.nanmax(values, 0)
+        high = np.maximum(high, low + 1e-2)
+        reddening = np.array(catalog.features.reddening) if shining and config.field_extinction and catalog.av_max.any() else 0 * low
+        # A draft's probabilities know nothing of the sequence, so its photometry avoids every source that may be on it.
+        weight = (1 - (5 if draft and shining else 1) * p_member).clip(0)
+        previous = None if start is None else getattr(start, kind).parameters
+        parameters = fit_mixture(
+            field_data(catalog, kind, low, high, weight), reddening, engine, config.field_components, config.field_sample,
+            config.seed, previous, draft,
+        )  # fmt: skip
+        mixtures[kind] = Mixture(parameters, low, high, reddening)
+    field = Field(mixtures["astrometry"], mixtures.get("photometry"))
+    if not config.field_coupling or field.photometry is None:
+        return field
+    rows = np.random.default_rng(config.seed).permutation(len(catalog))[: config.field_sample]
+    coupling = fit_coupling(*field.shares(catalog.take(rows), engine)[1], 1 - p_member[rows], field.photometry.weights)
+    return Field(field.astrometry, field.photometry, coupling)

@@ -1,0 +1,137 @@
+"""Tells clusters from the field's own peaks among the overdensities, and ranks them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from ..catalog import Catalog
+from ..config import Config
+from . import sky
+from .overdensities import Overdensity, find_overdensities
+
+KM_S_PER_AU_YR = 4.74047
+_MIN_COLORS = 8  # fewer say nothing about a sequence
+_THIN = 0.55
+
+
+def width_limits(parallax: float, config: Config) -> np.ndarray:
+    """How wide a cluster at `parallax` (mas) can be in pmra, pmdec (mas/yr) and parallax (mas)."""
+    parallax = max(parallax, 0)
+    motion = np.hypot(config.velocity_dispersion * parallax / KM_S_PER_AU_YR, 0.1)
+    return np.array([motion, motion, np.hypot(config.depth * parallax**2 / 1000, 0.05)])
+
+
+def motion_errors(catalog: Catalog) -> np.ndarray:
+    """One typical proper-motion error per source, mas/yr."""
+    return np.sqrt(np.einsum("sii->s", catalog.astrometry_covariance[:, :2, :2]) / 2)
+
+
+def reference_band(catalog: Catalog) -> int:
+    """The index, among the photometric features, of the best-observed magnitude."""
+    counts = np.isfinite(catalog.photometry).sum(0)[1:]
+    return int(len(counts) - counts[::-1].argmax())
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """An overdensity with the evidence on whether it is a cluster."""
+
+    peak: Overdensity
+    parallax: float  # mas; NaN if not modelled
+    thinness: float  # scatter about its sequence over its whole scatter; NaN with too few colours
+    is_cluster: bool
+    rank: float  # lower is better
+
+    def describe(self) -> str:
+        """One line for the user."""
+        distance = f", parallax {self.parallax:.2f} mas" if np.isfinite(self.parallax) else ""
+        return f"--center {self.peak.center[0]:.2f} {self.peak.center[1]:.2f} (about {self.peak.excess:,.0f} sources{distance})"
+
+
+class _Judge:
+    def __init__(self, catalog: Catalog, config: Config) -> None:
+        self.catalog, self.config, self.errors = catalog, config, motion_errors(catalog)
+        self.directions = sky.directions(catalog)
+        self.band = reference_band(catalog) if catalog.features.color else 0
+        moving = np.flatnonzero(np.isfinite(catalog.astrometry[:, :2]).all(1))
+        self.sample = moving[:: len(moving) // 5000 + 1]
+
+    def thinness(self, rows: np.ndarray) -> tuple[float, int]:
+        """The median scatter in colour about a running median in magnitude, over the overall scatter."""
+        features = [0, self.band]
+        rows = rows[np.isfinite(self.catalog.photometry[rows][:, features]).all(1)]
+        if len(rows) < _MIN_COLORS:
+            return np.nan, len(rows)
+        part = rows[:: len(rows) // 3000 + 1]
+        av_max, reddening = self.catalog.av_max[part], np.array(self.catalog.features.reddening)[features]
+        clearest, scores = av_max <= np.median(av_max), []
+        for kept, depth in ((slice(None), 0), (slice(None), 0.5), (clearest if clearest.sum() >= 30 else slice(None), 0.5)):
+            color, magnitude = (self.catalog.photometry[part][:, features] - depth * av_max[:, None] * reddening)[kept].T
+            color = color[np.argsort(magnitude, kind="stable")]
+            half = max(int(np.sqrt(len(color)) / 2), 1)
+            others = np.arange(2 * half + 1) != half  # a star must not vouch for itself
+            trend = (median_filter(color, footprint=others, mode="mirror") - median_filter(-color, footprint=others, mode="mirror")) / 2
+            scores.append(np.median(np.abs(color - trend)) / (np.median(np.abs(color - np.median(color))) + 1e-6))
+        return float(min(scores)), len(rows)
+
+    def concentration(self, peak: Overdensity) -> float:
+        """The share of the catalogue within the sky radius that holds half the ball: 0.5 if it is not concentrated."""
+        own, others = (vectors[np.isfinite(vectors[:, 0])] for vectors in (self.directions[peak.ball[:: len(peak.ball) // 2000 + 1]], self.directions[self.sample]))
+        if min(len(own), len(others)) < 8:
+            return 0.5
+        center = sky.central_direction(own, np.ones(len(own)))
+        return float(np.mean(sky.separations(others, center) <= np.median(sky.separations(own, center))))
+
+    def is_narrow(self, peak: Overdensity, width: float) -> bool:
+        """Narrow beside the rest of the catalogue; very much so if it sits where the field itself peaks."""
+        rest = self.catalog.astrometry[self.sample, :2]
+        rest = rest[np.hypot(*(rest - peak.center).T) > peak.radius]
+        if len(rest) < 10:
+            return False
+        middle = np.median(rest, 0)
+        spread = np.median(np.hypot(*(rest - middle).T)) / 1.177
+        return bool(width < (0.12 if np.hypot(*(peak.center - middle)) < spread else 0.25) * spread)
+
+    def __call__(self, peak: Overdensity) -> Candidate:
+        astrometry = self.catalog.astrometry[peak.ball]
+        width = float(np.sqrt(np.mean((astrometry[:, :2] - peak.center) ** 2)))
+        parallax = float(np.nanmedian(astrometry[:, 2])) if np.isfinite(astrometry[:, 2:]).sum() > len(astrometry) / 2 else np.nan
+        thinness, colors = self.thinness(peak.ball)
+        concentration, narrow = self.concentration(peak), self.is_narrow(peak, width)
+        concentrated = concentration < min(0.3, 0.5 - 2 / np.sqrt(len(peak.ball)))
+        # In a catalogue cut to nearby stars the field has a thin sequence too, so it must beat its surroundings.
+        thin = thinness < _THIN and (narrow or thinness < 0.6 * self.thinness(peak.shell)[0])
+        if np.isfinite(parallax):
+            intrinsic = np.sqrt(max(width**2 - np.median(self.errors[peak.ball]) ** 2, 0))
+            cold = intrinsic < 2 * width_limits(parallax, self.config)[0]
+            quasars = parallax < 0.2 and np.hypot(*peak.center) < peak.radius
+            # Errors as wide as the ball hide its true width, and then it needs a second witness.
+            resolved = width < 3 * width_limits(parallax, self.config)[0]
+            is_cluster = cold and not quasars and (thin or concentrated or (resolved and (narrow or not thinness > 0.8)))
+        else:
+            is_cluster = thin or (concentrated and (narrow or thinness < 0.7)) or (narrow and not thinness > 0.7)
+        if np.isfinite(thinness):
+            rank = thinness + 1 / np.sqrt(colors) + 2 / np.sqrt(peak.significance)
+        else:
+            rank = 0.5 + concentration + 2 / np.sqrt(peak.significance)
+        return Candidate(peak, parallax, thinness, bool(is_cluster), float(rank))
+
+
+def find_clusters(catalog: Catalog, config: Config, at: tuple[float, float] | None = None) -> list[Candidate]:
+    """The clusters in a catalogue, best first. With `at` (pmra, pmdec), the best overdensity there, cluster or not."""
+    judge = _Judge(catalog, config)
+    least = 6 + 1.2 * np.log(len(catalog)) if at is None else 4.0  # a larger catalogue offers more chance peaks
+    judged = [judge(peak) for peak in find_overdensities(catalog.astrometry, judge.errors, least, None if at is None else np.array(at))]
+    distinct: list[Candidate] = []
+    for candidate in (each for each in judged if each.is_cluster):
+        ball, center = candidate.peak.ball, candidate.peak.center
+        if not any(
+            np.isin(ball, kept.peak.ball).sum() > 0.3 * min(len(ball), len(kept.peak.ball))
+            or (np.hypot(*(center - kept.peak.center)) < kept.peak.radius and not abs(candidate.parallax - kept.parallax) > 0.5 * kept.parallax + 0.3)
+            for kept in distinct
+        ):  # fmt: skip
+            distinct.append(candidate)
+    if at is None:
+        return sorted(distinct, key=lambda each: each.rank)
+    return sorted(distinct or judged, key=lambda each: np.hypot(*(each.peak.center - at)) / np.sqrt(each.peak.radius))[:1]

@@ -1,0 +1,130 @@
+"""Alternates between the field and the cluster until both have settled, ending at the posterior's mode."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..catalog import Catalog
+from ..config import Config
+from ..engine import Engine
+from ..errors import NoClusterError
+from ..field import fit_field
+from ..kernels.interface import Sources, SourceTerms
+from ..progress import Progress
+from .design import design, first_extinction
+from .laplace import Laplace, climb, curvature
+from .model import Model
+from .posterior import Posterior
+from .seeds import MIN_MEMBERS, Seeds
+from .windows import Plan, Scanner, probabilities, with_enough_nodes
+
+log = logging.getLogger("miectorch")
+_MAX_CLIMBS, _MAX_FIELD_REFITS = 8, 6
+_SETTLED = 0.004  # the probabilities' total change from one refit to the next, per member
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A model at its mode."""
+
+    model: Model
+    laplace: Laplace
+    settled: bool  # the optimiser ended at a maximum
+    evaluations: int  # of the gradient, so far
+    candidates: tuple[str, ...]
+
+
+class ModeFinder:
+    """The steps from seeds to the mode. Each takes and returns what a checkpoint holds."""
+
+    def __init__(self, catalog: Catalog, config: Config, engine: Engine) -> None:
+        self.catalog, self.config, self.engine = catalog, config, engine
+        self._log_field: tuple | None = None
+        self._scanned: tuple | None = None
+
+    def sources(self, model: Model) -> Sources:
+        """The kernels' view of the catalogue. The field is evaluated only when it has changed."""
+        key = model.field.astrometry.parameters.means.tobytes()
+        if self._log_field is None or self._log_field[0] != key:
+            self._log_field = key, model.field.log_density(self.catalog, self.engine)
+        return model.sources(self.catalog, self.engine, self._log_field[1])
+
+    def _terms(self, estimate: Estimate) -> SourceTerms:
+        model, sources = estimate.model, self.sources(estimate.model)
+        key = estimate.laplace.mode.tobytes(), model.structure.color_nodes, sources.log_field_astrometry[:100].tobytes()
+        if self._scanned is None or self._scanned[0] != key:
+            tables = model.structure.tables(model.prior.constrain(estimate.laplace.mode))
+            self.engine.check_cluster(sources, tables, model.structure.reddening, model.structure.binary_offset)
+            self._scanned = key, Scanner(sources, model.structure, self.engine)(tables)
+        return self._scanned[1]
+
+    def _regrid(self, estimate: Estimate, weights: np.ndarray) -> Estimate:
+        model = estimate.model
+        structure = with_enough_nodes(model.structure, model.prior.constrain(estimate.laplace.mode), self.sources(model), weights)
+        if self.config.color_nodes and len(structure.knots):
+            structure = replace(structure, color_nodes=self.config.color_nodes)
+        elif 0.7 < structure.color_nodes / model.structure.color_nodes <= 1.05:
+            return estimate
+        return replace(estimate, model=replace(model, structure=structure))
+
+    def _posterior(self, estimate: Estimate) -> Posterior:
+        """On the windows that the current mode needs, and a margin to move in."""
+        model, terms = estimate.model, self._terms(estimate)
+        margin = np.array([-1, 1] * 2) * max(model.structure.color_nodes // 100, 2)
+        windows = np.where((terms.windows[:, ::2] < terms.windows[:, 1::2]).repeat(2, 1), terms.windows + margin, 0)
+        plan = Plan.covering([Plan(terms.log_odds + 1, windows.clip(0, model.structure.color_nodes))])
+        return Posterior(self.sources(model), model.structure, model.prior, plan, self.engine)
+
+    def _optimize(self, estimate: Estimate, weights: np.ndarray, enough: float, fresh: bool) -> Estimate:
+        """Climbs until a climb on new windows gains less than `enough`. A `fresh` start has no curvature yet."""
+        with Progress("Mode", "climbs") as progress:
+            for attempt in range(_MAX_CLIMBS):
+                estimate = self._regrid(estimate, weights)
+                posterior, laplace = self._posterior(estimate), estimate.laplace
+                if fresh or attempt:
+                    laplace = curvature(posterior, laplace)[0]
+                laplace, gain = climb(posterior, laplace, 25 if fresh and not attempt else 60)
+                estimate = replace(estimate, laplace=laplace, settled=gain < enough, evaluations=estimate.evaluations + posterior.evaluations)
+                weights = probabilities(self._terms(estimate))
+                progress.advance(status=f"{weights.sum():,.0f} members")
+                log.debug(f"climb: gain {gain:.2f}, {posterior.evaluations} evaluations, {len(posterior.rows)} active, {estimate.model.structure.color_nodes} nodes, {weights.sum():.1f} members")
+                if weights.sum() < MIN_MEMBERS / 2:
+                    raise NoClusterError("No cluster found: when fitted, the overdensity dissolves into the field.")
+                if estimate.settled:
+                    break
+        return estimate
+
+    def _restart(self, field: object, weights: np.ndarray, av: np.ndarray, evaluations: int, candidates: tuple[str, ...]) -> Estimate:
+        structure, prior, start = design(self.catalog, weights, av, self.config)
+        mode = prior.unconstrain(start)
+        model = Model(self.catalog.features, field, structure, prior)  # type: ignore[arg-type]
+        estimate = Estimate(model, Laplace(mode, np.eye(len(mode)) / np.sqrt(weights.sum() + 1)), False, evaluations, candidates)
+        return self._optimize(estimate, weights, enough=5.0, fresh=True)
+
+    def draft(self, seeds: Seeds) -> Estimate:
+        """A quick field without the seeds, and the cluster's mode against it."""
+        field = fit_field(self.catalog, seeds.p_member, self.config, self.engine, draft=True)
+        return self._restart(field, seeds.purity, first_extinction(self.catalog, seeds.purity), 0, seeds.candidates)
+
+    def full_field(self, draft: Estimate) -> Estimate:
+        """The field sized by BIC without the draft's members, and the cluster designed anew from those members."""
+        terms = self._terms(draft)
+        p_member = probabilities(terms)
+        field = fit_field(self.catalog, p_member, self.config, self.engine)
+        return self._restart(field, p_member * (p_member > 0.2), terms.av_mean, draft.evaluations, draft.candidates)
+
+    def settle(self, estimate: Estimate) -> Estimate:
+        """Refits the field weighted by 1 - p until the members stop changing, then measures the curvature."""
+        p_member = probabilities(self._terms(estimate))
+        for _ in range(_MAX_FIELD_REFITS):
+            field = fit_field(self.catalog, p_member, self.config, self.engine, start=estimate.model.field)
+            estimate = self._optimize(replace(estimate, model=replace(estimate.model, field=field)), p_member, enough=3.0, fresh=False)
+            before, p_member = p_member, probabilities(self._terms(estimate))
+            log.debug(f"refit: change {np.abs(p_member - before).sum() / p_member.sum():.4f}")
+            if np.abs(p_member - before).sum() < _SETTLED * p_member.sum() + 0.2:
+                break
+        estimate = self._optimize(estimate, p_member, enough=0.1, fresh=True)
+        posterior = self._posterior(estimate)
+        laplace, flattest = curvature(posterior, estimate.laplace, central=True)
+        return replace(estimate, laplace=laplace, settled=estimate.settled and flattest > -0.5, evaluations=estimate.evaluations + posterior.evaluations)

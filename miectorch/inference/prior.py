@@ -1,0 +1,162 @@
+"""The prior as named blocks. Each has a Pyro distribution, and a quick numpy density that is tested against it.
+
+The sampler works on one flat, unconstrained vector. A block's `forward` takes its part of that vector to a value, a
+log density (Jacobian included, constants left out) and that density's gradient. `backward` takes a gradient by the
+value to a gradient by the part.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+
+Values = dict[str, np.ndarray]
+LIMIT_STEEPNESS = 8
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Normal about `mean`, with `covariance` along its first axis and independent along any other."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        return np.linalg.cholesky(self.covariance)
+
+    def forward(self, free: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        return self.mean + self._root @ free.reshape(self.mean.shape), -0.5 * free @ free, -free
+
+    def backward(self, value: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return (self._root.T @ gradient).ravel()
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self._root, value - self.mean).ravel()
+
+    def typical(self) -> np.ndarray:
+        return self.mean
+
+    def distribution(self) -> dist.Distribution:
+        covariance = np.kron(self.covariance, np.eye(self.mean.size // len(self.mean)))
+        flat = dist.MultivariateNormal(torch.tensor(self.mean.ravel()), torch.tensor(covariance))
+        return dist.TransformedDistribution(flat, torch.distributions.ReshapeTransform(flat.event_shape, torch.Size(self.mean.shape)))
+
+
+@dataclass(frozen=True)
+class Gamma:
+    """Gamma(shape 2, `scale`), times exp(-(value / `limit`)^8) if there is a limit."""
+
+    scale: np.ndarray
+    limit: np.ndarray | None = None
+
+    def forward(self, free: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        ratio = np.exp(free)
+        value, density, gradient = ratio.reshape(self.scale.shape) * self.scale, (2 * free - ratio).sum(), 2 - ratio
+        if self.limit is None:
+            return value, density, gradient
+        wall = (value / self.limit).ravel() ** LIMIT_STEEPNESS
+        return value, density - wall.sum(), gradient - LIMIT_STEEPNESS * wall
+
+    def backward(self, value: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return (value * gradient).ravel()
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return np.log(value / self.scale).ravel()
+
+    def typical(self) -> np.ndarray:
+        return 2 * self.scale if self.limit is None else np.minimum(2 * self.scale, 0.8 * self.limit)
+
+    def distribution(self) -> dist.Distribution:
+        """Without the limit, which the Pyro model adds as a factor."""
+        rate = torch.tensor(1 / self.scale)
+        return dist.Gamma(torch.full_like(rate, 2.0), rate).to_event()
+
+
+@dataclass(frozen=True)
+class Dirichlet:
+    """Weights that sum to 1."""
+
+    concentration: np.ndarray
+
+    def forward(self, free: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        logits = np.concatenate(([0.0], free))
+        logits -= np.logaddexp.reduce(logits)
+        value = np.exp(logits)
+        return value, self.concentration @ logits, (self.concentration - self.concentration.sum() * value)[1:]
+
+    def backward(self, value: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return (value * (gradient - value @ gradient))[1:]
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return np.log(value[1:] / value[0])
+
+    def typical(self) -> np.ndarray:
+        return self.concentration / self.concentration.sum()
+
+    def distribution(self) -> dist.Distribution:
+        return dist.Dirichlet(torch.tensor(self.concentration))
+
+
+@dataclass(frozen=True)
+class Correlations:
+    """Partial correlations with density (1 - z^2)^(power - 1). `uniform` gives the powers for a flat prior."""
+
+    power: np.ndarray
+
+    @classmethod
+    def uniform(cls, components: int, dimensions: int) -> "Correlations":
+        """Uniform over the correlation matrices of each of `components` Gaussians in 2 or 3 dimensions."""
+        return cls(np.tile([1.0] if dimensions == 2 else [1.5, 1.5, 1.0], (components, 1)))
+
+    def forward(self, free: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        value, power = np.tanh(free), self.power.ravel()
+        return value.reshape(self.power.shape), -2 * power @ np.logaddexp(free, -free), -2 * power * value
+
+    def backward(self, value: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return ((1 - value**2) * gradient).ravel()
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return np.arctanh(value).ravel()
+
+    def typical(self) -> np.ndarray:
+        return np.zeros_like(self.power)
+
+    def distribution(self) -> dist.Distribution:
+        power = torch.tensor(self.power)
+        return dist.TransformedDistribution(dist.Beta(power, power), torch.distributions.AffineTransform(-1.0, 2.0)).to_event()
+
+
+Block = Normal | Gamma | Dirichlet | Correlations
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The blocks by parameter name. In the flat vector every coordinate has a prior width near 1."""
+
+    blocks: dict[str, Block]
+
+    @cached_property
+    def parts(self) -> dict[str, slice]:
+        """Where each block lies in the flat vector."""
+        stops = np.cumsum([len(block.unconstrain(block.typical())) for block in self.blocks.values()])
+        return {name: slice(start, stop) for name, start, stop in zip(self.blocks, [0, *stops], stops)}
+
+    def forward(self, free: np.ndarray) -> tuple[Values, float, np.ndarray]:
+        """The parameters at `free`, the log prior density there, and its gradient."""
+        values, densities, gradients = zip(*(block.forward(free[part]) for block, part in zip(self.blocks.values(), self.parts.values())))
+        return dict(zip(self.blocks, values)), sum(densities), np.concatenate(gradients)
+
+    def constrain(self, free: np.ndarray) -> Values:
+        """The parameters at `free`."""
+        return self.forward(free)[0]
+
+    def backward(self, values: Values, gradients: Values) -> np.ndarray:
+        """Gradients by the parameters, as a gradient by the flat vector."""
+        return np.concatenate([block.backward(values[name], gradients[name]) for name, block in self.blocks.items()])
+
+    def unconstrain(self, values: Values) -> np.ndarray:
+        """The flat vector of `values`; a parameter that is absent takes its typical value."""
+        return np.concatenate([block.unconstrain(values.get(name, block.typical())) for name, block in self.blocks.items()])

@@ -1,0 +1,33 @@
+"""Positions on the sky as unit vectors, which have no seam at RA = 0."""
+
+import numpy as np
+
+from ..catalog import Catalog
+
+
+def frame_of(catalog: Catalog) -> str:
+    """`icrs`, `offsets` or, without positions, `none`."""
+    return "icrs" if "ra" in catalog.data else "offsets" if "sky_x" in catalog.data else "none"
+
+
+def directions(catalog: Catalog) -> np.ndarray:
+    """[sources, 3], NaN without a position."""
+    absent = np.full(len(catalog), np.nan)
+    lon, lat = (np.radians(catalog.data.get(name, catalog.data.get(other, absent))) for name, other in (("ra", "sky_x"), ("dec", "sky_y")))
+    return np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat) + 0 * lon]
+
+
+def separations(vectors: np.ndarray, center: np.ndarray) -> np.ndarray:
+    """Degrees from the unit vector `center`."""
+    return np.degrees(2 * np.arcsin((np.linalg.norm(vectors - center, axis=-1) / 2).clip(max=1)))
+
+
+def central_direction(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted geometric median of finite `vectors`, which follows a core and not its halo."""
+    pull = weights
+    for _ in range(20):
+        center = pull @ vectors
+        center /= np.linalg.norm(center) + 1e-300
+        distance = separations(vectors, center)
+        pull = weights / (distance + 0.05 * np.median(distance) + 1e-9)
+    return center

@@ -1,0 +1,36 @@
+"""Progress on stderr: a bar on a terminal, plain lines in a pipe, and nothing unless the logger shows INFO."""
+
+import logging
+import sys
+import time
+
+from tqdm import tqdm
+
+log = logging.getLogger("miectorch")
+_SECONDS_BETWEEN_LINES = 10
+
+
+class Progress:
+    """Counts the steps of one stage, towards a `total` if it is known. A context manager."""
+
+    def __init__(self, title: str, unit: str, total: int | None = None) -> None:
+        self._title, self._unit, self._count, self._last_line = title, unit, 0, time.monotonic()
+        shown = log.isEnabledFor(logging.INFO) and sys.stderr.isatty()
+        self._bar = tqdm(desc=title, unit=f" {unit}", total=total, leave=False) if shown else None
+
+    def advance(self, steps: int = 1, status: str = "") -> None:
+        """Adds `steps`, and shows `status` beside the count."""
+        self._count += steps
+        if self._bar is not None:
+            self._bar.set_postfix_str(status, refresh=False)
+            self._bar.update(steps)
+        elif time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
+            self._last_line = time.monotonic()
+            log.info(f"{self._title}: {self._count:,} {self._unit}{', ' * bool(status)}{status}")
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
