@@ -17,7 +17,7 @@ import tomli_w
 from .errors import InputError
 from .textfile import decode
 
-ADDITIONS = ("field_extinction", "field_coupling", "source_prior", "off_sequence", "shared_scatter", "av_excess", "parallax", "physical_widths")
+ADDITIONS = ("field_extinction", "field_coupling", "source_prior", "off_sequence", "shared_scatter", "av_excess", "color_basis", "parallax", "physical_widths")
 """The switches that `paper` turns off."""
 
 
@@ -63,7 +63,8 @@ class Config:
     off_sequence: bool = _setting(True, "allow members off the sequence: giants, white dwarfs, discs, bad photometry")
     shared_scatter: bool = _setting(True, "fit a scatter that moves all of a member's magnitudes together")
     av_excess: bool = _setting(True, "let a fitted share of the members be more extincted than av_max")
-    physical_widths: bool = _setting(True, "with a parallax, limit the cluster's widths in km/s and pc")
+    color_basis: bool = _setting(True, "model the colours by many fixed Gaussians, not by a few free ones")
+    physical_widths: bool = _setting(True, "limit the cluster's widths: in km/s and pc, or else by its seeds'")
     velocity_dispersion: float = _setting(1.5, "soft limit on the cluster's velocity dispersion, km/s", 1e-3)
     depth: float = _setting(6.0, "soft limit on the cluster's depth (one sigma), pc", 1e-3)
     binaries: Literal["simplified", "basic"] = _setting("simplified", "basic gives binaries their own astrometry")
@@ -72,7 +73,7 @@ class Config:
     color_nodes: int | None = _setting(None, "steps of the colour integral (default: as many as needed)", 8, 20_000)
     knots: tuple[float, ...] | None = _setting(None, "spline knots in mag; the first and last set the colour range")
     astrometry_components: int | None = _setting(None, "Gaussians in the cluster's astrometry (default: 1 to 4)", 1, 8)
-    color_components: int | None = _setting(None, "Gaussians in the cluster's colours (default: 1 to 5)", 1, 12)
+    color_components: int | None = _setting(None, "Gaussians in the cluster's colours (default: 1 to 14)", 1, 40)
     field_components: int = _setting(40, "most Gaussians that BIC may give each field mixture", 1, 200)
     field_sample: int = _setting(100_000, "most sources on which BIC chooses the field's size", 100)
     threshold: float | None = _setting(None, "probability that makes a member (default: 0.5; 0.68 with paper)", 0, 1)

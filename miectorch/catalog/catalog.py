@@ -57,6 +57,7 @@ class Catalog:
     notes: tuple[str, ...] = ()  # what was assumed or counted
     warnings: tuple[str, ...] = ()  # what is wrong with the data
     source: Any = None  # the path or table that it came from
+    av_max_default: float | None = None  # mag; a fit's `av_max_fallback`, when classifying with that fit
 
     def __len__(self) -> int:
         return len(self.data["id"])
@@ -124,6 +125,8 @@ class Catalog:
     @property
     def av_max_fallback(self) -> float:
         """What stands in for a missing av_max: the 95th percentile of the others, as an upper limit should be high."""
+        if self.av_max_default is not None:
+            return self.av_max_default
         limit = self.data.get("av_max", np.zeros(1))
         return float(np.nanpercentile(limit, 95)) if np.isfinite(limit).any() else 0.0
 

@@ -1,6 +1,7 @@
 """The field: Gaussian mixtures fitted by EM, sized by BIC, then held fixed while the cluster is fitted."""
 
-from .ladder import fit_field, fit_mixture
+from .fitting import fit_field
+from .ladder import fit_mixture
 from .mixture import Field, Mixture
 
 __all__ = ["Field", "Mixture", "fit_field", "fit_mixture"]

@@ -10,8 +10,8 @@ _PRIOR_SOURCES = 10.0  # imaginary sources that hold each astrometric component 
 _MAX_STEPS = 200
 
 
-def fit_coupling(moving: np.ndarray, shining: np.ndarray, weight: np.ndarray, overall: np.ndarray) -> np.ndarray | None:
-    """`Field.coupling` by EM, or None if it gains less than Akaike's criterion asks.
+def fit_coupling(moving: np.ndarray, shining: np.ndarray, weight: np.ndarray, overall: np.ndarray) -> tuple[np.ndarray | None, float]:
+    """`Field.coupling` by EM, or None if it gains less than Akaike's criterion asks; and the net gain per source.
 
     moving [sources, J] and shining [sources, K] are each source's shares under independence, weight is [sources],
     and overall [K] holds the photometric components' weights.
@@ -26,4 +26,4 @@ def fit_coupling(moving: np.ndarray, shining: np.ndarray, weight: np.ndarray, ov
             break
         counts = coupling * (moving.T @ (shining * (weight / ratio).astype(np.float32)[:, None])) + _PRIOR_SOURCES * overall
         coupling = counts / counts.sum(1, keepdims=True) / overall
-    return coupling if gain > max(free, 5) else None
+    return (coupling, (gain - free) / weight.sum()) if gain > max(free, 5) else (None, 0.0)

@@ -4,22 +4,19 @@ import math
 
 import numpy as np
 
-from ..catalog import Catalog
-from ..config import Config
 from ..engine import Engine
 from ..kernels.interface import FieldData, FieldParameters
 from ..progress import Progress
-from .coupling import fit_coupling
 from .em import DEPTH_PRIOR, Problem, converge
-from .mixture import Field, Mixture, field_data
 
 TOLERANCE = 1e-6  # in log-likelihood per source and step
-_LADDER_TOLERANCE = 3e-5
+_LADDER_TOLERANCE = 1e-5
 _GROWTH = 0.35
 _DRAFT_SAMPLE = 15_000
 
 
-def _robust_scale(values: np.ndarray) -> np.ndarray:
+def robust_scale(values: np.ndarray) -> np.ndarray:
+    """Half the central 68% range of each column."""
     low, high = np.nanpercentile(values, [16, 84], axis=0)
     return np.maximum((high - low) / 2, 1e-2)
 
@@ -33,7 +30,7 @@ def _problem(data: FieldData, reddening: np.ndarray, scale: np.ndarray, engine: 
 
 def _split(field: FieldParameters, count: int, scale: np.ndarray, rng: np.random.Generator) -> FieldParameters:
     """Splits `count` of the heavier components into a narrow and a wide half, apart along a random long axis."""
-    chosen = np.argsort(-field.weights * rng.uniform(0.5, 1, len(field.weights)))[:count]
+    chosen = np.argsort(-field.weights**0.25 * rng.uniform(0.3, 1, len(field.weights)))[:count]
     weights, means, covariances = field.weights.copy(), field.means.copy(), field.covariances.copy()
     values, vectors = np.linalg.eigh(covariances[chosen] / np.outer(scale, scale))
     direction = rng.normal(size=values.shape) * values**0.25
@@ -88,7 +85,7 @@ def fit_mixture(
 
     With `start`, only polishes that. A `draft` stops after a small subsample.
     """
-    rng, scale = np.random.default_rng(seed), _robust_scale(data.values)
+    rng, scale = np.random.default_rng(seed), robust_scale(data.values)
     center = np.nanmedian(data.values, 0)
     data = data.take((data.weight > 1e-3) & ~np.isnan(data.values).all(1))
     if not len(data.values):  # everything is a member: a broad Gaussian still gives outliers somewhere to go
@@ -106,30 +103,4 @@ def fit_mixture(
         if draft:
             return field
     problem = _problem(data, reddening, scale, engine)
-    return _prune(converge(field if start is None else start, problem, TOLERANCE)[0], problem.total)
-
-
-def fit_field(
-    catalog: Catalog, p_member: np.ndarray, config: Config, engine: Engine, start: Field | None = None, draft: bool = False
-) -> Field:
-    """The field, with each source weighted by 1 - `p_member`. `start` and `draft` are as in `fit_mixture`."""
-    mixtures: dict[str, Mixture] = {}
-    for kind in ("astrometry", "photometry")[: 1 + bool(catalog.features.color)]:
-        values, shining = getattr(catalog, kind), kind == "photometry"
-        low, high = np.nanmin(values, 0), np.nanmax(values, 0)
-        high = np.maximum(high, low + 1e-2)
-        reddening = np.array(catalog.features.reddening) if shining and config.field_extinction and catalog.av_max.any() else 0 * low
-        # A draft's probabilities know nothing of the sequence, so its photometry avoids every source that may be on it.
-        weight = (1 - (5 if draft and shining else 1) * p_member).clip(0)
-        previous = None if start is None else getattr(start, kind).parameters
-        parameters = fit_mixture(
-            field_data(catalog, kind, low, high, weight), reddening, engine, config.field_components, config.field_sample,
-            config.seed, previous, draft,
-        )  # fmt: skip
-        mixtures[kind] = Mixture(parameters, low, high, reddening)
-    field = Field(mixtures["astrometry"], mixtures.get("photometry"))
-    if not config.field_coupling or field.photometry is None:
-        return field
-    rows = np.random.default_rng(config.seed).permutation(len(catalog))[: config.field_sample]
-    coupling = fit_coupling(*field.shares(catalog.take(rows), engine)[1], 1 - p_member[rows], field.photometry.weights)
-    return Field(field.astrometry, field.photometry, coupling)
+    return _prune(converge(field if start is None else start, problem, TOLERANCE, 40 if start is None else 6)[0], problem.total)

@@ -81,12 +81,18 @@ class Field:
     """The field's astrometry, and its photometry given the astrometry.
 
     `coupling[j, k]` multiplies the weight of photometric component k for a source of astrometric component j. The
-    uniform components come last, and one more row serves sources without astrometry. None means independence.
+    uniform components come last. None means independence.
     """
 
     astrometry: Mixture
     photometry: Mixture | None
     coupling: np.ndarray | None = None
+    dependence: float = 0.0  # what coupling gained the draft of this field, in nats per source
+
+    @property
+    def strongly_coupled(self) -> bool:
+        """Whether the photometry follows the astrometry as it does in real fields, where the gain is ten times this."""
+        return self.dependence > 0.03
 
     def shares(self, catalog: Catalog, engine: Engine) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """The log densities of astrometry and photometry apart, and their components' shares as `coupling` has them."""
@@ -98,8 +104,7 @@ class Field:
                 density, share = mixture.shares(field_data(catalog, kind, mixture.low, mixture.high), engine)
             densities.append(density)
             shares.append(share)
-        still = np.isnan(catalog.astrometry).all(1)
-        return densities, [np.c_[shares[0] * ~still[:, None], still], shares[1]]
+        return densities, shares
 
     def log_density(self, catalog: Catalog, engine: Engine) -> tuple[np.ndarray, np.ndarray]:
         """log FieldA(x) and log FieldP(y | x), each [sources]."""

@@ -1,6 +1,6 @@
 """Tells clusters from the field's own peaks among the overdensities, and ranks them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -8,6 +8,7 @@ from scipy.ndimage import median_filter
 from ..catalog import Catalog
 from ..config import Config
 from . import sky
+from .complexes import split_complex
 from .overdensities import Overdensity, find_overdensities
 
 KM_S_PER_AU_YR = 4.74047
@@ -111,10 +112,7 @@ class _Judge:
             is_cluster = cold and not quasars and (thin or concentrated or (resolved and (narrow or not thinness > 0.8)))
         else:
             is_cluster = thin or (concentrated and (narrow or thinness < 0.7)) or (narrow and not thinness > 0.7)
-        if np.isfinite(thinness):
-            rank = thinness + 1 / np.sqrt(colors) + 2 / np.sqrt(peak.significance)
-        else:
-            rank = 0.5 + concentration + 2 / np.sqrt(peak.significance)
+        rank = (thinness + 1 / np.sqrt(colors) if np.isfinite(thinness) else 0.8) + concentration + 2 / np.sqrt(peak.significance)
         return Candidate(peak, parallax, thinness, bool(is_cluster), float(rank))
 
 
@@ -132,6 +130,7 @@ def find_clusters(catalog: Catalog, config: Config, at: tuple[float, float] | No
             for kept in distinct
         ):  # fmt: skip
             distinct.append(candidate)
+    distinct = [replace(judge(group), is_cluster=True) for each in distinct for group in split_complex(catalog.astrometry, each.peak)]
     if at is None:
         return sorted(distinct, key=lambda each: each.rank)
     return sorted(distinct or judged, key=lambda each: np.hypot(*(each.peak.center - at)) / np.sqrt(each.peak.radius))[:1]

@@ -1,4 +1,4 @@
-"""The membership prior's cells: colour observed or not, the bin of av_max, and the ring on the sky."""
+"""The membership prior's cells: colour and proper motion observed or not, the bin of av_max, and the ring on the sky."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +11,7 @@ from . import sky
 from .robust import quantiles
 
 # Prior sigmas of the effects on the log odds.
-_COLOR_SIGMA, _AV_STEP_SIGMA, _COLOR_AV_SIGMA, _RING_STEP_SIGMA = 3.0, 0.4, 0.3, 1.5
+_MISSING_SIGMA, _AV_STEP_SIGMA, _COLOR_AV_SIGMA, _RING_STEP_SIGMA = 3.0, 0.4, 0.3, 1.5
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Cells:
     """Inner edges of the bins in av_max (mag) and in distance (deg) from the unit vector `sky_center`."""
 
     by_color: bool
+    by_motion: bool
     av_edges: np.ndarray
     ring_edges: np.ndarray
     sky_center: np.ndarray
@@ -29,7 +30,7 @@ class Cells:
         """Bins that each hold enough of the members, whose `weights` are [sources]."""
         none, count = np.zeros(0), weights.sum()
         if not config.source_prior:
-            return cls(False, none, none, np.zeros(3), "none")
+            return cls(False, False, none, none, np.zeros(3), "none")
         bins = int(np.clip(count / 100, 1, 6))
         av_edges = np.unique(quantiles(catalog.av_max, weights, np.arange(1, bins) / bins))
         av_edges = av_edges[(av_edges > catalog.av_max.min() + 0.05) & (av_edges < catalog.av_max.max())]
@@ -40,34 +41,38 @@ class Cells:
             # Each ring further out holds fewer members: that is where the prior falls fastest.
             beyond = 0.8 * 0.62 ** np.arange(8) if count > 100 else np.array([0.5, 0.15])
             rings = np.unique(quantiles(sky.separations(vectors[placed], center), weights[placed], 1 - beyond[beyond * count > 3]))
-        has_color = np.isfinite(catalog.photometry[:, 0])
-        return cls(bool(has_color.any() and not has_color.all()), av_edges, rings, center, sky.frame_of(catalog) if len(rings) else "none")
+        missing = np.isnan(catalog.photometry[:, 0]), np.isnan(catalog.astrometry[:, :2]).all(1)
+        by_color, by_motion = (bool(mask.any() and not mask.all()) for mask in missing)
+        return cls(by_color, by_motion, av_edges, rings, center, sky.frame_of(catalog) if len(rings) else "none")
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        """Colour states, av_max bins and rings. The last ring is for sources without a position."""
-        return 1 + self.by_color, len(self.av_edges) + 1, len(self.ring_edges) + 2 if len(self.ring_edges) else 1
+    def shape(self) -> tuple[int, int, int, int]:
+        """States of the colour and the proper motion, av_max bins and rings. The last ring is for sources without a position."""
+        return 1 + self.by_color, 1 + self.by_motion, len(self.av_edges) + 1, len(self.ring_edges) + 2 if len(self.ring_edges) else 1
 
     def index(self, catalog: Catalog) -> np.ndarray:
         """Each source's cell, [sources]."""
-        ring = np.full(len(catalog), self.shape[2] - 1)
+        ring = np.full(len(catalog), self.shape[-1] - 1)
         if len(self.ring_edges) and sky.frame_of(catalog) == self.sky_frame:
             distance = sky.separations(sky.directions(catalog), self.sky_center)
             ring = np.where(np.isnan(distance), ring, self.ring_edges.searchsorted(distance))
         colorless = np.isnan(catalog.photometry[:, 0]) * self.by_color
-        return np.ravel_multi_index((colorless.astype(int), self.av_edges.searchsorted(catalog.av_max), ring), self.shape)
+        still = np.isnan(catalog.astrometry[:, :2]).all(1) * self.by_motion
+        return np.ravel_multi_index((colorless.astype(int), still.astype(int), self.av_edges.searchsorted(catalog.av_max), ring), self.shape)
 
     @cached_property
     def design(self) -> np.ndarray:
         """[cells, effects]: what an effect of one prior sigma adds to each cell's log odds."""
-        colorless, av_bin, ring = np.indices(self.shape).reshape(3, -1)
-        _, bins, rings = self.shape
+        colorless, still, av_bin, ring = np.indices(self.shape).reshape(4, -1)
+        bins, rings = self.shape[2:]
         # Effects are steps between neighbouring bins, so a thin bin borrows from those beside it.
         av_steps = [(av_bin >= step) - (bins - step) / bins for step in range(1, bins)]
         columns = [_AV_STEP_SIGMA * step for step in av_steps]
+        if self.by_motion:
+            columns.append(_MISSING_SIGMA * still)
         if self.by_color:
-            columns += [_COLOR_SIGMA * colorless, *(_COLOR_AV_SIGMA * (colorless - 0.5) * step for step in av_steps)]
+            columns += [_MISSING_SIGMA * colorless, *(_COLOR_AV_SIGMA * (colorless - 0.5) * step for step in av_steps)]
         columns += [_RING_STEP_SIGMA * ((ring >= step) - 0.5) * (ring < rings - 1) for step in range(1, rings - 1)]
         if rings > 1:
-            columns.append(_COLOR_SIGMA * (ring == rings - 1))
+            columns.append(_MISSING_SIGMA * (ring == rings - 1))
         return np.array(columns, float).reshape(-1, len(ring)).T

@@ -8,15 +8,18 @@ from ..errors import InputError
 from . import presets
 from .candidates import reference_band, width_limits
 from .cells import Cells
-from .prior import Block, Correlations, Dirichlet, Gamma, Normal, Prior, Values
+from .prior import Block, Correlations, Dirichlet, Fixed, Gamma, Limited, Normal, Prior, Values
 from .robust import center_and_sigma, quantiles, robust_spline
 from .structure import Structure
 
 Blocks = dict[str, Block]
 MIN_COLORS = 5
+_BEYOND_LIMIT = 1.15  # a soft limit's prior reaches zero at this multiple of it
+# Without a parallax: how many times wider than its start a Gaussian may grow, or with no wings, than the seeds.
+_BEYOND_START, _BEYOND_SEEDS = 2.5, 2.2
 
 
-def _astrometry(catalog: Catalog, weights: np.ndarray, config: Config) -> tuple[Blocks, Values]:
+def _astrometry(catalog: Catalog, weights: np.ndarray, config: Config, wings: bool) -> tuple[Blocks, Values]:
     """Blocks and a start, without the `astrometry_` prefix."""
     count, variances = weights.sum(), np.einsum("sii->si", catalog.astrometry_covariance)
     center, observed, intrinsic = (np.zeros(variances.shape[1]) for _ in range(3))
@@ -27,9 +30,8 @@ def _astrometry(catalog: Catalog, weights: np.ndarray, config: Config) -> tuple[
         observed[i] = max(observed[i], error, 1e-3)
         intrinsic[i] = np.sqrt(max(observed[i] ** 2 - error**2, (0.4 * observed[i]) ** 2))
     intrinsic[:2] = np.sqrt(intrinsic[:2].prod())
-    limit = width_limits(center[2], config) if config.physical_widths and len(center) == 3 else None
 
-    size = config.astrometry_components or 1 + (count >= 40) + (count >= 300 and limit is None)
+    size = config.astrometry_components or 1 + (count >= 40) + (count >= 300 and wings and not (config.physical_widths and len(center) == 3))
     ladder = np.geomspace(0.7, 2.4 ** (size - 1) ** 0.9, size) if size > 1 else np.ones(1)
     concentration, scale = np.append(np.full(size - 1, 4.0), 1.5), ladder[:, None] * intrinsic / 2
     covariance = np.diag((2 * observed) ** 2)
@@ -40,12 +42,17 @@ def _astrometry(catalog: Catalog, weights: np.ndarray, config: Config) -> tuple[
     start = {"mean": center.copy(), "sigmas": ladder[:, None] * intrinsic}
     if config.preset:
         center[:2], covariance[:2, :2] = presets.PLEIADES_MOTION, presets.PLEIADES_MOTION_COVARIANCE
-    if limit is not None:
-        start["sigmas"] = np.minimum(start["sigmas"], limit * np.linspace(0.6, 0.9, len(ladder))[:, None])
+    sigmas: Block = Gamma(scale)
+    if config.physical_widths and (len(center) == 3 or not (config.preset or config.informative_prior)):
+        limit = _BEYOND_START * start["sigmas"] if wings else np.tile(_BEYOND_SEEDS * intrinsic, (len(scale), 1))
+        if len(center) == 3:
+            limit = np.tile(_BEYOND_LIMIT * width_limits(center[2], config), (len(scale), 1))
+        sigmas = Limited(limit, np.maximum(limit / scale - 2, 2))
+        start["sigmas"] = np.minimum(start["sigmas"], limit * np.linspace(0.5, 0.8, len(ladder))[:, None])
     blocks: Blocks = {
         "mean": Normal(center, covariance),
         "weights": Dirichlet(concentration),
-        "sigmas": Gamma(scale, limit),
+        "sigmas": sigmas,
         "correlations": Correlations.uniform(*scale.shape),
     }
     return blocks, start
@@ -78,6 +85,21 @@ def _knots(color: np.ndarray, magnitude: np.ndarray, weights: np.ndarray) -> np.
     return np.unique(knots)
 
 
+def _colors(color: np.ndarray, weights: np.ndarray, knots: np.ndarray, config: Config) -> tuple[Blocks, Values]:
+    """Fixed Gaussians leave only weights to fit, in which the likelihood has a single peak. Free ones give many."""
+    fixed, count = config.color_basis and not config.preset, weights.sum()
+    automatic = np.clip(1.3 * count ** (1 / 3), 3, 14) if fixed else np.clip(np.log2(count / 12), 1, 5)
+    size = 5 if config.preset else config.color_components or int(automatic)
+    levels = np.linspace(0, 1, 2 * size + 1)
+    places = (quantiles(color, weights, levels).clip(knots[0], knots[-1]) + knots[0] + np.ptp(knots) * levels) / 2
+    means, sigmas = places[1::2], np.diff(places[::2]) * (0.65 if fixed else 0.6)
+    shares = np.histogram(color, places[::2], weights=weights)[0] + 1
+    start = {"color_weights": shares / shares.sum(), "color_means": means, "color_sigmas": sigmas}
+    if fixed:
+        return {"color_weights": Dirichlet(np.full(size, 1.5)), "color_means": Fixed(means), "color_sigmas": Fixed(sigmas)}, start
+    return {"color_weights": Dirichlet(np.full(size, 3.0)), "color_means": Normal(means, np.diag(sigmas**2) / 4), "color_sigmas": Gamma(sigmas / 2)}, start
+
+
 def _photometry(catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: Config) -> tuple[np.ndarray, Blocks, Values]:
     """Knots, blocks and a start."""
     light, reference = catalog.photometry - av[:, None] * np.array(catalog.features.reddening), reference_band(catalog)
@@ -104,20 +126,14 @@ def _photometry(catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: C
     shared = config.shared_scatter and bands > 1
     dispersion[1:] = np.hypot(dispersion[1:], 0 if shared else 0.7 * scatter)
 
-    size = 5 if config.preset else config.color_components or int(np.clip(np.log2(weights.sum() / 12), 1, 5))
-    width, levels = np.ptp(knots), (np.arange(size) + 0.5) / size
-    means = (2 * quantiles(color, weights, levels) + knots[0] + width * levels) / 3
-    sigmas = np.full(size, 0.6 * width / (size + 1))
-    blocks: Blocks = {
+    blocks, start = _colors(color, weights, knots, config)
+    blocks |= {
         "class_weights": Dirichlet(np.array([8.0, 2.0, 1.0][: 2 + config.off_sequence])),
-        "color_weights": Dirichlet(np.full(size, 3.0)),
-        "color_means": Normal(means, np.diag(sigmas**2) * 0.5),
-        "color_sigmas": Gamma(sigmas / 2),
         # The bands' sequences are far less certain together than apart.
         "coefficients": Normal(coefficients, max(0.5, scatter) ** 2 + 0.2**2 * np.eye(bands)),
         "dispersion": Gamma(dispersion),
     }
-    start = {"color_means": means, "color_sigmas": sigmas, "coefficients": coefficients, "dispersion": dispersion}
+    start |= {"coefficients": coefficients, "dispersion": dispersion}
     if shared:
         blocks["shared_scatter"], start["shared_scatter"] = Gamma(np.array([scatter / 3])), np.array([scatter / 2])
     return knots, blocks, start
@@ -130,14 +146,18 @@ def check_preset(catalog: Catalog, config: Config) -> None:
         raise InputError(f"The preset {config.preset} fixes the colour i-K, the bands Y,J,H,K, the knots and the components. Leave those settings out, or drop the preset.")
 
 
-def design(catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: Config) -> tuple[Structure, Prior, Values]:
-    """The model for members of the given `weights` and A_V (each [sources]), and parameters to start from."""
+def design(catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: Config, wings: bool = True) -> tuple[Structure, Prior, Values]:
+    """The model for members of the given `weights` and A_V (each [sources]), and parameters to start from.
+
+    Without `wings`, the astrometry has no wide component: that would fill with field stars if the field is only a
+    draft, or if its stars that move like the cluster also shine like it.
+    """
     cells, fraction = Cells.choose(catalog, weights, config), np.clip(weights.mean(), 1e-7, 0.95)
     blocks: Blocks = {"membership_weights": Dirichlet(np.ones(2))}
     start = {"membership_weights": np.array([1 - fraction, fraction])}
     if effects := cells.design.shape[1]:
         blocks["prior_effects"] = Normal(np.zeros(effects), np.eye(effects))
-    moving, moving_start = _astrometry(catalog, weights, config)
+    moving, moving_start = _astrometry(catalog, weights, config, wings)
     for name in ("astrometry", "binary_astrometry")[: 1 + (config.binaries == "basic" and bool(catalog.features.color))]:
         blocks |= {f"{name}_{part}": block for part, block in moving.items()}
         start |= {f"{name}_{part}": value for part, value in moving_start.items()}

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+_FRAME_INERTIA = 40.0  # imaginary draws that agree with the old frame
 _FLATTEST = 0.3  # no direction is taken as much wider than the prior, whose curvature is about 1
 
 
@@ -49,3 +50,17 @@ def climb(density: LogDensity, start: Laplace, steps: int) -> tuple[Laplace, flo
     if not found.fun < 0:
         return start, 0.0
     return Laplace(start.mode + start.root @ found.x, start.root), -float(found.fun)
+
+
+def adapt_frame(frame: Laplace, draws: np.ndarray, gradients: np.ndarray) -> Laplace:
+    """The Gaussian that best matches warm-up `draws` and their `gradients`, each [draws, parameters].
+
+    The covariance is the geometric mean of the draws' and the inverse of the gradients'. That is exact for a
+    Gaussian even from few draws, and a fair compromise for a curved posterior. The old frame fills the gaps.
+    """
+    spread = np.linalg.solve(frame.root, (draws - draws.mean(0)).T)
+    pull = frame.root.T @ (gradients - gradients.mean(0)).T
+    inertia = _FRAME_INERTIA * np.eye(len(spread))
+    factor = np.linalg.cholesky(pull @ pull.T + inertia)
+    values, vectors = np.linalg.eigh(factor.T @ (spread @ spread.T + inertia) @ factor)
+    return Laplace(frame.mode, frame.root @ np.linalg.solve(factor.T, vectors * values**0.25))

@@ -9,7 +9,7 @@ from ..catalog import Catalog
 from ..config import Config
 from ..engine import Engine
 from ..errors import NoClusterError
-from ..field import fit_field
+from ..field import Field, fit_field
 from ..kernels.interface import Sources, SourceTerms
 from ..progress import Progress
 from .design import design, first_extinction
@@ -32,7 +32,8 @@ class Estimate:
     laplace: Laplace
     settled: bool  # the optimiser ended at a maximum
     evaluations: int  # of the gradient, so far
-    candidates: tuple[str, ...]
+    candidates: tuple[str, ...]  # the chosen cluster, then the others
+    doubts: tuple[str, ...]  # warnings about the choice
 
 
 class ModeFinder:
@@ -95,30 +96,31 @@ class ModeFinder:
                     break
         return estimate
 
-    def _restart(self, field: object, weights: np.ndarray, av: np.ndarray, evaluations: int, candidates: tuple[str, ...]) -> Estimate:
-        structure, prior, start = design(self.catalog, weights, av, self.config)
+    def _restart(self, field: Field, weights: np.ndarray, av: np.ndarray, origin: Seeds | Estimate) -> Estimate:
+        draft = origin if isinstance(origin, Estimate) else None
+        structure, prior, start = design(self.catalog, weights, av, self.config, wings=draft is not None and not field.strongly_coupled)
         mode = prior.unconstrain(start)
-        model = Model(self.catalog.features, field, structure, prior)  # type: ignore[arg-type]
-        estimate = Estimate(model, Laplace(mode, np.eye(len(mode)) / np.sqrt(weights.sum() + 1)), False, evaluations, candidates)
+        model = Model(self.catalog.features, field, structure, prior, self.catalog.av_max_fallback if self.catalog.has_extinction else None)
+        estimate = Estimate(model, Laplace(mode, np.eye(len(mode)) / np.sqrt(weights.sum() + 1)), False, draft.evaluations if draft else 0, origin.candidates, origin.doubts)
         return self._optimize(estimate, weights, enough=5.0, fresh=True)
 
     def draft(self, seeds: Seeds) -> Estimate:
         """A quick field without the seeds, and the cluster's mode against it."""
-        field = fit_field(self.catalog, seeds.p_member, self.config, self.engine, draft=True)
-        return self._restart(field, seeds.purity, first_extinction(self.catalog, seeds.purity), 0, seeds.candidates)
+        field = fit_field(self.catalog, seeds.p_member, self.config, self.engine)
+        return self._restart(field, seeds.purity, first_extinction(self.catalog, seeds.purity), seeds)
 
     def full_field(self, draft: Estimate) -> Estimate:
         """The field sized by BIC without the draft's members, and the cluster designed anew from those members."""
         terms = self._terms(draft)
         p_member = probabilities(terms)
-        field = fit_field(self.catalog, p_member, self.config, self.engine)
-        return self._restart(field, p_member * (p_member > 0.2), terms.av_mean, draft.evaluations, draft.candidates)
+        field = fit_field(self.catalog, p_member, self.config, self.engine, draft.model.field, resize=True)
+        return self._restart(field, p_member * (p_member > 0.2), terms.av_mean, draft)
 
     def settle(self, estimate: Estimate) -> Estimate:
         """Refits the field weighted by 1 - p until the members stop changing, then measures the curvature."""
         p_member = probabilities(self._terms(estimate))
         for _ in range(_MAX_FIELD_REFITS):
-            field = fit_field(self.catalog, p_member, self.config, self.engine, start=estimate.model.field)
+            field = fit_field(self.catalog, p_member, self.config, self.engine, estimate.model.field)
             estimate = self._optimize(replace(estimate, model=replace(estimate.model, field=field)), p_member, enough=3.0, fresh=False)
             before, p_member = p_member, probabilities(self._terms(estimate))
             log.debug(f"refit: change {np.abs(p_member - before).sum() / p_member.sum():.4f}")

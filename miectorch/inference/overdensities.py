@@ -24,6 +24,7 @@ class Overdensity:
     ball: np.ndarray  # rows
     shell: np.ndarray
     significance: float  # Poisson log-likelihood ratio
+    rivals: np.ndarray | None = None  # rows of neighbouring groups in the same complex
 
     @property
     def excess(self) -> float:

@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 import pyro.distributions as dist
 import torch
+from scipy.special import expit, logit
 
 Values = dict[str, np.ndarray]
-LIMIT_STEEPNESS = 8
 
 
 @dataclass(frozen=True)
@@ -47,18 +47,13 @@ class Normal:
 
 @dataclass(frozen=True)
 class Gamma:
-    """Gamma(shape 2, `scale`), times exp(-(value / `limit`)^8) if there is a limit."""
+    """Gamma(shape 2, `scale`)."""
 
     scale: np.ndarray
-    limit: np.ndarray | None = None
 
     def forward(self, free: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         ratio = np.exp(free)
-        value, density, gradient = ratio.reshape(self.scale.shape) * self.scale, (2 * free - ratio).sum(), 2 - ratio
-        if self.limit is None:
-            return value, density, gradient
-        wall = (value / self.limit).ravel() ** LIMIT_STEEPNESS
-        return value, density - wall.sum(), gradient - LIMIT_STEEPNESS * wall
+        return ratio.reshape(self.scale.shape) * self.scale, (2 * free - ratio).sum(), 2 - ratio
 
     def backward(self, value: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return (value * gradient).ravel()
@@ -67,12 +62,36 @@ class Gamma:
         return np.log(value / self.scale).ravel()
 
     def typical(self) -> np.ndarray:
-        return 2 * self.scale if self.limit is None else np.minimum(2 * self.scale, 0.8 * self.limit)
+        return 2 * self.scale
 
     def distribution(self) -> dist.Distribution:
-        """Without the limit, which the Pyro model adds as a factor."""
         rate = torch.tensor(1 / self.scale)
         return dist.Gamma(torch.full_like(rate, 2.0), rate).to_event()
+
+
+@dataclass(frozen=True)
+class Limited:
+    """`limit` times Beta(2, `decay`): like Gamma(2, limit / decay), but fading to zero at the limit."""
+
+    limit: np.ndarray
+    decay: np.ndarray
+
+    def forward(self, free: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        share, power = expit(free), 2 + self.decay.ravel()
+        return share.reshape(self.limit.shape) * self.limit, 2 * free.sum() - power @ np.logaddexp(0, free), 2 - power * share
+
+    def backward(self, value: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return (value * (1 - value / self.limit) * gradient).ravel()
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return logit(value / self.limit).ravel()
+
+    def typical(self) -> np.ndarray:
+        return 2 * self.limit / (2 + self.decay)
+
+    def distribution(self) -> dist.Distribution:
+        share = dist.Beta(torch.tensor(np.full_like(self.decay, 2)), torch.tensor(self.decay))
+        return dist.TransformedDistribution(share, torch.distributions.AffineTransform(0.0, torch.tensor(self.limit))).to_event()
 
 
 @dataclass(frozen=True)
@@ -129,7 +148,26 @@ class Correlations:
         return dist.TransformedDistribution(dist.Beta(power, power), torch.distributions.AffineTransform(-1.0, 2.0)).to_event()
 
 
-Block = Normal | Gamma | Dirichlet | Correlations
+@dataclass(frozen=True)
+class Fixed:
+    """Not fitted."""
+
+    value: np.ndarray
+
+    def forward(self, free: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        return self.value, 0.0, free
+
+    def backward(self, value: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return self.value[:0]
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return self.value[:0]
+
+    def typical(self) -> np.ndarray:
+        return self.value
+
+
+Block = Normal | Gamma | Limited | Dirichlet | Correlations | Fixed
 
 
 @dataclass(frozen=True)

@@ -9,18 +9,16 @@ from ..kernels.interface import ABSENT, Tables
 from ..likelihood.color import log_node_weights
 from ..likelihood.photometry import scatter_matrix
 from .posterior import Posterior
-from .prior import LIMIT_STEEPNESS, Gamma, Prior
+from .prior import Fixed, Prior
 from .structure import Structure
 
 
 def sample_prior(prior: Prior) -> dict[str, Tensor]:
     """A Pyro model of the prior: a float64 sample site for each parameter."""
-    values = {}
-    for name, block in prior.blocks.items():
-        values[name] = pyro.sample(name, block.distribution())
-        if isinstance(block, Gamma) and block.limit is not None:
-            pyro.factor(f"{name}_limit", -((values[name] / torch.tensor(block.limit)) ** LIMIT_STEEPNESS).sum())
-    return values
+    return {
+        name: pyro.deterministic(name, torch.tensor(block.value)) if isinstance(block, Fixed) else pyro.sample(name, block.distribution())
+        for name, block in prior.blocks.items()
+    }
 
 
 def _covariances(sigmas: Tensor, partial: Tensor) -> Tensor:

@@ -26,6 +26,7 @@ class Seeds:
     p_member: np.ndarray  # generous: what the field must not be fitted to
     purity: np.ndarray  # strict: what the first cluster is fitted to
     candidates: tuple[str, ...] = ()  # the chosen cluster, then the others
+    doubts: tuple[str, ...] = ()
 
 
 def _generous(catalog: Catalog, peak: Overdensity) -> np.ndarray:
@@ -39,6 +40,8 @@ def _generous(catalog: Catalog, peak: Overdensity) -> np.ndarray:
     )
     p_member = np.zeros(len(catalog))
     p_member[peak.slab] = cluster / (cluster + (len(peak.shell) + 1) / (AREA_RATIO * np.pi * peak.radius**2))
+    if peak.rivals is not None:
+        p_member[peak.rivals] = 0
     return p_member
 
 
@@ -85,4 +88,5 @@ def find_seeds(catalog: Catalog, config: Config) -> Seeds:
     for other in candidates[1:6]:
         log.info(f"  Another candidate: {other.describe()}.")
     peak = candidates[0].peak
-    return Seeds(_generous(catalog, peak), _strict(catalog, peak), tuple(each.describe() for each in candidates[:6]))
+    doubt = "The overdensity at --center looks like the field's own peak, not a cluster. Check the figures before using its members."
+    return Seeds(_generous(catalog, peak), _strict(catalog, peak), tuple(each.describe() for each in candidates[:6]), () if candidates[0].is_cluster else (doubt,))

@@ -85,6 +85,10 @@ class FieldMixture(nn.Module):
 
     def forward(self, values: Tensor, covariance: Tensor, av_max: Any = 0.0) -> Tensor:
         """The log density, [...], of values [..., n] (NaN where missing) with errors [..., n, n] and av_max (mag)."""
+        return self.log_terms(values, covariance, av_max).logsumexp(-1)
+
+    def log_terms(self, values: Tensor, covariance: Tensor, av_max: Any = 0.0) -> Tensor:
+        """The terms of that sum as logarithms, [..., components + 1], with the uniform one last."""
         size, seen = values.shape[-1], ~values.isnan()
         shift = (values.new_zeros(values.shape[:-1]) + av_max)[..., None] * self.reddening
         intrinsic = from_log_cholesky(self.log_cholesky)
@@ -94,4 +98,4 @@ class FieldMixture(nn.Module):
         inside = log_box_mass(means.reshape(-1, size), covariances.reshape(-1, size, size), self.low, self.high, flat_seen)
         gaussians = log_normal(values[..., None, :], means, covariances) - inside.view(means.shape[:-1])
         uniform = -((self.high - self.low).log() * seen).sum(-1, keepdim=True)
-        return (torch.cat([gaussians, uniform], -1) + self.logits.log_softmax(0)).logsumexp(-1)
+        return torch.cat([gaussians, uniform], -1) + self.logits.log_softmax(0)

@@ -17,8 +17,11 @@ class MembershipModel(nn.Module):
     """L = (1 - f) FieldA FieldP + f ClusterA (w_s Single + w_b Binary + w_o FieldP).
 
     f is `member_fraction`; w_b and w_o are `binary_fraction` and `off_sequence_fraction` of the members. Binaries
-    share the cluster's astrometry unless `binary_astrometry` is given.
+    share the cluster's astrometry unless `binary_astrometry` is given. `field_coupling[j, k]` multiplies the
+    weight of the field's photometric term k for sources of its astrometric term j.
     """
+
+    field_coupling: Tensor | None
 
     def __init__(
         self,
@@ -30,11 +33,13 @@ class MembershipModel(nn.Module):
         binary_fraction: float = 0.2,
         off_sequence_fraction: float = 0.0,
         binary_astrometry: ClusterAstrometry | None = None,
+        field_coupling: Any = None,
     ) -> None:
         super().__init__()
         self.cluster_astrometry, self.cluster_photometry = cluster_astrometry, cluster_photometry
         self.field_astrometry, self.field_photometry = field_astrometry, field_photometry
         self.binary_astrometry = binary_astrometry
+        self.register_buffer("field_coupling", None if field_coupling is None else as_floats(field_coupling, cluster_astrometry.mean))
         classes = [1 - binary_fraction - off_sequence_fraction, binary_fraction, off_sequence_fraction]
         self.member_logit = nn.Parameter(as_floats(member_fraction, cluster_astrometry.mean).logit())
         self.class_logits = nn.Parameter(safe_log(as_floats(classes, cluster_astrometry.mean)))
@@ -55,13 +60,16 @@ class MembershipModel(nn.Module):
         `prior_shift`, which is added to logit(f), are numbers or [...].
         """
         motion, light = (astrometry, astrometry_covariance), (photometry, photometry_covariance, av_max)
-        moving, field_light = self.cluster_astrometry(*motion), self.field_photometry(*light)
+        field_motion, field_light = self.field_astrometry.log_terms(*motion), self.field_photometry.log_terms(*light)
+        if self.field_coupling is not None:
+            field_light = field_light + (field_motion.softmax(-1) @ self.field_coupling).log()
+        moving, field_light = self.cluster_astrometry(*motion), field_light.logsumexp(-1)
         single = moving + self.cluster_photometry(*light, av_min)
         binary = moving if self.binary_astrometry is None else self.binary_astrometry(*motion)
         binary = binary + self.cluster_photometry(*light, av_min, binary=True)
         logit = (self.member_logit + prior_shift)[..., None]
         cluster = torch.stack([single, binary, moving + field_light], -1) + self.class_logits.log_softmax(0)
-        field = (self.field_astrometry(*motion) + field_light)[..., None]
+        field = (field_motion.logsumexp(-1) + field_light)[..., None]
         return torch.cat([logsigmoid(-logit) + field, logsigmoid(logit) + cluster], -1)
 
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:

@@ -1,0 +1,58 @@
+"""Fits the whole field of a catalogue: its two mixtures and their coupling."""
+
+import numpy as np
+
+from ..catalog import Catalog
+from ..config import Config
+from ..engine import Engine
+from .coupling import fit_coupling
+from .ladder import fit_mixture, robust_scale
+from .mixture import Field, Mixture, field_data
+
+_NEIGHBORS, _OTHERS = 5000, 10_000
+
+
+def _neighborhood(catalog: Catalog, p_member: np.ndarray, seed: int) -> np.ndarray:
+    """A mask of the field stars that move most like the cluster, and a random sample of the rest."""
+    moving = np.isfinite(catalog.astrometry)
+    center = (p_member @ np.nan_to_num(catalog.astrometry)) / (p_member @ moving + 1e-9)
+    distance = (((catalog.astrometry - center) / robust_scale(catalog.astrometry)) ** 2).sum(1)
+    chosen = np.random.default_rng(seed).random(len(catalog)) < _OTHERS / len(catalog)
+    chosen[np.argsort(np.where(p_member < 0.5, distance, np.inf), kind="stable")[:_NEIGHBORS]] = True
+    return chosen
+
+
+def _fit(catalog: Catalog, kind: str, weight: np.ndarray, config: Config, engine: Engine, start: Field | None, draft: bool) -> Mixture:
+    values = getattr(catalog, kind)
+    low, high = np.nanmin(values, 0), np.nanmax(values, 0)
+    high = np.maximum(high, low + 1e-2)
+    reddened = kind == "photometry" and config.field_extinction and catalog.av_max.any()
+    reddening = np.array(catalog.features.reddening) if reddened else np.zeros(len(low))
+    previous = None if start is None else getattr(start, kind).parameters
+    data = field_data(catalog, kind, low, high, weight)
+    parameters = fit_mixture(data, reddening, engine, config.field_components, config.field_sample, config.seed, previous, draft)
+    return Mixture(parameters, low, high, reddening)
+
+
+def fit_field(catalog: Catalog, p_member: np.ndarray, config: Config, engine: Engine, earlier: Field | None = None, resize: bool = False) -> Field:
+    """The field, with each source weighted by 1 - `p_member` ([sources]).
+
+    With no `earlier` field this is a quick draft. Otherwise it polishes that one or, with `resize`, asks BIC anew.
+    """
+    draft, start, weight = earlier is None, None if resize else earlier, 1 - p_member
+    astrometry = _fit(catalog, "astrometry", weight, config, engine, start, draft)
+    if not catalog.features.color:
+        return Field(astrometry, None)
+    # A draft's probabilities know nothing of the sequence, so its photometry avoids every source that may be on it.
+    light_weight = (1 - 5 * p_member).clip(0) if draft else weight
+    # Where photometry follows astrometry, the stars that matter are a rare kind, which BIC on all would neglect.
+    # They get the components; the coupling then puts the weights right.
+    if earlier is not None and earlier.strongly_coupled:
+        light_weight = light_weight * _neighborhood(catalog, p_member, config.seed)
+    photometry = _fit(catalog, "photometry", light_weight, config, engine, start, draft)
+    if not config.field_coupling:
+        return Field(astrometry, photometry)
+    rows = np.random.default_rng(config.seed).permutation(len(catalog))[: _OTHERS * 2 if draft else config.field_sample]
+    shares = Field(astrometry, photometry).shares(catalog.take(rows), engine)[1]
+    coupling, dependence = fit_coupling(shares[0], shares[1], weight[rows], photometry.weights)
+    return Field(astrometry, photometry, coupling, dependence if earlier is None else earlier.dependence)

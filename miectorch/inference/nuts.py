@@ -1,0 +1,81 @@
+"""One round of one chain of Pyro's NUTS, in the coordinates that a Gaussian approximation whitens."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from pyro.infer import NUTS
+
+from .laplace import Laplace, LogDensity
+
+MAX_TREE_DEPTH = 8
+
+
+@dataclass(frozen=True)
+class Round:
+    """Consecutive draws of a chain on the flat vector, [draws, parameters], and a statistic per draw."""
+
+    draws: np.ndarray
+    gradients: np.ndarray  # of the log density; kept during warm-up only
+    lp: np.ndarray
+    n_steps: np.ndarray
+    diverging: np.ndarray
+    step_size: float
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that a round depends on, so that it gives the same draws in any process and after any restart."""
+
+    frame: Laplace
+    position: np.ndarray
+    step_size: float
+    count: int
+    target_accept: float | None  # adapt the step size towards this, or hold it
+    seed: int
+
+
+class _Potential(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, z: torch.Tensor, evaluate: LogDensity) -> torch.Tensor:
+        value, ctx.gradient = evaluate(z.detach().numpy())
+        return z.new_tensor(-value)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: torch.Tensor) -> tuple[torch.Tensor, None]:
+        return torch.from_numpy(-upstream.item() * ctx.gradient), None
+
+
+def run_round(density: LogDensity, task: Task) -> Round:
+    """Draws `task.count` times. The caller's random state is left as it was."""
+    mode, root = task.frame.mode, task.frame.root
+    visited: dict[bytes, tuple[float, np.ndarray]] = {}
+
+    def whitened(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = visited[z.tobytes()] = density(mode + root @ z)
+        return value, gradient @ root
+
+    adapting = task.target_accept is not None
+    # Pyro's adaptation would discard a given mass matrix, so the whitening is inside the potential.
+    kernel = NUTS(
+        potential_fn=lambda z: _Potential.apply(z["z"], whitened), step_size=task.step_size, adapt_step_size=adapting,
+        adapt_mass_matrix=False, target_accept_prob=task.target_accept or 0.8, max_tree_depth=MAX_TREE_DEPTH,
+    )  # fmt: skip
+    state = kernel.initial_params = {"z": torch.from_numpy(np.linalg.solve(root, task.position - mode))}
+    rows = []
+    with torch.random.fork_rng(devices=[]), torch.enable_grad(), pyro.validation_enabled(False):
+        torch.default_generator.manual_seed(task.seed)
+        kernel.setup(task.count * adapting)
+        for _ in range(task.count):
+            known = len(visited)
+            state = kernel.sample(state)
+            z = state["z"].numpy()
+            value, gradient = here = visited[z.tobytes()]
+            rows.append((mode + root @ z, gradient, value, len(visited) - known))
+            visited.clear()
+            visited[z.tobytes()] = here
+    draws, gradients, lp, steps = map(np.array, zip(*rows))
+    diverging = np.isin(np.arange(task.count), kernel.diagnostics()["divergences"] if not adapting else [])
+    return Round(draws, gradients if adapting else gradients[:0], lp, steps, diverging, float(kernel.step_size))

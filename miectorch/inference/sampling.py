@@ -1,0 +1,180 @@
+"""Draws from the posterior: NUTS in rounds until it has converged, or the Laplace approximation."""
+
+import logging
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..checkpoint import Checkpoints
+from ..config import Config
+from ..engine import Engine
+from ..kernels.interface import Sources
+from ..progress import Progress
+from .chains import Chains
+from .diagnostics import Diagnostics, LabelFree, diagnose
+from .laplace import Laplace, adapt_frame
+from .mode import Estimate
+from .model import Model
+from .nuts import Round, Task
+from .shortcuts import MAX_LOG_DENSITY_SCATTER, Discrepancy, plan_for, refine_grid, window_error, with_nodes
+from .windows import Plan
+
+log = logging.getLogger("miectorch")
+
+TARGETS = {False: (1.05, 100.0), True: (1.01, 400.0)}  # R-hat and effective sample size, by `thorough`
+MAX_DIVERGENT_SHARE = 0.02
+LAPLACE_DRAWS = 1000
+_WARMUP = (30, 50, 50)  # draws in each round; the frame is adapted between them
+_ROUND, _MIN_DRAWS = 40, 120
+_PROBES, _MAX_RESTARTS = 6, 3
+_SHARD_WORK = 2e6  # nodes per rank and gradient, above which splitting sources beats running more chains
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Draws on the flat vector, [chains, draws, parameters], with ArviZ's sampler statistics, [chains, draws]."""
+
+    model: Model
+    draws: np.ndarray
+    statistics: dict[str, np.ndarray]
+    diagnostics: Diagnostics | None
+    converged: bool
+    evaluations: int
+    shortcuts: dict[str, Discrepancy]
+
+
+@dataclass(frozen=True)
+class _State:
+    """What a checkpoint holds of the sampler."""
+
+    frame: Laplace
+    color_nodes: int
+    probes: np.ndarray  # the plan covers these
+    last: list[Round]  # of each chain
+    kept: list[list[Round]] = field(default_factory=list)  # [round][chain]
+    rounds: int = 0
+    restarts: int = 0
+    evaluations: int = 0
+
+
+def _stacked(rounds: list[list[Round]], name: str) -> np.ndarray:
+    """[chains, draws, ...]"""
+    return np.concatenate([[getattr(chain, name) for chain in each] for each in rounds], 1)
+
+
+def _spread(draws: np.ndarray, count: int = _PROBES) -> np.ndarray:
+    flat = draws.reshape(-1, draws.shape[-1])
+    return flat[np.linspace(0, len(flat) - 1, count + 1).astype(int)[1:]]
+
+
+def laplace_samples(estimate: Estimate, sources: Sources, config: Config, engine: Engine) -> Samples:
+    """Draws from the Gaussian at the mode, as one chain."""
+    draws = estimate.laplace.draws(LAPLACE_DRAWS, np.random.default_rng(config.seed))
+    model, error = refine_grid(estimate.model, sources, engine, draws[:4], fixed=bool(config.color_nodes))
+    return Samples(model, draws[None], {}, None, estimate.settled, estimate.evaluations, {"color_grid": error})
+
+
+class Sampler:
+    """Warms up, samples until the targets or the cap are reached, and checks its shortcuts. Saves after each round."""
+
+    def __init__(self, estimate: Estimate, sources: Sources, config: Config, engine: Engine, checkpoints: Checkpoints) -> None:
+        self.estimate, self.sources, self.config, self.engine, self.checkpoints = estimate, sources, config, engine, checkpoints
+        self._label_free = LabelFree(estimate.model.structure, estimate.model.prior.constrain(estimate.laplace.mode))
+        self._quantities: list[dict[str, np.ndarray]] = []  # of each kept round
+
+    def _model(self, state: _State) -> Model:
+        return with_nodes(self.estimate.model, state.color_nodes)
+
+    def _plan(self, state: _State) -> Plan:
+        return plan_for(self._model(state), self.sources, self.engine, state.probes)
+
+    def _by_sources(self) -> bool:
+        if self.engine.ranks.size == 1 or self.config.split != "auto":
+            return self.config.split == "sources"
+        plan = plan_for(self.estimate.model, self.sources, self.engine, self.estimate.laplace.mode[None])
+        work = (plan.windows[:, 1::2] - plan.windows[:, ::2]).clip(0).sum()
+        return work / self.engine.ranks.size > _SHARD_WORK * (1 if self.engine.device == "cpu" else 30)
+
+    def _begin(self, chains: int) -> _State:
+        laplace, rng = self.estimate.laplace, np.random.default_rng(self.config.seed)
+        probes = np.vstack([laplace.mode, laplace.draws(4, rng)])
+        model = refine_grid(self.estimate.model, self.sources, self.engine, probes[:3], bool(self.config.color_nodes))[0]
+        none = np.zeros(0)
+        starts = [Round(start[None], none, none, none, none, 0.2) for start in laplace.draws(chains, rng)]
+        return _State(laplace, model.structure.color_nodes, probes, starts)
+
+    def _advance(self, state: _State, chains: Chains) -> _State:
+        warming = state.rounds < len(_WARMUP)
+        left = (self.config.max_draws or 0) - sum(len(each[0].draws) for each in state.kept)
+        count = _WARMUP[state.rounds] if warming else min(_ROUND, left)
+        accept = (0.9 if self.config.thorough else 0.85) if warming else None
+        step_size = float(np.median([chain.step_size for chain in state.last]))
+        seeds = np.random.SeedSequence([self.config.seed, state.rounds]).generate_state(len(state.last))
+        rounds = chains.run([Task(state.frame, chain.draws[-1], step_size, count, accept, int(seed)) for chain, seed in zip(state.last, seeds)])
+        steps = int(sum(chain.n_steps.sum() for chain in rounds))
+        log.debug(f"round {state.rounds}: step size {step_size:.3f}, {steps / count / len(rounds):.0f} gradients a draw")
+        state = replace(state, last=rounds, rounds=state.rounds + 1, evaluations=state.evaluations + steps)
+        if not warming:
+            return replace(state, kept=[*state.kept, rounds])
+        if state.rounds == len(_WARMUP):
+            return state
+        draws, gradients = (_stacked([rounds], name)[:, count // 4 :] for name in ("draws", "gradients"))
+        frame = adapt_frame(state.frame, np.concatenate(draws), np.concatenate(gradients))
+        # The Laplace draws that the first plan covered stray further than the posterior does.
+        probes = np.vstack([state.probes[: 1 if state.rounds == 1 else None], _spread(draws)])
+        return replace(state, frame=frame, probes=probes)
+
+    def _diagnose(self, state: _State) -> Diagnostics:
+        constrain = self.estimate.model.prior.constrain
+        for rounds in state.kept[len(self._quantities) :]:
+            each = [[self._label_free(constrain(draw)) for draw in chain.draws] for chain in rounds]
+            self._quantities.append({name: np.array([[draw[name] for draw in chain] for chain in each]) for name in each[0][0]})
+        return diagnose({name: np.concatenate([each[name] for each in self._quantities], 1) for name in self._quantities[0]})
+
+    def _mixed(self, diagnostics: Diagnostics) -> bool:
+        rhat, ess = TARGETS[self.config.thorough]
+        return diagnostics.max_rhat <= rhat and diagnostics.min_ess >= ess
+
+    def _sample(self, state: _State, chains: Chains, progress: Progress) -> tuple[_State, Plan]:
+        planned = None
+        while True:
+            if planned is None or not np.array_equal(planned, state.probes):
+                planned, plan, model = state.probes, self._plan(state), self._model(state)
+                chains.target(self.sources, model.structure, model.prior, plan)
+            count, cap = sum(len(each[0].draws) for each in state.kept), self.config.max_draws or 0
+            if count >= min(_MIN_DRAWS, cap):
+                found = self._diagnose(state)
+                progress.advance(0, f"R-hat {found.max_rhat:.3f}, ESS {found.min_ess:.0f}")
+                log.debug(found)
+                if self._mixed(found) or count >= cap:
+                    return state, plan
+            state = self.checkpoints.save("sampling", self._advance(state, chains))
+            progress.advance(len(state.last[0].draws), "warming up" if not state.kept else "")
+
+    def run(self) -> Samples:
+        """The draws. If a shortcut proves too rough at them, it is widened and the sampling repeated."""
+        by_sources = self._by_sources()
+        count = max(self.config.chains or 2, 1 if by_sources else self.engine.ranks.size)
+        state = self.checkpoints.load("sampling", _State)
+        with Chains(self.engine, len(state.last) if state else count, by_sources) as chains, Progress("NUTS", "draws per chain") as progress:
+            state = state or self.checkpoints.save("sampling", self._begin(count))
+            while True:
+                state, plan = self._sample(state, chains, progress)
+                draws, model = _stacked(state.kept, "draws"), self._model(state)
+                windows = window_error(model, self.sources, self.engine, plan, _spread(draws))
+                finer, grid = refine_grid(model, self.sources, self.engine, _spread(draws, 4), bool(self.config.color_nodes))
+                # Final probabilities use the finer grid and their own windows, so only a changed density needs new draws.
+                rough = windows.log_density > MAX_LOG_DENSITY_SCATTER or finer.structure.color_nodes > 2 * state.color_nodes
+                if not rough or state.restarts == _MAX_RESTARTS:
+                    break
+                log.info("The shortcuts proved too rough at the draws; widening them and sampling again.")
+                self._quantities.clear()
+                probes = np.vstack([state.probes, _spread(draws, 4 * _PROBES)])
+                state = replace(state, color_nodes=finer.structure.color_nodes, probes=probes, kept=[], restarts=state.restarts + 1)
+
+        statistics = {name: _stacked(state.kept, name).astype(kind) for name, kind in (("lp", float), ("n_steps", int), ("diverging", bool))}
+        statistics["step_size"] = np.full(draws.shape[:2], state.last[0].step_size)
+        found = self._diagnose(state)
+        converged = self._mixed(found) and statistics["diverging"].mean() <= MAX_DIVERGENT_SHARE
+        evaluations = self.estimate.evaluations + state.evaluations
+        return Samples(finer, draws, statistics, found, bool(converged), evaluations, {"windows": windows, "color_grid": grid})

@@ -1,0 +1,76 @@
+"""Applies a finished fit to another catalogue, a chunk at a time."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from astropy.table import Table
+
+from ..catalog import Catalog, read_chunks
+from ..config import Config
+from ..engine import Engine, limited_threads
+from ..errors import InputError
+from ..inference import Model
+from ..inference.prior import Values
+from ..preparation import reread
+from ..progress import Progress
+from .membership import members_table
+
+log = logging.getLogger("miectorch")
+CHUNK_ROWS = 250_000
+_CHANGEABLE = ("columns", "av_max", "av_min", "extinction_map", "map_scale", "map_frame", "astrometric_error_floor", "photometric_error_floor", "threshold", "device", "backend", "threads")
+
+
+def _settings_for(config: Config, catalog: Any, settings: dict[str, Any]) -> Config:
+    Config().updated(**settings)
+    if fixed := [name for name in settings if name not in _CHANGEABLE]:
+        raise InputError(f"The fit has fixed {fixed[0]}; classify can change only {', '.join(_CHANGEABLE)}.")
+    config = replace(config, device=None, backend=None, threads=None)  # this may be another machine
+    if isinstance(catalog, Catalog):  # it knows its own columns and, if it has any, its own extinction
+        own = ("columns", "av_max", "av_min", "extinction_map", "map_scale", "map_frame") if catalog.has_extinction else ("columns",)
+        config = replace(config, **{name: getattr(catalog.config, name) for name in own})
+    if {"av_max", "extinction_map"} & set(settings):
+        config = replace(config, av_max=None, extinction_map=None, map_scale=None, map_frame=None)
+    return config.updated(**settings)
+
+
+def _conform(chunk: Catalog, model: Model) -> tuple[Catalog, list[str]]:
+    """`chunk` with the fit's features, and what the user should know about that."""
+    for name in ("pmra", "pmdec"):
+        if name not in chunk.data:
+            raise InputError(chunk.problems()[0])
+    if not len(chunk):
+        raise InputError("The catalogue has no rows.")
+    if model.av_max_fallback is not None and not chunk.has_extinction:
+        raise InputError("The fit used extinction, but this catalogue has no av_max. Give --av-max (0 for none) or --extinction-map.")
+    remarks = list(chunk.warnings)
+    if "parallax" in model.features.astrometry and "parallax" not in chunk.data:
+        remarks.append("The fit used the parallax, but this catalogue has none; it counts as missing.")
+    if model.av_max_fallback is None and chunk.av_max.any():
+        remarks.append("The fit had no extinction, so its field and sequence are not free of it. Refit with av_max.")
+    return replace(chunk, features=model.features, av_max_default=model.av_max_fallback), remarks
+
+
+def classify_chunks(model: Model, draws: Values, config: Config, catalog: Any, settings: dict[str, Any]) -> Iterator[Table]:
+    """The members table of `catalog`, in consecutive pieces."""
+    config = _settings_for(config, catalog, settings)
+    reading = replace(config, photometry=bool(model.features.color))
+    if isinstance(catalog, Catalog):
+        whole = reread(catalog, reading)
+        chunks: Iterator[Catalog] = (whole.take(slice(start, start + CHUNK_ROWS)) for start in range(0, max(len(whole), 1), CHUNK_ROWS))
+    else:
+        chunks = read_chunks(catalog, reading, CHUNK_ROWS)
+    engine = Engine.choose(config.backend, config.device, config.threads, config.av_steps, len(model.features.reddening))
+    said: set[str] = set()
+    with Progress("Classifying", "sources") as progress:
+        for chunk in chunks:
+            chunk, remarks = _conform(chunk, model)
+            for level, messages in ((logging.INFO, chunk.notes), (logging.WARNING, remarks)):
+                for message in (each for each in messages if each not in said):
+                    said.add(message)
+                    log.log(level, message)
+            with limited_threads(engine.threads):
+                members = members_table(chunk, model, draws, config, engine)
+            progress.advance(len(chunk))
+            yield members
