@@ -35,6 +35,8 @@ __all__ = ["Catalog", "Config", "InputError", "NoClusterError", "Result", "evalu
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("catalog", "evaluation", "field", "inference", "likelihood", "report", "results", "simulate"):
+        return import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f".{_HOMES[name]}", __name__), name)

@@ -20,6 +20,9 @@ from .textfile import decode
 ADDITIONS = ("field_extinction", "field_coupling", "source_prior", "off_sequence", "shared_scatter", "av_excess", "color_basis", "parallax", "physical_widths")
 """The switches that `paper` turns off."""
 
+CLASSIFY_SETTINGS = ("columns", "av_max", "av_min", "extinction_map", "map_scale", "map_frame", "astrometric_error_floor", "photometric_error_floor", "threshold", "device", "backend", "threads")
+"""What may differ from the fit when it classifies another catalogue."""
+
 
 def _setting(default: Any, help: str, low: float | None = None, high: float = math.inf, reading: bool = False) -> Any:
     metadata = {"help": help, "range": None if low is None else (low, high), "reading": reading}

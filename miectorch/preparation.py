@@ -24,10 +24,7 @@ def reread(catalog: Any, config: Config) -> Catalog:
     if catalog.source is None:  # its table has standard names, and its floors and extinction are already applied
         applied = ("astrometric_error_floor", "photometric_error_floor", "av_max", "av_min", "extinction_map")
         same = {name: getattr(Config(), name) for name in applied if getattr(config, name) == getattr(catalog.config, name)}
-        table = catalog.to_table()
-        for name in {"color", "color_error"} & set(table.colnames):
-            table.rename_column(name, name.replace("color", catalog.features.color_name))
-        return read_catalog(table, replace(config, columns={}, **same))
+        return read_catalog(catalog.to_table(name_color=True), replace(config, columns={}, **same))
     return read_catalog(catalog.source, config)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..config import Config
-from .names import CORRELATIONS
+from .names import ASTROMETRY, CORRELATIONS
 
 MIN_SOURCES = 30
 
@@ -107,6 +107,17 @@ class Catalog:
         return covariance
 
     @property
+    def bands(self) -> list[str]:
+        """Every band that was read, modelled or not."""
+        return [name for name in self.data if f"{name}_error" in self.data and name not in (*ASTROMETRY, "color")]
+
+    @cached_property
+    def reference_band(self) -> int:
+        """The column of `photometry` with the best-observed magnitude, the reddest if several tie."""
+        counts = np.isfinite(self.photometry).sum(0)[1:]
+        return int(len(counts) - counts[::-1].argmax()) if len(counts) else 0
+
+    @property
     def has_extinction(self) -> bool:
         """Whether an upper limit on A_V was given."""
         return "av_max" in self.data
@@ -156,6 +167,7 @@ class Catalog:
             digest.update(name.encode() + np.ascontiguousarray(np.ma.filled(values)).tobytes())
         return digest.hexdigest()
 
-    def to_table(self) -> Table:
-        """What was read, a row per input row, with units."""
-        return Table(self.data, units={name: unit for name in self.data if (unit := unit_of(name))}, copy=False)
+    def to_table(self, name_color: bool = False) -> Table:
+        """What was read, a row per input row, with units. `name_color` calls the colour by its bands, as a reader needs."""
+        names = [name.replace("color", self.features.color_name, name_color) for name in self.data]
+        return Table(list(self.data.values()), names=names, units=[unit_of(name) for name in self.data], copy=False)

@@ -6,11 +6,6 @@ from .catalog import Catalog, unit_of
 from .names import CORRELATIONS
 
 
-def printable(text: str) -> str:
-    """`text` with control characters spelled out, so that a file cannot drive the terminal."""
-    return "".join(each if each.isprintable() or each == "\n" else repr(each)[1:-1] for each in text)
-
-
 def _origin(catalog: Catalog, name: str) -> str:
     columns, role = catalog.columns, name.replace("color", catalog.features.color_name)
     stem = role.removesuffix("_error")

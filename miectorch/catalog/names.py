@@ -218,7 +218,7 @@ def assign_roles(names: Sequence[str], config: Config) -> Roles:
         if header.assign_folded(role, keys.split()) and role in ASTROMETRY:
             header.assign_error(role)
     for role, offset in _OFFSETS.items():
-        header.assign(f"sky_{role}", [name for name in names if name.strip().lower() == offset])
+        header.assign(f"sky_{role}", [name for name in names if name.strip().lower() in (offset, f"sky{offset}")])
     _assign_bands(header, config)
     for role in header.given:
         if role not in header.roles.columns and role not in ("color", "color_error"):

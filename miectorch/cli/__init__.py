@@ -1,0 +1,46 @@
+"""The command line: parse, call the API, print. Exit status 0 done, 2 bad input, 3 no cluster, 1 anything else."""
+
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from ..errors import InputError, NoClusterError
+from .console import console, printable
+from .parser import build_parser
+
+_NOT_INSTALLED = "miectorch is not installed, so its kernels cannot be found. In the checkout, run `pip install .` or `make install`."
+
+
+def _fail(message: str, status: int) -> int:
+    if os.environ.get("LOCAL_RANK", "0") == "0" or status == 1:  # the ranks of a node would all say the same
+        print(f"miectorch: {printable(message)}", file=sys.stderr)
+    return status
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one command, and returns its exit status."""
+    arguments = build_parser().parse_args(argv)
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch queue's SIGTERM acts as Ctrl-C
+    try:
+        with console(logging.WARNING if arguments.quiet else logging.INFO):
+            arguments.run(arguments)
+    except InputError as error:
+        return _fail(str(error), 2)
+    except NoClusterError as error:
+        return _fail(str(error), 3)
+    except KeyboardInterrupt:
+        return _fail("Interrupted." + " Finished stages and draws are saved; add --resume to continue." * (arguments.command == "fit"), 1)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        return _fail(f"{error}. Files that were already saved are intact.", 1)
+    except ModuleNotFoundError as error:
+        if error.name != "miectorch.kernels":
+            raise
+        return _fail(_NOT_INSTALLED, 1)
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    return 0

@@ -28,12 +28,6 @@ def motion_errors(catalog: Catalog) -> np.ndarray:
     return np.sqrt(np.einsum("sii->s", catalog.astrometry_covariance[:, :2, :2]) / 2)
 
 
-def reference_band(catalog: Catalog) -> int:
-    """The index, among the photometric features, of the best-observed magnitude."""
-    counts = np.isfinite(catalog.photometry).sum(0)[1:]
-    return int(len(counts) - counts[::-1].argmax())
-
-
 @dataclass(frozen=True)
 class Candidate:
     """An overdensity with the evidence on whether it is a cluster."""
@@ -54,7 +48,7 @@ class _Judge:
     def __init__(self, catalog: Catalog, config: Config) -> None:
         self.catalog, self.config, self.errors = catalog, config, motion_errors(catalog)
         self.directions = sky.directions(catalog)
-        self.band = reference_band(catalog) if catalog.features.color else 0
+        self.band = catalog.reference_band
         moving = np.flatnonzero(np.isfinite(catalog.astrometry[:, :2]).all(1))
         self.sample = moving[:: len(moving) // 5000 + 1]
 

@@ -6,7 +6,7 @@ from ..catalog import Catalog
 from ..config import Config
 from ..errors import InputError
 from . import presets
-from .candidates import reference_band, width_limits
+from .candidates import width_limits
 from .cells import Cells
 from .prior import Block, Correlations, Dirichlet, Fixed, Gamma, Limited, Normal, Prior, Values
 from .robust import center_and_sigma, quantiles, robust_spline
@@ -102,7 +102,7 @@ def _colors(color: np.ndarray, weights: np.ndarray, knots: np.ndarray, config: C
 
 def _photometry(catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: Config) -> tuple[np.ndarray, Blocks, Values]:
     """Knots, blocks and a start."""
-    light, reference = catalog.photometry - av[:, None] * np.array(catalog.features.reddening), reference_band(catalog)
+    light, reference = catalog.photometry - av[:, None] * np.array(catalog.features.reddening), catalog.reference_band
     used = np.isfinite(light[:, [0, reference]]).all(1) & (weights > 0.02)
     if used.sum() < MIN_COLORS:
         raise InputError(

@@ -11,7 +11,7 @@ from ..catalog import Catalog
 from ..catalog.idlist import read_member_ids
 from ..config import Config
 from ..errors import InputError, NoClusterError
-from .candidates import find_clusters, motion_errors, reference_band
+from .candidates import find_clusters, motion_errors
 from .overdensities import AREA_RATIO, Overdensity
 from .presets import PLEIADES_MOTION
 
@@ -50,7 +50,7 @@ def _strict(catalog: Catalog, peak: Overdensity) -> np.ndarray:
     purity = np.zeros(len(catalog))
     purity[peak.ball] = max(peak.excess / len(peak.ball), 0.05)
     if catalog.features.color:
-        diagram = catalog.photometry[:, [0, reference_band(catalog)]] * [3, 1]
+        diagram = catalog.photometry[:, [0, catalog.reference_band]] * [3, 1]
         ball, shell = (rows[np.isfinite(diagram[rows]).all(1)] for rows in (peak.ball, peak.shell))
         if min(len(ball), len(shell)) >= 20:
             neighbors = int(np.clip(np.sqrt(len(ball)) / 2, 5, 30))

@@ -8,7 +8,7 @@ from typing import Any
 from astropy.table import Table
 
 from ..catalog import Catalog, read_chunks
-from ..config import Config
+from ..config import CLASSIFY_SETTINGS, Config
 from ..engine import Engine, limited_threads
 from ..errors import InputError
 from ..inference import Model
@@ -19,13 +19,12 @@ from .membership import members_table
 
 log = logging.getLogger("miectorch")
 CHUNK_ROWS = 250_000
-_CHANGEABLE = ("columns", "av_max", "av_min", "extinction_map", "map_scale", "map_frame", "astrometric_error_floor", "photometric_error_floor", "threshold", "device", "backend", "threads")
 
 
 def _settings_for(config: Config, catalog: Any, settings: dict[str, Any]) -> Config:
     Config().updated(**settings)
-    if fixed := [name for name in settings if name not in _CHANGEABLE]:
-        raise InputError(f"The fit has fixed {fixed[0]}; classify can change only {', '.join(_CHANGEABLE)}.")
+    if fixed := [name for name in settings if name not in CLASSIFY_SETTINGS]:
+        raise InputError(f"The fit has fixed {fixed[0]}; classify can change only {', '.join(CLASSIFY_SETTINGS)}.")
     config = replace(config, device=None, backend=None, threads=None)  # this may be another machine
     if isinstance(catalog, Catalog):  # it knows its own columns and, if it has any, its own extinction
         own = ("columns", "av_max", "av_min", "extinction_map", "map_scale", "map_frame") if catalog.has_extinction else ("columns",)

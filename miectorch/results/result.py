@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from astropy.table import Table, vstack
 
 from ..catalog import Catalog
 from ..config import Config
 from ..inference import Model
+from ..likelihood import MembershipModel
 from .classification import classify_chunks
 from .distributions import density_draws, distribution_table, prior_draws
 from .modules import membership_module
@@ -54,20 +56,19 @@ class Result:
         """The population's densities, free of extinction: columns feature, value, density, low, high."""
         return distribution_table(self.density_draws(prior))
 
-    def module(self, draw: int | None = None) -> Any:
-        """The fit as a float64 `MembershipModel`, at one draw (counted across chains) or at the most central one."""
-        return membership_module(self.model, self._values(draw))
+    def module(self, draw: int | None = None) -> MembershipModel:
+        """The fit as a float64 `MembershipModel`, at `parameters(draw)`."""
+        return membership_module(self.model, self.parameters(draw))
 
     def tensors(self, catalog: Catalog | None = None, draw: int | None = None) -> dict[str, Any]:
         """The keyword arguments of `module(draw)` for `catalog`, by default the fitted one."""
-        import torch
-
-        catalog, structure, values = self.catalog if catalog is None else catalog, self.model.structure, self._values(draw)
+        catalog, structure, values = self.catalog if catalog is None else catalog, self.model.structure, self.parameters(draw)
         names = ("astrometry", "astrometry_covariance", "photometry", "photometry_covariance", "av_max", "av_min")
         shift = (structure.cells.design @ values.get("prior_effects", np.zeros(0)))[structure.cells.index(catalog)]
         return {name: torch.tensor(getattr(catalog, name)) for name in names} | {"prior_shift": torch.tensor(shift)}
 
-    def _values(self, draw: int | None) -> dict[str, np.ndarray]:
+    def parameters(self, draw: int | None = None) -> dict[str, np.ndarray]:
+        """The cluster's parameters at one draw (counted across chains), or at the most central one."""
         flat = {name: self.posterior[name].reshape(-1, *self.posterior[name].shape[2:]) for name in self.model.prior.blocks}
         if draw is None:  # a mean would blend mixture components that trade places
             joined = np.hstack([values.reshape(len(values), -1) for values in flat.values()])

@@ -1,0 +1,175 @@
+"""What each command does. Imports are local, so that a command loads only what it needs."""
+
+import logging
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError
+from .console import say
+from .settings import config_from, given_settings
+
+if TYPE_CHECKING:
+    from ..results import Result
+    from ..simulate import Simulation
+
+log = logging.getLogger("miectorch")
+
+
+def _announce(result: "Result", folder: str) -> None:
+    summary = result.summary
+    contamination = "" if summary["expected_cr"] is None else f", CR {summary['expected_cr']:.1f}%"
+    state = "Converged" if summary["converged"] else "NOT CONVERGED"
+    if summary["method"] == "nuts":
+        state += f": R-hat {summary['max_rhat']:.3f}, ESS {summary['min_ess']:.0f}, {summary['divergences']} divergences"
+    say(f"{summary['n_members']:,} members among {summary['n_sources']:,} sources (expected TPR {summary['expected_tpr']:.1f}%{contamination}). {state}.")
+    say(f"Members: {Path(folder) / 'members.fits'}\nReport: {Path(folder) / 'report.html'}")
+
+
+def _keep_input(out: str, catalog: str) -> None:
+    if Path(out).resolve() == Path(catalog).resolve():
+        raise InputError(f"--out {out} would replace the catalogue itself. Choose another name.")
+
+
+def _show(table: Any) -> None:
+    table = table[[name for name in ("strategy", "av", "threshold", "tpr", "cr", "acc") if name in table.colnames]]
+    for name in table.colnames[1:]:
+        table[name].format = ".2f"
+    say("\n".join(table.pformat(max_lines=-1, max_width=-1)))
+
+
+def fit(arguments: Namespace) -> None:
+    from ..preparation import prepare
+
+    start = time.perf_counter()
+    catalog, config = prepare(arguments.catalog, config_from(arguments), {})
+    seconds = {"reading": round(time.perf_counter() - start, 3)}
+    from ..pipeline import fit_prepared
+
+    _announce(fit_prepared(catalog, config, arguments.out, arguments.resume, arguments.overwrite, seconds), arguments.out)
+
+
+def inspect(arguments: Namespace) -> None:
+    from ..catalog import read_catalog, write_table
+    from ..catalog.describe import describe_choices, describe_columns
+
+    catalog = read_catalog(arguments.catalog, config_from(arguments))
+    if arguments.out:
+        _keep_input(arguments.out, arguments.catalog)
+        write_table(catalog.to_table(), arguments.out)
+    say(f"{describe_choices(catalog)}\n\n{describe_columns(catalog)}")
+    for warning in (*catalog.warnings, *(f"A fit would refuse this. {problem}" for problem in catalog.problems())):
+        log.warning(warning)
+
+
+def classify(arguments: Namespace) -> None:
+    from ..catalog.writing import output_format, write_chunks
+    from ..preparation import RUN_FILES
+    from ..results import load
+    from ..results.classification import classify_chunks
+
+    _keep_input(arguments.out, arguments.catalog)
+    if any(Path(arguments.out).resolve() == Path(arguments.run_folder, name).resolve() for name in RUN_FILES):
+        raise InputError(f"--out {arguments.out} would replace a file of the run. Choose another name.")
+    output_format(arguments.out)
+    run = load(arguments.run_folder)
+    chunks = list(classify_chunks(run.model, run.posterior, run.config, arguments.catalog, given_settings(arguments)))
+    write_chunks(chunks, arguments.out)
+    say(f"{sum(chunk['member'].sum() for chunk in chunks):,} members among {sum(map(len, chunks)):,} sources: {arguments.out}")
+
+
+def evaluate(arguments: Namespace) -> None:
+    from ..evaluation.outputs import write_comparison, write_evaluation
+    from ..evaluation.truth import read_truth
+    from ..results import load
+
+    if Path(arguments.out, "summary.json").exists():
+        raise InputError(f"{arguments.out} is a run folder. Give the evaluation its own, such as {Path(arguments.out, 'evaluation')}.")
+    run = load(arguments.run_folder)
+    if arguments.against:
+        found = write_comparison(run, load(arguments.against), arguments.out, (arguments.run_folder, arguments.against))
+        say(f"Members: {found.common:,} in common, {found.gained:,} gained, {found.lost:,} lost.")
+        say(f"{found.discrepant_share:.1f}% of {len(found.parameters)} shared parameters are more than 3 sigma apart.")
+        return
+    truth = binaries = None
+    if arguments.truth:
+        sources = run.catalog.data["id"] if "id" in run.summary["columns"] else None, len(run.catalog)
+        truth = read_truth(arguments.truth, arguments.truth_column, *sources)
+        binaries = read_truth(arguments.truth, arguments.binary_column or "true_binary", *sources, required=bool(arguments.binary_column))
+    log.info("Fitting synthetic catalogues drawn from the run.")
+    tables = write_evaluation(run, arguments.out, truth, binaries, arguments.random_seed)
+    say("Against the true labels:" if arguments.truth else "On synthetic data without extinction:")
+    _show(tables["quality"])
+    say("\nExpected at the run's threshold, on synthetic data with its extinction:")
+    _show(tables["expected"])
+
+
+def report(arguments: Namespace) -> None:
+    from ..report import write_report
+    from ..results import load
+
+    say(f"Report: {write_report(load(arguments.run_folder), arguments.run_folder)}")
+
+
+def _refuse_to_replace(paths: list[Path], overwrite: bool) -> None:
+    if not overwrite and (taken := [path for path in paths if path.exists()]):
+        raise InputError(f"{taken[0]} exists. Choose another --out, or use --overwrite.")
+
+
+def _write_simulation(simulation: "Simulation", arguments: Namespace) -> Path:
+    from ..catalog import write_table
+
+    paths = [Path(arguments.out, name) for name in ("catalog.csv", "truth.csv")]
+    _refuse_to_replace(paths, arguments.overwrite)
+    for table, path in zip(simulation, paths):
+        write_table(table, path)
+    say(f"Simulated {simulation.truth['true_member'].sum():,} members among {len(simulation.truth):,} sources: {paths[0]}, {paths[1]}")
+    return paths[0]
+
+
+def _dust(arguments: Namespace) -> Any:
+    from ..simulate import MAPS, GaussianMap
+
+    return GaussianMap(tuple(map(tuple, arguments.cloud))) if arguments.cloud else MAPS[arguments.map]
+
+
+def simulate_dance(arguments: Namespace) -> None:
+    from ..simulate import Population, dance_catalog
+
+    population = Population(member_fraction=arguments.member_fraction, rough=arguments.rough)
+    _write_simulation(dance_catalog(arguments.sources, _dust(arguments), arguments.random_seed, population), arguments)
+
+
+def simulate_redden(arguments: Namespace) -> None:
+    from ..results import load
+    from ..simulate import redden
+
+    run = load(arguments.run_folder)
+    _write_simulation(redden(run.catalog, run.members["member"], _dust(arguments), arguments.random_seed), arguments)
+
+
+def simulate_from_run(arguments: Namespace) -> None:
+    from ..results import load
+    from ..simulate import synthetic_catalog
+
+    _write_simulation(synthetic_catalog(load(arguments.run_folder), arguments.random_seed, extinction=arguments.extinction), arguments)
+
+
+def simulate_map(arguments: Namespace) -> None:
+    _refuse_to_replace([Path(arguments.out)], arguments.overwrite)
+    _dust(arguments).write(arguments.out)
+    say(f"Map: {arguments.out}")
+
+
+def demo(arguments: Namespace) -> None:
+    from ..evaluation import evaluate as rates
+    from ..pipeline import fit as fit_catalog
+    from ..preparation import claim_folder
+    from ..simulate import Population, dance_catalog
+
+    claim_folder(Path(arguments.out), False, arguments.overwrite)
+    simulation = dance_catalog(10_000, "map2", 1, Population(member_fraction=0.04))
+    result = fit_catalog(_write_simulation(simulation, arguments), out=arguments.out, overwrite=arguments.overwrite, **given_settings(arguments))
+    _announce(result, arguments.out)
+    say("Against the truth: TPR {:.1f}%, CR {:.1f}%, ACC {:.2f}%".format(*rates(result.members["member"], simulation.truth["true_member"])))

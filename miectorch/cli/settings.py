@@ -1,0 +1,68 @@
+"""A flag for each field of Config, and the way back."""
+
+import argparse
+import typing
+from collections.abc import Iterable
+from dataclasses import fields
+from typing import Any
+
+from ..config import Config, alternatives
+from ..errors import InputError
+
+_SINGULAR = {"columns": "column", "wavelengths": "wavelength", "extinction_ratios": "extinction-ratio"}
+_METAVARS: dict[str, Any] = {
+    "color": "BLUE-RED", "bands": "A,B,...", "columns": "ROLE=NAME", "wavelengths": "BAND=ANGSTROM",
+    "extinction_ratios": "BAND=RATIO", "av_max": "COLUMN|NUMBER", "av_min": "COLUMN|NUMBER", "extinction_map": "FILE",
+    "members": "FILE", "center": ("PMRA", "PMDEC"), "knots": "C0,C1,...",
+}  # fmt: skip
+NAMES = [spec.name for spec in fields(Config)]
+GROUPS = {
+    "reading the catalogue": NAMES[: NAMES.index("center")],
+    "the model": NAMES[NAMES.index("center") : NAMES.index("method")],
+    "sampling and computing": NAMES[NAMES.index("method") :],
+}
+
+
+def flag(name: str) -> str:
+    """The flag of a setting; for one that is on by default, the flag that turns it off."""
+    return "--" + "no-" * (getattr(Config(), name) is True) + _SINGULAR.get(name, name.replace("_", "-"))
+
+
+def add_settings(parser: argparse.ArgumentParser, title: str, names: Iterable[str]) -> None:
+    """Adds the flags of the settings `names`. A flag that is not given leaves no attribute."""
+    group = parser.add_argument_group(title)
+    for spec in (spec for spec in fields(Config) if spec.name in names):
+        kind, text = alternatives(spec.type)[0], spec.metadata["help"].replace("%", "%%")
+        options: dict[str, Any] = {"metavar": _METAVARS.get(spec.name, "N" if kind is int else "X")}
+        if kind is bool:
+            options, text = {"action": "store_false" if spec.default else "store_true"}, "do not " * bool(spec.default) + text
+        elif typing.get_origin(kind) is typing.Literal:
+            options = {"choices": typing.get_args(kind)}
+        elif spec.name in _SINGULAR:
+            options, text = options | {"action": "append"}, f"{text}; repeat for several"
+        elif spec.name == "center":
+            options["nargs"] = 2
+        if kind is not bool and isinstance(spec.default, (int, float, str)):
+            text += f" (default: {spec.default})"
+        group.add_argument(flag(spec.name), dest=spec.name, default=argparse.SUPPRESS, help=text, **options)
+
+
+def given_settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The settings that were given as flags."""
+    settings = {name: getattr(arguments, name) for name in NAMES if hasattr(arguments, name)}
+    for name in set(_SINGULAR) & set(settings):
+        if malformed := [item for item in settings[name] if "=" not in item]:
+            raise InputError(f"{flag(name)} takes {_METAVARS[name]}, not {malformed[0]!r}.")
+        settings[name] = dict(item.split("=", 1) for item in settings[name])
+    return settings
+
+
+def config_from(arguments: argparse.Namespace) -> Config:
+    """The --config file, if any, with the flags laid over it."""
+    config, settings = Config.from_toml(arguments.config) if arguments.config else Config(), given_settings(arguments)
+    for name in set(_SINGULAR) & set(settings):
+        settings[name] = getattr(config, name) | settings[name]
+    for pair in (("center", "members"), ("av_max", "extinction_map")):  # a flag replaces the file's other way to say it
+        if set(pair) & set(settings):
+            settings = dict.fromkeys(pair) | settings
+    return config.updated(**settings)

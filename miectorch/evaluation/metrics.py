@@ -1,0 +1,99 @@
+"""TPR, CR and ACC, in per cent. Scores and truths are tensors, arrays or lists of one shape; NaN scores never pass."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.table import Table
+
+from ..errors import InputError
+
+THRESHOLDS = np.arange(1, 100) / 100
+
+
+class Rates(NamedTuple):
+    """TP / (TP + FN), FP / (TP + FP) and (TP + TN) / N, in per cent; NaN where nothing is counted."""
+
+    tpr: float
+    cr: float
+    acc: float
+
+
+class Confusion(NamedTuple):
+    """Counts of true positives, false positives, false negatives and true negatives."""
+
+    tp: int
+    fp: int
+    fn: int
+    tn: int
+
+    def rates(self) -> Rates:
+        """TPR, CR and ACC."""
+        pairs = (self.tp, self.tp + self.fn), (self.fp, self.tp + self.fp), (self.tp + self.tn, sum(self))
+        return Rates(*(100 * part / whole if whole else np.nan for part, whole in pairs))
+
+
+def _array(values: Any) -> np.ndarray:
+    values = values.detach().cpu().double().numpy() if hasattr(values, "detach") else values
+    return np.array(np.ma.filled(np.ma.asarray(values, float), np.nan)).ravel()
+
+
+def _pair(p_member: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
+    scores, labels = _array(p_member), _array(truth)
+    if len(scores) != len(labels):
+        raise InputError(f"There are {len(scores):,} probabilities but {len(labels):,} true labels.")
+    if not np.isin(labels, (0, 1)).all():
+        raise InputError("True labels must be true or false, or 1 or 0.")
+    return scores, labels == 1
+
+
+def _count(chosen: np.ndarray, member: np.ndarray) -> Confusion:
+    return Confusion(*(int((a & b).sum()) for a in (chosen, ~chosen) for b in (member, ~member)))
+
+
+def confusion_matrix(p_member: Any, truth: Any, threshold: Any = 0.5) -> Confusion:
+    """The counts at p_member > `threshold`, which is a number or one per source."""
+    scores, member = _pair(p_member, truth)
+    return _count(scores > _array(threshold), member)
+
+
+def evaluate(p_member: Any, truth: Any, threshold: Any = 0.5) -> Rates:
+    """TPR, CR and ACC in per cent, at p_member > `threshold`."""
+    return confusion_matrix(p_member, truth, threshold).rates()
+
+
+def _row(counts: Confusion) -> dict[str, float]:
+    return counts.rates()._asdict() | counts._asdict()
+
+
+def threshold_curves(p_member: Any, truth: Any, thresholds: Any = THRESHOLDS) -> Table:
+    """A row for each threshold: threshold, tpr, cr, acc, tp, fp, fn, tn."""
+    scores, member = _pair(p_member, truth)
+    return Table([{"threshold": threshold} | _row(_count(scores > threshold, member)) for threshold in _array(thresholds)])
+
+
+def best_threshold(p_member: Any, truth: Any, thresholds: Any = THRESHOLDS) -> float:
+    """The one of `thresholds` with the highest accuracy, the lowest if several tie; NaN with no sources."""
+    curves = threshold_curves(p_member, truth, thresholds)
+    return np.nan if np.isnan(curves["acc"]).all() else float(curves["threshold"][np.argmax(curves["acc"])])
+
+
+def rates_by_bin(p_member: Any, truth: Any, values: Any, edges: Any, threshold: Any = 0.5) -> Table:
+    """A row for each bin low <= `values` < high, such as of av_max or magnitude: low, high, then rates and counts."""
+    (scores, member), values, edges = _pair(p_member, truth), _array(values), _array(edges)
+    chosen, rows = scores > _array(threshold), []
+    for low, high in zip(edges, edges[1:]):
+        inside = (values >= low) & (values < high)
+        rows.append({"low": low, "high": high} | _row(_count(chosen[inside], member[inside])))
+    return Table(rows)
+
+
+def calibration(p_member: Any, truth: Any, bins: int = 10) -> Table:
+    """For equal bins of probability: low, high, count, mean_p, the true members' share, and its standard error."""
+    scores, member = _pair(p_member, truth)
+    known = np.isfinite(scores)
+    index = (scores[known] * bins).astype(int).clip(0, bins - 1)
+    count = np.bincount(index, minlength=bins)
+    divisor = np.where(count > 0, count, np.nan)
+    mean, share = (np.bincount(index, values[known], bins) / divisor for values in (scores, member))
+    edges = np.linspace(0, 1, bins + 1)
+    return Table({"low": edges[:-1], "high": edges[1:], "count": count, "mean_p": mean, "share": share, "error": np.sqrt(mean * (1 - mean) / divisor)})

@@ -1,0 +1,82 @@
+"""Colours, labels and files that every figure shares. Nothing here touches pyplot or its back end."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from matplotlib import rc_context, rcParamsDefault
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, LogNorm
+from matplotlib.figure import Figure
+
+from ..atomic import atomic_path
+from ..catalog.catalog import Features
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#777777"
+CYCLE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
+MAX_POINTS = 5000
+_GREYS = LinearSegmentedColormap.from_list("field", ["#dedede", "#606060"])
+_STYLE = {"font.size": 9, "legend.fontsize": 8, "legend.framealpha": 0.85, "legend.edgecolor": "none", "pdf.fonttype": 42,
+          "xtick.direction": "in", "ytick.direction": "in", "xtick.top": True, "ytick.right": True, "axes.formatter.useoffset": False}  # fmt: skip
+_LABELS = {"pmra": "μα cos δ [mas/yr]", "pmdec": "μδ [mas/yr]", "parallax": "Parallax [mas]"}
+
+
+def literal(text: str) -> str:
+    """`text` such that matplotlib shows it as it is: no mathtext, and not hidden from a legend."""
+    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def feature_label(features: Features, name: str) -> str:
+    """An axis label with its unit."""
+    return _LABELS.get(name) or literal(f"{' − '.join(features.color) if name == 'color' else name.replace('absolute_', 'Absolute ')} [mag]")
+
+
+def thinned(mask: np.ndarray) -> np.ndarray:
+    """Up to MAX_POINTS of the rows in `mask`, so that a figure stays small."""
+    rows = np.flatnonzero(mask)
+    return rows[:: len(rows) // MAX_POINTS + 1]
+
+
+def dots(ax: Axes, x: np.ndarray, y: np.ndarray, color: str, label: str | None = None, marker: str = "o") -> None:
+    """Points that shrink as they grow in number."""
+    size = float(np.clip(45 / np.sqrt(len(x) + 1), 1.6, 3.5))
+    ax.plot(x, y, marker, color=color, ms=size, mew=0.7 * (marker in "x+"), ls="none", label=label, rasterized=True)
+
+
+def backdrop(ax: Axes, x: np.ndarray, y: np.ndarray, limits: list[tuple[float, float]]) -> None:
+    """The field within `limits`: as points if they are few, and as a density if not. Sets the axes' limits."""
+    inside = (x >= limits[0][0]) & (x <= limits[0][1]) & (y >= limits[1][0]) & (y <= limits[1][1])
+    if inside.sum() < 2 * MAX_POINTS:
+        ax.plot(x[inside], y[inside], "o", color="#bbbbbb", ms=1.6, mew=0, label="field", rasterized=True)
+    else:
+        counts = np.histogram2d(x[inside], y[inside], 110, limits)[0].T
+        ax.imshow(np.ma.masked_equal(counts, 0), _GREYS, LogNorm(), origin="lower", aspect="auto", extent=(*limits[0], *limits[1]), interpolation="nearest")
+        ax.plot([], [], "s", color="#aaaaaa", ms=2, label="field")
+    ax.set(xlim=limits[0], ylim=limits[1])
+
+
+def span(values: np.ndarray, tail: float = 0.0, margin: float = 0.05) -> tuple[float, float]:
+    """Axis limits for the finite `values`, without a share `tail` at each end."""
+    finite = values[np.isfinite(values)]
+    low, high = np.quantile(finite, [tail, 1 - tail]) if len(finite) else (0, 1)
+    return low - margin * (high - low) - 1e-6, high + margin * (high - low) + 1e-6
+
+
+@contextmanager
+def figure_file(stem: Path, rows: int = 1, columns: int = 1, panels: int | None = None) -> Iterator[list[Axes]]:
+    """Axes to draw on, in a grid or as that many small `panels`. The figure is then saved as `stem` .png and .pdf."""
+    if panels is not None:
+        columns = min(panels, 3 if panels in (5, 6, 9) else 4)
+        rows = -(-panels // columns)
+    width, height = (4.6, 4.1) if panels is None else (9.2 / max(columns, 3), 2.1)
+    defaults = {key: value for key, value in rcParamsDefault.items() if key.startswith(("text.", "font.", "axes.", "savefig."))}
+    with rc_context(defaults | _STYLE):
+        figure = Figure((width * columns, height * rows), layout="constrained")
+        yield [figure.add_subplot(rows, columns, index + 1) for index in range(panels or rows * columns)]
+        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+        figure.set_layout_engine(None)  # once is enough; each save would otherwise draw the figure twice
+        for suffix in ("png", "pdf"):
+            with atomic_path(stem.with_name(f"{stem.name}.{suffix}")) as partial:
+                figure.savefig(partial, format=suffix, dpi=150 if suffix == "png" else 250)

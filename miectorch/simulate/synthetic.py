@@ -1,0 +1,121 @@
+"""Synthetic catalogues drawn from a fitted run, with the real catalogue's errors and gaps."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from astropy.table import Table
+
+from ..catalog import Catalog
+from ..catalog.names import CORRELATIONS
+from .dance import Simulation
+
+if TYPE_CHECKING:
+    from ..field import Mixture
+    from ..results import Result
+
+_MAGNITUDE_BINS = 12
+
+
+def _choose(rng: np.random.Generator, weights: np.ndarray) -> np.ndarray:
+    """One index for each row of `weights`."""
+    running = weights.cumsum(1)
+    return (running < rng.random((len(weights), 1)) * running[:, -1:]).sum(1)
+
+
+def _noise(rng: np.random.Generator, covariances: np.ndarray) -> np.ndarray:
+    roots = np.linalg.cholesky(covariances * (1 + 1e-6 * np.eye(covariances.shape[-1])) + 1e-14 * np.eye(covariances.shape[-1]))
+    return (roots @ rng.standard_normal((*covariances.shape[:-1], 1)))[..., 0]
+
+
+def _from_mixture(rng: np.random.Generator, mixture: "Mixture", component: np.ndarray, av_max: np.ndarray) -> np.ndarray:
+    p = mixture.parameters
+    values = rng.uniform(mixture.low, mixture.high, (len(component), len(mixture.low)))
+    todo = np.flatnonzero(component < len(p.weights))
+    for _ in range(20):  # the Gaussians are truncated to the box
+        k = component[todo]
+        av = av_max[todo] * rng.normal(p.depths[k], np.sqrt(p.depth_variances[k]))
+        values[todo] = p.means[k] + av[:, None] * mixture.reddening + _noise(rng, p.covariances[k])
+        todo = todo[((values[todo] < mixture.low) | (values[todo] > mixture.high)).any(1)]
+    return values
+
+
+def _field(rng: np.random.Generator, result: "Result", av_max: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    field, count = result.model.field, len(av_max)
+    moving = rng.choice(len(field.astrometry.weights), count, p=field.astrometry.weights)
+    astrometry = _from_mixture(rng, field.astrometry, moving, av_max)
+    if field.photometry is None:
+        return astrometry, np.full((count, 1), np.nan)
+    weights = field.photometry.weights * (np.ones((count, 1)) if field.coupling is None else field.coupling[moving])
+    return astrometry, _from_mixture(rng, field.photometry, _choose(rng, weights), av_max)
+
+
+def _cluster(rng: np.random.Generator, result: "Result", sites: Catalog) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Astrometry, reddened photometry, class (0 single, 1 binary, 2 off the sequence) and A_V."""
+    structure, count = result.model.structure, len(sites)
+    tables = replace(structure, color_nodes=4000 if len(structure.knots) else 1).tables(result.parameters())
+
+    def pick(log_weights: np.ndarray) -> np.ndarray:
+        return rng.choice(len(log_weights), count, p=np.exp(log_weights))
+
+    kind, box, edges = pick(tables.log_class_weights), pick(tables.log_av_shares), structure.av_edges(sites)
+    component = _choose(rng, np.exp(tables.log_component_weights)[(kind == 1) * 1])
+    av = rng.uniform(*(edges[np.arange(count), box + step] for step in (0, 1)))
+    light = tables.track[pick(tables.log_node_weights)] + (kind == 1)[:, None] * structure.binary_offset + av[:, None] * structure.reddening
+    light += rng.multivariate_normal(0 * structure.reddening, tables.scatter, count)
+    return tables.means[component] + _noise(rng, tables.covariances[component]), light, kind, av
+
+
+def _brightness(catalog: Catalog) -> tuple[int, np.ndarray]:
+    """The best-observed band, and each source's magnitude in it: from its other bands if need be."""
+    light, band = catalog.photometry, catalog.reference_band
+    magnitude = light[:, band].copy()
+    for other in light.T[1:]:
+        if np.isfinite(other - light[:, band]).any():
+            magnitude = np.where(np.isnan(magnitude), other - np.nanmedian(other - light[:, band]), magnitude)
+    return band, magnitude
+
+
+def _donors(rng: np.random.Generator, catalog: Catalog, weights: np.ndarray, light: np.ndarray) -> np.ndarray:
+    """For each row of `light`, a real source of like magnitude, drawn by `weights` (its chance of the same class)."""
+    donors = rng.choice(len(catalog), len(light), p=weights / weights.sum())
+    if catalog.features.color:
+        band, magnitude = _brightness(catalog)
+        known = np.isfinite(magnitude)
+        edges = np.quantile(magnitude[known], np.arange(1, _MAGNITUDE_BINS) / _MAGNITUDE_BINS, weights=weights[known], method="inverted_cdf")
+        real, wanted = np.where(known, edges.searchsorted(magnitude), -1), np.where(known[donors], edges.searchsorted(light[:, band]), -1)
+        for index in np.intersect1d(real, wanted):
+            pool, rows = np.flatnonzero(real == index), wanted == index
+            donors[rows] = rng.choice(pool, rows.sum(), p=weights[pool] / weights[pool].sum())
+    return donors
+
+
+def synthetic_catalog(result: "Result", seed: int = 0, sources: int | None = None, extinction: bool = True) -> Simulation:
+    """As many sources as the real catalogue, or `sources`, from the fitted field and cluster.
+
+    Each takes its position and limits on A_V from a real source of its class, and its errors and missing values from
+    one of its class and magnitude bin. Without `extinction` there is no dust, as in the paper's first strategy.
+    """
+    rng, real = np.random.default_rng(seed), result.catalog
+    p, count = np.asarray(result.members["p_member"]).clip(1e-12, 1 - 1e-12), sources or len(real)
+    member = rng.random(count) < p.mean()
+    rows = np.where(member, *(rng.choice(len(real), count, p=weights / weights.sum()) for weights in (p, 1 - p)))
+    data = {"id": np.arange(count)} | {name: real.data[name][rows] for name in ("ra", "dec", "sky_x", "sky_y") if name in real.data}
+    if extinction:
+        data |= {name: getattr(real, name)[rows] for name in ("av_min", "av_max") if name in real.data}
+    sites = Catalog(data, real.features)
+
+    astrometry, light = _field(rng, result, sites.av_max)
+    kind, av, donors = np.zeros(count, int), np.full(count, np.nan), np.zeros(count, int)
+    astrometry[member], on_sequence, kind[member], av[member] = _cluster(rng, result, sites.take(member))
+    light[member & (kind < 2)] = on_sequence[kind[member] < 2]
+    for chosen, weights in ((member, p), (~member, 1 - p)):
+        donors[chosen] = _donors(rng, real, weights, light[chosen])
+    like = real.take(donors)
+    for group, true in (("astrometry", astrometry), ("photometry", light)):
+        seen = np.where(np.isnan(getattr(like, group)), np.nan, true + _noise(rng, getattr(like, f"{group}_covariance")))
+        for name, values in zip(getattr(real.features, group), seen.T):
+            data |= {name: values, f"{name}_error": like.data[f"{name}_error"]}
+    data |= {name: like.data[name] for name in CORRELATIONS if name in like.data}
+    truth = Table({"id": data["id"], "true_member": member.astype(int), "true_binary": (kind == 1).astype(int), "true_av": av})
+    return Simulation(Catalog(data, real.features).to_table(name_color=True), truth)
