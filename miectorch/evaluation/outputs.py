@@ -39,8 +39,8 @@ def write_latex(table: Table, path: Path, caption: str) -> None:
         Table(cells).write(partial, format="ascii.latex", caption=latex_text(caption), col_align="lrr|rrr|rrr|r", latexdict={"header_end": r"\hline"})
 
 
-def _write_breakdown(labelled: Labelled, folder: Path) -> None:
-    """Curves, calibration and splits, on whichever sources have labels."""
+def write_breakdown(labelled: Labelled, folder: Path) -> None:
+    """Writes the curves, the calibration and the splits of labelled sources into `folder`."""
     score, p, catalog = labelled.score(), labelled.result.members["p_member"], labelled.result.catalog
     write_table(threshold_curves(score, labelled.member), folder / "thresholds.ecsv")
     write_table(calibration(p, labelled.member), folder / "calibration.ecsv")
@@ -87,7 +87,7 @@ def write_evaluation(
         tables["binaries"] = Table([dust_free.binary_row("first"), *known])
     for name, table in tables.items():
         write_table(table, folder / f"{name}.ecsv")
-    _write_breakdown(labelled or dusty, folder)
+    write_breakdown(labelled or dusty, folder)
     return tables
 
 

@@ -8,12 +8,15 @@ from ..errors import InputError
 from . import presets
 from .candidates import width_limits
 from .cells import Cells
-from .prior import Block, Correlations, Dirichlet, Fixed, Gamma, Limited, Normal, Prior, Values
+from .prior import Block, Correlations, CutGamma, Dirichlet, Fixed, Gamma, Limited, Normal, Prior, Values
 from .robust import center_and_sigma, quantiles, robust_spline
 from .structure import Structure
 
 Blocks = dict[str, Block]
 MIN_COLORS = 5
+# The paper's Gamma prior on the widths ends at its 99th percentile. Further out it is outweighed by the thousands of
+# reddened field stars that a very wide Gaussian explains better than the paper's field does.
+_GAMMA_CUT = 6.64
 _BEYOND_LIMIT = 1.15  # a soft limit's prior reaches zero at this multiple of it
 # Without a parallax: how many times wider than its start a Gaussian may grow, or with no wings, than the seeds.
 _BEYOND_START, _BEYOND_SEEDS = 2.5, 2.2
@@ -42,13 +45,14 @@ def _astrometry(catalog: Catalog, weights: np.ndarray, config: Config, wings: bo
     start = {"mean": center.copy(), "sigmas": ladder[:, None] * intrinsic}
     if config.preset:
         center[:2], covariance[:2, :2] = presets.PLEIADES_MOTION, presets.PLEIADES_MOTION_COVARIANCE
-    sigmas: Block = Gamma(scale)
+    limit = _GAMMA_CUT * scale
+    sigmas: Block = CutGamma(scale, limit)
     if config.physical_widths and (len(center) == 3 or not (config.preset or config.informative_prior)):
         limit = _BEYOND_START * start["sigmas"] if wings else np.tile(_BEYOND_SEEDS * intrinsic, (len(scale), 1))
         if len(center) == 3:
             limit = np.tile(_BEYOND_LIMIT * width_limits(center[2], config), (len(scale), 1))
         sigmas = Limited(limit, np.maximum(limit / scale - 2, 2))
-        start["sigmas"] = np.minimum(start["sigmas"], limit * np.linspace(0.5, 0.8, len(ladder))[:, None])
+    start["sigmas"] = np.minimum(start["sigmas"], limit * np.linspace(0.5, 0.8, len(ladder))[:, None])
     blocks: Blocks = {
         "mean": Normal(center, covariance),
         "weights": Dirichlet(concentration),

@@ -96,30 +96,37 @@ class ModeFinder:
                     break
         return estimate
 
-    def _restart(self, field: Field, weights: np.ndarray, av: np.ndarray, origin: Seeds | Estimate) -> Estimate:
+    def _restart(self, field: Field, weights: np.ndarray, av: np.ndarray, origin: Seeds | Estimate, config: Config) -> Estimate:
         draft = origin if isinstance(origin, Estimate) else None
-        structure, prior, start = design(self.catalog, weights, av, self.config, wings=draft is not None and not field.strongly_coupled)
+        structure, prior, start = design(self.catalog, weights, av, config, wings=draft is not None and not field.strongly_coupled)
         mode = prior.unconstrain(start)
         model = Model(self.catalog.features, field, structure, prior, self.catalog.av_max_fallback if self.catalog.has_extinction else None)
         estimate = Estimate(model, Laplace(mode, np.eye(len(mode)) / np.sqrt(weights.sum() + 1)), False, draft.evaluations if draft else 0, origin.candidates, origin.doubts)
         return self._optimize(estimate, weights, enough=5.0, fresh=True)
 
     def draft(self, seeds: Seeds) -> Estimate:
-        """A quick field without the seeds, and the cluster's mode against it."""
-        field = fit_field(self.catalog, seeds.p_member, self.config, self.engine)
-        return self._restart(field, seeds.purity, first_extinction(self.catalog, seeds.purity), seeds)
+        """A quick field without the seeds, and the cluster's mode against it: the initial member list.
+
+        Whatever the settings, this model has the safeguards without which a cluster can grow into a rough field.
+        """
+        safeguards = dict.fromkeys(("field_extinction", "physical_widths", "off_sequence", "color_basis"), True)
+        config = self.config.updated(**safeguards, preset=None, informative_prior=False, binaries="simplified")
+        field = fit_field(self.catalog, seeds.p_member, config, self.engine)
+        return self._restart(field, seeds.purity, first_extinction(self.catalog, seeds.purity), seeds, config)
 
     def full_field(self, draft: Estimate) -> Estimate:
         """The field sized by BIC without the draft's members, and the cluster designed anew from those members."""
         terms = self._terms(draft)
         p_member = probabilities(terms)
         field = fit_field(self.catalog, p_member, self.config, self.engine, draft.model.field, resize=True)
-        return self._restart(field, p_member * (p_member > 0.2), terms.av_mean, draft)
+        return self._restart(field, p_member * (p_member > 0.2), terms.av_mean, draft, self.config)
 
     def settle(self, estimate: Estimate) -> Estimate:
         """Refits the field weighted by 1 - p until the members stop changing, then measures the curvature."""
         p_member = probabilities(self._terms(estimate))
-        for _ in range(_MAX_FIELD_REFITS):
+        # The cluster explains reddened field stars better than a field that ignores av_max, so each refit would cede more.
+        blind = self.catalog.av_max.any() and not self.config.field_extinction
+        for _ in range(0 if blind or self.config.paper else _MAX_FIELD_REFITS):
             field = fit_field(self.catalog, p_member, self.config, self.engine, estimate.model.field)
             estimate = self._optimize(replace(estimate, model=replace(estimate.model, field=field)), p_member, enough=3.0, fresh=False)
             before, p_member = p_member, probabilities(self._terms(estimate))

@@ -7,6 +7,7 @@ value to a gradient by the part.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyro.distributions as dist
@@ -67,6 +68,48 @@ class Gamma:
     def distribution(self) -> dist.Distribution:
         rate = torch.tensor(1 / self.scale)
         return dist.Gamma(torch.full_like(rate, 2.0), rate).to_event()
+
+
+class _CutGamma(dist.Gamma):
+    """A Gamma whose support ends at `cut`. The density is not renormalised for the sliver that is lost."""
+
+    def __init__(self, rate: torch.Tensor, cut: torch.Tensor) -> None:
+        self.cut = cut
+        super().__init__(torch.full_like(rate, 2.0), rate)
+
+    @dist.constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> dist.constraints.Constraint:
+        return dist.constraints.interval(0.0, self.cut)
+
+    def rsample(self, sample_shape: Any = ()) -> torch.Tensor:
+        value = super().rsample(sample_shape)
+        return torch.where(value < self.cut, value, self.rsample(sample_shape)) if (value >= self.cut).any() else value
+
+
+@dataclass(frozen=True)
+class CutGamma:
+    """Gamma(shape 2, `scale`) below `cut`, and zero above."""
+
+    scale: np.ndarray
+    cut: np.ndarray
+
+    def forward(self, free: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        share = expit(free)
+        ratio = share * (self.cut / self.scale).ravel()
+        density = (2 * free - 3 * np.logaddexp(0, free) - ratio).sum()
+        return share.reshape(self.cut.shape) * self.cut, density, 2 - 3 * share - ratio * (1 - share)
+
+    def backward(self, value: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return (value * (1 - value / self.cut) * gradient).ravel()
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return logit(value / self.cut).ravel()
+
+    def typical(self) -> np.ndarray:
+        return 2 * self.scale
+
+    def distribution(self) -> dist.Distribution:
+        return _CutGamma(torch.tensor(1 / self.scale), torch.tensor(self.cut)).to_event()
 
 
 @dataclass(frozen=True)
@@ -167,7 +210,7 @@ class Fixed:
         return self.value
 
 
-Block = Normal | Gamma | Limited | Dirichlet | Correlations | Fixed
+Block = Normal | Gamma | CutGamma | Limited | Dirichlet | Correlations | Fixed
 
 
 @dataclass(frozen=True)

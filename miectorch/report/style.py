@@ -18,7 +18,7 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = "#0072B2", "#E69F00", "#009E
 CYCLE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
 MAX_POINTS = 5000
 _GREYS = LinearSegmentedColormap.from_list("field", ["#dedede", "#606060"])
-_STYLE = {"font.size": 9, "legend.fontsize": 8, "legend.framealpha": 0.85, "legend.edgecolor": "none", "pdf.fonttype": 42,
+_STYLE = {"font.size": 9, "legend.fontsize": 8, "legend.framealpha": 0.85, "legend.edgecolor": "none",
           "xtick.direction": "in", "ytick.direction": "in", "xtick.top": True, "ytick.right": True, "axes.formatter.useoffset": False}  # fmt: skip
 _LABELS = {"pmra": "μα cos δ [mas/yr]", "pmdec": "μδ [mas/yr]", "parallax": "Parallax [mas]"}
 

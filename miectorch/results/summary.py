@@ -12,7 +12,7 @@ from ..catalog import Catalog
 from ..config import Config
 from ..engine import Engine
 from ..inference.mode import Estimate
-from ..inference.prior import Values
+from ..inference.prior import Limited, Values
 from ..inference.sampling import MAX_DIVERGENT_SHARE, TARGETS, Samples
 from ..inference.shortcuts import MAX_LOG_DENSITY_SCATTER
 from ..records import to_plain
@@ -78,12 +78,15 @@ def _model_warnings(catalog: Catalog, config: Config, estimate: Estimate, parame
         warnings.append(f"Only {count} members were found, so the cluster may be a chance grouping. Check the figures.")
     if (share := parameters.get("off_sequence_fraction", {"median": 0})["median"]) > 0.4:
         warnings.append(f"{share:.0%} of the members lie off the sequence, so the photometric results mean little. Check av_max, or try another --color.")
+    if catalog.av_max.any() and not config.field_extinction:
+        warnings.append("The field model ignores av_max, as the paper's does, so the probabilities and the expected rates are not calibrated. Choose the threshold with `miectorch evaluate`, or use the default model.")
     field = estimate.model.field
     if any(mixture and len(mixture.weights) > config.field_components for mixture in (field.astrometry, field.photometry)):
         warnings.append(f"The field reached its cap of {config.field_components} Gaussians. Raise --field-components.")
-    if config.physical_widths and "parallax" in catalog.features.astrometry:
+    widths = estimate.model.prior.blocks["astrometry_sigmas"]
+    if isinstance(widths, Limited) and "parallax" in catalog.features.astrometry:
         sigmas = estimate.model.prior.constrain(estimate.laplace.mode)["astrometry_sigmas"]
-        if (sigmas[:, :2] > 0.9 * estimate.model.prior.blocks["astrometry_sigmas"].limit[:, :2]).any(1).all():  # type: ignore[union-attr]
+        if (sigmas[:, :2] > 0.9 * widths.limit[:, :2]).any(1).all():
             warnings.append("Even the cluster's core is as wide as --velocity-dispersion allows. Raise it if the cluster is hot, or spans many degrees.")
     return warnings
 

@@ -1,0 +1,32 @@
+"""Moves packed data to a device once, and launches a kernel over it in chunks."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+CHUNK_TILES = 2**16  # a million sources: this bounds each launch, and the memory that per-source output takes
+
+
+class DeviceRows:
+    """[tiles, rows, TILE] on `device`. `cpu` serves Triton's interpreter."""
+
+    def __init__(self, packed: np.ndarray, device: str) -> None:
+        self.device = torch.device(device)
+        self.chunks = [chunk for chunk in torch.from_numpy(packed).to(self.device).split(CHUNK_TILES) if len(chunk)]
+
+    def upload(self, values: np.ndarray) -> torch.Tensor:
+        """A float32 copy on the device. The host does not wait for it."""
+        tensor = torch.from_numpy(np.array(values, np.float32))
+        return tensor.pin_memory().to(self.device, non_blocking=True) if self.device.type == "cuda" else tensor
+
+    def zeros(self, size: int) -> torch.Tensor:
+        """float64 sums for a kernel to add to."""
+        return torch.zeros(size, dtype=torch.float64, device=self.device)
+
+    @contextmanager
+    def current(self) -> Iterator[None]:
+        """Triton launches on the current device. Its interpreter uses numpy, which would warn of harmless underflow."""
+        with torch.cuda.device(self.device if self.device.type == "cuda" else -1), np.errstate(all="ignore"):
+            yield

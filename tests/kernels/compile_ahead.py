@@ -1,0 +1,19 @@
+"""Compiles the Triton kernels for one architecture, with no GPU. It needs a process without the interpreter."""
+
+import sys
+
+import triton
+from triton.backends.compiler import GPUTarget
+
+from miectorch.kernels.gpu import cluster, field
+
+for per_source in (False, True):
+    for kernel, constants in (
+        (cluster.cluster_kernel, cluster.constants(2, 5, 2, per_source)),
+        (cluster.cluster_kernel, cluster.constants(3, 2, 1, per_source)),
+        (field.field_kernel, field.constants(5, per_source)),
+    ):
+        kinds = ["*fp32"] * 3 + ["*fp32" if per_source else "*fp64"] + ["i32"] * (len(kernel.arg_names) - len(constants) - 5) + ["fp32"]
+        signature = dict(zip(kernel.arg_names, kinds + ["constexpr"] * len(constants), strict=True))
+        compiled = triton.compile(triton.compiler.ASTSource(kernel, signature, constants), target=GPUTarget("cuda", int(sys.argv[1]), 32))
+        print(kernel.__name__, len(compiled.asm["cubin"]), f".target sm_{sys.argv[1]}" in compiled.asm["ptx"])

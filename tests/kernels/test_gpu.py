@@ -1,0 +1,57 @@
+import os
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import cases
+import numpy as np
+import pytest
+import torch
+
+from miectorch.engine.plain import TorchClusterKernel, TorchFieldKernel
+from miectorch.kernels.cpu import CpuClusterKernel
+
+pytest.importorskip("triton", reason="Triton is not installed")
+from miectorch.kernels.gpu import TritonClusterKernel, TritonFieldKernel, launching  # noqa: E402
+
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+
+
+def test_reference_values():
+    cases.check_kernel_against_reference(partial(TritonClusterKernel, device=DEVICE))
+
+
+@pytest.mark.parametrize(
+    ("count", "bands", "dimensions", "boxes", "av_max"), [(37, 4, 2, 2, 6), (1, 1, 3, 1, 0), (19, 8, 3, 3, 50), (17, 0, 2, 1, 1)]
+)
+def test_cluster_matches_the_modules(count, bands, dimensions, boxes, av_max):
+    arguments, tables = cases.random_problem(bands, count, bands, dimensions, boxes, av_max)
+    cases.assert_cluster_kernels_agree(TritonClusterKernel(*arguments, device=DEVICE), TorchClusterKernel(*arguments), tables)
+
+
+def test_windows_and_chunks(monkeypatch):
+    monkeypatch.setattr(launching, "CHUNK_TILES", 2)
+    (sources, windows, *vectors), tables = cases.random_problem(1, count=40, nodes=400)
+    arguments = sources, np.tile([30, 330, 100, 140], (40, 1)), *vectors
+    found, expected = TritonClusterKernel(*arguments, device=DEVICE).value_and_gradient(tables), CpuClusterKernel(*arguments).value_and_gradient(tables)
+    assert found[0] == pytest.approx(expected[0], rel=1e-4)
+    cases.assert_close_to_scale(found[1], expected[1], 2e-3)
+    assert not found[1].track[:30].any() and not found[1].track[330:].any()
+
+
+@pytest.mark.parametrize(("count", "features"), [(37, 5), (600, 2), (1, 3), (20, 8)])
+def test_field_matches_the_modules(count, features):
+    arguments, field = cases.random_field(features, count, features)
+    kernel, twin = TritonFieldKernel(*arguments, device=DEVICE), TorchFieldKernel(*arguments)
+    cases.assert_close_to_scale(kernel.statistics(field), twin.statistics(field), 2e-4)
+    np.testing.assert_allclose(kernel.log_terms(field), twin.log_terms(field), atol=1e-3, rtol=1e-4)
+
+
+@pytest.mark.parametrize("architecture", [80, 90])
+def test_compiles_ahead_of_time(architecture, tmp_path):
+    environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, Path(__file__).with_name("compile_ahead.py"), str(architecture)], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
+    lines = [line.split() for line in done.stdout.splitlines()]
+    assert len(lines) == 6 and all(int(size) > 1000 and targeted == "True" for _, size, targeted in lines)
