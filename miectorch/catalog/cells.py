@@ -63,6 +63,12 @@ def to_numbers(
     except ValueError:
         pass
     angles = False
+    commas, points = (np.flatnonzero(np.strings.find(cells, mark) >= 0) for mark in ",.")
+    if decimal_comma and len(commas) and len(np.setdiff1d(points, commas)):
+        raise InputError(
+            f"{where} mixes decimal points with commas, as in {cells[commas[0]]!r} (row {first_row + commas[0] + 1}). "
+            "Save it with one decimal mark and no thousands separator."
+        )
     for row, cell in zip(filled, cells[filled].tolist()):
         try:
             values[row] = _one_number(cell, decimal_comma, sexagesimal)

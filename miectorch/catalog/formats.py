@@ -39,7 +39,7 @@ def _from_astropy(table: Table, name: str) -> RawTable:
 
 def _from_memory(source: Any) -> RawTable:
     try:
-        if hasattr(source, "iloc"):
+        if hasattr(source, "reset_index"):
             source = source.reset_index() if source.index.name and source.index.name not in source else source
             source = Table.from_pandas(source.rename(columns=str))
         elif isinstance(source, Mapping):

@@ -1,15 +1,18 @@
 """Fits the whole field of a catalogue: its two mixtures and their coupling."""
 
 import numpy as np
+from scipy.special import softmax
 
 from ..catalog import Catalog
 from ..config import Config
 from ..engine import Engine
+from ..kernels.interface import FieldData, FieldParameters
 from .coupling import fit_coupling
-from .ladder import fit_mixture, robust_scale
+from .ladder import fit_mixture, keep_components, robust_scale
 from .mixture import Field, Mixture, field_data
 
 _NEIGHBORS, _OTHERS = 5000, 10_000
+_IMPOSTOR = 0.12  # the mean membership probability of a Gaussian's sources
 
 
 def _neighborhood(catalog: Catalog, p_member: np.ndarray, seed: int) -> np.ndarray:
@@ -22,6 +25,14 @@ def _neighborhood(catalog: Catalog, p_member: np.ndarray, seed: int) -> np.ndarr
     return chosen
 
 
+def _without_impostors(parameters: FieldParameters, data: FieldData, engine: Engine) -> FieldParameters:
+    """Drops Gaussians that are made of what the members leave over. Each refit would hand them more of the cluster."""
+    doubtful = data.take((data.weight < 0.999) & ~np.isnan(data.values).all(1))
+    shares = softmax(engine.field_mixture(doubtful, np.zeros(data.values.shape[1])).log_terms(parameters), 1)
+    from_members = (doubtful.weight * (1 - doubtful.weight)) @ shares
+    return keep_components(parameters, from_members < _IMPOSTOR * parameters.weights * data.weight.sum())
+
+
 def _fit(catalog: Catalog, kind: str, weight: np.ndarray, config: Config, engine: Engine, start: Field | None, draft: bool) -> Mixture:
     values = getattr(catalog, kind)
     low, high = np.nanmin(values, 0), np.nanmax(values, 0)
@@ -31,6 +42,8 @@ def _fit(catalog: Catalog, kind: str, weight: np.ndarray, config: Config, engine
     previous = None if start is None else getattr(start, kind).parameters
     data = field_data(catalog, kind, low, high, weight)
     parameters = fit_mixture(data, reddening, engine, config.field_components, config.field_sample, config.seed, previous, draft)
+    if kind == "astrometry":
+        parameters = _without_impostors(parameters, data, engine)
     return Mixture(parameters, low, high, reddening)
 
 

@@ -44,11 +44,16 @@ def _split(field: FieldParameters, count: int, scale: np.ndarray, rng: np.random
     return FieldParameters._make([*map(np.concatenate, zip(kept, halves)), field.uniform_weight])
 
 
-def _prune(field: FieldParameters, total: float) -> FieldParameters:
-    """Drops the components that hold too few sources to have a covariance."""
-    kept = (field.weights * total > field.means.shape[1] + 1) | (field.weights == field.weights.max())
+def keep_components(field: FieldParameters, kept: np.ndarray) -> FieldParameters:
+    """`field` with the Gaussians in the mask `kept`, and always the heaviest."""
+    kept = kept | (field.weights == field.weights.max())
     field = FieldParameters._make([*(part[kept] for part in field[:-1]), field.uniform_weight])
     return field._replace(weights=field.weights * (1 - field.uniform_weight) / field.weights.sum())
+
+
+def _prune(field: FieldParameters, total: float) -> FieldParameters:
+    """Drops the components that hold too few sources to have a covariance."""
+    return keep_components(field, field.weights * total > field.means.shape[1] + 1)
 
 
 def bic(log_likelihood: float, components: int, features: int, sources: float, reddened: bool = False) -> float:

@@ -1,6 +1,6 @@
 """Tells clusters from the field's own peaks among the overdensities, and ranks them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -9,11 +9,11 @@ from ..catalog import Catalog
 from ..config import Config
 from . import sky
 from .complexes import split_complex
-from .overdensities import Overdensity, find_overdensities
+from .overdensities import RADII, Overdensity, find_overdensities
 
 KM_S_PER_AU_YR = 4.74047
 _MIN_COLORS = 8  # fewer say nothing about a sequence
-_THIN = 0.55
+_THIN, _VERY_THIN = 0.55, 0.4
 
 
 def width_limits(parallax: float, config: Config) -> np.ndarray:
@@ -78,15 +78,27 @@ class _Judge:
         center = sky.central_direction(own, np.ones(len(own)))
         return float(np.mean(sky.separations(others, center) <= np.median(sky.separations(own, center))))
 
+    def is_central(self, peak: Overdensity) -> bool:
+        """Whether it holds the catalogue's median motion, and so much of the catalogue that it may be the field itself."""
+        motion = self.catalog.astrometry[self.sample, :2]
+        inside = np.hypot(*(motion - peak.center).T) < peak.radius
+        return bool(inside.mean() > 0.3 and np.hypot(*(np.median(motion, 0) - peak.center)) < peak.radius)
+
     def is_narrow(self, peak: Overdensity, width: float) -> bool:
         """Narrow beside the rest of the catalogue; very much so if it sits where the field itself peaks."""
         rest = self.catalog.astrometry[self.sample, :2]
         rest = rest[np.hypot(*(rest - peak.center).T) > peak.radius]
-        if len(rest) < 10:
+        if len(rest) < 10 or peak.radius == RADII[-1]:
             return False
         middle = np.median(rest, 0)
         spread = np.median(np.hypot(*(rest - middle).T)) / 1.177
-        return bool(width < (0.12 if np.hypot(*(peak.center - middle)) < spread else 0.25) * spread)
+        at_field_peak = self.is_central(peak) or np.hypot(*(peak.center - middle)) < spread
+        return bool(width < (0.12 if at_field_peak else 0.25) * spread)
+
+    def groups_in(self, candidate: Candidate) -> list[Candidate]:
+        """The clusters within a complex, or the candidate itself."""
+        groups = [self(group) for group in split_complex(self.catalog.astrometry, candidate.peak)]
+        return [group for group in groups if group.is_cluster] or [candidate]
 
     def __call__(self, peak: Overdensity) -> Candidate:
         astrometry = self.catalog.astrometry[peak.ball]
@@ -105,7 +117,8 @@ class _Judge:
             resolved = width < 3 * width_limits(parallax, self.config)[0]
             is_cluster = cold and not quasars and (thin or concentrated or (resolved and (narrow or not thinness > 0.8)))
         else:
-            is_cluster = thin or (concentrated and (narrow or thinness < 0.7)) or (narrow and not thinness > 0.7)
+            plausible = thin or (concentrated and (narrow or thinness < 0.7)) or (narrow and not thinness > 0.7)
+            is_cluster = plausible and (narrow or not self.is_central(peak))
         rank = (thinness + 1 / np.sqrt(colors) if np.isfinite(thinness) else 0.8) + concentration + 2 / np.sqrt(peak.significance)
         return Candidate(peak, parallax, thinness, bool(is_cluster), float(rank))
 
@@ -114,9 +127,15 @@ def find_clusters(catalog: Catalog, config: Config, at: tuple[float, float] | No
     """The clusters in a catalogue, best first. With `at` (pmra, pmdec), the best overdensity there, cluster or not."""
     judge = _Judge(catalog, config)
     least = 6 + 1.2 * np.log(len(catalog)) if at is None else 4.0  # a larger catalogue offers more chance peaks
-    judged = [judge(peak) for peak in find_overdensities(catalog.astrometry, judge.errors, least, None if at is None else np.array(at))]
+    around, colored = None if at is None else np.array(at), np.isfinite(catalog.photometry[:, :1])
+    judged = [judge(peak) for peak in find_overdensities(catalog.astrometry, judge.errors, least, around)]
+    if not any(each.is_cluster for each in judged):
+        # A closer look, among the sources with a colour, where members often stand out. It needs a thin sequence.
+        closer = map(judge, find_overdensities(np.where(colored, catalog.astrometry, np.nan), judge.errors, least, around, grow=False))
+        judged += [each for each in closer if each.thinness < _VERY_THIN]
     distinct: list[Candidate] = []
-    for candidate in (each for each in judged if each.is_cluster):
+    # A wide ball of field with a cluster in it is significant too, so of two that overlap the compact one has the edge.
+    for candidate in sorted((each for each in judged if each.is_cluster), key=lambda each: -each.peak.significance / np.sqrt(each.peak.radius)):
         ball, center = candidate.peak.ball, candidate.peak.center
         if not any(
             np.isin(ball, kept.peak.ball).sum() > 0.3 * min(len(ball), len(kept.peak.ball))
@@ -124,7 +143,7 @@ def find_clusters(catalog: Catalog, config: Config, at: tuple[float, float] | No
             for kept in distinct
         ):  # fmt: skip
             distinct.append(candidate)
-    distinct = [replace(judge(group), is_cluster=True) for each in distinct for group in split_complex(catalog.astrometry, each.peak)]
+    distinct = [group for each in distinct for group in judge.groups_in(each)]
     if at is None:
         return sorted(distinct, key=lambda each: each.rank)
     return sorted(distinct or judged, key=lambda each: np.hypot(*(each.peak.center - at)) / np.sqrt(each.peak.radius))[:1]

@@ -1,0 +1,77 @@
+import os
+
+import cases
+import numpy as np
+import pytest
+import torch
+from gaia_like import gaia_field
+from launching import run
+
+import miectorch
+from miectorch.engine import Engine, available_threads
+from miectorch.kernels import cpu
+
+
+def test_without_a_compiler_the_fit_runs_on_the_modules_and_says_why(monkeypatch):
+    table, options = gaia_field(members=40, field=100)[0], {"method": "laplace", "photometry": False, "threads": 1, "device": "cpu", "field_components": 2}
+    expected = miectorch.fit(table, **options).members["p_member"]
+    monkeypatch.setattr(cpu, "instruction_sets", list)
+    result = miectorch.fit(table, **options)
+    assert result.summary["backend"] == "torch" and any("slow" in each and "not built" in each for each in result.summary["warnings"])
+    np.testing.assert_allclose(result.members["p_member"], expected, atol=0.02)
+
+
+@pytest.mark.parametrize("fault", ["none", "wrong", "crash"])
+def test_the_self_check_falls_back_on_a_bad_kernel(fault, monkeypatch):
+    original = cpu.CpuClusterKernel.value_and_gradient
+
+    def broken(self, tables):
+        if fault == "crash":
+            raise RuntimeError("ptxas failed")
+        value, gradient = original(self, tables)
+        return value, gradient._replace(track=gradient.track * (1.2 if fault == "wrong" else 1))
+
+    monkeypatch.setattr(cpu.CpuClusterKernel, "value_and_gradient", broken)
+    (sources, _, *vectors), tables = cases.random_problem(0)
+    engine = Engine()
+    engine.check_cluster(sources, tables, *vectors)
+    assert (engine.backend, len(engine.warnings)) == (("cpu-kernel", 0) if fault == "none" else ("torch", 1))
+    assert fault == "none" or ("ptxas" if fault == "crash" else "gradient by track") in engine.warnings[0]
+
+
+def test_classifying_on_triton_passes_the_self_check(result, caplog):
+    pytest.importorskip("triton", reason="Triton is not installed")
+    from miectorch.results.membership import members_table
+
+    engine, part = Engine.choose("triton"), result.catalog.take(slice(16))
+    found, expected = (members_table(part, result.model, result.posterior, result.config, each, count=2) for each in (engine, Engine()))
+    assert engine.backend == "triton", caplog.text
+    np.testing.assert_allclose(found["p_member"], expected["p_member"], atol=2e-3)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_a_fit_on_the_gpu(result, simulation):
+    on_gpu = miectorch.fit(simulation.catalog, method="laplace", device="cuda")
+    assert on_gpu.summary["backend"] == "triton" and (on_gpu.members["member"] != result.members["member"]).sum() <= 2
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
+def test_cuda_without_a_gpu_is_bad_input(cli, catalog_file, tmp_path):
+    status, _, err = cli("fit", catalog_file, "--out", tmp_path / "run", "--device", "cuda")
+    assert status == 2 and "needs a GPU" in err and not (tmp_path / "run").exists()
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs CPU affinity")
+def test_threads_stay_within_the_affinity(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2, 3})
+    assert [available_threads(count) for count in (None, 3, 64)] == [4, 3, 4]
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
+    assert available_threads() == 2
+
+
+def test_parallel_chains_need_no_main_guard(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import miectorch, gaia_like\nprint('once')\ntable = gaia_like.gaia_field(members=40, field=100)[0]\n"
+        "print(miectorch.fit(table, photometry=False, max_draws=10, threads=2).posterior['pmra'].shape)\n"
+    )
+    assert run(tmp_path / "script.py") == "once\n(2, 10)\n"

@@ -1,0 +1,46 @@
+import shutil
+from dataclasses import replace
+
+import cases
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import miectorch
+from miectorch import report
+from miectorch.report.style import MAX_POINTS
+
+HOSTILE = "<img src=x onerror=\"document.title='run'\">$\\frac{$"
+
+
+def test_the_page_loads_offline_and_text_stays_text(tmp_path):
+    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if browser is None:
+        pytest.skip("needs Chromium")
+    from playwright.sync_api import sync_playwright
+
+    run = miectorch.load(cases.DATA / "run-format-1")
+    features = replace(run.model.features, color=("$\\frac{$", "RP"))
+    summary = run.summary | {"catalog": HOSTILE, "warnings": [HOSTILE], "columns": {"id": HOSTILE}, "notes": [HOSTILE]}
+    path = report.write_report(replace(run, summary=summary, model=replace(run.model, features=features), config=run.config.updated(members=HOSTILE)), tmp_path)
+    assert len(list(tmp_path.glob("figures/*.png"))) == len(list(tmp_path.glob("figures/*.pdf"))) == 8
+    shutil.rmtree(tmp_path / "figures")
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=browser).new_context(offline=True).new_page()
+        requests = []
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(path.as_uri())
+        widths, text = page.evaluate("[...document.images].map(image => image.naturalWidth)"), page.inner_text("body")
+    assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+    assert len(widths) == 8 and min(widths) > 300 and text.count(HOSTILE) == 4
+    assert text.startswith(f"{run.summary['n_members']} members") and all(word in text for word in ("Distance", "Expected TPR", "Converged"))
+
+
+def test_figures_stay_small_and_magnitudes_increase_downward(result):
+    rows = np.arange(200_000) % len(result.catalog)
+    large = replace(result, catalog=result.catalog.take(rows), members=result.members[rows])
+    for draw in (report.proper_motions, report.sky, report.color_magnitude):
+        ax = Figure().add_subplot()
+        draw(ax, large)
+        assert max(len(line.get_xdata()) for line in ax.lines) <= 2 * MAX_POINTS and "[" in ax.get_xlabel()
+    assert ax.yaxis_inverted()
