@@ -49,6 +49,7 @@ def _infer(catalog: Catalog, config: Config, engine: Engine, checkpoints: Checkp
     finder = ModeFinder(catalog, config, engine)
     with _timed(seconds, "start"):
         draft = checkpoints.stage("start", Estimate, lambda: finder.draft(find_seeds(catalog, config)))
+    catalog = finder.catalog = replace(catalog, features=draft.model.features)  # the draft may have given up the photometry
     with _timed(seconds, "field"):
         sized = checkpoints.stage("field", Estimate, lambda: finder.full_field(draft))
     with _timed(seconds, "mode"):

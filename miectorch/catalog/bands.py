@@ -91,7 +91,7 @@ def choose_color(observed: Mapping[tuple[str, str], int], wavelengths: Mapping[s
 
     def merit(pair: tuple[str, str]) -> tuple[bool, bool, float]:
         blue, red = (wavelengths[band] for band in pair)
-        enough = observed[pair] >= min(30, max(observed.values()))
+        enough = observed[pair] >= min(12, max(observed.values()))
         # Blueward of V a colour gains no leverage and loses the faint stars; in the ultraviolet it turns back.
         width = math.log(red / max(blue, 5000)) if red > 5000 else 0.01
         return enough, 4000 < blue < _OPTICAL_LIMIT and width > 0.2, math.sqrt(width) * observed[pair]

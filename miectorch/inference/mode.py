@@ -12,7 +12,7 @@ from ..errors import NoClusterError
 from ..field import Field, fit_field
 from ..kernels.interface import Sources, SourceTerms
 from ..progress import Progress
-from .design import design, first_extinction
+from .design import MIN_COLORS, design, first_extinction
 from .laplace import Laplace, climb, curvature
 from .model import Model
 from .posterior import Posterior
@@ -109,6 +109,11 @@ class ModeFinder:
 
         Whatever the settings, this model has the safeguards without which a cluster can grow into a rough field.
         """
+        colored = np.isfinite(self.catalog.photometry[seeds.purity > 0.02][:, [0, self.catalog.reference_band]]).all(1).sum()
+        if self.catalog.features.color and colored < MIN_COLORS and not self.config.preset:
+            doubt = f"Only {colored} likely members have the colour {self.catalog.features.color_name}, so the photometry was not used. Try another --color."
+            seeds = replace(seeds, doubts=(*seeds.doubts, doubt))
+            self.catalog = replace(self.catalog, features=replace(self.catalog.features, color=(), bands=(), reddening=(0.0,)))
         safeguards = dict.fromkeys(("field_extinction", "physical_widths", "off_sequence", "color_basis"), True)
         config = self.config.updated(**safeguards, preset=None, informative_prior=False, binaries="simplified")
         field = fit_field(self.catalog, seeds.p_member, config, self.engine)

@@ -112,6 +112,15 @@ def test_a_bare_field_has_no_cluster(settings, simulate):
             miectorch.fit(table, **settings, **QUICK)
 
 
+def test_members_without_the_color_are_found_by_their_motion():
+    table, member = gaia_field()
+    table["bp_rp"][member] = np.nan
+    result = miectorch.fit(table, **QUICK)
+    assert_finds(result, member)
+    assert "photometry was not used" in result.summary["warnings"][0]
+    np.testing.assert_allclose(result.classify(table)["p_member"], result.members["p_member"], atol=1e-5)
+
+
 def test_the_field_does_not_take_over_the_cluster():
     table, member = gaia_field(4, 1200, 3000, parallax=5)
     assert miectorch.fit(table, photometry=False, **QUICK).members["p_member"][member].mean() > 0.98

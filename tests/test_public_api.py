@@ -1,0 +1,57 @@
+"""Pins what programs are written against. Run this file to print the present list."""
+
+import argparse
+import dataclasses
+import inspect
+
+import cases
+
+import miectorch
+from miectorch.cli.parser import build_parser
+
+
+def signature(name, function):
+    parts = [each.replace(annotation=each.empty) for each in inspect.signature(function).parameters.values()]
+    parts = [each.replace(default=...) if hasattr(each.default, "shape") else each for each in parts]
+    return f"{name}{inspect.Signature(parts)}"
+
+
+def python_names():
+    for module in (miectorch, miectorch.likelihood, miectorch.evaluation, miectorch.simulate, miectorch.report):
+        for name in module.__all__:
+            item, full = getattr(module, name), f"{module.__name__}.{name}"
+            if not callable(item) or (inspect.isclass(item) and issubclass(item, Exception)):
+                yield full
+                continue
+            assert item.__doc__, full
+            if dataclasses.is_dataclass(item):
+                yield from (f"{full}.{each.name}" + (f" = {each.default!r}" if each.default is not dataclasses.MISSING else "") for each in dataclasses.fields(item))
+            else:
+                yield signature(full, item)
+            for key, member in vars(item).items() if inspect.isclass(item) else ():
+                if not key.startswith("_"):
+                    yield signature(f"{full}.{key}", member) if inspect.isfunction(member) else f"{full}.{key}"
+
+
+def flags(parser, prefix="miectorch"):
+    for action in parser._actions:
+        if isinstance(action, argparse._SubParsersAction):
+            for name, child in action.choices.items():
+                yield from flags(child, f"{prefix} {name}")
+        elif action.dest != "help":
+            yield f"{prefix} {(action.option_strings or [action.metavar])[-1]}"
+
+
+def present(result):
+    outputs = [f"members: {name}" for name in result.members.colnames] + [f"summary: {name}" for name in result.summary]
+    return {*python_names(), *flags(build_parser()), *outputs, *(f"posterior: {name}" for name in result.posterior)}
+
+
+def test_public_names_signatures_flags_and_columns(result):
+    assert present(result) == set((cases.DATA / "public_api.txt").read_text().splitlines())
+
+
+if __name__ == "__main__":
+    from conftest import small_simulation
+
+    print(*sorted(present(miectorch.fit(small_simulation().catalog, method="laplace"))), sep="\n")
