@@ -11,7 +11,9 @@ from miectorch.simulate import Population, dance_catalog
 
 catalog = miectorch.read_catalog(dance_catalog(100, "none", population=Population(1.0)).catalog)
 data = torch.tensor(catalog.astrometry).float(), torch.tensor(catalog.astrometry_covariance).float()
-cluster = ClusterAstrometry([0.45, 0.45, 0.1], [0.0, 0.0], torch.tensor([3.0, 20.0, 150.0])[:, None, None] * torch.eye(2))
+cluster = ClusterAstrometry(
+    [0.45, 0.45, 0.1], [0.0, 0.0], torch.tensor([3.0, 20.0, 150.0])[:, None, None] * torch.eye(2)
+)
 
 
 def model() -> None:

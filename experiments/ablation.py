@@ -28,7 +28,10 @@ def score(switch: str) -> dict[str, Any]:
         sure, listed, bright = (np.asarray(labels[name]) > 0 for name in ("sure", "listed", "bright"))
         result = experiment.fit(experiment.catalog, **settings)
         p = np.asarray(result.members["p_member"])
-        scores = {"recall": miectorch.evaluate(p, sure).tpr, "unlisted": miectorch.evaluate(p[bright], listed[bright]).cr}
+        scores = {
+            "recall": miectorch.evaluate(p, sure).tpr,
+            "unlisted": miectorch.evaluate(p[bright], listed[bright]).cr,
+        }
     return {"off": "all (--paper)" if switch == "paper" else switch} | scores
 
 

@@ -63,7 +63,12 @@ def measure() -> list[dict[str, Any]]:
     model, values, engine = result.model, result.parameters(), Engine.choose(device="cpu")
     sources, structure, mode = model.sources(result.catalog, engine), model.structure, model.prior.unconstrain(values)
     count, tables = len(sources.cell), structure.tables(values)
-    plan = plan_for(model, sources, engine, np.array([model.prior.unconstrain(each) for each in model.thinned(result.posterior, 12)]))
+    plan = plan_for(
+        model,
+        sources,
+        engine,
+        np.array([model.prior.unconstrain(each) for each in model.thinned(result.posterior, 12)]),
+    )
     kernels = {
         "kernel: every source, every node": whole_kernel(sources, structure, engine),
         "kernel: every source, in windows": Plan(np.zeros(count), plan.windows).kernel(sources, structure, engine)[1],
@@ -77,14 +82,31 @@ def measure() -> list[dict[str, Any]]:
     dense = whole_kernel(part._replace(av_edges=part.av_edges[:, :2]), paper, Engine("torch", av_steps=20))
     dense_tables = paper.tables(values)._replace(log_av_shares=np.zeros(1))
     baseline = seconds(lambda: dense.value_and_gradient(dense_tables), 3) * count / len(part.cell)
-    rows = [{"work": name, "value": 1000 * each, "unit": "ms", "speedup": round(baseline / each)} for name, each in ({"dense 500 x 20 torch grid, scaled": baseline} | times).items()]
+    rows = [
+        {"work": name, "value": 1000 * each, "unit": "ms", "speedup": round(baseline / each)}
+        for name, each in ({"dense 500 x 20 torch grid, scaled": baseline} | times).items()
+    ]
 
-    useful = (plan.windows[:, 1::2] - plan.windows[:, ::2]).clip(0)[plan.active(sources)].sum() * (FORWARD_FLOPS + BACKWARD_FLOPS)
+    useful = (plan.windows[:, 1::2] - plan.windows[:, ::2]).clip(0)[plan.active(sources)].sum() * (
+        FORWARD_FLOPS + BACKWARD_FLOPS
+    )
     p_member = np.asarray(result.members["p_member"])
     others = [
-        ("arithmetic peak reached, active sources", 100 * useful / times["kernel: active sources, in windows"] / (engine.threads * peak_flops()), "%"),
-        ("NUTS step outside the kernel", 1000 * outside_the_kernel(Posterior(sources, structure, model.prior, plan, engine), mode), "ms"),
-        ("field model with BIC", seconds(lambda: fit_field(result.catalog, p_member, result.config, engine, model.field, resize=True), 1), "s"),
+        (
+            "arithmetic peak reached, active sources",
+            100 * useful / times["kernel: active sources, in windows"] / (engine.threads * peak_flops()),
+            "%",
+        ),
+        (
+            "NUTS step outside the kernel",
+            1000 * outside_the_kernel(Posterior(sources, structure, model.prior, plan, engine), mode),
+            "ms",
+        ),
+        (
+            "field model with BIC",
+            seconds(lambda: fit_field(result.catalog, p_member, result.config, engine, model.field, resize=True), 1),
+            "s",
+        ),
     ]
     return rows + [{"work": name, "value": float(value), "unit": unit, "speedup": "-"} for name, value, unit in others]
 

@@ -25,9 +25,16 @@ def draw_inputs() -> None:
     (experiment.out / "catalog.txt").write_text(describe_columns(miectorch.read_catalog(clear)))
     with figure_file(experiment.out / "maps", 1, 3) as (sky, diagram, shares):
         axis = np.linspace(-10, 10, 200)
-        sky.figure.colorbar(sky.imshow(MAPS["map1"](axis, axis[:, None]), origin="lower", extent=(-10, 10, -10, 10)), ax=sky, label="av_max [mag]")
+        sky.figure.colorbar(
+            sky.imshow(MAPS["map1"](axis, axis[:, None]), origin="lower", extent=(-10, 10, -10, 10)),
+            ax=sky,
+            label="av_max [mag]",
+        )
         sky.set(xlabel="x [deg]", ylabel="y [deg]")
-        for table, color, label in ((experiment.simulate("map1").catalog, VERMILION, "behind MAP1"), (clear, BLUE, "no dust")):
+        for table, color, label in (
+            (experiment.simulate("map1").catalog, VERMILION, "behind MAP1"),
+            (clear, BLUE, "no dust"),
+        ):
             rows = thinned(np.isfinite(table["i"]))
             dots(diagram, (table["i"] - table["K"])[rows], table["K"][rows], color, label)
         diagram.set(xlabel="i − K [mag]", ylabel="K [mag]", ylim=diagram.get_ylim()[::-1])
@@ -45,14 +52,24 @@ def solve(name: str, dust: str, settings: dict[str, Any], reference: str, strate
     labelled, folder = Labelled(result, member), experiment.out / f"{name}-evaluation"
     comparison = write_comparison(result, miectorch.load(experiment.out / reference), folder, (name, reference))
     write_breakdown(labelled, folder)
-    quality = quality_table(synthetic_trial(result, False, experiment.seed) if strategies else labelled, labelled)[not strategies :]
+    quality = quality_table(synthetic_trial(result, False, experiment.seed) if strategies else labelled, labelled)[
+        not strategies :
+    ]
     write_latex(quality, folder / "quality.tex", f"Quality of the classification for {name}, in per cent.")
     rates = miectorch.evaluate(result.members["member"], member)
     summary = {"run": name, "members": result.summary["n_members"], "tpr": rates.tpr, "cr": rates.cr}
-    summary |= {"common": comparison.common, "gained": comparison.gained, "lost": comparison.lost, "beyond_3_sigma": comparison.discrepant_share}
+    summary |= {
+        "common": comparison.common,
+        "gained": comparison.gained,
+        "lost": comparison.lost,
+        "beyond_3_sigma": comparison.discrepant_share,
+    }
     summary |= {f"{band}_gap": largest_gap(result, band, truth[f"true_{band}"][member]) for band in "JK"}
     summary["binary_fraction"] = result.summary["parameters"]["binary_fraction"]["median"]
-    return {"summary": summary, "quality": [{"run": name} | {key: row[key] for key in quality.colnames[:10]} for row in quality]}
+    return {
+        "summary": summary,
+        "quality": [{"run": name} | {key: row[key] for key in quality.colnames[:10]} for row in quality],
+    }
 
 
 experiment.stage("inputs", draw_inputs)
@@ -62,6 +79,8 @@ for model, settings in MODELS.items():
     runs += [("basic", "none", {"binaries": "basic"}), ("informative", "map2", {"informative_prior": True})]
     for label, dust, variant in runs:
         name = f"{model}-{label}"
-        solved.append(experiment.stage(name, solve, name, dust, settings | variant, f"{model}-none", label.startswith("map")))
+        solved.append(
+            experiment.stage(name, solve, name, dust, settings | variant, f"{model}-none", label.startswith("map"))
+        )
 experiment.table("solutions", [each["summary"] for each in solved])
 experiment.table("quality", [row for each in solved for row in each["quality"]])

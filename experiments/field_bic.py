@@ -26,7 +26,12 @@ def compare(size: int) -> dict[str, float]:
     used = len(ours.parameters.weights)
     theirs = GaussianMixture(size, tol=1e-5, max_iter=500, random_state=experiment.seed).fit(catalog.astrometry)
     score = bic(ours.shares(data, engine)[0].sum(), used, 2, len(catalog))
-    return {"most_gaussians": size, "miectorch_uses": used, "miectorch_bic": round(score), "sklearn_bic": round(theirs.bic(catalog.astrometry))}
+    return {
+        "most_gaussians": size,
+        "miectorch_uses": used,
+        "miectorch_bic": round(score),
+        "sklearn_bic": round(theirs.bic(catalog.astrometry)),
+    }
 
 
 experiment.table("bic", [experiment.stage(f"size-{size}", compare, size) for size in experiment.config["sizes"]])

@@ -26,11 +26,17 @@ class Experiment:
     def __init__(self, description: str | None, needs_catalog: bool = False) -> None:
         name = Path(sys.argv[0]).stem
         parser = argparse.ArgumentParser(description=description)
-        parser.add_argument("--config", type=Path, default=Path(__file__).parent / "configs" / f"{name}.toml", help="sizes and settings")
+        parser.add_argument(
+            "--config", type=Path, default=Path(__file__).parent / "configs" / f"{name}.toml", help="sizes and settings"
+        )
         parser.add_argument("--seed", type=int, default=1, help="seed of the simulations and fits")
-        parser.add_argument("--out", type=Path, default=Path("runs") / name, help="output folder; finished stages in it are skipped")
+        parser.add_argument(
+            "--out", type=Path, default=Path("runs") / name, help="output folder; finished stages in it are skipped"
+        )
         parser.add_argument("--quick", action="store_true", help="a small size, to check that the script runs")
-        parser.add_argument("--catalog", type=Path, required=needs_catalog, help="a catalogue to use in place of a simulated one")
+        parser.add_argument(
+            "--catalog", type=Path, required=needs_catalog, help="a catalogue to use in place of a simulated one"
+        )
         arguments = parser.parse_args()
         self.config = tomllib.loads(arguments.config.read_text())
         quick = self.config.pop("quick", {})
@@ -64,7 +70,12 @@ class Experiment:
         """Writes `rows` to NAME.ecsv, and prints them as Markdown."""
         write_table(Table(rows), self.out / f"{name}.ecsv")
         cells = [[f"{value:.4g}" if isinstance(value, float) else str(value) for value in row.values()] for row in rows]
-        print(f"\n{name}\n", *("| " + " | ".join(line) + " |" for line in (rows[0], ["---"] * len(rows[0]), *cells)), sep="\n", flush=True)
+        print(
+            f"\n{name}\n",
+            *("| " + " | ".join(line) + " |" for line in (rows[0], ["---"] * len(rows[0]), *cells)),
+            sep="\n",
+            flush=True,
+        )
 
 
 def cumulative(result: miectorch.Result, feature: str) -> tuple[np.ndarray, np.ndarray]:

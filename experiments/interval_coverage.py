@@ -18,7 +18,9 @@ def trial(index: int, method: str) -> dict[str, Any]:
     seed = experiment.seed * 100_000 + index
     rng = np.random.default_rng(seed)
     motion = tuple(rng.normal([16, -39], 3))
-    true = Population(rng.uniform(0.1, 0.2), rng.uniform(0.1, 0.3), motion, motion_weights=(0.6, 0.4), motion_sigmas=(1.7, 4.0))
+    true = Population(
+        rng.uniform(0.1, 0.2), rng.uniform(0.1, 0.3), motion, motion_weights=(0.6, 0.4), motion_sigmas=(1.7, 4.0)
+    )
     result = experiment.fit(dance_catalog(experiment.config["sources"], "map1", seed, true).catalog, method=method)
     draws = {name: values.reshape(-1, *values.shape[2:]) for name, values in result.posterior.items()}
     pairs = {
@@ -27,20 +29,34 @@ def trial(index: int, method: str) -> dict[str, Any]:
         "mean proper motion": (motion, draws["astrometry_mean"]),
         "sequence": (sequence(COLORS).T, draws["coefficients"] @ basis_matrix(COLORS, result.model.structure.knots).T),
     }
-    return {name: np.vstack([np.ravel(truth), np.quantile(values, [0.05, 0.5, 0.95], axis=0).reshape(3, -1)]) for name, (truth, values) in pairs.items()}
+    return {
+        name: np.vstack([np.ravel(truth), np.quantile(values, [0.05, 0.5, 0.95], axis=0).reshape(3, -1)])
+        for name, (truth, values) in pairs.items()
+    }
 
 
 def coverage(points: np.ndarray) -> float:
     return float(100 * np.mean((points[:, 1] <= points[:, 0]) & (points[:, 0] <= points[:, 3])))
 
 
-trials = {method: [experiment.stage(f"{method}-{index}", trial, index, method) for index in range(experiment.config[method])] for method in ("laplace", "nuts")}
+trials = {
+    method: [experiment.stage(f"{method}-{index}", trial, index, method) for index in range(experiment.config[method])]
+    for method in ("laplace", "nuts")
+}
 rows = []
 for name in trials["laplace"][0]:
     laplace, nuts = (np.array([each[name] for each in trials[method]]) for method in trials)
     paired, width = laplace[: len(nuts)], nuts[:, 3] - nuts[:, 1]
     rows.append(
-        {"quantity": name, "laplace_coverage": coverage(laplace), "nuts_coverage": coverage(nuts), "laplace_on_those": coverage(paired)}
-        | {"median_shift_in_sigmas": float(np.median(np.abs(paired[:, 2] - nuts[:, 2]) / (width / 3.29))), "width_ratio": float(np.median((paired[:, 3] - paired[:, 1]) / width))}
+        {
+            "quantity": name,
+            "laplace_coverage": coverage(laplace),
+            "nuts_coverage": coverage(nuts),
+            "laplace_on_those": coverage(paired),
+        }
+        | {
+            "median_shift_in_sigmas": float(np.median(np.abs(paired[:, 2] - nuts[:, 2]) / (width / 3.29))),
+            "width_ratio": float(np.median((paired[:, 3] - paired[:, 1]) / width)),
+        }
     )
 experiment.table("coverage", rows)

@@ -23,8 +23,20 @@ def score(model: str, dust: str, use_map: bool) -> dict[str, Any]:
     (grid, before), after = (cumulative(run, features.bands[-1]) for run in (clear, result))
     rates = miectorch.evaluate(result.members["member"], member)
     gap = float(np.abs(before - np.interp(grid, *after)).max())
-    return {"model": model, "map": dust, "av_max_given": use_map, "tpr": rates.tpr, "cr": rates.cr, f"{features.bands[-1]}_gap": gap}
+    return {
+        "model": model,
+        "map": dust,
+        "av_max_given": use_map,
+        "tpr": rates.tpr,
+        "cr": rates.cr,
+        f"{features.bands[-1]}_gap": gap,
+    }
 
 
-cases = [(model, dust, use_map) for model in ("default", "paper") for dust in experiment.config["maps"] for use_map in (True, False)]
+cases = [
+    (model, dust, use_map)
+    for model in ("default", "paper")
+    for dust in experiment.config["maps"]
+    for use_map in (True, False)
+]
 experiment.table("recovery", [experiment.stage("-".join(map(str, case)), score, *case) for case in cases])

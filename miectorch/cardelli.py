@@ -29,5 +29,8 @@ def cardelli(wavelength: Any, rv: Any = 3.1) -> Any:
     b = -3.090 + 1.825 * x + 1.206 / ((x - 4.62) ** 2 + 0.263) + _series(bend, (0, 0, 0.2130, 0.1207))
     far = _series(x - 8, (-1.073, -0.628, 0.137, -0.070)) + _series(x - 8, (13.670, 4.257, -0.420, 0.374)) / rv
     return (
-        infrared * (x < 1.1) + optical * ((x >= 1.1) & (x < 3.3)) + (a + b / rv) * ((x >= 3.3) & (x <= 8)) + far * (x > 8)
+        infrared * (x < 1.1)
+        + optical * ((x >= 1.1) & (x < 3.3))
+        + (a + b / rv) * ((x >= 3.3) & (x <= 8))
+        + far * (x > 8)
     )

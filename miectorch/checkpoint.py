@@ -22,21 +22,34 @@ T = TypeVar("T")
 def describe_inputs(config: Config, fingerprint: str, members_digest: str | None) -> dict[str, Any]:
     """What must stay the same for a fit to be resumed. The thread count may change: no result depends on it."""
     settings = {name: value for name, value in config.to_dict().items() if name != "threads"}
-    return settings | {"the catalogue": fingerprint, "the member list": members_digest, "the miectorch version": __version__}
+    return settings | {
+        "the catalogue": fingerprint,
+        "the member list": members_digest,
+        "the miectorch version": __version__,
+    }
 
 
 def require_same_inputs(before: dict[str, Any], now: dict[str, Any], folder: Path) -> None:
     """Raises an InputError that names whatever changed."""
     changed = [name for name in dict.fromkeys([*before, *now]) if before.get(name) != now.get(name)]
     if changed:
-        details = [name if name in ("the catalogue", "the member list") else f"{name} ({before.get(name)} before, {now.get(name)} now)" for name in changed]
-        raise InputError(f"Cannot resume {folder}, as this changed: {'; '.join(details)}. Use --overwrite to start again.")
+        details = [
+            name
+            if name in ("the catalogue", "the member list")
+            else f"{name} ({before.get(name)} before, {now.get(name)} now)"
+            for name in changed
+        ]
+        raise InputError(
+            f"Cannot resume {folder}, as this changed: {'; '.join(details)}. Use --overwrite to start again."
+        )
 
 
 class Checkpoints:
     """Saves and loads dataclasses by stage, on rank 0 alone. With no `run_folder`, nothing is kept."""
 
-    def __init__(self, run_folder: Path | None = None, ranks: Ranks | None = None, inputs: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, run_folder: Path | None = None, ranks: Ranks | None = None, inputs: dict[str, Any] | None = None
+    ) -> None:
         self._folder, self._ranks, self._inputs = run_folder and run_folder / CHECKPOINTS, ranks or Ranks(), inputs
 
     def _read(self, stage: str) -> Any:

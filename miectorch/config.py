@@ -17,10 +17,33 @@ import tomli_w
 from .errors import InputError
 from .textfile import decode
 
-ADDITIONS = ("field_extinction", "field_coupling", "source_prior", "off_sequence", "shared_scatter", "av_excess", "color_basis", "parallax", "physical_widths")
+ADDITIONS = (
+    "field_extinction",
+    "field_coupling",
+    "source_prior",
+    "off_sequence",
+    "shared_scatter",
+    "av_excess",
+    "color_basis",
+    "parallax",
+    "physical_widths",
+)
 """The switches that `paper` turns off."""
 
-CLASSIFY_SETTINGS = ("columns", "av_max", "av_min", "extinction_map", "map_scale", "map_frame", "astrometric_error_floor", "photometric_error_floor", "threshold", "device", "backend", "threads")
+CLASSIFY_SETTINGS = (
+    "columns",
+    "av_max",
+    "av_min",
+    "extinction_map",
+    "map_scale",
+    "map_frame",
+    "astrometric_error_floor",
+    "photometric_error_floor",
+    "threshold",
+    "device",
+    "backend",
+    "threads",
+)
 """What may differ from the fit when it classifies another catalogue."""
 
 
@@ -76,9 +99,9 @@ class Config:
     color_nodes: int | None = _setting(None, "steps of the colour integral (default: as many as needed)", 8, 20_000)
     knots: tuple[float, ...] | None = _setting(None, "spline knots in mag; the first and last set the colour range")
     astrometry_components: int | None = _setting(None, "Gaussians in the cluster's astrometry (default: 1 to 4)", 1, 8)
-    color_components: int | None = _setting(None, "Gaussians in the cluster's colours (default: 1 to 14)", 1, 40)
+    color_components: int | None = _setting(None, "Gaussians in the cluster's colours (default: 1 to 20)", 1, 40)
     field_components: int = _setting(40, "most Gaussians that BIC may give each field mixture", 1, 200)
-    field_sample: int = _setting(100_000, "most sources on which BIC chooses the field's size", 100)
+    field_sample: int | None = _setting(None, "most sources on which BIC chooses the field's size (default: all)", 100)
     threshold: float | None = _setting(None, "probability that makes a member (default: 0.5; 0.68 with paper)", 0, 1)
 
     method: Literal["nuts", "laplace"] = _setting("nuts", "nuts samples the posterior; laplace approximates it, faster")
@@ -87,7 +110,9 @@ class Config:
     max_draws: int | None = _setting(None, "cap on draws per chain (default: 2000, or 5000 when thorough)", 8)
     seed: int = _setting(0, "seed of every random choice", 0, 2**63 - 1)
     device: Literal["cpu", "cuda"] | None = _setting(None, "where to compute (default: a GPU if there is one)")
-    backend: Literal["cpu-kernel", "triton", "torch"] | None = _setting(None, "back end (default: the device's fastest)")
+    backend: Literal["cpu-kernel", "triton", "torch"] | None = _setting(
+        None, "back end (default: the device's fastest)"
+    )
     threads: int | None = _setting(None, "most CPU threads to use (default: all that this process may)", 1)
     split: Literal["auto", "sources", "chains"] = _setting("auto", "what torchrun's ranks share out while sampling")
 

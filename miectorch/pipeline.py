@@ -45,11 +45,15 @@ def _silent_unless(speaking: bool) -> Iterator[None]:
         log.disabled = before
 
 
-def _infer(catalog: Catalog, config: Config, engine: Engine, checkpoints: Checkpoints, seconds: dict[str, float]) -> Result:
+def _infer(
+    catalog: Catalog, config: Config, engine: Engine, checkpoints: Checkpoints, seconds: dict[str, float]
+) -> Result:
     finder = ModeFinder(catalog, config, engine)
     with _timed(seconds, "start"):
         draft = checkpoints.stage("start", Estimate, lambda: finder.draft(find_seeds(catalog, config)))
-    catalog = finder.catalog = replace(catalog, features=draft.model.features)  # the draft may have given up the photometry
+    catalog = finder.catalog = replace(
+        catalog, features=draft.model.features
+    )  # the draft may have given up the photometry
     with _timed(seconds, "field"):
         sized = checkpoints.stage("field", Estimate, lambda: finder.full_field(draft))
     with _timed(seconds, "mode"):
@@ -91,7 +95,12 @@ def fit(
 
 
 def fit_prepared(
-    catalog: Catalog, config: Config, out: str | os.PathLike | None, resume: bool, overwrite: bool, seconds: dict[str, float]
+    catalog: Catalog,
+    config: Config,
+    out: str | os.PathLike | None,
+    resume: bool,
+    overwrite: bool,
+    seconds: dict[str, float],
 ) -> Result:
     """`fit`, after `prepare`."""
     check_preset(catalog, config)
@@ -99,13 +108,17 @@ def fit_prepared(
     listed = hashlib.sha256(Path(config.members).read_bytes()).hexdigest() if config.members else None
     inputs = describe_inputs(config, catalog.fingerprint(), listed)
     with _silent_unless(os.environ.get("RANK", "0") == "0"):
-        engine = Engine.choose(config.backend, config.device, config.threads, config.av_steps, len(catalog.features.reddening))
+        engine = Engine.choose(
+            config.backend, config.device, config.threads, config.av_steps, len(catalog.features.reddening)
+        )
 
     with joined_ranks(engine.device) as ranks, _silent_unless(ranks.rank == 0), limited_threads(engine.threads):
         engine, checkpoints = replace(engine, ranks=ranks), Checkpoints(folder, ranks, inputs)
         if folder is not None and ranks.on_first(lambda: claim_folder(folder, resume, overwrite)):
             finished = ranks.on_first(lambda: load(folder))
-            require_same_inputs(describe_inputs(finished.config, finished.summary["catalog_sha256"], listed), inputs, folder)
+            require_same_inputs(
+                describe_inputs(finished.config, finished.summary["catalog_sha256"], listed), inputs, folder
+            )
             log.info(f"The run in {folder} is already finished.")
             return finished
         if not resume:

@@ -11,7 +11,17 @@ from .config import Config
 from .errors import InputError
 
 CHECKPOINTS = "checkpoints.partial"
-RUN_FILES = ("members.fits", "sources.fits", "posterior.nc", "model.json", "config.toml", "distributions.ecsv", "report.html", "figures", "summary.json")
+RUN_FILES = (
+    "members.fits",
+    "sources.fits",
+    "posterior.nc",
+    "model.json",
+    "config.toml",
+    "distributions.ecsv",
+    "report.html",
+    "figures",
+    "summary.json",
+)
 """In the order of writing: a folder with summary.json holds a finished run."""
 
 
@@ -23,7 +33,9 @@ def reread(catalog: Any, config: Config) -> Catalog:
         return catalog
     if catalog.source is None:  # its table has standard names, and its floors and extinction are already applied
         applied = ("astrometric_error_floor", "photometric_error_floor", "av_max", "av_min", "extinction_map")
-        same = {name: getattr(Config(), name) for name in applied if getattr(config, name) == getattr(catalog.config, name)}
+        same = {
+            name: getattr(Config(), name) for name in applied if getattr(config, name) == getattr(catalog.config, name)
+        }
         return read_catalog(catalog.to_table(name_color=True), replace(config, columns={}, **same))
     return read_catalog(catalog.source, config)
 
@@ -33,7 +45,9 @@ def prepare(catalog: Any, config: Config | None, settings: dict[str, Any]) -> tu
     config = config or Config()
     if isinstance(catalog, Catalog):  # it keeps the settings that it was read with, unless others are given
         defaults = Config().reading()
-        inherited = {name: value for name, value in catalog.config.reading().items() if getattr(config, name) == defaults[name]}
+        inherited = {
+            name: value for name, value in catalog.config.reading().items() if getattr(config, name) == defaults[name]
+        }
         if "color" in settings or config.color or (settings.get("preset") or config.preset):
             inherited.pop("bands", None)
         config = replace(config, **inherited)
@@ -60,7 +74,9 @@ def claim_folder(folder: Path, resume: bool, overwrite: bool) -> bool:
         if (folder / "summary.json").exists():
             raise InputError(f"{folder} already holds a finished run. Choose another --out, or use --overwrite.")
         if unfinished:
-            raise InputError(f"{folder} holds an unfinished run. Continue it with --resume, or start again with --overwrite.")
+            raise InputError(
+                f"{folder} holds an unfinished run. Continue it with --resume, or start again with --overwrite."
+            )
         if taken := [name for name in RUN_FILES if (folder / name).exists()]:
             raise InputError(f"A run would replace {folder / taken[0]}. Choose another --out, or use --overwrite.")
     make_writable_folder(folder)

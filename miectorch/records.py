@@ -31,7 +31,9 @@ def from_plain(kind: Any, plain: Any) -> Any:
         if plain is None:
             return None
         options = [option for option in inner if option is not type(None)]
-        matching = [option for option in options if len(options) == 1 or set(typing.get_type_hints(option)) == set(plain)]
+        matching = [
+            option for option in options if len(options) == 1 or set(typing.get_type_hints(option)) == set(plain)
+        ]
         return from_plain(matching[0], plain)
     if origin in (list, tuple):
         return origin(from_plain(inner[0], item) for item in plain)

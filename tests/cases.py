@@ -36,7 +36,9 @@ def reference_astrometry(cases):
 def reference_module(**options):
     spec = REFERENCE["cluster_photometry"]
     sequence = SplineSequence(spec["knots"][3:-3], np.array(list(spec["coefficients"].values())))
-    colors = ColorDistribution(spec["color_weights"], np.array(spec["color_means"]), spec["color_sigmas"], spec["color_range"])
+    colors = ColorDistribution(
+        spec["color_weights"], np.array(spec["color_means"]), spec["color_sigmas"], spec["color_range"]
+    )
     return ClusterPhotometry(sequence, colors, spec["dispersion"], REDDENING, **({"color_nodes": 2000} | options))
 
 
@@ -52,7 +54,9 @@ def check_kernel_against_reference(build):
     moving = [motion["cases"][i % 4] for i in range(len(cases))]
     zeros, module = np.zeros(len(cases)), reference_module()
     edges = np.c_[column(cases, "av_min"), column(cases, "av_max")]
-    sources = Sources(*reference_astrometry(moving), *reference_photometry(cases), edges, zeros.astype(int), zeros, zeros)
+    sources = Sources(
+        *reference_astrometry(moving), *reference_photometry(cases), edges, zeros.astype(int), zeros, zeros
+    )
     with torch.no_grad():
         nodes, log_weights = module.colors.grid(2000)
         track, scatter = module.sequence(nodes).numpy(), np.diag(module.log_dispersion.exp().numpy() ** 2)
@@ -128,12 +132,17 @@ def assert_close_to_scale(found, expected, tolerance):
 
 
 def assert_cluster_kernels_agree(kernel, twin, tables):
-    (value, gradient), (expected, expected_gradient) = kernel.value_and_gradient(tables), twin.value_and_gradient(tables)
+    (value, gradient), (expected, expected_gradient) = (
+        kernel.value_and_gradient(tables),
+        twin.value_and_gradient(tables),
+    )
     np.testing.assert_allclose(value, expected, rtol=1e-4, atol=2e-3)
     assert_close_to_scale(gradient, expected_gradient, 2e-3)
     found, wanted = kernel.per_source(tables, 1e-4), twin.per_source(tables, 1e-4)
     for name in ("log_odds", "log_astrometry", "log_single", "log_binary", "p_binary", "p_off_sequence"):
-        np.testing.assert_allclose(*(np.maximum(getattr(t, name), -50) for t in (found, wanted)), atol=5e-3, err_msg=name)
+        np.testing.assert_allclose(
+            *(np.maximum(getattr(t, name), -50) for t in (found, wanted)), atol=5e-3, err_msg=name
+        )
     np.testing.assert_allclose(found.av_mean, wanted.av_mean, atol=0.01)
     np.testing.assert_allclose(np.sqrt(found.av_variance), np.sqrt(wanted.av_variance), atol=0.02)
     assert np.mean(found.windows == wanted.windows) > 0.9

@@ -14,7 +14,9 @@ if not torch.cuda.is_available():
 
 
 def small_simulation(seed=3, sources=1200, dust="map2", **population):
-    return dance_catalog(sources, dust, seed, Population(**({"member_fraction": 0.12, "field_colors_observed": 0.3} | population)))
+    return dance_catalog(
+        sources, dust, seed, Population(**({"member_fraction": 0.12, "field_colors_observed": 0.3} | population))
+    )
 
 
 @pytest.fixture(scope="session")

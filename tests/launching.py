@@ -7,7 +7,11 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-ENVIRONMENT = {"PYTHONPATH": str(ROOT / "tests"), "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
+ENVIRONMENT = {
+    "PYTHONPATH": str(ROOT / "tests"),
+    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    "OMP_NUM_THREADS": "1",
+}
 
 
 def start(*arguments, **options):
@@ -34,5 +38,18 @@ def torchrun(ranks, nodes=1):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    common = ["-m", "torch.distributed.run", "--nproc-per-node", ranks, "--nnodes", nodes, "--master-addr", "127.0.0.1", "--master-port", port, "--local-addr", "127.0.0.1"]
+    common = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node",
+        ranks,
+        "--nnodes",
+        nodes,
+        "--master-addr",
+        "127.0.0.1",
+        "--master-port",
+        port,
+        "--local-addr",
+        "127.0.0.1",
+    ]
     return [[*common, "--node-rank", node] for node in range(nodes)]

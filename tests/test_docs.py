@@ -48,4 +48,6 @@ def test_links_lead_somewhere(page):
 def test_every_setting_is_documented_as_its_help_says():
     text = (ROOT / "docs" / "settings.md").read_text()
     for spec in fields(miectorch.Config):
-        assert re.search(rf"`{spec.name}` \| `{flag(spec.name)}` \|.*{re.escape(spec.metadata['help'])}", text), spec.name
+        assert re.search(rf"`{spec.name}` \| `{flag(spec.name)}` \|.*{re.escape(spec.metadata['help'])}", text), (
+            spec.name
+        )

@@ -8,7 +8,13 @@ from launching import ROOT, run, torchrun
 
 @pytest.mark.parametrize(
     ("name", "printed"),
-    [("fit_table", "Rates(tpr="), ("train_sequence", "3.2: 12."), ("own_pyro_model", "16, -39"), ("differentiate_probability", "dp/d(G)"), ("open_in_arviz", "r_hat")],
+    [
+        ("fit_table", "Rates(tpr="),
+        ("train_sequence", "3.2: 12."),
+        ("own_pyro_model", "16, -39"),
+        ("differentiate_probability", "dp/d(G)"),
+        ("open_in_arviz", "r_hat"),
+    ],
 )
 def test_example(name, printed, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

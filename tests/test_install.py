@@ -28,29 +28,60 @@ def source(tmp_path):
 def test_demo_in_a_clean_environment(origin, source, tmp_path):
     target = f"git+{ROOT.as_uri()}"
     if origin != "git":
-        call(sys.executable, "-m", "build", *["--sdist"] * (origin == "sdist"), source)  # the wheel is built from the sdist
+        call(
+            sys.executable, "-m", "build", *["--sdist"] * (origin == "sdist"), source
+        )  # the wheel is built from the sdist
         target = next(source.glob("dist/*.whl" if origin == "wheel" else "dist/*.tar.gz"))
     call(sys.executable, "-m", "venv", tmp_path / "venv")
     python = tmp_path / "venv" / "bin" / "python"
-    call(python, "-m", "pip", "install", "--no-compile", "--constraint", ROOT / "constraints.txt", "torch==2.13.0", target)
-    assert "Against the truth: TPR" in call(python.with_name("miectorch"), "demo", "--out", "demo", "--device", "cpu", cwd=tmp_path)
+    call(
+        python,
+        "-m",
+        "pip",
+        "install",
+        "--no-compile",
+        "--constraint",
+        ROOT / "constraints.txt",
+        "torch==2.13.0",
+        target,
+    )
+    assert "Against the truth: TPR" in call(
+        python.with_name("miectorch"), "demo", "--out", "demo", "--device", "cpu", cwd=tmp_path
+    )
     assert json.loads((tmp_path / "demo" / "summary.json").read_text())["backend"] == "cpu-kernel"
     assert next((tmp_path / "venv").rglob("miectorch/py.typed"), None)
     # From a checkout, the source folder shadows the installed package, but must still find its kernel.
-    assert "baseline" in call(python, "-c", "from miectorch.kernels.cpu import instruction_sets; print(instruction_sets())", cwd=source)
+    assert "baseline" in call(
+        python, "-c", "from miectorch.kernels.cpu import instruction_sets; print(instruction_sets())", cwd=source
+    )
 
 
 def install_with(compiler, source, target):
-    call(sys.executable, "-m", "pip", "install", "--no-deps", "--target", target, source, env=os.environ | {"CC": compiler, "CXX": compiler})
+    call(
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--target",
+        target,
+        source,
+        env=os.environ | {"CC": compiler, "CXX": compiler},
+    )
     return sorted(path.name.split(".")[0] for path in target.rglob("*.so"))
 
 
 def test_installs_without_a_compiler(source, tmp_path):
-    assert install_with("false", source, tmp_path / "target") == [] and (tmp_path / "target/miectorch/kernels/cpu/library.py").exists()
+    assert (
+        install_with("false", source, tmp_path / "target") == []
+        and (tmp_path / "target/miectorch/kernels/cpu/library.py").exists()
+    )
 
 
 @pytest.mark.skipif(not shutil.which("clang++"), reason="needs clang")
 def test_the_kernel_built_by_clang_passes_its_tests(source, tmp_path):
     assert "_baseline" in install_with("clang++", source, tmp_path / "target")
     code = "import sys, pytest, miectorch.kernels.cpu as cpu; assert 'target' in cpu.__file__; sys.exit(pytest.main(sys.argv[1:]))"
-    assert " passed" in call(sys.executable, "-c", code, "-q", source / "tests/kernels/test_cpu.py", cwd=tmp_path / "target")
+    assert " passed" in call(
+        sys.executable, "-c", code, "-q", source / "tests/kernels/test_cpu.py", cwd=tmp_path / "target"
+    )

@@ -25,7 +25,10 @@ def python_names():
                 continue
             assert item.__doc__, full
             if dataclasses.is_dataclass(item):
-                yield from (f"{full}.{each.name}" + (f" = {each.default!r}" if each.default is not dataclasses.MISSING else "") for each in dataclasses.fields(item))
+                yield from (
+                    f"{full}.{each.name}" + (f" = {each.default!r}" if each.default is not dataclasses.MISSING else "")
+                    for each in dataclasses.fields(item)
+                )
             else:
                 yield signature(full, item)
             for key, member in vars(item).items() if inspect.isclass(item) else ():

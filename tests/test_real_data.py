@@ -30,11 +30,15 @@ def test_reads(real, name, rows, first):
 
 
 def test_perseus_map(real):
-    found = ExtinctionMap(real / "maps" / "perseus_av.fits")(SkyCoord([56.14, 52.29, 56.75], [32.16, 31.31, 24.12], unit="deg"))
+    found = ExtinctionMap(real / "maps" / "perseus_av.fits")(
+        SkyCoord([56.14, 52.29, 56.75], [32.16, 31.31, 24.12], unit="deg")
+    )
     np.testing.assert_allclose(found, [5.1, 9.3, np.nan], atol=0.3)
 
 
-@pytest.mark.parametrize(("name", "recall", "unlisted"), [("pleiades.dat", 99, 1.5), ("m67.csv", 99, 6), ("rho_oph.vot", 91, 24)])
+@pytest.mark.parametrize(
+    ("name", "recall", "unlisted"), [("pleiades.dat", 99, 1.5), ("m67.csv", 99, 6), ("rho_oph.vot", 91, 24)]
+)
 def test_published_members(real, name, recall, unlisted):
     labels = Table.read(real / f"{name.split('.')[0]}.labels.csv")
     p, bright = miectorch.fit(real / name, method="laplace", threads=1).members["p_member"], labels["bright"] == 1

@@ -37,7 +37,15 @@ def forward(rows: tl.tensor, tables: tl.tensor, at: tl.tuple, D: tl.constexpr) -
 
 
 @triton.jit
-def backward(rows: tl.tensor, tables: tl.tensor, sums: tl.tensor, at: tl.tuple, mixtures: tl.tuple, shares: tl.tuple, D: tl.constexpr) -> None:
+def backward(
+    rows: tl.tensor,
+    tables: tl.tensor,
+    sums: tl.tensor,
+    at: tl.tuple,
+    mixtures: tl.tuple,
+    shares: tl.tuple,
+    D: tl.constexpr,
+) -> None:
     """Adds the gradient to `sums`, given both `mixtures` from `forward` and each one's share of every source."""
     weights, means, covariances, count = at
     data, index = measurement(rows, D, 4), tl.arange(0, 4)
@@ -49,7 +57,9 @@ def backward(rows: tl.tensor, tables: tl.tensor, sums: tl.tensor, at: tl.tuple, 
         accumulate(sums + weights + count + k, binary, None)
         score, weight = tl.sum(inverse * z[:, :, None], 1), (single + binary)[:, None]
         accumulate(sums + means + k * D + index, weight * score, index < D)
-        by_covariance = 0.5 * weight[:, :, None] * (score[:, :, None] * score[:, None, :] - gram(inverse, inverse, D, 4))
+        by_covariance = (
+            0.5 * weight[:, :, None] * (score[:, :, None] * score[:, None, :] - gram(inverse, inverse, D, 4))
+        )
         entries = covariances + k * D * D + index[:, None] * D + index[None, :]
         accumulate(sums + entries, by_covariance, (index[:, None] < D) & (index[None, :] < D))
         k += 1

@@ -56,21 +56,52 @@ def cluster_kernel(
     p_binary = tl.load(tables + cells + 1) + mixtures[1] + log_binary
     p_off = tl.load(tables + cells + 2) + mixtures[0] + log_field
     log_cluster = astrometry.log_add(astrometry.log_add(p_single, p_binary), p_off)
-    p_single, p_binary, p_off = tl.exp(p_single - log_cluster), tl.exp(p_binary - log_cluster), tl.exp(p_off - log_cluster)
+    p_single, p_binary, p_off = (
+        tl.exp(p_single - log_cluster),
+        tl.exp(p_binary - log_cluster),
+        tl.exp(p_off - log_cluster),
+    )
     log_odds = tl.load(tables + cell) + log_cluster - log_field - tl.load(rows + 2 * TILE)
     small = tl.exp(-tl.abs(log_odds))
     p_member = tl.where(log_odds > 0, 1.0, small) / (1.0 + small)
 
     if PER_SOURCE:
         own = out + tile * OUTPUTS * TILE + lanes
-        first = sequence.describe(rows + 4 * TILE, single, frame, p_single / single_sum, (own + 8 * TILE, p_member, threshold, nodes), F, P, BLOCK)
-        second = sequence.describe(rows + 6 * TILE, binary, frame, p_binary / binary_sum, (own + 10 * TILE, p_member, threshold, nodes), F, P, BLOCK)
+        first = sequence.describe(
+            rows + 4 * TILE,
+            single,
+            frame,
+            p_single / single_sum,
+            (own + 8 * TILE, p_member, threshold, nodes),
+            F,
+            P,
+            BLOCK,
+        )
+        second = sequence.describe(
+            rows + 6 * TILE,
+            binary,
+            frame,
+            p_binary / binary_sum,
+            (own + 10 * TILE, p_member, threshold, nodes),
+            F,
+            P,
+            BLOCK,
+        )
         resolved = scale * tl.max(high, 1) > 0.1  # otherwise the prior is the answer
         rest = tl.where(resolved, tl.maximum(1.0 - first[0] - second[0], 0.0), 1.0)
         mean = tl.where(resolved, (first[1] + second[1]) / scale, 0.0) + rest * tl.sum(share * (low + high), 1) / 2
         square = tl.where(resolved, (first[2] + second[2]) / (scale * scale), 0.0)
         square += rest * tl.sum(share * (low * low + low * high + high * high), 1) / 3
-        results = log_odds, mixtures[0], log_single, log_binary, p_binary, p_off, origin + mean, tl.maximum(square - mean * mean, 0.0)
+        results = (
+            log_odds,
+            mixtures[0],
+            log_single,
+            log_binary,
+            p_binary,
+            p_off,
+            origin + mean,
+            tl.maximum(square - mean * mean, 0.0),
+        )
         for row in tl.static_range(8):
             tl.store(own + row * TILE, results[row])
     else:
@@ -82,7 +113,9 @@ def cluster_kernel(
         classes = member * p_single, member * p_binary, member * p_off
         for kind in tl.static_range(3):
             accumulate(out + cells + kind, classes[kind], None)
-        astrometry.backward(rows + 8 * TILE, tables, out, at_astrometry, mixtures, (classes[0] + classes[2], classes[1]), D)
+        astrometry.backward(
+            rows + 8 * TILE, tables, out, at_astrometry, mixtures, (classes[0] + classes[2], classes[1]), D
+        )
         sums = out + at_weights, out + at_track
         singles = sequence.backward(rows + 4 * TILE, single, frame, classes[0] / single_sum, sums, F, P, BLOCK)
         binaries = sequence.backward(rows + 6 * TILE, binary, frame, classes[1] / binary_sum, sums, F, P, BLOCK)
@@ -90,7 +123,11 @@ def cluster_kernel(
         accumulate(out + at_weights - BOXES + box, by_box, box < BOXES)
         by_scatter = gram(singles[0] + binaries[0] - tl.sum(by_box, 1)[:, None, None] * inverse, inverse, F, P)
         by_scatter += (singles[1] + binaries[1])[:, None, None] * pull[:, :, None] * pull[:, None, :]
-        accumulate(out + at_scatter + index[:, None] * F + index[None, :], 0.5 * by_scatter, (index[:, None] < F) & (index[None, :] < F))
+        accumulate(
+            out + at_scatter + index[:, None] * F + index[None, :],
+            0.5 * by_scatter,
+            (index[:, None] < F) & (index[None, :] < F),
+        )
 
 
 def constants(dimensions: int, features: int, boxes: int, per_source: bool, block: int = 16) -> dict[str, Any]:
@@ -102,12 +139,21 @@ def constants(dimensions: int, features: int, boxes: int, per_source: bool, bloc
 class TritonClusterKernel:
     """A `ClusterKernel`. `windows` is [sources, 4]; `reddening` (A/A_V) and `binary_offset` (mag) are [features]."""
 
-    def __init__(self, sources: Sources, windows: np.ndarray, reddening: np.ndarray, binary_offset: np.ndarray, device: str = "cuda") -> None:
+    def __init__(
+        self,
+        sources: Sources,
+        windows: np.ndarray,
+        reddening: np.ndarray,
+        binary_offset: np.ndarray,
+        device: str = "cuda",
+    ) -> None:
         self._shape = layout.SourceShape(sources, windows)
         self._rows = DeviceRows(layout.pack_sources(sources, windows), device)
         self._vectors = self._rows.upload(np.reshape([reddening, binary_offset], 2 * self._shape.features))
 
-    def _launch(self, chunk: torch.Tensor, flat: torch.Tensor, tables: Tables, out: torch.Tensor, threshold: float | None) -> None:
+    def _launch(
+        self, chunk: torch.Tensor, flat: torch.Tensor, tables: Tables, out: torch.Tensor, threshold: float | None
+    ) -> None:
         cells, components, dimensions, features, boxes, nodes = self._shape.sizes(tables)
         block = 16 if chunk.is_cuda else 256  # the interpreter pays by the operation, a GPU by the register
         with self._rows.current():
@@ -127,7 +173,10 @@ class TritonClusterKernel:
 
     def per_source(self, tables: Tables, window_threshold: float = 0.0) -> SourceTerms:
         """Each source's terms; `windows` spans the nodes with more than that share of its likelihood."""
-        flat, parts = self._rows.upload(layout.flatten(tables)), [np.empty((0, layout.OUTPUTS, layout.TILE), np.float32)]
+        flat, parts = (
+            self._rows.upload(layout.flatten(tables)),
+            [np.empty((0, layout.OUTPUTS, layout.TILE), np.float32)],
+        )
         for chunk in self._rows.chunks:
             out = chunk.new_empty((len(chunk), layout.OUTPUTS, layout.TILE))
             self._launch(chunk, flat, tables, out, window_threshold)

@@ -81,11 +81,21 @@ class TritonFieldKernel:
         self._reddening = self._rows.upload(np.reshape(reddening, self._features))
 
     def _launch(self, chunk: torch.Tensor, parameters: FieldParameters, out: torch.Tensor, per_source: bool) -> None:
-        packed, group = self._rows.upload(layout.pack_field_parameters(parameters, self._features)), 2 if chunk.is_cuda else 32
+        packed, group = (
+            self._rows.upload(layout.pack_field_parameters(parameters, self._features)),
+            2 if chunk.is_cuda else 32,
+        )
         log_uniform = float(np.log(max(parameters.uniform_weight, 1e-300)))
         with self._rows.current():
             field_kernel[(triton.cdiv(len(chunk), group),)](
-                chunk, packed, self._reddening, out, len(chunk), len(packed), log_uniform, **constants(self._features, per_source, group)
+                chunk,
+                packed,
+                self._reddening,
+                out,
+                len(chunk),
+                len(packed),
+                log_uniform,
+                **constants(self._features, per_source, group),
             )
 
     def statistics(self, parameters: FieldParameters) -> FieldStatistics:

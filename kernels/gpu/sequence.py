@@ -43,7 +43,9 @@ def _integrate(along: tl.tensor, boxes: tl.tuple) -> tl.tuple:
 
 
 @triton.jit
-def _block(nodes: tl.tensor, stop: tl.tensor, y: tl.tensor, frame: tl.tuple, F: tl.constexpr, P: tl.constexpr) -> tl.tuple:
+def _block(
+    nodes: tl.tensor, stop: tl.tensor, y: tl.tensor, frame: tl.tuple, F: tl.constexpr, P: tl.constexpr
+) -> tl.tuple:
     """Terms by box, the mean whitened residual, and the mean and variance of the whitened extinction."""
     node_weights, track, inverse, direction, origin, boxes = frame
     z = tl.zeros((y.shape[0], nodes.shape[0], P), tl.float32)
@@ -67,7 +69,9 @@ def _window(window_rows: tl.tensor) -> tl.tuple:
 
 
 @triton.jit
-def forward(window_rows: tl.tensor, y: tl.tensor, frame: tl.tuple, F: tl.constexpr, P: tl.constexpr, BLOCK: tl.constexpr) -> tl.tensor:
+def forward(
+    window_rows: tl.tensor, y: tl.tensor, frame: tl.tuple, F: tl.constexpr, P: tl.constexpr, BLOCK: tl.constexpr
+) -> tl.tensor:
     """The sum of the node terms, [sources]."""
     start, stop = _window(window_rows)
     total = tl.zeros((y.shape[0],), tl.float32)
@@ -79,7 +83,14 @@ def forward(window_rows: tl.tensor, y: tl.tensor, frame: tl.tuple, F: tl.constex
 
 @triton.jit
 def backward(
-    window_rows: tl.tensor, y: tl.tensor, frame: tl.tuple, scale: tl.tensor, sums: tl.tuple, F: tl.constexpr, P: tl.constexpr, BLOCK: tl.constexpr
+    window_rows: tl.tensor,
+    y: tl.tensor,
+    frame: tl.tuple,
+    scale: tl.tensor,
+    sums: tl.tuple,
+    F: tl.constexpr,
+    P: tl.constexpr,
+    BLOCK: tl.constexpr,
 ) -> tl.tuple:
     """Adds the gradient by the nodes' weights and track to `sums`, each term weighted by `scale` [sources].
 
@@ -97,7 +108,9 @@ def backward(
         for j in tl.static_range(F):
             score = weight * tl.sum(residual * column_of(frame[2], j, P)[:, None, :], 2)
             accumulate(by_track + nodes * F + j, score, nodes < stop)
-            outer += tl.where(tl.arange(0, P)[None, None, :] == j, tl.sum(score[:, :, None] * residual, 1)[:, :, None], 0.0)
+            outer += tl.where(
+                tl.arange(0, P)[None, None, :] == j, tl.sum(score[:, :, None] * residual, 1)[:, :, None], 0.0
+            )
         spreads += tl.sum(weight * spread, 1)
         by_box += tl.sum(parts, 1)
         start += BLOCK
@@ -106,7 +119,14 @@ def backward(
 
 @triton.jit
 def describe(
-    window_rows: tl.tensor, y: tl.tensor, frame: tl.tuple, scale: tl.tensor, needed: tl.tuple, F: tl.constexpr, P: tl.constexpr, BLOCK: tl.constexpr
+    window_rows: tl.tensor,
+    y: tl.tensor,
+    frame: tl.tuple,
+    scale: tl.tensor,
+    needed: tl.tuple,
+    F: tl.constexpr,
+    P: tl.constexpr,
+    BLOCK: tl.constexpr,
 ) -> tl.tuple:
     """The terms' weighted sums times 1, the whitened extinction and its square. Stores the windows that are needed."""
     out, p_member, threshold, count = needed

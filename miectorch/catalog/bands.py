@@ -103,11 +103,15 @@ def choose_color(observed: Mapping[tuple[str, str], int], wavelengths: Mapping[s
     return max(filter(usable, observed), key=merit, default=None)
 
 
-def choose_bands(observed: Mapping[str, int], color: tuple[str, str], wavelengths: Mapping[str, float]) -> tuple[str, ...]:
+def choose_bands(
+    observed: Mapping[str, int], color: tuple[str, str], wavelengths: Mapping[str, float]
+) -> tuple[str, ...]:
     """The best-observed bands that add something to `color`, bluest first."""
     most = max(observed.values(), default=0)
     useful = [band for band, count in observed.items() if count > 0.3 * most and band in wavelengths]
-    useful = [band for band in useful if 4000 < wavelengths[band] < WAVELENGTH_RANGE[1]] or useful  # discs shine in WISE
+    useful = [
+        band for band in useful if 4000 < wavelengths[band] < WAVELENGTH_RANGE[1]
+    ] or useful  # discs shine in WISE
     if "G" in useful:  # G is nearly the sum of BP and RP, so they would repeat it
         useful = [band for band in useful if band not in ("BP", "RP")]
     if set(color) <= set(useful):

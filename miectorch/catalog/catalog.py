@@ -19,7 +19,9 @@ def unit_of(name: str) -> str | None:
     stem = name.removesuffix("_error")
     if stem == "id" or stem in CORRELATIONS:
         return None
-    return {"pmra": "mas/yr", "pmdec": "mas/yr", "parallax": "mas"}.get(stem, "deg" if stem in ("ra", "dec", "sky_x", "sky_y") else "mag")
+    return {"pmra": "mas/yr", "pmdec": "mas/yr", "parallax": "mas"}.get(
+        stem, "deg" if stem in ("ra", "dec", "sky_x", "sky_y") else "mag"
+    )
 
 
 @dataclass(frozen=True)
@@ -146,12 +148,18 @@ class Catalog:
         found = []
         for name in ("pmra", "pmdec"):
             if name not in self.data:
-                found.append(f"The catalogue has no proper motions: no column for {name}. Name it with --column {name}=NAME.")
+                found.append(
+                    f"The catalogue has no proper motions: no column for {name}. Name it with --column {name}=NAME."
+                )
             elif len(self) and np.isnan(self.data[name]).all():
-                found.append(f"Column {self.columns.get(name, name)!r} ({name}) is missing in every row, so there are no proper motions.")
+                found.append(
+                    f"Column {self.columns.get(name, name)!r} ({name}) is missing in every row, so there are no proper motions."
+                )
         usable = np.isfinite(self.astrometry[:, :2]).all(1).sum()
         if len(self) < MIN_SOURCES or (not found and usable < MIN_SOURCES):
-            found.append(f"Too few rows: a fit needs {MIN_SOURCES} with proper motions, and the catalogue has {usable} of {len(self)}.")
+            found.append(
+                f"Too few rows: a fit needs {MIN_SOURCES} with proper motions, and the catalogue has {usable} of {len(self)}."
+            )
         for name, values in zip(self.features.photometry, self.photometry.T):
             if len(self) and np.isnan(values).all():
                 label = f"The colour {self.features.color_name}" if name == "color" else f"Band {name}"

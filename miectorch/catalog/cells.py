@@ -12,7 +12,10 @@ from ..errors import InputError
 MISSING = {"", "nan", "-nan", "+nan", "null", "none", "na", "n/a", "#n/a", "n.a.", "<na>", "--", "-", "---", "...", "\\n",
            "?", "*", "\u2013", "\u2014", "\u2026", "masked"}  # fmt: skip
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
-_SEXAGESIMAL = re.compile(r"([+-]?)\s*(\d{1,3})[:hd\u00b0\s]+(\d{1,2}(?:\.\d*)?)(?:[:m'\u2032\s]+(\d{1,2}(?:\.\d*)?))?[ms'\"\u2033]?", re.ASCII)
+_SEXAGESIMAL = re.compile(
+    r"([+-]?)\s*(\d{1,3})[:hd\u00b0\s]+(\d{1,2}(?:\.\d*)?)(?:[:m'\u2032\s]+(\d{1,2}(?:\.\d*)?))?[ms'\"\u2033]?",
+    re.ASCII,
+)
 _SPELLINGS = {"degree": "deg", "degrees": "deg", "\u00b0": "deg", "mas/y": "mas/yr", "mas/year": "mas/yr", '"/yr': "arcsec/yr",
               "''/yr": "arcsec/yr", "as/yr": "arcsec/yr", '"': "arcsec", "magnitude": "mag", "mags": "mag"}  # fmt: skip
 
@@ -35,7 +38,9 @@ def _one_number(cell: str, decimal_comma: bool, sexagesimal: float | None) -> fl
     cell = clean(cell, decimal_comma)
     if cell.lower() in MISSING:
         return np.nan
-    if is_number(plain := re.sub(r"(?<=[\d.])[dD](?=[+-]\d+$)", "e", cell.replace("\u2013", "-"))):  # Fortran's exponent
+    if is_number(
+        plain := re.sub(r"(?<=[\d.])[dD](?=[+-]\d+$)", "e", cell.replace("\u2013", "-"))
+    ):  # Fortran's exponent
         return float(plain)
     match = _SEXAGESIMAL.fullmatch(cell)
     if sexagesimal is None or match is None or float(match[3]) > 60 or float(match[4] or 0) > 60:
@@ -45,7 +50,12 @@ def _one_number(cell: str, decimal_comma: bool, sexagesimal: float | None) -> fl
 
 
 def to_numbers(
-    cells: np.ndarray, mask: np.ndarray, where: str, decimal_comma: bool = False, sexagesimal: float | None = None, first_row: int = 0
+    cells: np.ndarray,
+    mask: np.ndarray,
+    where: str,
+    decimal_comma: bool = False,
+    sexagesimal: float | None = None,
+    first_row: int = 0,
 ) -> tuple[np.ndarray, bool]:
     """float64 with NaN where masked or missing, and whether the cells were sexagesimal, so now degrees.
 
@@ -73,7 +83,9 @@ def to_numbers(
         try:
             values[row] = _one_number(cell, decimal_comma, sexagesimal)
         except ValueError:
-            raise InputError(f"{where} has {cell[:40]!r} in row {first_row + row + 1}, which is not a number.") from None
+            raise InputError(
+                f"{where} has {cell[:40]!r} in row {first_row + row + 1}, which is not a number."
+            ) from None
         angles = angles or (sexagesimal is not None and _SEXAGESIMAL.fullmatch(clean(cell, decimal_comma)) is not None)
     return values, angles
 
@@ -107,4 +119,6 @@ def unit_factor(stated: str | None, wanted: str, where: str) -> float | None:
     for candidate in (unit, parse_unit(stated.lower())):
         if candidate is not None and candidate.is_equivalent(wanted):
             return float(candidate.to(wanted))
-    raise InputError(f"{where} is in {stated!r}, which cannot be converted to {wanted}. Correct the unit or the column.")
+    raise InputError(
+        f"{where} is in {stated!r}, which cannot be converted to {wanted}. Correct the unit or the column."
+    )

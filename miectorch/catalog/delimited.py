@@ -33,7 +33,9 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     if delimiter != " ":
         return csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     return (
-        [plain or quoted.replace('""', '"') for quoted, plain in _SPACED_CELL.findall(line)] if '"' in line else line.split()
+        [plain or quoted.replace('""', '"') for quoted, plain in _SPACED_CELL.findall(line)]
+        if '"' in line
+        else line.split()
         for line in lines
     )
 
@@ -65,7 +67,9 @@ class _Layout:
 
 def _cds_layout(head: list[str]) -> _Layout | None:
     """CDS text: a header between two rules, where a narrow column's name runs down several lines."""
-    rules = [index for index, line in enumerate(head[:200]) if "-" in line and len(line) < 50_000 and _RULE.fullmatch(line)]
+    rules = [
+        index for index, line in enumerate(head[:200]) if "-" in line and len(line) < 50_000 and _RULE.fullmatch(line)
+    ]
     pairs = [(top, low) for top, low in zip(rules, rules[1:]) if "|" in head[low] and 1 < low - top < 12]
     if not pairs or any(map(_is_data, head[: pairs[0][0]])):
         return None
@@ -110,7 +114,11 @@ def _find_layout(head: list[str], name: str) -> _Layout:
 
 def _is_units_row(cells: list[str]) -> bool:
     words = [cell for cell in map(clean, cells) if cell.lower() not in MISSING]
-    return bool(words) and not any(map(_is_value, words)) and 2 * sum(parse_unit(word) is not None for word in words) >= len(words)
+    return (
+        bool(words)
+        and not any(map(_is_value, words))
+        and 2 * sum(parse_unit(word) is not None for word in words) >= len(words)
+    )
 
 
 def _unique(names: list[str]) -> list[str]:
@@ -166,7 +174,9 @@ def read_delimited(text: str, name: str, wanted: Callable[[Sequence[str]], Itera
                 # Stray quotes can swallow delimiters, so a row of the wrong width is split again without them.
                 plain = cells if len(cells) == width else head[line_number - 1].split(layout.delimiter)
                 if len(plain) != width:
-                    raise InputError(f"The units on line {line_number} of {name} do not line up with its {width} columns.")
+                    raise InputError(
+                        f"The units on line {line_number} of {name} do not line up with its {width} columns."
+                    )
                 units.update({each: unit.strip() for each, unit in zip(names, plain) if unit.strip()})
                 continue
             started = True
@@ -188,7 +198,9 @@ def read_delimited(text: str, name: str, wanted: Callable[[Sequence[str]], Itera
             for each, index in kept.items():
                 parts[each].append(np.array(transposed[index], "T"))
     except csv.Error as error:
-        raise InputError(f"Line {line_number} of {name} cannot be split ({error}). Look for an unclosed quote.") from None
+        raise InputError(
+            f"Line {line_number} of {name} cannot be split ({error}). Look for an unclosed quote."
+        ) from None
     columns = {each: np.concatenate(parts.pop(each)) if each in kept else None for each in names}
     notes = [f"Skipped {skipped:,} empty rows of {name}."] if skipped else []
     return RawTable(name, columns, count, units, decimal_comma=True, notes=notes)

@@ -16,14 +16,38 @@ def _origin(catalog: Catalog, name: str) -> str:
             return columns[candidate].strip()
     if name == "id":
         return "(row number)"
-    return "(assumed)" if name.endswith("_error") else "(the map)" if catalog.config.extinction_map and name == "av_max" else "(as given)"
+    return (
+        "(assumed)"
+        if name.endswith("_error")
+        else "(the map)"
+        if catalog.config.extinction_map and name == "av_max"
+        else "(as given)"
+    )
 
 
 def describe_choices(catalog: Catalog) -> str:
     """The columns and features that a fit uses, and what was assumed."""
     features = catalog.features
-    used = [name for name in ("id", "ra", "dec", "sky_x", "sky_y", *features.astrometry, *features.photometry, "av_min", "av_max") if name in catalog.data]
-    lines = [f"Read {len(catalog):,} rows. Columns (change with --column ROLE=NAME): " + ", ".join(f"{name}={_origin(catalog, name)}" for name in used) + "."]
+    used = [
+        name
+        for name in (
+            "id",
+            "ra",
+            "dec",
+            "sky_x",
+            "sky_y",
+            *features.astrometry,
+            *features.photometry,
+            "av_min",
+            "av_max",
+        )
+        if name in catalog.data
+    ]
+    lines = [
+        f"Read {len(catalog):,} rows. Columns (change with --column ROLE=NAME): "
+        + ", ".join(f"{name}={_origin(catalog, name)}" for name in used)
+        + "."
+    ]
     if features.color:
         lines.append(f"Colour {features.color_name} (--color), bands {','.join(features.bands)} (--bands).")
     if "parallax" in features.astrometry:

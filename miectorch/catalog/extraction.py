@@ -20,7 +20,9 @@ _MAG_PER_FLUX = 2.5 / np.log(10)
 def _is_fill(values: np.ndarray) -> np.ndarray:
     """-999, 9999.99, 1e20 and the like: no proper motion or parallax is ever one of these."""
     size = np.abs(values)
-    nines = [(size == 10**digits - 1) | ((size >= 10**digits - 0.1001) & (size < 10**digits)) for digits in (3, 4, 5, 6)]
+    nines = [
+        (size == 10**digits - 1) | ((size >= 10**digits - 0.1001) & (size < 10**digits)) for digits in (3, 4, 5, 6)
+    ]
     return np.any(nines, 0) | (size > 2e4)
 
 
@@ -74,7 +76,9 @@ class Extractor:
         if ids.dtype.kind == "f":
             self.report(np.abs(ids) > 2**53, "an id stored as a rounded float", "kept, but digits are already lost")
         elif ids.dtype.kind == "U" and len(ids) and re.fullmatch(r"\d[.,]\d+[eE]\+\d+", ids[0]):
-            self.warnings.append(f"Ids such as {ids[0]} were rounded by a spreadsheet; kept, but their digits are lost.")
+            self.warnings.append(
+                f"Ids such as {ids[0]} were rounded by a spreadsheet; kept, but their digits are lost."
+            )
         repeated = np.ones(len(ids), bool)
         repeated[np.unique(ids, return_index=True)[1]] = False
         self.report(repeated & (ids != ""), "the id of an earlier row", "all are kept, as separate sources")
@@ -117,10 +121,16 @@ class Extractor:
         if errors is None or not (np.isfinite(errors) & (errors > 0) & seen).any():
             assumed = assumed or ASSUMED_ERRORS.get(role, ASSUMED_MAGNITUDE_ERROR)
             if seen.any():
-                self.notes.append(f"No errors for {name}; assumed {assumed:.3g} {unit}. Name them with --column {role}_error=NAME.")
+                self.notes.append(
+                    f"No errors for {name}; assumed {assumed:.3g} {unit}. Name them with --column {role}_error=NAME."
+                )
             errors = np.full(len(values), assumed)
         usual = errors[seen & np.isfinite(errors) & (errors > 0)]
-        zero, blank, impossible = seen & (errors == 0), seen & np.isnan(errors), seen & ((errors < 0) | np.isinf(errors))
+        zero, blank, impossible = (
+            seen & (errors == 0),
+            seen & np.isnan(errors),
+            seen & ((errors < 0) | np.isinf(errors)),
+        )
         if zero.any():
             errors = np.where(zero, usual.min(), errors)
             self.report(zero, f"an error of zero in {name}", f"given the column's smallest, {usual.min():.3g} {unit}")

@@ -49,7 +49,9 @@ def _from_memory(source: Any) -> RawTable:
     except (ValueError, TypeError) as error:
         raise InputError(f"Cannot make a table of these columns: {error}") from None
     if not isinstance(source, Table):
-        raise InputError(f"A catalogue is a path, an astropy Table, a DataFrame or a dict, not {type(source).__name__}.")
+        raise InputError(
+            f"A catalogue is a path, an astropy Table, a DataFrame or a dict, not {type(source).__name__}."
+        )
     return _from_astropy(source, "the table")
 
 
@@ -82,7 +84,10 @@ class _FitsColumn:
         if null is None or null == "":
             return values
         stored = np.asarray(part.view(np.ndarray)[self._column.name])
-        return np.ma.array(values, mask=np.strings.strip(stored) == str(null).strip().encode() if stored.dtype.kind == "S" else stored == null)
+        return np.ma.array(
+            values,
+            mask=np.strings.strip(stored) == str(null).strip().encode() if stored.dtype.kind == "S" else stored == null,
+        )
 
 
 def _read_fits(source: Path | io.BytesIO, name: str) -> RawTable:
@@ -144,7 +149,9 @@ def _read_hdf5(source: Path | io.BytesIO, name: str) -> RawTable:
 
     with h5py.File(source, "r") as file:
         found: list[Any] = []
-        file.visititems(lambda _, item: found.append(item) if isinstance(item, h5py.Dataset) and item.ndim == 1 else None)
+        file.visititems(
+            lambda _, item: found.append(item) if isinstance(item, h5py.Dataset) and item.ndim == 1 else None
+        )
         rows = max((len(item) for item in found if "__table_column_meta__" not in item.name), default=0)
         check_size(name, rows, len(found))
         longest = [item for item in found if len(item) == rows]
@@ -173,7 +180,12 @@ def _read_text(data: bytes, name: str, wanted: Wanted) -> RawTable:
     if "Byte-by-byte Description" in start:
         return _from_astropy(Table.read(text.splitlines(), format="ascii.cds"), name)
     body = [line for line in start.splitlines()[:5000] if line.strip() and not line.startswith("\\")][:6]
-    if len(body) > 1 and body[0].startswith("|") and not body[-1].startswith("|") and re.match(r"\|[\s-]*[a-z]", body[1]):
+    if (
+        len(body) > 1
+        and body[0].startswith("|")
+        and not body[-1].startswith("|")
+        and re.match(r"\|[\s-]*[a-z]", body[1])
+    ):
         return _from_astropy(Table.read(text.splitlines(), format="ascii.ipac"), name)
     table = read_delimited(text, name, wanted)
     if guessed:

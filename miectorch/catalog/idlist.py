@@ -18,7 +18,9 @@ def read_member_ids(path: Path, id_column: str | None = None) -> np.ndarray:
     """The ids as text. If the table has a column `member` or `p_member`, only those of the rows above 0.5."""
     try:
         table = open_table(path)
-        column = id_column if id_column in table.columns else assign_roles(list(table.columns), Config()).columns.get("id")
+        column = (
+            id_column if id_column in table.columns else assign_roles(list(table.columns), Config()).columns.get("id")
+        )
     except InputError:
         if not path.is_file():
             raise

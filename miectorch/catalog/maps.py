@@ -40,7 +40,9 @@ class ExtinctionMap:
         except InputError:
             raise
         except Exception as error:  # astropy has many ways to refuse a damaged file
-            raise InputError(f"Cannot read the extinction map {path}: {getattr(error, 'strerror', None) or error}.") from None
+            raise InputError(
+                f"Cannot read the extinction map {path}: {getattr(error, 'strerror', None) or error}."
+            ) from None
         if scale is None:
             if not re.fullmatch(r"(mag(nitudes?|s)?|a_?\(?v\)?|[\W_])*", label.lower()):
                 raise InputError(
@@ -48,7 +50,9 @@ class ExtinctionMap:
                     "3.1 for E(B-V), 2.742 for SFD's E(B-V), about 8.5 for A_K."
                 )
             if "v" not in label.lower():
-                self.notes.append(f"The header of {path} does not say what it holds; assumed A_V in mag. For E(B-V) or A_K, give --map-scale.")
+                self.notes.append(
+                    f"The header of {path} does not say what it holds; assumed A_V in mag. For E(B-V) or A_K, give --map-scale."
+                )
         self._scale = scale or 1.0
 
     def _load_healpix(self, hdu: Any, frame: str | None) -> str:
@@ -94,13 +98,20 @@ class ExtinctionMap:
         flat = coordinates.reshape(-1)
         if self._wcs is None:
             angles = flat.transform_to(self._frame).spherical
-            pixels, weights = self._grid.bilinear_interpolation_weights(angles.lon.to(units.rad), angles.lat.to(units.rad))
+            pixels, weights = self._grid.bilinear_interpolation_weights(
+                angles.lon.to(units.rad), angles.lat.to(units.rad)
+            )
             return self._scale * _average(self._pixels[pixels], weights).reshape(coordinates.shape)
         x, y = self._wcs.world_to_pixel(flat)
         height, width = self._pixels.shape
         inside = (x >= -0.5) & (x <= width - 0.5) & (y >= -0.5) & (y <= height - 0.5)
         x, y = np.where(inside, x, 0).clip(0, width - 1), np.where(inside, y, 0).clip(0, height - 1)
         steps = [(up, right) for up in (0, 1) for right in (0, 1)]
-        corners = [self._pixels[(y.astype(int) + up).clip(max=height - 1), (x.astype(int) + right).clip(max=width - 1)] for up, right in steps]
+        corners = [
+            self._pixels[(y.astype(int) + up).clip(max=height - 1), (x.astype(int) + right).clip(max=width - 1)]
+            for up, right in steps
+        ]
         weights = [abs(1 - up - y % 1) * abs(1 - right - x % 1) for up, right in steps]
-        return np.where(inside, self._scale * _average(np.array(corners), np.array(weights)), np.nan).reshape(coordinates.shape)
+        return np.where(inside, self._scale * _average(np.array(corners), np.array(weights)), np.nan).reshape(
+            coordinates.shape
+        )

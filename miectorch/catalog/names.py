@@ -43,7 +43,11 @@ _BAND_NAMES = {
     "Ks": "ks ksmag ksm ks2mass ksapermag3 ksvista ksmag3 ksap3",
     **{f"W{n}": f"w{n} w{n}mag w{n}mpro" for n in range(1, 5)},
 }  # fmt: skip
-_FLUXES = {"G": ("photgmeanflux", "fg", "rfg"), "BP": ("photbpmeanflux", "fbp", "rfbp"), "RP": ("photrpmeanflux", "frp", "rfrp")}
+_FLUXES = {
+    "G": ("photgmeanflux", "fg", "rfg"),
+    "BP": ("photbpmeanflux", "fbp", "rfbp"),
+    "RP": ("photrpmeanflux", "frp", "rfrp"),
+}
 _UNIT_SUFFIX = re.compile(r"^(.*\w\*?)\s*[(\[]([^()\[\]]*)[)\]]$")
 
 
@@ -147,7 +151,11 @@ def _lettered_bands(header: _Header) -> dict[str, str]:
     decoys = set()
     for group, strangers in (("xyz", "x"), ("uvw", "w"), ("lb", "l")):
         if strangers in {letter.lower() for letter in bare}:
-            decoys |= {each for each in bare if each.lower() in group and not any(map(header.free, map(str.lower, _error_names(each))))}
+            decoys |= {
+                each
+                for each in bare
+                if each.lower() in group and not any(map(header.free, map(str.lower, _error_names(each))))
+            }
     if len(present & set("ugrizbvy")) == 1:
         decoys |= bare & set("rzbv")
 
@@ -168,7 +176,9 @@ def _lettered_bands(header: _Header) -> dict[str, str]:
         if band in WAVELENGTHS and letter not in decoys:
             bands[band] = name
             if band != letter:
-                header.roles.notes.append(f"Took {name} for band {band}, as the header's case says nothing; --column changes it.")
+                header.roles.notes.append(
+                    f"Took {name} for band {band}, as the header's case says nothing; --column changes it."
+                )
     return bands
 
 
@@ -192,10 +202,14 @@ def _assign_bands(header: _Header, config: Config) -> None:
         if f"{band}_error" not in roles.columns:
             header.assign_folded(f"{band}_flux_over_error", [f"{flux}overerror", ratio, f"{fold(band)}fluxovererror"])
             header.assign_folded(f"{band}_flux", [flux, short, f"{fold(band)}flux"])
-            header.assign_folded(f"{band}_flux_error", [f"{flux}error", f"e{short}", f"{fold(band)}fluxerror", f"{fold(band)}fluxerr"])
+            header.assign_folded(
+                f"{band}_flux_error", [f"{flux}error", f"e{short}", f"{fold(band)}fluxerror", f"{fold(band)}fluxerr"]
+            )
 
     known = [*WAVELENGTHS, *custom]
-    ready = [(name, split_color(split_unit(name)[0], known)) for name in header.names if name in header.free(fold(name))]
+    ready = [
+        (name, split_color(split_unit(name)[0], known)) for name in header.names if name in header.free(fold(name))
+    ]
     ready += [(name, ("BP", "RP")) for name in header.free("bprp")]
     if "color" in header.given:
         pair = split_color(config.color or header.given["color"], known)

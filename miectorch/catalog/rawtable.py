@@ -39,7 +39,9 @@ class RawTable:
             values, mask = values.ravel(), mask.ravel()
         if values.dtype.kind == "O":
             mask |= np.array([cell is None or str(cell) in ("nan", "<NA>") for cell in values], bool)
-            values = np.array([cell.decode("utf-8", "replace") if isinstance(cell, bytes) else str(cell) for cell in values], str)
+            values = np.array(
+                [cell.decode("utf-8", "replace") if isinstance(cell, bytes) else str(cell) for cell in values], str
+            )
         if values.dtype.kind == "S":
             values = np.strings.decode(values, "utf-8", "replace")
         return values, mask
@@ -54,7 +56,9 @@ class RawTable:
             cells = words
         values = to_numbers(cells, mask, f"Column {name!r} of {self.name}", self.decimal_comma)[0]
         if not (valid := (values >= 0) & (values <= 1)).all():
-            raise InputError(f"Column {name!r} of {self.name} must be true or false, or from 0 to 1; row {valid.argmin() + 1} is not.")
+            raise InputError(
+                f"Column {name!r} of {self.name} must be true or false, or from 0 to 1; row {valid.argmin() + 1} is not."
+            )
         return values > 0.5
 
 

@@ -20,21 +20,29 @@ from .names import ASTROMETRY, Roles, assign_roles
 Measured = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
-def _pick_color(measured: Measured, roles: Roles, config: Config, wavelengths: dict[str, float]) -> tuple[str, str] | None:
+def _pick_color(
+    measured: Measured, roles: Roles, config: Config, wavelengths: dict[str, float]
+) -> tuple[str, str] | None:
     seen = {role: np.isfinite(values) for role, (values, _) in measured.items()}
     observed = {pair: int(seen[role].sum()) for pair, role in roles.colors.items()}
     for pair in itertools.permutations(roles.bands, 2):
-        observed[pair[0], pair[1]] = max(int((seen[pair[0]] & seen[pair[1]]).sum()), observed.get((pair[0], pair[1]), 0))
+        observed[pair[0], pair[1]] = max(
+            int((seen[pair[0]] & seen[pair[1]]).sum()), observed.get((pair[0], pair[1]), 0)
+        )
     if config.color is None:
         forbidden = set(config.bands or ())
-        return band_rules.choose_color({pair: n for pair, n in observed.items() if not set(pair) <= forbidden}, wavelengths)
+        return band_rules.choose_color(
+            {pair: n for pair, n in observed.items() if not set(pair) <= forbidden}, wavelengths
+        )
     known = list(dict.fromkeys([*roles.bands, *itertools.chain(*roles.colors)]))
     color = band_rules.split_color(config.color, known)
     if color in observed:
         return color
     for band in color or (config.color.split("-") if config.color.count("-") == 1 else ()):
         band_rules.require_band(band.strip(), roles.bands)
-    raise InputError(f"The colour {config.color!r} is not two different bands of the catalogue. Write it as BLUE-RED, like i-K.")
+    raise InputError(
+        f"The colour {config.color!r} is not two different bands of the catalogue. Write it as BLUE-RED, like i-K."
+    )
 
 
 def _color_values(measured: Measured, color: tuple[str, str], roles: Roles) -> tuple[np.ndarray, np.ndarray]:
@@ -46,11 +54,15 @@ def _color_values(measured: Measured, color: tuple[str, str], roles: Roles) -> t
     values, errors = measured[roles.colors[color]]
     if f"{roles.colors[color]}_error" not in roles.columns:
         for band in set(color) & set(measured):
-            errors = np.where(np.isnan(values), np.nan, np.fmax(errors, np.hypot(measured[band][1], ASSUMED_MAGNITUDE_ERROR)))
+            errors = np.where(
+                np.isnan(values), np.nan, np.fmax(errors, np.hypot(measured[band][1], ASSUMED_MAGNITUDE_ERROR))
+            )
     return values, errors
 
 
-def _photometry(extractor: Extractor, roles: Roles, config: Config) -> tuple[Measured, tuple[str, ...], tuple[str, ...]]:
+def _photometry(
+    extractor: Extractor, roles: Roles, config: Config
+) -> tuple[Measured, tuple[str, ...], tuple[str, ...]]:
     """Every band and the chosen colour, then the colour's bands and the bands to model."""
     if len(roles.bands) > band_rules.MAX_BANDS:
         raise InputError(f"The catalogue has {len(roles.bands)} bands; the limit is {band_rules.MAX_BANDS}.")
@@ -66,8 +78,12 @@ def _photometry(extractor: Extractor, roles: Roles, config: Config) -> tuple[Mea
     color = _pick_color(measured | colors, roles, config, wavelengths)
     if color is None:
         if config.bands:
-            raise InputError("Bands need a colour, and the catalogue has none besides them. Give --color, or --no-photometry.")
-        extractor.notes.append("No colour can be formed, so only the astrometry is modelled. --color and --column name one.")
+            raise InputError(
+                "Bands need a colour, and the catalogue has none besides them. Give --color, or --no-photometry."
+            )
+        extractor.notes.append(
+            "No colour can be formed, so only the astrometry is modelled. --color and --column name one."
+        )
         return measured, (), ()
 
     if config.bands is None:
@@ -84,12 +100,16 @@ def _photometry(extractor: Extractor, roles: Roles, config: Config) -> tuple[Mea
         extractor.notes.append("There is a colour but no magnitude, so only the astrometry is modelled.")
         return measured, (), ()
     if wavelengths.get(color[0], 0) > 9500:
-        extractor.warnings.append(f"{'-'.join(color)} is an infrared colour, of which a sequence may not be a function. Add an optical band if you can.")
+        extractor.warnings.append(
+            f"{'-'.join(color)} is an infrared colour, of which a sequence may not be a function. Add an optical band if you can."
+        )
     if color in roles.colors and not all(band in measured for band in color):
         extractor.notes += apart[roles.colors[color]].notes
         extractor.warnings += apart[roles.colors[color]].warnings
     for band in {*color, *chosen} & set(band_rules.WISE_RATIOS) - {*config.extinction_ratios}:
-        extractor.notes.append(f"{band} is beyond the Cardelli law; used A/A_V = {band_rules.WISE_RATIOS[band]} (Gordon et al. 2023).")
+        extractor.notes.append(
+            f"{band} is beyond the Cardelli law; used A/A_V = {band_rules.WISE_RATIOS[band]} (Gordon et al. 2023)."
+        )
     return {"color": _color_values(measured | colors, color, roles)} | measured, color, chosen
 
 
@@ -103,7 +123,9 @@ def _sample_map(dust: Callable, data: dict[str, np.ndarray]) -> np.ndarray:
     found = dust(SkyCoord(data["ra"][placed], data["dec"][placed], unit="deg")) if placed.any() else []
     found = np.ma.filled(np.ma.array(found, float), np.nan)
     if found.shape not in ((placed.sum(),), (2, placed.sum())):
-        raise InputError(f"The extinction map returned shape {found.shape}; it must give one A_V per source, or (av_min, av_max).")
+        raise InputError(
+            f"The extinction map returned shape {found.shape}; it must give one A_V per source, or (av_min, av_max)."
+        )
     limits = np.full((*found.shape[:-1], len(placed)), np.nan)
     limits[..., placed] = np.where(np.isfinite(found), found.clip(0), np.nan)
     return limits

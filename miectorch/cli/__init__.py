@@ -31,7 +31,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except NoClusterError as error:
         return _fail(str(error), 3)
     except KeyboardInterrupt:
-        return _fail("Interrupted." + " Finished stages and draws are saved; add --resume to continue." * (arguments.command == "fit"), 1)
+        return _fail(
+            "Interrupted."
+            + " Finished stages and draws are saved; add --resume to continue." * (arguments.command == "fit"),
+            1,
+        )
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

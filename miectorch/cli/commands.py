@@ -22,8 +22,12 @@ def _announce(result: "Result", folder: str) -> None:
     contamination = "" if summary["expected_cr"] is None else f", CR {summary['expected_cr']:.1f}%"
     state = "Converged" if summary["converged"] else "NOT CONVERGED"
     if summary["method"] == "nuts":
-        state += f": R-hat {summary['max_rhat']:.3f}, ESS {summary['min_ess']:.0f}, {summary['divergences']} divergences"
-    say(f"{summary['n_members']:,} members among {summary['n_sources']:,} sources (expected TPR {summary['expected_tpr']:.1f}%{contamination}). {state}.")
+        state += (
+            f": R-hat {summary['max_rhat']:.3f}, ESS {summary['min_ess']:.0f}, {summary['divergences']} divergences"
+        )
+    say(
+        f"{summary['n_members']:,} members among {summary['n_sources']:,} sources (expected TPR {summary['expected_tpr']:.1f}%{contamination}). {state}."
+    )
     say(f"Members: {Path(folder) / 'members.fits'}\nReport: {Path(folder) / 'report.html'}")
 
 
@@ -47,7 +51,9 @@ def fit(arguments: Namespace) -> None:
     seconds = {"reading": round(time.perf_counter() - start, 3)}
     from ..pipeline import fit_prepared
 
-    _announce(fit_prepared(catalog, config, arguments.out, arguments.resume, arguments.overwrite, seconds), arguments.out)
+    _announce(
+        fit_prepared(catalog, config, arguments.out, arguments.resume, arguments.overwrite, seconds), arguments.out
+    )
 
 
 def inspect(arguments: Namespace) -> None:
@@ -76,7 +82,9 @@ def classify(arguments: Namespace) -> None:
     run = load(arguments.run_folder)
     chunks = list(classify_chunks(run.model, run.posterior, run.config, arguments.catalog, given_settings(arguments)))
     write_chunks(chunks, arguments.out)
-    say(f"{sum(chunk['member'].sum() for chunk in chunks):,} members among {sum(map(len, chunks)):,} sources: {arguments.out}")
+    say(
+        f"{sum(chunk['member'].sum() for chunk in chunks):,} members among {sum(map(len, chunks)):,} sources: {arguments.out}"
+    )
 
 
 def evaluate(arguments: Namespace) -> None:
@@ -85,7 +93,9 @@ def evaluate(arguments: Namespace) -> None:
     from ..results import load
 
     if Path(arguments.out, "summary.json").exists():
-        raise InputError(f"{arguments.out} is a run folder. Give the evaluation its own, such as {Path(arguments.out, 'evaluation')}.")
+        raise InputError(
+            f"{arguments.out} is a run folder. Give the evaluation its own, such as {Path(arguments.out, 'evaluation')}."
+        )
     run = load(arguments.run_folder)
     if arguments.against:
         found = write_comparison(run, load(arguments.against), arguments.out, (arguments.run_folder, arguments.against))
@@ -96,7 +106,9 @@ def evaluate(arguments: Namespace) -> None:
     if arguments.truth:
         sources = run.catalog.data["id"] if "id" in run.summary["columns"] else None, len(run.catalog)
         truth = read_truth(arguments.truth, arguments.truth_column, *sources)
-        binaries = read_truth(arguments.truth, arguments.binary_column or "true_binary", *sources, required=bool(arguments.binary_column))
+        binaries = read_truth(
+            arguments.truth, arguments.binary_column or "true_binary", *sources, required=bool(arguments.binary_column)
+        )
     log.info("Fitting synthetic catalogues drawn from the run.")
     tables = write_evaluation(run, arguments.out, truth, binaries, arguments.random_seed)
     say("Against the true labels:" if arguments.truth else "On synthetic data without extinction:")
@@ -124,7 +136,9 @@ def _write_simulation(simulation: "Simulation", arguments: Namespace) -> Path:
     _refuse_to_replace(paths, arguments.overwrite)
     for table, path in zip(simulation, paths):
         write_table(table, path)
-    say(f"Simulated {simulation.truth['true_member'].sum():,} members among {len(simulation.truth):,} sources: {paths[0]}, {paths[1]}")
+    say(
+        f"Simulated {simulation.truth['true_member'].sum():,} members among {len(simulation.truth):,} sources: {paths[0]}, {paths[1]}"
+    )
     return paths[0]
 
 
@@ -153,7 +167,9 @@ def simulate_from_run(arguments: Namespace) -> None:
     from ..results import load
     from ..simulate import synthetic_catalog
 
-    _write_simulation(synthetic_catalog(load(arguments.run_folder), arguments.random_seed, extinction=arguments.extinction), arguments)
+    _write_simulation(
+        synthetic_catalog(load(arguments.run_folder), arguments.random_seed, extinction=arguments.extinction), arguments
+    )
 
 
 def simulate_map(arguments: Namespace) -> None:
@@ -170,6 +186,15 @@ def demo(arguments: Namespace) -> None:
 
     claim_folder(Path(arguments.out), False, arguments.overwrite)
     simulation = dance_catalog(10_000, "map2", 1, Population(member_fraction=0.04))
-    result = fit_catalog(_write_simulation(simulation, arguments), out=arguments.out, overwrite=arguments.overwrite, **given_settings(arguments))
+    result = fit_catalog(
+        _write_simulation(simulation, arguments),
+        out=arguments.out,
+        overwrite=arguments.overwrite,
+        **given_settings(arguments),
+    )
     _announce(result, arguments.out)
-    say("Against the truth: TPR {:.1f}%, CR {:.1f}%, ACC {:.2f}%".format(*rates(result.members["member"], simulation.truth["true_member"])))
+    say(
+        "Against the truth: TPR {:.1f}%, CR {:.1f}%, ACC {:.2f}%".format(
+            *rates(result.members["member"], simulation.truth["true_member"])
+        )
+    )

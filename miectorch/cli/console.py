@@ -29,7 +29,9 @@ def say(text: str) -> None:
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if is_first_rank():
-            tqdm.write("Warning: " * (record.levelno >= logging.WARNING) + printable(record.getMessage()), file=sys.stderr)
+            tqdm.write(
+                "Warning: " * (record.levelno >= logging.WARNING) + printable(record.getMessage()), file=sys.stderr
+            )
 
 
 @contextmanager

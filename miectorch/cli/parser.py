@@ -31,31 +31,73 @@ def _command(parent: Any, name: str, run: Callable, summary: str, details: str =
 
 def _reads_catalog(parser: argparse.ArgumentParser, groups: list[str]) -> None:
     parser.add_argument("catalog", metavar="CATALOG", help=_CATALOG)
-    parser.add_argument("--config", metavar="FILE.toml", help="settings, named as the flags are but with underscores; flags win")
+    parser.add_argument(
+        "--config", metavar="FILE.toml", help="settings, named as the flags are but with underscores; flags win"
+    )
     for title in groups:
         add_settings(parser, title, GROUPS[title])
 
 
 def _add_simulate(top: Any) -> None:
     summary = "make synthetic catalogues with known truth, or synthetic extinction maps"
-    kinds = top.add_parser("simulate", help=summary, description=f"{summary.capitalize()}.").add_subparsers(metavar="KIND", required=True)
-    dance = _command(kinds, "dance", commands.simulate_dance, "a catalogue like the paper's: the Pleiades in DANCe, behind a cloud")
+    kinds = top.add_parser("simulate", help=summary, description=f"{summary.capitalize()}.").add_subparsers(
+        metavar="KIND", required=True
+    )
+    dance = _command(
+        kinds, "dance", commands.simulate_dance, "a catalogue like the paper's: the Pleiades in DANCe, behind a cloud"
+    )
     dance.add_argument("--sources", type=_count, default=100_000, metavar="N", help="rows (default: 100000)")
-    dance.add_argument("--member-fraction", type=float, default=0.02, metavar="X", help="share of members (default: 0.02)")
-    dance.add_argument("--rough", action="store_true", help="break the model as a real cloud would: a noisy map, another R_V, unequal binaries")
-    redden = _command(kinds, "redden", commands.simulate_redden, "a fitted, dust-free catalogue put behind a cloud", "Its members get an A_V uniform up to av_max, and its field all of av_max.")
-    again = _command(kinds, "from-run", commands.simulate_from_run, "a catalogue drawn from a fit, with the real errors and missing values")
+    dance.add_argument(
+        "--member-fraction", type=float, default=0.02, metavar="X", help="share of members (default: 0.02)"
+    )
+    dance.add_argument(
+        "--rough",
+        action="store_true",
+        help="break the model as a real cloud would: a noisy map, another R_V, unequal binaries",
+    )
+    redden = _command(
+        kinds,
+        "redden",
+        commands.simulate_redden,
+        "a fitted, dust-free catalogue put behind a cloud",
+        "Its members get an A_V uniform up to av_max, and its field all of av_max.",
+    )
+    again = _command(
+        kinds,
+        "from-run",
+        commands.simulate_from_run,
+        "a catalogue drawn from a fit, with the real errors and missing values",
+    )
     again.add_argument("--no-extinction", dest="extinction", action="store_false", help="leave out the dust")
-    dust = _command(kinds, "map", commands.simulate_map, "an extinction map of Gaussian clouds, as a FITS image that covers `simulate dance`")
+    dust = _command(
+        kinds,
+        "map",
+        commands.simulate_map,
+        "an extinction map of Gaussian clouds, as a FITS image that covers `simulate dance`",
+    )
     dust.add_argument("--out", required=True, metavar="FILE.fits", help="the image to write, in A_V")
     for parser in (redden, again):
         parser.add_argument("run_folder", metavar="DIR", help=_RUN)
     for parser in (dance, redden, again):
         parser.add_argument("--out", required=True, metavar="DIR", help="folder for catalog.csv and truth.csv")
-        parser.add_argument("--seed", dest="random_seed", type=_count, default=0, metavar="N", help="random seed (default: 0)")
+        parser.add_argument(
+            "--seed", dest="random_seed", type=_count, default=0, metavar="N", help="random seed (default: 0)"
+        )
     for parser in (dance, redden, dust):
-        parser.add_argument("--map", choices=("none", "map0", "map1", "map2"), default="map2", help="the paper's map of low, middling or high extinction (default: map2)")
-        parser.add_argument("--cloud", action="append", nargs=4, type=float, metavar=("AV", "X", "Y", "VARIANCE"), help="a Gaussian cloud on a sky from -10 to 10 deg, in place of --map; repeat for several")
+        parser.add_argument(
+            "--map",
+            choices=("none", "map0", "map1", "map2"),
+            default="map2",
+            help="the paper's map of low, middling or high extinction (default: map2)",
+        )
+        parser.add_argument(
+            "--cloud",
+            action="append",
+            nargs=4,
+            type=float,
+            metavar=("AV", "X", "Y", "VARIANCE"),
+            help="a Gaussian cloud on a sky from -10 to 10 deg, in place of --map; repeat for several",
+        )
     for parser in (dance, redden, again, dust):
         parser.add_argument("--overwrite", action="store_true", help="replace existing files")
 
@@ -69,10 +111,22 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"miectorch {__version__}")
     top = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
-    fit = _command(top, "fit", commands.fit, "find the cluster in a catalogue and every source's membership probability", "Only --out is needed: it prints what it chose, and the flag that changes each choice.")
+    fit = _command(
+        top,
+        "fit",
+        commands.fit,
+        "find the cluster in a catalogue and every source's membership probability",
+        "Only --out is needed: it prints what it chose, and the flag that changes each choice.",
+    )
     fit.usage = "miectorch fit CATALOG --out DIR [options]"
-    fit.add_argument("--out", required=True, metavar="DIR", help="folder for members.fits, report.html and the rest of the run")
-    fit.add_argument("--resume", action="store_true", help="continue an interrupted fit in --out, with the same catalogue and settings")
+    fit.add_argument(
+        "--out", required=True, metavar="DIR", help="folder for members.fits, report.html and the rest of the run"
+    )
+    fit.add_argument(
+        "--resume",
+        action="store_true",
+        help="continue an interrupted fit in --out, with the same catalogue and settings",
+    )
     fit.add_argument("--overwrite", action="store_true", help="replace a run that is already in --out")
     _reads_catalog(fit, list(GROUPS))
 
@@ -82,28 +136,56 @@ def build_parser() -> argparse.ArgumentParser:
     _reads_catalog(inspect, ["reading the catalogue"])
     add_settings(inspect, "settings of the model that change the reading", ("preset", "paper"))
 
-    classify = _command(top, "classify", commands.classify, "apply a finished fit to another catalogue of the same field")
+    classify = _command(
+        top, "classify", commands.classify, "apply a finished fit to another catalogue of the same field"
+    )
     classify.add_argument("run_folder", metavar="DIR", help=_RUN)
     classify.add_argument("catalog", metavar="CATALOG", help=_CATALOG)
     classify.add_argument("--out", required=True, metavar="TABLE", help=f"the members table to write; {_TABLE}")
-    add_settings(classify, "where this catalogue differs from the fitted one (default: as in the fit)", CLASSIFY_SETTINGS)
+    add_settings(
+        classify, "where this catalogue differs from the fitted one (default: as in the fit)", CLASSIFY_SETTINGS
+    )
 
-    evaluate = _command(top, "evaluate", commands.evaluate, "measure a run's true positive rate (TPR) and contamination (CR), or compare two runs", "With no --truth, it measures them on synthetic data drawn from the run.")
+    evaluate = _command(
+        top,
+        "evaluate",
+        commands.evaluate,
+        "measure a run's true positive rate (TPR) and contamination (CR), or compare two runs",
+        "With no --truth, it measures them on synthetic data drawn from the run.",
+    )
     evaluate.add_argument("run_folder", metavar="DIR", help=_RUN)
     evaluate.add_argument("--out", required=True, metavar="DIR", help="folder for the tables and figures")
     reference = evaluate.add_mutually_exclusive_group()
     reference.add_argument("--truth", metavar="TABLE", help="true labels, matched to the sources by id, or else by row")
     reference.add_argument("--against", metavar="OTHER_DIR", help="another run to compare with")
-    evaluate.add_argument("--truth-column", default="true_member", metavar="NAME", help="1 or true for members (default: true_member)")
-    evaluate.add_argument("--binary-column", metavar="NAME", help="1 or true for binaries (default: true_binary, if there is one)")
-    evaluate.add_argument("--seed", dest="random_seed", type=_count, default=0, metavar="N", help="seed of the synthetic data (default: 0)")
+    evaluate.add_argument(
+        "--truth-column", default="true_member", metavar="NAME", help="1 or true for members (default: true_member)"
+    )
+    evaluate.add_argument(
+        "--binary-column", metavar="NAME", help="1 or true for binaries (default: true_binary, if there is one)"
+    )
+    evaluate.add_argument(
+        "--seed",
+        dest="random_seed",
+        type=_count,
+        default=0,
+        metavar="N",
+        help="seed of the synthetic data (default: 0)",
+    )
 
     _add_simulate(top)
     report = _command(top, "report", commands.report, "write a run's report.html and figures again")
     report.add_argument("run_folder", metavar="DIR", help=_RUN)
 
-    demo = _command(top, "demo", commands.demo, "simulate an embedded cluster, fit it, and score the result against the truth")
-    demo.add_argument("--out", default="runs/demo", metavar="DIR", help="folder for the catalogue, its truth and the run (default: runs/demo)")
+    demo = _command(
+        top, "demo", commands.demo, "simulate an embedded cluster, fit it, and score the result against the truth"
+    )
+    demo.add_argument(
+        "--out",
+        default="runs/demo",
+        metavar="DIR",
+        help="folder for the catalogue, its truth and the run (default: runs/demo)",
+    )
     demo.add_argument("--overwrite", action="store_true", help="replace an earlier demo in --out")
     add_settings(demo, "the fit", ("method", "seed", "device", "threads"))
     return parser

@@ -35,7 +35,10 @@ def add_settings(parser: argparse.ArgumentParser, title: str, names: Iterable[st
         kind, text = alternatives(spec.type)[0], spec.metadata["help"].replace("%", "%%")
         options: dict[str, Any] = {"metavar": _METAVARS.get(spec.name, "N" if kind is int else "X")}
         if kind is bool:
-            options, text = {"action": "store_false" if spec.default else "store_true"}, "do not " * bool(spec.default) + text
+            options, text = (
+                {"action": "store_false" if spec.default else "store_true"},
+                "do not " * bool(spec.default) + text,
+            )
         elif typing.get_origin(kind) is typing.Literal:
             options = {"choices": typing.get_args(kind)}
         elif spec.name in _SINGULAR:

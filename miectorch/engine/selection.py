@@ -109,11 +109,15 @@ class Engine:
 
     def _builders(self) -> tuple[Callable[..., ClusterKernel], Callable[..., FieldKernel]]:
         if self.backend == "cpu-kernel":
-            return partial(cpu.CpuClusterKernel, threads=self.threads), partial(cpu.CpuFieldKernel, threads=self.threads)
+            return partial(cpu.CpuClusterKernel, threads=self.threads), partial(
+                cpu.CpuFieldKernel, threads=self.threads
+            )
         if self.backend == "triton":
             from ..kernels import gpu
 
-            return partial(gpu.TritonClusterKernel, device=self.device), partial(gpu.TritonFieldKernel, device=self.device)
+            return partial(gpu.TritonClusterKernel, device=self.device), partial(
+                gpu.TritonFieldKernel, device=self.device
+            )
         cluster = partial(TorchClusterKernel, device=self.device, av_steps=self.av_steps)
         return cluster, partial(TorchFieldKernel, device=self.device)
 
@@ -139,7 +143,9 @@ class Engine:
         kind = ("field", len(reddening))
         self._check_once(kind, lambda: check_field(self._builders()[1], data, parameters, reddening))
 
-    def cluster(self, sources: Sources, windows: np.ndarray, reddening: np.ndarray, offset: np.ndarray) -> ClusterKernel:
+    def cluster(
+        self, sources: Sources, windows: np.ndarray, reddening: np.ndarray, offset: np.ndarray
+    ) -> ClusterKernel:
         """The cluster kernel on `sources`, shared between the ranks."""
         build = self._builders()[0]
         if self.ranks.size == 1:

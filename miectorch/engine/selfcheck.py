@@ -40,7 +40,9 @@ def check_cluster(
         _compare(f"gradient by {name}", found, expected, 1 + np.abs(expected).max())
 
 
-def check_field(build: Callable[..., FieldKernel], data: FieldData, field: FieldParameters, reddening: np.ndarray) -> None:
+def check_field(
+    build: Callable[..., FieldKernel], data: FieldData, field: FieldParameters, reddening: np.ndarray
+) -> None:
     """Raises KernelMismatchError unless the kernel that `build` makes gives the modules' E-step."""
     sample = data.take(_spread(np.arange(len(data.values)), SAMPLE))
     found, expected = (make(sample, reddening).statistics(field) for make in (build, TorchFieldKernel))

@@ -14,9 +14,16 @@ from ..results import Result
 # For each mixture, the parameters that carry its components' labels.
 _MIXTURES = [
     ("color_weights", "color_means", "color_sigmas"),
-    *(tuple(f"{name}_{part}" for part in ("weights", "sigmas", "correlations")) for name in ("astrometry", "binary_astrometry")),
+    *(
+        tuple(f"{name}_{part}" for part in ("weights", "sigmas", "correlations"))
+        for name in ("astrometry", "binary_astrometry")
+    ),
 ]
-_INCOMPARABLE = ("membership_weights", "prior_effects", "coefficients")  # their meaning depends on a run's cells and knots
+_INCOMPARABLE = (
+    "membership_weights",
+    "prior_effects",
+    "coefficients",
+)  # their meaning depends on a run's cells and knots
 
 
 @dataclass(frozen=True)
@@ -35,14 +42,24 @@ class Comparison:
 
 
 def _flat(result: Result) -> dict[str, np.ndarray]:
-    return {name: values.reshape(-1, *values.shape[2:]).copy() for name, values in result.posterior.items() if name not in _INCOMPARABLE}
+    return {
+        name: values.reshape(-1, *values.shape[2:]).copy()
+        for name, values in result.posterior.items()
+        if name not in _INCOMPARABLE
+    }
 
 
 def _match_components(draws: dict[str, np.ndarray], names: tuple[str, ...], reference: dict[str, np.ndarray]) -> None:
     """Reorders the components of every draw to lie nearest to those of the `reference` draw."""
 
     def places(values: dict[str, np.ndarray]) -> np.ndarray:
-        return np.concatenate([np.atleast_2d((np.log(values[name]) if "sigmas" in name else 3 * values[name]).T) for name in names if "correl" not in name]).T
+        return np.concatenate(
+            [
+                np.atleast_2d((np.log(values[name]) if "sigmas" in name else 3 * values[name]).T)
+                for name in names
+                if "correl" not in name
+            ]
+        ).T
 
     target = places(reference)
     for row in range(len(draws[names[0]])):
@@ -54,12 +71,20 @@ def _match_components(draws: dict[str, np.ndarray], names: tuple[str, ...], refe
 
 def _shared_parameters(result: Result, other: Result) -> list[dict[str, np.ndarray]]:
     runs, draws = (result, other), [_flat(result), _flat(other)]
-    blocks, same_light = [run.model.prior.blocks for run in runs], result.model.features.photometry == other.model.features.photometry
+    blocks, same_light = (
+        [run.model.prior.blocks for run in runs],
+        result.model.features.photometry == other.model.features.photometry,
+    )
     same_light = same_light and result.model.features.color == other.model.features.color
     dropped = set() if same_light else {"dispersion", *_MIXTURES[0]}
     for names in _MIXTURES:
-        alike = all(name in draws[0] and name in draws[1] and draws[0][name].shape[1:] == draws[1][name].shape[1:] for name in names)
-        if not alike or any(isinstance(each.get(names[1]), Fixed) for each in blocks):  # fixed Gaussians sit at other colours in each run
+        alike = all(
+            name in draws[0] and name in draws[1] and draws[0][name].shape[1:] == draws[1][name].shape[1:]
+            for name in names
+        )
+        if not alike or any(
+            isinstance(each.get(names[1]), Fixed) for each in blocks
+        ):  # fixed Gaussians sit at other colours in each run
             dropped |= set(names)
             continue
         for each in draws:
@@ -68,10 +93,20 @@ def _shared_parameters(result: Result, other: Result) -> list[dict[str, np.ndarr
         knots = [run.model.structure.knots for run in runs]
         colors = np.linspace(max(each[0] for each in knots), min(each[-1] for each in knots), 9)[1:-1]
         for run, each, own in zip(runs, draws, knots):
-            sequence = (run.posterior["coefficients"] @ basis_matrix(colors, own).T).reshape(-1, len(run.model.features.bands), len(colors))
-            each |= {f"{band} at color {color:.2f}": sequence[:, b, c] for b, band in enumerate(run.model.features.bands) for c, color in enumerate(colors)}
+            sequence = (run.posterior["coefficients"] @ basis_matrix(colors, own).T).reshape(
+                -1, len(run.model.features.bands), len(colors)
+            )
+            each |= {
+                f"{band} at color {color:.2f}": sequence[:, b, c]
+                for b, band in enumerate(run.model.features.bands)
+                for c, color in enumerate(colors)
+            }
     dropped |= {"astrometry_mean", "class_weights"}  # repeated by pmra, pmdec and the fractions
-    names = [name for name in draws[0] if name in draws[1] and name not in dropped and draws[0][name].shape[1:] == draws[1][name].shape[1:]]
+    names = [
+        name
+        for name in draws[0]
+        if name in draws[1] and name not in dropped and draws[0][name].shape[1:] == draws[1][name].shape[1:]
+    ]
     return [{name: each[name] for name in names} for each in draws]
 
 
@@ -99,4 +134,7 @@ def compare(result: Result, other: Result) -> Comparison:
             a, b = (draws[name][(slice(None), *index)] for draws in (ours, theirs))
             apart = abs(np.median(a) - np.median(b)) / np.sqrt(a.var() + b.var() + 1e-24)
             rows.append((f"{name}{list(index) or ''}", np.median(a), a.std(), np.median(b), b.std(), apart))
-    return Comparison(*_member_counts(result, other), Table(rows=rows, names=("parameter", "median", "std", "other_median", "other_std", "sigmas_apart")))
+    return Comparison(
+        *_member_counts(result, other),
+        Table(rows=rows, names=("parameter", "median", "std", "other_median", "other_std", "sigmas_apart")),
+    )

@@ -68,7 +68,9 @@ def _row(counts: Confusion) -> dict[str, float]:
 def threshold_curves(p_member: Any, truth: Any, thresholds: Any = THRESHOLDS) -> Table:
     """A row for each threshold: threshold, tpr, cr, acc, tp, fp, fn, tn."""
     scores, member = _pair(p_member, truth)
-    return Table([{"threshold": threshold} | _row(_count(scores > threshold, member)) for threshold in _array(thresholds)])
+    return Table(
+        [{"threshold": threshold} | _row(_count(scores > threshold, member)) for threshold in _array(thresholds)]
+    )
 
 
 def best_threshold(p_member: Any, truth: Any, thresholds: Any = THRESHOLDS) -> float:
@@ -96,4 +98,13 @@ def calibration(p_member: Any, truth: Any, bins: int = 10) -> Table:
     divisor = np.where(count > 0, count, np.nan)
     mean, share = (np.bincount(index, values[known], bins) / divisor for values in (scores, member))
     edges = np.linspace(0, 1, bins + 1)
-    return Table({"low": edges[:-1], "high": edges[1:], "count": count, "mean_p": mean, "share": share, "error": np.sqrt(mean * (1 - mean) / divisor)})
+    return Table(
+        {
+            "low": edges[:-1],
+            "high": edges[1:],
+            "count": count,
+            "mean_p": mean,
+            "share": share,
+            "error": np.sqrt(mean * (1 - mean) / divisor),
+        }
+    )

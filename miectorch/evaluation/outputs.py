@@ -21,7 +21,14 @@ _LATEX_COLUMNS = {
     "tpr_color_missing": r"TPR$_\mathrm{na}$", "cr": "CR", "cr_color_observed": r"CR$_\mathrm{obs}$",
     "cr_color_missing": r"CR$_\mathrm{na}$", "acc": "ACC",
 }  # fmt: skip
-_ESCAPES = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+_ESCAPES = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
 
 
 def latex_text(text: str) -> str:
@@ -32,11 +39,20 @@ def latex_text(text: str) -> str:
 def write_latex(table: Table, path: Path, caption: str) -> None:
     """A quality table in the shape of the paper's."""
     cells = {
-        heading: [latex_text(value) if isinstance(value, str) else "--" if np.isnan(value) else f"{value:.2f}" for value in table[name]]
+        heading: [
+            latex_text(value) if isinstance(value, str) else "--" if np.isnan(value) else f"{value:.2f}"
+            for value in table[name]
+        ]
         for name, heading in _LATEX_COLUMNS.items()
     }
     with atomic_path(path) as partial:
-        Table(cells).write(partial, format="ascii.latex", caption=latex_text(caption), col_align="lrr|rrr|rrr|r", latexdict={"header_end": r"\hline"})
+        Table(cells).write(
+            partial,
+            format="ascii.latex",
+            caption=latex_text(caption),
+            col_align="lrr|rrr|rrr|r",
+            latexdict={"header_end": r"\hline"},
+        )
 
 
 def write_breakdown(labelled: Labelled, folder: Path) -> None:
@@ -45,10 +61,20 @@ def write_breakdown(labelled: Labelled, folder: Path) -> None:
     write_table(threshold_curves(score, labelled.member), folder / "thresholds.ecsv")
     write_table(calibration(p, labelled.member), folder / "calibration.ecsv")
     has_color = np.isfinite(catalog.photometry[:, 0])
-    by_av = {f"av_max near {catalog.av_max[rows].mean():.1f}": rows for rows in labelled.av_bins() if labelled.member[rows].any()}
-    for name, groups in (("extinction", by_av), ("color", {"colour observed": has_color, "colour missing": ~has_color})):
+    by_av = {
+        f"av_max near {catalog.av_max[rows].mean():.1f}": rows
+        for rows in labelled.av_bins()
+        if labelled.member[rows].any()
+    }
+    for name, groups in (
+        ("extinction", by_av),
+        ("color", {"colour observed": has_color, "colour missing": ~has_color}),
+    ):
         with figure_file(folder / f"thresholds_by_{name}", 1, 2) as axes:
-            curves = {label: threshold_curves(score[rows], labelled.member[rows]) for label, rows in ({"all": score > -1} | groups).items()}
+            curves = {
+                label: threshold_curves(score[rows], labelled.member[rows])
+                for label, rows in ({"all": score > -1} | groups).items()
+            }
             for ax, rate in zip(axes, ("tpr", "cr")):
                 figures.threshold_curves(ax, curves, rate)
     with figure_file(folder / "calibration") as (ax,):
@@ -57,10 +83,18 @@ def write_breakdown(labelled: Labelled, folder: Path) -> None:
     with figure_file(folder / "errors", 1, 1 + bool(catalog.features.color)) as axes:
         for ax, kind in zip(axes, ("astrometry", "photometry")):
             figures.classification_errors(ax, catalog, chosen, labelled.member, kind)
-    if catalog.features.color and np.isfinite(magnitude := catalog.photometry[:, catalog.reference_band])[labelled.member].any():
-        edges = np.arange(np.floor(np.nanmin(magnitude[labelled.member])), np.nanmax(magnitude[labelled.member]) + 1.001)
+    if (
+        catalog.features.color
+        and np.isfinite(magnitude := catalog.photometry[:, catalog.reference_band])[labelled.member].any()
+    ):
+        edges = np.arange(
+            np.floor(np.nanmin(magnitude[labelled.member])), np.nanmax(magnitude[labelled.member]) + 1.001
+        )
         groups = {"all": score > -1, "colour observed": has_color, "colour missing": ~has_color}
-        tables = {label: rates_by_bin(chosen[rows], labelled.member[rows], magnitude[rows], edges) for label, rows in groups.items()}
+        tables = {
+            label: rates_by_bin(chosen[rows], labelled.member[rows], magnitude[rows], edges)
+            for label, rows in groups.items()
+        }
         write_table(tables["all"], folder / "magnitudes.ecsv")
         with figure_file(folder / "magnitudes", 1, 2) as axes:
             for ax, rate in zip(axes, ("tpr", "cr")):
@@ -68,7 +102,11 @@ def write_breakdown(labelled: Labelled, folder: Path) -> None:
 
 
 def write_evaluation(
-    result: Result, out: str | os.PathLike, truth: np.ndarray | None = None, binaries: np.ndarray | None = None, seed: int = 0
+    result: Result,
+    out: str | os.PathLike,
+    truth: np.ndarray | None = None,
+    binaries: np.ndarray | None = None,
+    seed: int = 0,
 ) -> dict[str, Table]:
     """Evaluates a run into the folder `out`, against the masks `truth` and `binaries` ([sources]) if they are known.
 
@@ -81,7 +119,9 @@ def write_evaluation(
     tables = {"quality": quality_table(dust_free, labelled), "expected": expected_table(dusty)}
     name = result.summary["catalog"] or "the catalogue"
     write_latex(tables["quality"], folder / "quality.tex", f"Quality of the classification of {name}, in per cent.")
-    write_latex(tables["expected"], folder / "expected.tex", f"Expected quality for {name}, from synthetic data, in per cent.")
+    write_latex(
+        tables["expected"], folder / "expected.tex", f"Expected quality for {name}, from synthetic data, in per cent."
+    )
     if result.model.features.color:
         known = [labelled.binary_row("second")] if labelled and binaries is not None else []
         tables["binaries"] = Table([dust_free.binary_row("first"), *known])
@@ -91,7 +131,9 @@ def write_evaluation(
     return tables
 
 
-def write_comparison(result: Result, other: Result, out: str | os.PathLike, labels: tuple[str, str] = ("this run", "the other")) -> Comparison:
+def write_comparison(
+    result: Result, other: Result, out: str | os.PathLike, labels: tuple[str, str] = ("this run", "the other")
+) -> Comparison:
     """Compares two runs into the folder `out`: comparison.json, parameters.ecsv and their distributions overlaid."""
     comparison, folder = compare(result, other), make_writable_folder(out)
     counts = {name: getattr(comparison, name) for name in ("common", "gained", "lost", "discrepant_share")}
@@ -102,5 +144,7 @@ def write_comparison(result: Result, other: Result, out: str | os.PathLike, labe
     shared = [name for name in densities[0] if name in densities[1] and (name != "color" or same_color)]
     with figure_file(folder / "distributions", panels=len(shared)) as axes:
         for ax, name in zip(axes, shared):
-            figures.overlaid_distributions(ax, result, name, [(label, each[name]) for label, each in zip(labels, densities)])
+            figures.overlaid_distributions(
+                ax, result, name, [(label, each[name]) for label, each in zip(labels, densities)]
+            )
     return comparison

@@ -11,17 +11,23 @@ from ..config import Config, suggestion
 from ..errors import InputError
 
 
-def read_truth(source: Any, column: str, ids: np.ndarray | None, count: int, required: bool = True) -> np.ndarray | None:
+def read_truth(
+    source: Any, column: str, ids: np.ndarray | None, count: int, required: bool = True
+) -> np.ndarray | None:
     """The labels in `column` for `count` sources: matched by their `ids` if both sides have some, else by row."""
     table = open_table(source)
     if column not in table.columns:
         if not required:
             return None
-        raise InputError(f"{table.name} has no column {column!r} of true labels.{suggestion(column, table.columns)} Name it with --truth-column.")
+        raise InputError(
+            f"{table.name} has no column {column!r} of true labels.{suggestion(column, table.columns)} Name it with --truth-column."
+        )
     labels, id_column = table.truth_values(column), assign_roles(list(table.columns), Config()).columns.get("id")
     if ids is None or id_column is None:
         if table.rows != count:
-            raise InputError(f"{table.name} has {table.rows:,} rows and the catalogue has {count:,}; without ids they must match.")
+            raise InputError(
+                f"{table.name} has {table.rows:,} rows and the catalogue has {count:,}; without ids they must match."
+            )
         return labels
     theirs, ours = Extractor(table, Roles({"id": id_column}), Config()).ids().astype(str), np.asarray(ids).astype(str)
     if np.array_equal(theirs, ours):

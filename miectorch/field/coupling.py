@@ -10,7 +10,9 @@ _PRIOR_SOURCES = 10.0  # imaginary sources that hold each astrometric component 
 _MAX_STEPS = 200
 
 
-def fit_coupling(moving: np.ndarray, shining: np.ndarray, weight: np.ndarray, overall: np.ndarray) -> tuple[np.ndarray | None, float]:
+def fit_coupling(
+    moving: np.ndarray, shining: np.ndarray, weight: np.ndarray, overall: np.ndarray
+) -> tuple[np.ndarray | None, float]:
     """`Field.coupling` by EM, or None if it gains less than Akaike's criterion asks; and the net gain per source.
 
     moving [sources, J] and shining [sources, K] are each source's shares under independence, weight is [sources],
@@ -24,6 +26,8 @@ def fit_coupling(moving: np.ndarray, shining: np.ndarray, weight: np.ndarray, ov
         before, gain = gain, float(weight @ np.log(ratio))
         if gain - before < max(0.02, 1e-5 * weight.sum()) and step > 3:
             break
-        counts = coupling * (moving.T @ (shining * (weight / ratio).astype(np.float32)[:, None])) + _PRIOR_SOURCES * overall
+        counts = (
+            coupling * (moving.T @ (shining * (weight / ratio).astype(np.float32)[:, None])) + _PRIOR_SOURCES * overall
+        )
         coupling = counts / counts.sum(1, keepdims=True) / overall
     return (coupling, (gain - free) / weight.sum()) if gain > max(free, 5) else (None, 0.0)

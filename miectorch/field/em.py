@@ -57,7 +57,13 @@ def maximize(field: FieldParameters, sums: FieldStatistics, problem: Problem) ->
 def _free(field: FieldParameters, scale: np.ndarray) -> tuple[np.ndarray, ...]:
     """The parameters in a form that stays valid when extrapolated."""
     factors = np.linalg.cholesky(field.covariances) / scale[:, None]
-    return np.sqrt(np.append(field.weights, field.uniform_weight)), field.means / scale, factors, field.depths, field.depth_variances
+    return (
+        np.sqrt(np.append(field.weights, field.uniform_weight)),
+        field.means / scale,
+        factors,
+        field.depths,
+        field.depth_variances,
+    )
 
 
 def _extrapolate(steps: list[FieldParameters], scale: np.ndarray, reach: float) -> tuple[FieldParameters, float]:
@@ -69,10 +75,14 @@ def _extrapolate(steps: list[FieldParameters], scale: np.ndarray, reach: float) 
     roots, means, factors, depths, variances = layout.unflatten(start + 2 * length * first + length**2 * bend, forms[0])
     weights, factors = (roots**2 + 1e-12) / (roots**2 + 1e-12).sum(), factors * scale[:, None]
     covariances = factors @ factors.swapaxes(1, 2) + np.diag((1e-4 * scale) ** 2)
-    return FieldParameters(weights[:-1], means * scale, covariances, depths.clip(0, MAX_DEPTH), variances.clip(0), weights[-1]), length
+    return FieldParameters(
+        weights[:-1], means * scale, covariances, depths.clip(0, MAX_DEPTH), variances.clip(0), weights[-1]
+    ), length
 
 
-def converge(field: FieldParameters, problem: Problem, tolerance: float, max_cycles: int = 150) -> tuple[FieldParameters, float]:
+def converge(
+    field: FieldParameters, problem: Problem, tolerance: float, max_cycles: int = 150
+) -> tuple[FieldParameters, float]:
     """Runs EM until a step gains less than `tolerance` per source. Returns the mixture and its log-likelihood."""
     statistics, reach = problem.kernel.statistics, 4.0
     sums, gains = statistics(field), []

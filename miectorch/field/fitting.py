@@ -12,6 +12,7 @@ from .ladder import fit_mixture, keep_components, robust_scale
 from .mixture import Field, Mixture, field_data
 
 _NEIGHBORS, _OTHERS = 5000, 10_000
+_COUPLING_SAMPLE = 100_000
 _IMPOSTOR = 0.12  # the mean membership probability of a Gaussian's sources
 
 
@@ -33,7 +34,9 @@ def _without_impostors(parameters: FieldParameters, data: FieldData, engine: Eng
     return keep_components(parameters, from_members < _IMPOSTOR * parameters.weights * data.weight.sum())
 
 
-def _fit(catalog: Catalog, kind: str, weight: np.ndarray, config: Config, engine: Engine, start: Field | None, draft: bool) -> Mixture:
+def _fit(
+    catalog: Catalog, kind: str, weight: np.ndarray, config: Config, engine: Engine, start: Field | None, draft: bool
+) -> Mixture:
     values = getattr(catalog, kind)
     low, high = np.nanmin(values, 0), np.nanmax(values, 0)
     high = np.maximum(high, low + 1e-2)
@@ -41,13 +44,22 @@ def _fit(catalog: Catalog, kind: str, weight: np.ndarray, config: Config, engine
     reddening = np.array(catalog.features.reddening) if reddened else np.zeros(len(low))
     previous = None if start is None else getattr(start, kind).parameters
     data = field_data(catalog, kind, low, high, weight)
-    parameters = fit_mixture(data, reddening, engine, config.field_components, config.field_sample, config.seed, previous, draft)
+    parameters = fit_mixture(
+        data, reddening, engine, config.field_components, config.field_sample, config.seed, previous, draft
+    )
     if kind == "astrometry":
         parameters = _without_impostors(parameters, data, engine)
     return Mixture(parameters, low, high, reddening)
 
 
-def fit_field(catalog: Catalog, p_member: np.ndarray, config: Config, engine: Engine, earlier: Field | None = None, resize: bool = False) -> Field:
+def fit_field(
+    catalog: Catalog,
+    p_member: np.ndarray,
+    config: Config,
+    engine: Engine,
+    earlier: Field | None = None,
+    resize: bool = False,
+) -> Field:
     """The field, with each source weighted by 1 - `p_member` ([sources]).
 
     With no `earlier` field this is a quick draft. Otherwise it polishes that one or, with `resize`, asks BIC anew.
@@ -65,7 +77,7 @@ def fit_field(catalog: Catalog, p_member: np.ndarray, config: Config, engine: En
     photometry = _fit(catalog, "photometry", light_weight, config, engine, start, draft)
     if not config.field_coupling:
         return Field(astrometry, photometry)
-    rows = np.random.default_rng(config.seed).permutation(len(catalog))[: _OTHERS * 2 if draft else config.field_sample]
+    rows = np.random.default_rng(config.seed).permutation(len(catalog))[: _OTHERS * 2 if draft else _COUPLING_SAMPLE]
     shares = Field(astrometry, photometry).shares(catalog.take(rows), engine)[1]
     coupling, dependence = fit_coupling(shares[0], shares[1], weight[rows], photometry.weights)
     return Field(astrometry, photometry, coupling, dependence if earlier is None else earlier.dependence)

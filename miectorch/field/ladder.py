@@ -30,7 +30,7 @@ def _problem(data: FieldData, reddening: np.ndarray, scale: np.ndarray, engine: 
 
 def _split(field: FieldParameters, count: int, scale: np.ndarray, rng: np.random.Generator) -> FieldParameters:
     """Splits `count` of the heavier components into a narrow and a wide half, apart along a random long axis."""
-    chosen = np.argsort(-field.weights**0.25 * rng.uniform(0.3, 1, len(field.weights)))[:count]
+    chosen = np.argsort(-(field.weights**0.25) * rng.uniform(0.3, 1, len(field.weights)))[:count]
     weights, means, covariances = field.weights.copy(), field.means.copy(), field.covariances.copy()
     values, vectors = np.linalg.eigh(covariances[chosen] / np.outer(scale, scale))
     direction = rng.normal(size=values.shape) * values**0.25
@@ -39,7 +39,13 @@ def _split(field: FieldParameters, count: int, scale: np.ndarray, rng: np.random
     weights[chosen] /= 2
     means[chosen] += step
     covariances[chosen] = 0.75 * (covariances[chosen] - step[:, :, None] * step[:, None, :])
-    halves = weights[chosen], means[chosen] - 2 * step, covariances[chosen] * 5 / 3, field.depths[chosen], field.depth_variances[chosen]
+    halves = (
+        weights[chosen],
+        means[chosen] - 2 * step,
+        covariances[chosen] * 5 / 3,
+        field.depths[chosen],
+        field.depth_variances[chosen],
+    )
     kept = weights, means, covariances, field.depths, field.depth_variances
     return FieldParameters._make([*map(np.concatenate, zip(kept, halves)), field.uniform_weight])
 
@@ -58,10 +64,14 @@ def _prune(field: FieldParameters, total: float) -> FieldParameters:
 
 def bic(log_likelihood: float, components: int, features: int, sources: float, reddened: bool = False) -> float:
     """-2 log L + parameters x log(sources), for Gaussians and one uniform component."""
-    return -2 * log_likelihood + components * (1 + features * (features + 3) / 2 + 2 * reddened) * math.log(max(sources, 2))
+    return -2 * log_likelihood + components * (1 + features * (features + 3) / 2 + 2 * reddened) * math.log(
+        max(sources, 2)
+    )
 
 
-def _climb(field: FieldParameters, problem: Problem, most: int, rng: np.random.Generator, progress: Progress) -> FieldParameters:
+def _climb(
+    field: FieldParameters, problem: Problem, most: int, rng: np.random.Generator, progress: Progress
+) -> FieldParameters:
     """Grows `field` until BIC has failed twice to improve, and returns the best."""
     best, lowest, failures = field, math.inf, 0
     while True:
@@ -81,12 +91,12 @@ def fit_mixture(
     reddening: np.ndarray,
     engine: Engine,
     most: int = 40,
-    sample: int = 100_000,
+    sample: int | None = None,
     seed: int = 0,
     start: FieldParameters | None = None,
     draft: bool = False,
 ) -> FieldParameters:
-    """One mixture of up to `most` Gaussians: sized by BIC on `sample` sources, then polished on all.
+    """One mixture of up to `most` Gaussians: sized by BIC on all sources or a `sample` of them, then polished on all.
 
     With `start`, only polishes that. A `draft` stops after a small subsample.
     """
@@ -98,14 +108,25 @@ def fit_mixture(
     if start is None:
         depth = DEPTH_PRIOR[0] * reddening.any()
         mean = center - depth * np.median(data.av_max) * reddening
-        field = FieldParameters(np.array([0.99]), mean[None], np.diag(scale**2)[None], np.array([depth]), np.zeros(1), 0.01)
+        field = FieldParameters(
+            np.array([0.99]), mean[None], np.diag(scale**2)[None], np.array([depth]), np.zeros(1), 0.01
+        )
         engine.check_field(data, field, reddening)
         shuffled = rng.permutation(len(data.values))
-        sizes = sorted({min(size, sample, len(shuffled)) for size in (_DRAFT_SAMPLE, _DRAFT_SAMPLE if draft else sample)})
+        sizes = sorted(
+            {
+                min(size, sample or size, len(shuffled))
+                for size in (_DRAFT_SAMPLE, _DRAFT_SAMPLE if draft else len(shuffled))
+            }
+        )
         with Progress("Field", "mixtures") as progress:
             for size in sizes:
-                field = _climb(field, _problem(data.take(shuffled[:size]), reddening, scale, engine), most, rng, progress)
+                field = _climb(
+                    field, _problem(data.take(shuffled[:size]), reddening, scale, engine), most, rng, progress
+                )
         if draft:
             return field
     problem = _problem(data, reddening, scale, engine)
-    return _prune(converge(field if start is None else start, problem, TOLERANCE, 40 if start is None else 6)[0], problem.total)
+    return _prune(
+        converge(field if start is None else start, problem, TOLERANCE, 40 if start is None else 6)[0], problem.total
+    )

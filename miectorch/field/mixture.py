@@ -17,11 +17,15 @@ _ROUGH_ENOUGH = 1e-3  # the error in a source's log density that one component's
 _LATTICE_POINTS = 32
 
 
-def field_data(catalog: Catalog, kind: str, low: np.ndarray, high: np.ndarray, weight: np.ndarray | None = None) -> FieldData:
+def field_data(
+    catalog: Catalog, kind: str, low: np.ndarray, high: np.ndarray, weight: np.ndarray | None = None
+) -> FieldData:
     """The `astrometry` or `photometry` of a catalogue, with the uniform density in the box from `low` to `high`."""
     values = getattr(catalog, kind)
     weight = np.ones(len(values)) if weight is None else weight
-    return FieldData(values, getattr(catalog, f"{kind}_covariance"), catalog.av_max, ~np.isnan(values) @ -np.log(high - low), weight)
+    return FieldData(
+        values, getattr(catalog, f"{kind}_covariance"), catalog.av_max, ~np.isnan(values) @ -np.log(high - low), weight
+    )
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,16 @@ class Mixture:
         """The same density as a float64 torch module."""
         p = self.parameters
         box = self.low, self.high
-        return FieldMixture(p.weights, p.means, p.covariances, *box, p.uniform_weight, self.reddening, p.depths, np.sqrt(p.depth_variances))
+        return FieldMixture(
+            p.weights,
+            p.means,
+            p.covariances,
+            *box,
+            p.uniform_weight,
+            self.reddening,
+            p.depths,
+            np.sqrt(p.depth_variances),
+        )
 
     def shares(self, data: FieldData, engine: Engine) -> tuple[np.ndarray, np.ndarray]:
         """The log density [sources], and each component's share of it [sources, components + 1], with truncation."""
@@ -56,12 +69,21 @@ class Mixture:
         total = shares.sum(1)
         return top + np.log(total), shares / total[:, None]
 
-    def _mass_inside(self, data: FieldData, rows: np.ndarray, components: np.ndarray, importance: np.ndarray) -> np.ndarray:
+    def _mass_inside(
+        self, data: FieldData, rows: np.ndarray, components: np.ndarray, importance: np.ndarray
+    ) -> np.ndarray:
         """P_k for pairs of source and component: from bounds where these are close, and by Genz's method elsewhere."""
         p, seen = self.parameters, ~np.isnan(data.values)[rows]
         shift = data.av_max[rows, None] * self.reddening
-        mean, spread = p.means[components] + p.depths[components, None] * shift, p.depth_variances[components, None] * shift
-        sigma = np.sqrt(np.einsum("kii->ki", p.covariances)[components] + np.einsum("sii->si", data.covariance)[rows] + spread * shift)
+        mean, spread = (
+            p.means[components] + p.depths[components, None] * shift,
+            p.depth_variances[components, None] * shift,
+        )
+        sigma = np.sqrt(
+            np.einsum("kii->ki", p.covariances)[components]
+            + np.einsum("sii->si", data.covariance)[rows]
+            + spread * shift
+        )
         outside = np.zeros_like(mean)
         for distance in ((mean - self.low) / sigma, (self.high - mean) / sigma):
             near = seen & (distance < 4)
@@ -70,7 +92,11 @@ class Mixture:
         mass = (most + least) / 2
         loose = np.flatnonzero(importance * (most / least - 1) > 2 * _ROUGH_ENOUGH)
         for part in np.array_split(loose, len(loose) // 4096 + 1):
-            covariance = p.covariances[components[part]] + data.covariance[rows[part]] + spread[part, :, None] * shift[part, None, :]
+            covariance = (
+                p.covariances[components[part]]
+                + data.covariance[rows[part]]
+                + spread[part, :, None] * shift[part, None, :]
+            )
             box = map(torch.from_numpy, (mean[part], covariance, self.low, self.high, seen[part]))
             mass[part] = log_box_mass(*box, points=_LATTICE_POINTS).exp().numpy()  # type: ignore[misc]
         return mass

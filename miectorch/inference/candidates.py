@@ -61,18 +61,30 @@ class _Judge:
         part = rows[:: len(rows) // 3000 + 1]
         av_max, reddening = self.catalog.av_max[part], np.array(self.catalog.features.reddening)[features]
         clearest, scores = av_max <= np.median(av_max), []
-        for kept, depth in ((slice(None), 0), (slice(None), 0.5), (clearest if clearest.sum() >= 30 else slice(None), 0.5)):
-            color, magnitude = (self.catalog.photometry[part][:, features] - depth * av_max[:, None] * reddening)[kept].T
+        for kept, depth in (
+            (slice(None), 0),
+            (slice(None), 0.5),
+            (clearest if clearest.sum() >= 30 else slice(None), 0.5),
+        ):
+            color, magnitude = (self.catalog.photometry[part][:, features] - depth * av_max[:, None] * reddening)[
+                kept
+            ].T
             color = color[np.argsort(magnitude, kind="stable")]
             half = max(int(np.sqrt(len(color)) / 2), 1)
             others = np.arange(2 * half + 1) != half  # a star must not vouch for itself
-            trend = (median_filter(color, footprint=others, mode="mirror") - median_filter(-color, footprint=others, mode="mirror")) / 2
+            trend = (
+                median_filter(color, footprint=others, mode="mirror")
+                - median_filter(-color, footprint=others, mode="mirror")
+            ) / 2
             scores.append(np.median(np.abs(color - trend)) / (np.median(np.abs(color - np.median(color))) + 1e-6))
         return float(min(scores)), len(rows)
 
     def concentration(self, peak: Overdensity) -> float:
         """The share of the catalogue within the sky radius that holds half the ball: 0.5 if it is not concentrated."""
-        own, others = (vectors[np.isfinite(vectors[:, 0])] for vectors in (self.directions[peak.ball[:: len(peak.ball) // 2000 + 1]], self.directions[self.sample]))
+        own, others = (
+            vectors[np.isfinite(vectors[:, 0])]
+            for vectors in (self.directions[peak.ball[:: len(peak.ball) // 2000 + 1]], self.directions[self.sample])
+        )
         if min(len(own), len(others)) < 8:
             return 0.5
         center = sky.central_direction(own, np.ones(len(own)))
@@ -103,7 +115,11 @@ class _Judge:
     def __call__(self, peak: Overdensity) -> Candidate:
         astrometry = self.catalog.astrometry[peak.ball]
         width = float(np.sqrt(np.mean((astrometry[:, :2] - peak.center) ** 2)))
-        parallax = float(np.nanmedian(astrometry[:, 2])) if np.isfinite(astrometry[:, 2:]).sum() > len(astrometry) / 2 else np.nan
+        parallax = (
+            float(np.nanmedian(astrometry[:, 2]))
+            if np.isfinite(astrometry[:, 2:]).sum() > len(astrometry) / 2
+            else np.nan
+        )
         thinness, colors = self.thinness(peak.ball)
         concentration, narrow = self.concentration(peak), self.is_narrow(peak, width)
         concentrated = concentration < min(0.3, 0.5 - 2 / np.sqrt(len(peak.ball)))
@@ -115,11 +131,17 @@ class _Judge:
             quasars = parallax < 0.2 and np.hypot(*peak.center) < peak.radius
             # Errors as wide as the ball hide its true width, and then it needs a second witness.
             resolved = width < 3 * width_limits(parallax, self.config)[0]
-            is_cluster = cold and not quasars and (thin or concentrated or (resolved and (narrow or not thinness > 0.8)))
+            is_cluster = (
+                cold and not quasars and (thin or concentrated or (resolved and (narrow or not thinness > 0.8)))
+            )
         else:
             plausible = thin or (concentrated and (narrow or thinness < 0.7)) or (narrow and not thinness > 0.7)
             is_cluster = plausible and (narrow or not self.is_central(peak))
-        rank = (thinness + 1 / np.sqrt(colors) if np.isfinite(thinness) else 0.8) + concentration + 2 / np.sqrt(peak.significance)
+        rank = (
+            (thinness + 1 / np.sqrt(colors) if np.isfinite(thinness) else 0.8)
+            + concentration
+            + 2 / np.sqrt(peak.significance)
+        )
         return Candidate(peak, parallax, thinness, bool(is_cluster), float(rank))
 
 
@@ -131,11 +153,17 @@ def find_clusters(catalog: Catalog, config: Config, at: tuple[float, float] | No
     judged = [judge(peak) for peak in find_overdensities(catalog.astrometry, judge.errors, least, around)]
     if not any(each.is_cluster for each in judged):
         # A closer look, among the sources with a colour, where members often stand out. It needs a thin sequence.
-        closer = map(judge, find_overdensities(np.where(colored, catalog.astrometry, np.nan), judge.errors, least, around, grow=False))
+        closer = map(
+            judge,
+            find_overdensities(np.where(colored, catalog.astrometry, np.nan), judge.errors, least, around, grow=False),
+        )
         judged += [each for each in closer if each.thinness < _VERY_THIN]
     distinct: list[Candidate] = []
     # A wide ball of field with a cluster in it is significant too, so of two that overlap the compact one has the edge.
-    for candidate in sorted((each for each in judged if each.is_cluster), key=lambda each: -each.peak.significance / np.sqrt(each.peak.radius)):
+    for candidate in sorted(
+        (each for each in judged if each.is_cluster),
+        key=lambda each: -each.peak.significance / np.sqrt(each.peak.radius),
+    ):
         ball, center = candidate.peak.ball, candidate.peak.center
         if not any(
             np.isin(ball, kept.peak.ball).sum() > 0.3 * min(len(ball), len(kept.peak.ball))
@@ -146,4 +174,6 @@ def find_clusters(catalog: Catalog, config: Config, at: tuple[float, float] | No
     distinct = [group for each in distinct for group in judge.groups_in(each)]
     if at is None:
         return sorted(distinct, key=lambda each: each.rank)
-    return sorted(distinct or judged, key=lambda each: np.hypot(*(each.peak.center - at)) / np.sqrt(each.peak.radius))[:1]
+    return sorted(distinct or judged, key=lambda each: np.hypot(*(each.peak.center - at)) / np.sqrt(each.peak.radius))[
+        :1
+    ]

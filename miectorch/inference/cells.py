@@ -40,7 +40,9 @@ class Cells:
             center = sky.central_direction(vectors[placed], weights[placed])
             # Each ring further out holds fewer members: that is where the prior falls fastest.
             beyond = 0.8 * 0.62 ** np.arange(8) if count > 100 else np.array([0.5, 0.15])
-            rings = np.unique(quantiles(sky.separations(vectors[placed], center), weights[placed], 1 - beyond[beyond * count > 3]))
+            rings = np.unique(
+                quantiles(sky.separations(vectors[placed], center), weights[placed], 1 - beyond[beyond * count > 3])
+            )
         missing = np.isnan(catalog.photometry[:, 0]), np.isnan(catalog.astrometry[:, :2]).all(1)
         by_color, by_motion = (bool(mask.any() and not mask.all()) for mask in missing)
         return cls(by_color, by_motion, av_edges, rings, center, sky.frame_of(catalog) if len(rings) else "none")
@@ -48,7 +50,12 @@ class Cells:
     @property
     def shape(self) -> tuple[int, int, int, int]:
         """States of the colour and the proper motion, av_max bins and rings. The last ring is for sources without a position."""
-        return 1 + self.by_color, 1 + self.by_motion, len(self.av_edges) + 1, len(self.ring_edges) + 2 if len(self.ring_edges) else 1
+        return (
+            1 + self.by_color,
+            1 + self.by_motion,
+            len(self.av_edges) + 1,
+            len(self.ring_edges) + 2 if len(self.ring_edges) else 1,
+        )
 
     def index(self, catalog: Catalog) -> np.ndarray:
         """Each source's cell, [sources]."""
@@ -58,7 +65,9 @@ class Cells:
             ring = np.where(np.isnan(distance), ring, self.ring_edges.searchsorted(distance))
         colorless = np.isnan(catalog.photometry[:, 0]) * self.by_color
         still = np.isnan(catalog.astrometry[:, :2]).all(1) * self.by_motion
-        return np.ravel_multi_index((colorless.astype(int), still.astype(int), self.av_edges.searchsorted(catalog.av_max), ring), self.shape)
+        return np.ravel_multi_index(
+            (colorless.astype(int), still.astype(int), self.av_edges.searchsorted(catalog.av_max), ring), self.shape
+        )
 
     @cached_property
     def design(self) -> np.ndarray:

@@ -39,7 +39,9 @@ class _Helper:
         try:
             return pickle.load(self.process.stdout)
         except EOFError:
-            raise RuntimeError(f"A chain's process ended with status {self.process.wait()}. Try --resume, with --threads 1.") from None
+            raise RuntimeError(
+                f"A chain's process ended with status {self.process.wait()}. Try --resume, with --threads 1."
+            ) from None
 
     def close(self) -> None:
         self.process.kill()
@@ -76,7 +78,14 @@ class Chains:
     def target(self, sources: Sources, structure: Structure, prior: Prior, plan: Plan) -> None:
         """Sets the posterior that the next rounds sample."""
         rows, counts = plan.active(sources), np.bincount(sources.cell, minlength=len(structure.cells.design))
-        self._unsent = sources.take(rows), structure, prior, Plan(plan.log_odds[rows], plan.windows[rows]), self._engine, counts
+        self._unsent = (
+            sources.take(rows),
+            structure,
+            prior,
+            Plan(plan.log_odds[rows], plan.windows[rows]),
+            self._engine,
+            counts,
+        )
         self._posterior = Posterior(*self._unsent)
 
     def run(self, tasks: list[Task]) -> list[Round]:

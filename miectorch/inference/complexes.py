@@ -34,7 +34,10 @@ def split_complex(astrometry: np.ndarray, peak: Overdensity) -> list[Overdensity
     values = astrometry[rows]
     sample = values[:: len(values) // 2000 + 1]
     sizes = range(1, _MAX_COMPONENTS + 1)
-    mixtures = [GaussianMixture(size, init_params="k-means++", n_init=2, tol=2e-3, reg_covar=1e-4, random_state=0).fit(sample) for size in sizes]
+    mixtures = [
+        GaussianMixture(size, init_params="k-means++", n_init=2, tol=2e-3, reg_covar=1e-4, random_state=0).fit(sample)
+        for size in sizes
+    ]
     mixture = min(mixtures, key=lambda each: each.bic(sample))
     labels = _peak_of_each_component(mixture)[mixture.predict(values)]
     groups = []
@@ -43,8 +46,22 @@ def split_complex(astrometry: np.ndarray, peak: Overdensity) -> list[Overdensity
         center = astrometry[own, :2].mean(0)
         radius = 2 * float(np.sqrt(np.mean((astrometry[own, :2] - center) ** 2)))
         # The field inside the ball also forms components, but no denser ones than the ball as a whole.
-        if len(own) >= _MIN_GROUP and len(own) / radius**2 > 0.5 * len(rows) / peak.radius**2 and radius < 0.85 * peak.radius:
+        if (
+            len(own) >= _MIN_GROUP
+            and len(own) / radius**2 > 0.5 * len(rows) / peak.radius**2
+            and radius < 0.85 * peak.radius
+        ):
             share = len(own) / len(rows)
             shell = peak.shell[: int(len(peak.shell) * (radius / peak.radius) ** 2)]
-            groups.append(replace(peak, center=center, radius=radius, ball=own, shell=shell, significance=share * peak.significance, rivals=rows[labels != label]))
+            groups.append(
+                replace(
+                    peak,
+                    center=center,
+                    radius=radius,
+                    ball=own,
+                    shell=shell,
+                    significance=share * peak.significance,
+                    rivals=rows[labels != label],
+                )
+            )
     return groups if len(groups) > 1 else [peak]

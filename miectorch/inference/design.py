@@ -34,7 +34,9 @@ def _astrometry(catalog: Catalog, weights: np.ndarray, config: Config, wings: bo
         intrinsic[i] = np.sqrt(max(observed[i] ** 2 - error**2, (0.4 * observed[i]) ** 2))
     intrinsic[:2] = np.sqrt(intrinsic[:2].prod())
 
-    size = config.astrometry_components or 1 + (count >= 40) + (count >= 300 and wings and not (config.physical_widths and len(center) == 3))
+    size = config.astrometry_components or 1 + (count >= 40) + (
+        count >= 300 and wings and not (config.physical_widths and len(center) == 3)
+    )
     ladder = np.geomspace(0.7, 2.4 ** (size - 1) ** 0.9, size) if size > 1 else np.ones(1)
     concentration, scale = np.append(np.full(size - 1, 4.0), 1.5), ladder[:, None] * intrinsic / 2
     covariance = np.diag((2 * observed) ** 2)
@@ -92,19 +94,29 @@ def _knots(color: np.ndarray, magnitude: np.ndarray, weights: np.ndarray) -> np.
 def _colors(color: np.ndarray, weights: np.ndarray, knots: np.ndarray, config: Config) -> tuple[Blocks, Values]:
     """Fixed Gaussians leave only weights to fit, in which the likelihood has a single peak. Free ones give many."""
     fixed, count = config.color_basis and not config.preset, weights.sum()
-    automatic = np.clip(1.3 * count ** (1 / 3), 3, 14) if fixed else np.clip(np.log2(count / 12), 1, 5)
+    automatic = np.clip(1.9 * count ** (1 / 3), 4, 20) if fixed else np.clip(np.log2(count / 12), 1, 5)
     size = 5 if config.preset else config.color_components or int(automatic)
     levels = np.linspace(0, 1, 2 * size + 1)
-    places = (quantiles(color, weights, levels).clip(knots[0], knots[-1]) + knots[0] + np.ptp(knots) * levels) / 2
+    places = (2 * quantiles(color, weights, levels).clip(knots[0], knots[-1]) + knots[0] + np.ptp(knots) * levels) / 3
     means, sigmas = places[1::2], np.diff(places[::2]) * (0.65 if fixed else 0.6)
     shares = np.histogram(color, places[::2], weights=weights)[0] + 1
     start = {"color_weights": shares / shares.sum(), "color_means": means, "color_sigmas": sigmas}
     if fixed:
-        return {"color_weights": Dirichlet(np.full(size, 1.5)), "color_means": Fixed(means), "color_sigmas": Fixed(sigmas)}, start
-    return {"color_weights": Dirichlet(np.full(size, 3.0)), "color_means": Normal(means, np.diag(sigmas**2) / 4), "color_sigmas": Gamma(sigmas / 2)}, start
+        return {
+            "color_weights": Dirichlet(np.full(size, 1.5)),
+            "color_means": Fixed(means),
+            "color_sigmas": Fixed(sigmas),
+        }, start
+    return {
+        "color_weights": Dirichlet(np.full(size, 3.0)),
+        "color_means": Normal(means, np.diag(sigmas**2) / 4),
+        "color_sigmas": Gamma(sigmas / 2),
+    }, start
 
 
-def _photometry(catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: Config) -> tuple[np.ndarray, Blocks, Values]:
+def _photometry(
+    catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: Config
+) -> tuple[np.ndarray, Blocks, Values]:
     """Knots, blocks and a start."""
     light, reference = catalog.photometry - av[:, None] * np.array(catalog.features.reddening), catalog.reference_band
     used = np.isfinite(light[:, [0, reference]]).all(1) & (weights > 0.02)
@@ -124,7 +136,9 @@ def _photometry(catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: C
     for band in range(1, bands + 1):  # as differences from the reference, which are flatter and so extrapolate better
         difference = light[:, band] - magnitude
         if band != reference and (both := np.isfinite(difference)).any():
-            shape, rest = robust_spline(color[both], difference[both], weights[both] / (1 + (residual[both] / scatter) ** 2), knots)
+            shape, rest = robust_spline(
+                color[both], difference[both], weights[both] / (1 + (residual[both] / scatter) ** 2), knots
+            )
             coefficients[band - 1] += shape
             dispersion[band] = max(center_and_sigma(rest, weights[both])[1] / 2, 0.03)
     shared = config.shared_scatter and bands > 1
@@ -145,12 +159,21 @@ def _photometry(catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: C
 
 def check_preset(catalog: Catalog, config: Config) -> None:
     """Raises an InputError if the preset's priors do not fit the features or the other settings."""
-    found = tuple(tuple(name.replace("Ks", "K").removesuffix("_ps1") for name in names) for names in (catalog.features.color, catalog.features.bands))
-    if config.preset and (found != presets.PLEIADES_FEATURES or config.knots or config.color_components or config.astrometry_components):
-        raise InputError(f"The preset {config.preset} fixes the colour i-K, the bands Y,J,H,K, the knots and the components. Leave those settings out, or drop the preset.")
+    found = tuple(
+        tuple(name.replace("Ks", "K").removesuffix("_ps1") for name in names)
+        for names in (catalog.features.color, catalog.features.bands)
+    )
+    if config.preset and (
+        found != presets.PLEIADES_FEATURES or config.knots or config.color_components or config.astrometry_components
+    ):
+        raise InputError(
+            f"The preset {config.preset} fixes the colour i-K, the bands Y,J,H,K, the knots and the components. Leave those settings out, or drop the preset."
+        )
 
 
-def design(catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: Config, wings: bool = True) -> tuple[Structure, Prior, Values]:
+def design(
+    catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: Config, wings: bool = True
+) -> tuple[Structure, Prior, Values]:
     """The model for members of the given `weights` and A_V (each [sources]), and parameters to start from.
 
     Without `wings`, the astrometry has no wide component: that would fill with field stars if the field is only a
@@ -162,7 +185,9 @@ def design(catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: Config
     if effects := cells.design.shape[1]:
         blocks["prior_effects"] = Normal(np.zeros(effects), np.eye(effects))
     moving, moving_start = _astrometry(catalog, weights, config, wings)
-    for name in ("astrometry", "binary_astrometry")[: 1 + (config.binaries == "basic" and bool(catalog.features.color))]:
+    for name in ("astrometry", "binary_astrometry")[
+        : 1 + (config.binaries == "basic" and bool(catalog.features.color))
+    ]:
         blocks |= {f"{name}_{part}": block for part, block in moving.items()}
         start |= {f"{name}_{part}": value for part, value in moving_start.items()}
 

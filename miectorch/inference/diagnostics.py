@@ -11,7 +11,15 @@ from scipy.stats import rankdata
 from .prior import Values
 from .structure import Structure, mixture_names
 
-_UNLABELLED = ("membership_weights", "prior_effects", "class_weights", "coefficients", "dispersion", "shared_scatter", "av_shares")
+_UNLABELLED = (
+    "membership_weights",
+    "prior_effects",
+    "class_weights",
+    "coefficients",
+    "dispersion",
+    "shared_scatter",
+    "av_shares",
+)
 
 
 class LabelFree:
@@ -27,7 +35,9 @@ class LabelFree:
     def __call__(self, values: Values) -> dict[str, np.ndarray]:
         """The quantities at one draw, by name."""
         tables, names = self._structure.tables(values), mixture_names(values)
-        found = {name: values[name].ravel() for name in (*_UNLABELLED, *(f"{name}_mean" for name in names)) if name in values}
+        found = {
+            name: values[name].ravel() for name in (*_UNLABELLED, *(f"{name}_mean" for name in names)) if name in values
+        }
         square = np.einsum("pi,kij,pj->pk", self._offsets, np.linalg.inv(tables.covariances), self._offsets)
         gaussians = -0.5 * (square + np.linalg.slogdet(tables.covariances)[1])
         for name, log_weights in zip(names, tables.log_component_weights):

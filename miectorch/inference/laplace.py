@@ -29,7 +29,9 @@ def curvature(density: LogDensity, at: Laplace, central: bool = False) -> tuple[
     step = 0.25 if central else 0.05  # in sigmas, well above the noise of a float32 gradient
     here = density(at.mode)[1]
     changes = [
-        (density(at.mode - shift)[1] - density(at.mode + shift)[1]) / 2 if central else here - density(at.mode + shift)[1]
+        (density(at.mode - shift)[1] - density(at.mode + shift)[1]) / 2
+        if central
+        else here - density(at.mode + shift)[1]
         for shift in step * at.root.T
     ]
     whitened, inverse = np.array(changes) @ at.root / step, np.linalg.inv(at.root)

@@ -13,6 +13,7 @@ from ..field import Field, fit_field
 from ..kernels.interface import Sources, SourceTerms
 from ..progress import Progress
 from .design import MIN_COLORS, design, first_extinction
+from .labels import relabel
 from .laplace import Laplace, climb, curvature
 from .model import Model
 from .posterior import Posterior
@@ -62,7 +63,9 @@ class ModeFinder:
 
     def _regrid(self, estimate: Estimate, weights: np.ndarray) -> Estimate:
         model = estimate.model
-        structure = with_enough_nodes(model.structure, model.prior.constrain(estimate.laplace.mode), self.sources(model), weights)
+        structure = with_enough_nodes(
+            model.structure, model.prior.constrain(estimate.laplace.mode), self.sources(model), weights
+        )
         if self.config.color_nodes and len(structure.knots):
             structure = replace(structure, color_nodes=self.config.color_nodes)
         elif 0.7 < structure.color_nodes / model.structure.color_nodes <= 1.05:
@@ -86,22 +89,46 @@ class ModeFinder:
                 if fresh or attempt:
                     laplace = curvature(posterior, laplace)[0]
                 laplace, gain = climb(posterior, laplace, 25 if fresh and not attempt else 60)
-                estimate = replace(estimate, laplace=laplace, settled=gain < enough, evaluations=estimate.evaluations + posterior.evaluations)
+                estimate = replace(
+                    estimate,
+                    laplace=laplace,
+                    settled=gain < enough,
+                    evaluations=estimate.evaluations + posterior.evaluations,
+                )
                 weights = probabilities(self._terms(estimate))
                 progress.advance(status=f"{weights.sum():,.0f} members")
-                log.debug(f"climb: gain {gain:.2f}, {posterior.evaluations} evaluations, {len(posterior.rows)} active, {estimate.model.structure.color_nodes} nodes, {weights.sum():.1f} members")
+                log.debug(
+                    f"climb: gain {gain:.2f}, {posterior.evaluations} evaluations, {len(posterior.rows)} active, {estimate.model.structure.color_nodes} nodes, {weights.sum():.1f} members"
+                )
                 if weights.sum() < MIN_MEMBERS / 2:
                     raise NoClusterError("No cluster found: when fitted, the overdensity dissolves into the field.")
                 if estimate.settled:
                     break
         return estimate
 
-    def _restart(self, field: Field, weights: np.ndarray, av: np.ndarray, origin: Seeds | Estimate, config: Config) -> Estimate:
+    def _restart(
+        self, field: Field, weights: np.ndarray, av: np.ndarray, origin: Seeds | Estimate, config: Config
+    ) -> Estimate:
         draft = origin if isinstance(origin, Estimate) else None
-        structure, prior, start = design(self.catalog, weights, av, config, wings=draft is not None and not field.strongly_coupled)
+        structure, prior, start = design(
+            self.catalog, weights, av, config, wings=draft is not None and not field.strongly_coupled
+        )
         mode = prior.unconstrain(start)
-        model = Model(self.catalog.features, field, structure, prior, self.catalog.av_max_fallback if self.catalog.has_extinction else None)
-        estimate = Estimate(model, Laplace(mode, np.eye(len(mode)) / np.sqrt(weights.sum() + 1)), False, draft.evaluations if draft else 0, origin.candidates, origin.doubts)
+        model = Model(
+            self.catalog.features,
+            field,
+            structure,
+            prior,
+            self.catalog.av_max_fallback if self.catalog.has_extinction else None,
+        )
+        estimate = Estimate(
+            model,
+            Laplace(mode, np.eye(len(mode)) / np.sqrt(weights.sum() + 1)),
+            False,
+            draft.evaluations if draft else 0,
+            origin.candidates,
+            origin.doubts,
+        )
         return self._optimize(estimate, weights, enough=5.0, fresh=True)
 
     def draft(self, seeds: Seeds) -> Estimate:
@@ -109,11 +136,15 @@ class ModeFinder:
 
         Whatever the settings, this model has the safeguards without which a cluster can grow into a rough field.
         """
-        colored = np.isfinite(self.catalog.photometry[seeds.purity > 0.02][:, [0, self.catalog.reference_band]]).all(1).sum()
+        colored = (
+            np.isfinite(self.catalog.photometry[seeds.purity > 0.02][:, [0, self.catalog.reference_band]]).all(1).sum()
+        )
         if self.catalog.features.color and colored < MIN_COLORS and not self.config.preset:
             doubt = f"Only {colored} likely members have the colour {self.catalog.features.color_name}, so the photometry was not used. Try another --color."
             seeds = replace(seeds, doubts=(*seeds.doubts, doubt))
-            self.catalog = replace(self.catalog, features=replace(self.catalog.features, color=(), bands=(), reddening=(0.0,)))
+            self.catalog = replace(
+                self.catalog, features=replace(self.catalog.features, color=(), bands=(), reddening=(0.0,))
+            )
         safeguards = dict.fromkeys(("field_extinction", "physical_widths", "off_sequence", "color_basis"), True)
         config = self.config.updated(**safeguards, preset=None, informative_prior=False, binaries="simplified")
         field = fit_field(self.catalog, seeds.p_member, config, self.engine)
@@ -133,12 +164,20 @@ class ModeFinder:
         blind = self.catalog.av_max.any() and not self.config.field_extinction
         for _ in range(0 if blind or self.config.paper else _MAX_FIELD_REFITS):
             field = fit_field(self.catalog, p_member, self.config, self.engine, estimate.model.field)
-            estimate = self._optimize(replace(estimate, model=replace(estimate.model, field=field)), p_member, enough=3.0, fresh=False)
+            estimate = self._optimize(
+                replace(estimate, model=replace(estimate.model, field=field)), p_member, enough=3.0, fresh=False
+            )
             before, p_member = p_member, probabilities(self._terms(estimate))
             log.debug(f"refit: change {np.abs(p_member - before).sum() / p_member.sum():.4f}")
             if np.abs(p_member - before).sum() < _SETTLED * p_member.sum() + 0.2:
                 break
+        estimate = replace(estimate, laplace=relabel(estimate.model.prior, estimate.laplace))
         estimate = self._optimize(estimate, p_member, enough=0.1, fresh=True)
         posterior = self._posterior(estimate)
         laplace, flattest = curvature(posterior, estimate.laplace, central=True)
-        return replace(estimate, laplace=laplace, settled=estimate.settled and flattest > -0.5, evaluations=estimate.evaluations + posterior.evaluations)
+        return replace(
+            estimate,
+            laplace=laplace,
+            settled=estimate.settled and flattest > -0.5,
+            evaluations=estimate.evaluations + posterior.evaluations,
+        )

@@ -23,7 +23,9 @@ class Model:
     prior: Prior
     av_max_fallback: float | None  # mag, for a source without av_max; None if the fit had no extinction
 
-    def sources(self, catalog: Catalog, engine: Engine, log_field: tuple[np.ndarray, np.ndarray] | None = None) -> Sources:
+    def sources(
+        self, catalog: Catalog, engine: Engine, log_field: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> Sources:
         """The kernels' view of `catalog`. `log_field` saves evaluating the field again."""
         return Sources(
             catalog.astrometry, catalog.astrometry_covariance, catalog.photometry, catalog.photometry_covariance,
@@ -46,7 +48,11 @@ class Model:
     def describe(self) -> str:
         """The sizes that were chosen, and the settings that change them."""
         sizes = {name: len(block.typical()) for name, block in self.prior.blocks.items()}
-        field = [f"{len(mixture.weights) - 1} {kind}" for kind, mixture in (("astrometric", self.field.astrometry), ("photometric", self.field.photometry)) if mixture]
+        field = [
+            f"{len(mixture.weights) - 1} {kind}"
+            for kind, mixture in (("astrometric", self.field.astrometry), ("photometric", self.field.photometry))
+            if mixture
+        ]
         text = f"Field: {' and '.join(field)} Gaussians. Cluster: {sizes['astrometry_weights']} astrometric Gaussians (--astrometry-components)"
         if len(self.structure.knots):
             knots = ",".join(f"{knot:.2f}" for knot in self.structure.knots)

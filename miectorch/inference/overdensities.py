@@ -60,7 +60,9 @@ def _proposals(motion: np.ndarray, radius: float, least: float) -> np.ndarray:
 
     def block(reach: int) -> np.ndarray:
         middles = tried + stride * np.arange(-reach, reach + 1)[:, None]
-        return (running[keys.searchsorted(middles + reach, "right")] - running[keys.searchsorted(middles - reach)]).sum(0)
+        return (running[keys.searchsorted(middles + reach, "right")] - running[keys.searchsorted(middles - reach)]).sum(
+            0
+        )
 
     ball = block(1)
     score = _significance(ball, block(3) - ball, 40 / 9)
@@ -73,19 +75,31 @@ def _proposals(motion: np.ndarray, radius: float, least: float) -> np.ndarray:
     return chosen
 
 
-def _settle(motion: np.ndarray, errors: np.ndarray, slab: np.ndarray, center: np.ndarray, rung: int, reach: int) -> Overdensity:
+def _settle(
+    motion: np.ndarray, errors: np.ndarray, slab: np.ndarray, center: np.ndarray, rung: int, reach: int
+) -> Overdensity:
     """Moves to the nearest centre and radius at which the significance peaks, `reach` rungs at a time."""
     for _ in range(8):
         rungs = np.arange(max(rung - reach, 0), min(rung + reach + 1, len(RADII)))
-        near = np.flatnonzero((np.abs(motion[:, 0] - center[0]) < (SHELL + 1) * RADII[rungs[-1]]))
+        near = np.flatnonzero(np.abs(motion[:, 0] - center[0]) < (SHELL + 1) * RADII[rungs[-1]])
         distance, error = np.hypot(*(motion[near] - center).T), errors[near]
         # A source whose error exceeds the radius would only dilute the contrast.
-        ball, wide = (np.bincount(RADII.searchsorted(np.maximum(distance / extent, error)), minlength=len(RADII)).cumsum()[rungs] for extent in (1, SHELL))
+        ball, wide = (
+            np.bincount(RADII.searchsorted(np.maximum(distance / extent, error)), minlength=len(RADII)).cumsum()[rungs]
+            for extent in (1, SHELL)
+        )
         scores = _significance(ball, wide - ball, AREA_RATIO)
         moved, rung = rung != rungs[scores.argmax()], int(rungs[scores.argmax()])
         radius = RADII[rung]
         inside = (distance <= radius) & (error <= radius)
-        found = Overdensity(center, radius, slab, slab[near[inside]], slab[near[~inside & (distance <= SHELL * radius) & (error <= radius)]], scores.max())
+        found = Overdensity(
+            center,
+            radius,
+            slab,
+            slab[near[inside]],
+            slab[near[~inside & (distance <= SHELL * radius) & (error <= radius)]],
+            scores.max(),
+        )
         if not scores.any():
             break
         center = motion[near[inside]].mean(0)
@@ -94,7 +108,9 @@ def _settle(motion: np.ndarray, errors: np.ndarray, slab: np.ndarray, center: np
     return found
 
 
-def find_overdensities(astrometry: np.ndarray, errors: np.ndarray, least: float, at: np.ndarray | None = None, grow: bool = True) -> list[Overdensity]:
+def find_overdensities(
+    astrometry: np.ndarray, errors: np.ndarray, least: float, at: np.ndarray | None = None, grow: bool = True
+) -> list[Overdensity]:
     """Those above the significance `least`, strongest first; with `at`, those around that proper motion.
 
     astrometry is [sources, 2 or 3], and errors [sources] the typical error of each proper motion. Unless they may
@@ -106,12 +122,20 @@ def find_overdensities(astrometry: np.ndarray, errors: np.ndarray, least: float,
         thinned = slice(None, None, len(slab) // _MAX_SOURCES + 1)
         for rung in range(2, len(RADII) - 5, 3):
             radius = RADII[rung]
-            for center in _proposals(motion[thinned][error[thinned] <= radius], radius, 0.4 * least) if at is None else [at]:
-                if any(np.hypot(*(center - each.center)) < radius and 0.55 < each.radius / radius < 1.8 for each in found[own:]):
+            for center in (
+                _proposals(motion[thinned][error[thinned] <= radius], radius, 0.4 * least) if at is None else [at]
+            ):
+                if any(
+                    np.hypot(*(center - each.center)) < radius and 0.55 < each.radius / radius < 1.8
+                    for each in found[own:]
+                ):
                     continue
                 peak = _settle(motion, error, slab, center, rung, 4 * grow)
                 near = at is None or np.hypot(*(peak.center - at)) < 1.5 * peak.radius
-                repeated = any(each.radius == peak.radius and np.hypot(*(each.center - peak.center)) < 0.3 * peak.radius for each in found[own:])
+                repeated = any(
+                    each.radius == peak.radius and np.hypot(*(each.center - peak.center)) < 0.3 * peak.radius
+                    for each in found[own:]
+                )
                 if peak.significance > least and near and not repeated:
                     found.append(peak)
     return sorted(found, key=lambda each: -each.significance)

@@ -17,7 +17,15 @@ class Posterior:
     that matter, and every source adds log(1 - f) of its cell.
     """
 
-    def __init__(self, sources: Sources, structure: Structure, prior: Prior, plan: Plan, engine: Engine, counts: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        sources: Sources,
+        structure: Structure,
+        prior: Prior,
+        plan: Plan,
+        engine: Engine,
+        counts: np.ndarray | None = None,
+    ) -> None:
         self.structure, self.prior, self.evaluations = structure, prior, 0
         self.counts = np.bincount(sources.cell, minlength=len(structure.cells.design)) if counts is None else counts
         self.rows, self.kernel = plan.kernel(sources, structure, engine)

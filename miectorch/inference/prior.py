@@ -43,7 +43,9 @@ class Normal:
     def distribution(self) -> dist.Distribution:
         covariance = np.kron(self.covariance, np.eye(self.mean.size // len(self.mean)))
         flat = dist.MultivariateNormal(torch.tensor(self.mean.ravel()), torch.tensor(covariance))
-        return dist.TransformedDistribution(flat, torch.distributions.ReshapeTransform(flat.event_shape, torch.Size(self.mean.shape)))
+        return dist.TransformedDistribution(
+            flat, torch.distributions.ReshapeTransform(flat.event_shape, torch.Size(self.mean.shape))
+        )
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,11 @@ class Limited:
 
     def forward(self, free: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         share, power = expit(free), 2 + self.decay.ravel()
-        return share.reshape(self.limit.shape) * self.limit, 2 * free.sum() - power @ np.logaddexp(0, free), 2 - power * share
+        return (
+            share.reshape(self.limit.shape) * self.limit,
+            2 * free.sum() - power @ np.logaddexp(0, free),
+            2 - power * share,
+        )
 
     def backward(self, value: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return (value * (1 - value / self.limit) * gradient).ravel()
@@ -134,7 +140,9 @@ class Limited:
 
     def distribution(self) -> dist.Distribution:
         share = dist.Beta(torch.tensor(np.full_like(self.decay, 2)), torch.tensor(self.decay))
-        return dist.TransformedDistribution(share, torch.distributions.AffineTransform(0.0, torch.tensor(self.limit))).to_event()
+        return dist.TransformedDistribution(
+            share, torch.distributions.AffineTransform(0.0, torch.tensor(self.limit))
+        ).to_event()
 
 
 @dataclass(frozen=True)
@@ -188,7 +196,9 @@ class Correlations:
 
     def distribution(self) -> dist.Distribution:
         power = torch.tensor(self.power)
-        return dist.TransformedDistribution(dist.Beta(power, power), torch.distributions.AffineTransform(-1.0, 2.0)).to_event()
+        return dist.TransformedDistribution(
+            dist.Beta(power, power), torch.distributions.AffineTransform(-1.0, 2.0)
+        ).to_event()
 
 
 @dataclass(frozen=True)
@@ -227,7 +237,9 @@ class Prior:
 
     def forward(self, free: np.ndarray) -> tuple[Values, float, np.ndarray]:
         """The parameters at `free`, the log prior density there, and its gradient."""
-        values, densities, gradients = zip(*(block.forward(free[part]) for block, part in zip(self.blocks.values(), self.parts.values())))
+        values, densities, gradients = zip(
+            *(block.forward(free[part]) for block, part in zip(self.blocks.values(), self.parts.values()))
+        )
         return dict(zip(self.blocks, values)), sum(densities), np.concatenate(gradients)
 
     def constrain(self, free: np.ndarray) -> Values:
@@ -240,4 +252,6 @@ class Prior:
 
     def unconstrain(self, values: Values) -> np.ndarray:
         """The flat vector of `values`; a parameter that is absent takes its typical value."""
-        return np.concatenate([block.unconstrain(values.get(name, block.typical())) for name, block in self.blocks.items()])
+        return np.concatenate(
+            [block.unconstrain(values.get(name, block.typical())) for name, block in self.blocks.items()]
+        )

@@ -16,7 +16,9 @@ from .structure import Structure
 def sample_prior(prior: Prior) -> dict[str, Tensor]:
     """A Pyro model of the prior: a float64 sample site for each parameter."""
     return {
-        name: pyro.deterministic(name, torch.tensor(block.value)) if isinstance(block, Fixed) else pyro.sample(name, block.distribution())
+        name: pyro.deterministic(name, torch.tensor(block.value))
+        if isinstance(block, Fixed)
+        else pyro.sample(name, block.distribution())
         for name, block in prior.blocks.items()
     }
 

@@ -23,7 +23,9 @@ def basis_matrix(color: np.ndarray, knots: np.ndarray) -> np.ndarray:
     return spline_basis(torch.tensor(color), torch.tensor(knots)).numpy()
 
 
-def robust_spline(color: np.ndarray, values: np.ndarray, weights: np.ndarray, knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def robust_spline(
+    color: np.ndarray, values: np.ndarray, weights: np.ndarray, knots: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Coefficients of a spline through the ridge of `values`, straight where there are no data, and the residuals."""
     basis = basis_matrix(color, knots)
     padded = np.r_[[knots[0]] * DEGREE, knots, [knots[-1]] * DEGREE]
@@ -34,7 +36,9 @@ def robust_spline(color: np.ndarray, values: np.ndarray, weights: np.ndarray, kn
     trust = weights
     for step in range(16):
         weighted = basis.T * trust
-        coefficients = np.linalg.solve(weighted @ basis + (5 if step < 4 else 0.3) * stiffness + 1e-12 * np.eye(len(places)), weighted @ values)
+        coefficients = np.linalg.solve(
+            weighted @ basis + (5 if step < 4 else 0.3) * stiffness + 1e-12 * np.eye(len(places)), weighted @ values
+        )
         residual = values - basis @ coefficients
         scaled = residual / (1.4826 * quantiles(np.abs(residual), weights, 0.5) + 0.01)
         # Towards the median first, which no outlier can capture; then towards the mode.

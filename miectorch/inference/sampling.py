@@ -77,8 +77,16 @@ def laplace_samples(estimate: Estimate, sources: Sources, config: Config, engine
 class Sampler:
     """Warms up, samples until the targets or the cap are reached, and checks its shortcuts. Saves after each round."""
 
-    def __init__(self, estimate: Estimate, sources: Sources, config: Config, engine: Engine, checkpoints: Checkpoints) -> None:
-        self.estimate, self.sources, self.config, self.engine, self.checkpoints = estimate, sources, config, engine, checkpoints
+    def __init__(
+        self, estimate: Estimate, sources: Sources, config: Config, engine: Engine, checkpoints: Checkpoints
+    ) -> None:
+        self.estimate, self.sources, self.config, self.engine, self.checkpoints = (
+            estimate,
+            sources,
+            config,
+            engine,
+            checkpoints,
+        )
         self._label_free = LabelFree(estimate.model.structure, estimate.model.prior.constrain(estimate.laplace.mode))
         self._quantities: list[dict[str, np.ndarray]] = []  # of each kept round
 
@@ -98,7 +106,9 @@ class Sampler:
     def _begin(self, chains: int) -> _State:
         laplace, rng = self.estimate.laplace, np.random.default_rng(self.config.seed)
         probes = np.vstack([laplace.mode, laplace.draws(4, rng)])
-        model = refine_grid(self.estimate.model, self.sources, self.engine, probes[:3], bool(self.config.color_nodes))[0]
+        model = refine_grid(self.estimate.model, self.sources, self.engine, probes[:3], bool(self.config.color_nodes))[
+            0
+        ]
         none = np.zeros(0)
         starts = [Round(start[None], none, none, none, none, 0.2) for start in laplace.draws(chains, rng)]
         return _State(laplace, model.structure.color_nodes, probes, starts)
@@ -110,9 +120,16 @@ class Sampler:
         accept = (0.9 if self.config.thorough else 0.85) if warming else None
         step_size = float(np.median([chain.step_size for chain in state.last]))
         seeds = np.random.SeedSequence([self.config.seed, state.rounds]).generate_state(len(state.last))
-        rounds = chains.run([Task(state.frame, chain.draws[-1], step_size, count, accept, int(seed)) for chain, seed in zip(state.last, seeds)])
+        rounds = chains.run(
+            [
+                Task(state.frame, chain.draws[-1], step_size, count, accept, int(seed))
+                for chain, seed in zip(state.last, seeds)
+            ]
+        )
         steps = int(sum(chain.n_steps.sum() for chain in rounds))
-        log.debug(f"round {state.rounds}: step size {step_size:.3f}, {steps / count / len(rounds):.0f} gradients a draw")
+        log.debug(
+            f"round {state.rounds}: step size {step_size:.3f}, {steps / count / len(rounds):.0f} gradients a draw"
+        )
         state = replace(state, last=rounds, rounds=state.rounds + 1, evaluations=state.evaluations + steps)
         if not warming:
             return replace(state, kept=[*state.kept, rounds])
@@ -128,8 +145,12 @@ class Sampler:
         constrain = self.estimate.model.prior.constrain
         for rounds in state.kept[len(self._quantities) :]:
             each = [[self._label_free(constrain(draw)) for draw in chain.draws] for chain in rounds]
-            self._quantities.append({name: np.array([[draw[name] for draw in chain] for chain in each]) for name in each[0][0]})
-        return diagnose({name: np.concatenate([each[name] for each in self._quantities], 1) for name in self._quantities[0]})
+            self._quantities.append(
+                {name: np.array([[draw[name] for draw in chain] for chain in each]) for name in each[0][0]}
+            )
+        return diagnose(
+            {name: np.concatenate([each[name] for each in self._quantities], 1) for name in self._quantities[0]}
+        )
 
     def _mixed(self, diagnostics: Diagnostics) -> bool:
         rhat, ess = TARGETS[self.config.thorough]
@@ -156,25 +177,39 @@ class Sampler:
         by_sources = self._by_sources()
         count = max(self.config.chains or 2, 1 if by_sources else self.engine.ranks.size)
         state = self.checkpoints.load("sampling", _State)
-        with Chains(self.engine, len(state.last) if state else count, by_sources) as chains, Progress("NUTS", "draws per chain") as progress:
+        with (
+            Chains(self.engine, len(state.last) if state else count, by_sources) as chains,
+            Progress("NUTS", "draws per chain") as progress,
+        ):
             state = state or self.checkpoints.save("sampling", self._begin(count))
             while True:
                 state, plan = self._sample(state, chains, progress)
                 draws, model = _stacked(state.kept, "draws"), self._model(state)
                 windows = window_error(model, self.sources, self.engine, plan, _spread(draws))
-                finer, grid = refine_grid(model, self.sources, self.engine, _spread(draws, 4), bool(self.config.color_nodes))
+                finer, grid = refine_grid(
+                    model, self.sources, self.engine, _spread(draws, 4), bool(self.config.color_nodes)
+                )
                 # Final probabilities use the finer grid and their own windows, so only a changed density needs new draws.
-                rough = windows.log_density > MAX_LOG_DENSITY_SCATTER or finer.structure.color_nodes > 2 * state.color_nodes
+                rough = (
+                    windows.log_density > MAX_LOG_DENSITY_SCATTER or finer.structure.color_nodes > 2 * state.color_nodes
+                )
                 if not rough or state.restarts == _MAX_RESTARTS:
                     break
                 log.info("The shortcuts proved too rough at the draws; widening them and sampling again.")
                 self._quantities.clear()
                 probes = np.vstack([state.probes, _spread(draws, 4 * _PROBES)])
-                state = replace(state, color_nodes=finer.structure.color_nodes, probes=probes, kept=[], restarts=state.restarts + 1)
+                state = replace(
+                    state, color_nodes=finer.structure.color_nodes, probes=probes, kept=[], restarts=state.restarts + 1
+                )
 
-        statistics = {name: _stacked(state.kept, name).astype(kind) for name, kind in (("lp", float), ("n_steps", int), ("diverging", bool))}
+        statistics = {
+            name: _stacked(state.kept, name).astype(kind)
+            for name, kind in (("lp", float), ("n_steps", int), ("diverging", bool))
+        }
         statistics["step_size"] = np.full(draws.shape[:2], state.last[0].step_size)
         found = self._diagnose(state)
         converged = self._mixed(found) and statistics["diverging"].mean() <= MAX_DIVERGENT_SHARE
         evaluations = self.estimate.evaluations + state.evaluations
-        return Samples(finer, draws, statistics, found, bool(converged), evaluations, {"windows": windows, "color_grid": grid})
+        return Samples(
+            finer, draws, statistics, found, bool(converged), evaluations, {"windows": windows, "color_grid": grid}
+        )

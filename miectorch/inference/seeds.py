@@ -81,12 +81,21 @@ def find_seeds(catalog: Catalog, config: Config) -> Seeds:
     center = config.center or (PLEIADES_MOTION if config.preset else None)
     candidates = find_clusters(catalog, config, center)
     if not candidates and center:
-        raise NoClusterError(f"No cluster found: the proper motions are not overdense at ({center[0]:g}, {center[1]:g}) mas/yr. Check --center, or leave it out.")
+        raise NoClusterError(
+            f"No cluster found: the proper motions are not overdense at ({center[0]:g}, {center[1]:g}) mas/yr. Check --center, or leave it out."
+        )
     if not candidates:
-        raise NoClusterError("No cluster found: no overdensity in proper motion stands out from the field. If you know of one, point it out with --center PMRA PMDEC or --members FILE.")
+        raise NoClusterError(
+            "No cluster found: no overdensity in proper motion stands out from the field. If you know of one, point it out with --center PMRA PMDEC or --members FILE."
+        )
     log.info(f"Cluster: {candidates[0].describe()}.")
     for other in candidates[1:6]:
         log.info(f"  Another candidate: {other.describe()}.")
     peak = candidates[0].peak
     doubt = "The overdensity at --center looks like the field's own peak, not a cluster. Check the figures before using its members."
-    return Seeds(_generous(catalog, peak), _strict(catalog, peak), tuple(each.describe() for each in candidates[:6]), () if candidates[0].is_cluster else (doubt,))
+    return Seeds(
+        _generous(catalog, peak),
+        _strict(catalog, peak),
+        tuple(each.describe() for each in candidates[:6]),
+        () if candidates[0].is_cluster else (doubt,),
+    )

@@ -57,7 +57,9 @@ def window_error(model: Model, sources: Sources, engine: Engine, plan: Plan, dra
     return Discrepancy.between(rough, _log_odds(model, sources, engine, draws))
 
 
-def refine_grid(model: Model, sources: Sources, engine: Engine, draws: np.ndarray, fixed: bool) -> tuple[Model, Discrepancy]:
+def refine_grid(
+    model: Model, sources: Sources, engine: Engine, draws: np.ndarray, fixed: bool
+) -> tuple[Model, Discrepancy]:
     """Refines the grid, unless it is `fixed`, until doubling it changes nothing. Also returns what doubling changes."""
     if not len(model.structure.knots):
         return model, Discrepancy(0.0, 0.0)

@@ -13,7 +13,10 @@ def frame_of(catalog: Catalog) -> str:
 def directions(catalog: Catalog) -> np.ndarray:
     """[sources, 3], NaN without a position."""
     absent = np.full(len(catalog), np.nan)
-    lon, lat = (np.radians(catalog.data.get(name, catalog.data.get(other, absent))) for name, other in (("ra", "sky_x"), ("dec", "sky_y")))
+    lon, lat = (
+        np.radians(catalog.data.get(name, catalog.data.get(other, absent)))
+        for name, other in (("ra", "sky_x"), ("dec", "sky_y"))
+    )
     return np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat) + 0 * lon]
 
 

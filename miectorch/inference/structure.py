@@ -40,7 +40,9 @@ def covariances(sigmas: np.ndarray, partial: np.ndarray) -> tuple[np.ndarray, Ca
         by_partial = by_entry[:, 0, 1:]
         if size == 3:
             last = by_entry[:, 1, 2]
-            through = np.stack([b - a * c * root / (1 - a * a), a - b * c * root / (1 - b * b), root], 1) * last[:, None]
+            through = (
+                np.stack([b - a * c * root / (1 - a * a), a - b * c * root / (1 - b * b), root], 1) * last[:, None]
+            )
             through[:, :2] += by_partial
             by_partial = through
         return (by_entry * correlation).sum(2) / sigmas, by_partial
@@ -52,7 +54,10 @@ def _astrometry(values: Values) -> tuple[tuple[np.ndarray, ...], Backward]:
     names, count = mixture_names(values), len(values["astrometry_weights"])
     log_weights = np.full((2, count * len(names)), ABSENT)
     parts = [slice(index * count, (index + 1) * count) for index in range(len(names))]
-    log_weights[0, parts[0]], log_weights[1, parts[-1]] = np.log(values["astrometry_weights"]), np.log(values[f"{names[-1]}_weights"])
+    log_weights[0, parts[0]], log_weights[1, parts[-1]] = (
+        np.log(values["astrometry_weights"]),
+        np.log(values[f"{names[-1]}_weights"]),
+    )
     means = np.array([values[f"{name}_mean"] for name in names]).repeat(count, 0)
     built = [covariances(values[f"{name}_sigmas"], values[f"{name}_correlations"]) for name in names]
 
@@ -102,7 +107,11 @@ class Structure:
     def _photometry(self, values: Values) -> tuple[tuple[np.ndarray, ...], Backward]:
         if not len(self.knots):
             return (np.eye(1), np.zeros(1), np.zeros(1), np.zeros((1, 1))), lambda gradient, out: None
-        dispersion, shared, shares = values["dispersion"], values.get("shared_scatter", np.zeros(1)), values.get("av_shares", np.ones(1))
+        dispersion, shared, shares = (
+            values["dispersion"],
+            values.get("shared_scatter", np.zeros(1)),
+            values.get("av_shares", np.ones(1)),
+        )
         scatter = np.diag(dispersion**2)
         scatter[1:, 1:] += shared**2
         weights, sigmas = values["color_weights"], values["color_sigmas"]

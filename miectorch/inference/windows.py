@@ -23,11 +23,19 @@ def with_enough_nodes(structure: Structure, values: Values, sources: Sources, we
         return structure
     tables = replace(structure, color_nodes=200).tables(values)
     likely = weights > 0.3 * weights.max()
-    variances = np.where(np.isnan(sources.photometry[likely]), 1e4, np.einsum("sii->si", sources.photometry_covariance[likely]))
+    variances = np.where(
+        np.isnan(sources.photometry[likely]), 1e4, np.einsum("sii->si", sources.photometry_covariance[likely])
+    )
     slope = np.gradient(tables.track, tables.track[:, 0], axis=0)
-    sharpness = np.sqrt(np.einsum("ni,ij,nj->n", slope, np.linalg.inv(tables.scatter + np.diag(np.quantile(variances, 0.1, axis=0))), slope))
+    sharpness = np.sqrt(
+        np.einsum(
+            "ni,ij,nj->n", slope, np.linalg.inv(tables.scatter + np.diag(np.quantile(variances, 0.1, axis=0))), slope
+        )
+    )
     typical = np.quantile(sharpness, 0.97, weights=np.exp(tables.log_node_weights), method="inverted_cdf")
-    return replace(structure, color_nodes=int(np.clip(np.ptp(structure.knots) * typical / _STEP_IN_SIGMAS, 48, MAX_NODES)))
+    return replace(
+        structure, color_nodes=int(np.clip(np.ptp(structure.knots) * typical / _STEP_IN_SIGMAS, 48, MAX_NODES))
+    )
 
 
 def whole_kernel(sources: Sources, structure: Structure, engine: Engine) -> ClusterKernel:
@@ -65,7 +73,9 @@ class Plan:
             windows.reshape(-1, 2)[windows[:, ::2].ravel() >= windows[:, 1::2].ravel()] = 10**6, 0
             if plan is not None:
                 odds = np.fmax(odds, plan.log_odds)
-                windows = np.where([True, False] * 2, np.minimum(windows, plan.windows), np.maximum(windows, plan.windows))
+                windows = np.where(
+                    [True, False] * 2, np.minimum(windows, plan.windows), np.maximum(windows, plan.windows)
+                )
             plan = cls(odds, windows)
         assert plan is not None
         return plan
@@ -83,7 +93,9 @@ class Plan:
     def kernel(self, sources: Sources, structure: Structure, engine: Engine) -> tuple[np.ndarray, ClusterKernel]:
         """The active rows, and the kernel on them within their windows."""
         rows = self.active(sources)
-        return rows, engine.cluster(sources.take(rows), self.windows[rows], structure.reddening, structure.binary_offset)
+        return rows, engine.cluster(
+            sources.take(rows), self.windows[rows], structure.reddening, structure.binary_offset
+        )
 
 
 def probabilities(terms: SourceTerms) -> np.ndarray:

@@ -32,4 +32,6 @@ class ClusterAstrometry(nn.Module):
 
     def forward(self, values: Tensor, covariance: Tensor) -> Tensor:
         """The log density, [...], of values [..., dimensions] (NaN where missing) with errors [..., d, d]."""
-        return (log_components(values, covariance, self.mean, self.covariances) + self.logits.log_softmax(0)).logsumexp(-1)
+        return (log_components(values, covariance, self.mean, self.covariances) + self.logits.log_softmax(0)).logsumexp(
+            -1
+        )

@@ -76,7 +76,9 @@ class FieldMixture(nn.Module):
     ) -> None:
         super().__init__()
         self.means = like = nn.Parameter(as_floats(means))
-        self.logits = nn.Parameter(safe_log(torch.cat([as_floats(weights, like), as_floats([uniform_weight], like)])))
+        self.logits = nn.Parameter(
+            safe_log(torch.cat([as_floats(weights, like), as_floats(uniform_weight, like)[None]]))
+        )
         self.log_cholesky = nn.Parameter(to_log_cholesky(as_floats(covariances, like)))
         self.depths = nn.Parameter(as_floats(depths, like).expand(len(like)).clone())
         self.depth_sigmas = nn.Parameter(as_floats(depth_sigmas, like).expand(len(like)).clone())
@@ -95,7 +97,9 @@ class FieldMixture(nn.Module):
         field = FieldParameters(None, self.means, intrinsic, self.depths, self.depth_sigmas.square(), None)
         means, covariances = convolve(field, covariance, shift)
         flat_seen = seen[..., None, :].expand_as(means).reshape(-1, size)
-        inside = log_box_mass(means.reshape(-1, size), covariances.reshape(-1, size, size), self.low, self.high, flat_seen)
+        inside = log_box_mass(
+            means.reshape(-1, size), covariances.reshape(-1, size, size), self.low, self.high, flat_seen
+        )
         gaussians = log_normal(values[..., None, :], means, covariances) - inside.view(means.shape[:-1])
         uniform = -((self.high - self.low).log() * seen).sum(-1, keepdim=True)
         return torch.cat([gaussians, uniform], -1) + self.logits.log_softmax(0)

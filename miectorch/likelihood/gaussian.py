@@ -63,7 +63,9 @@ def _genz(low: Tensor, high: Tensor, covariance: Tensor, points: int) -> Tensor:
     return mass.mean(-1)
 
 
-def log_box_mass(mean: Tensor, covariance: Tensor, low: Tensor, high: Tensor, seen: Tensor, points: int = 512) -> Tensor:
+def log_box_mass(
+    mean: Tensor, covariance: Tensor, low: Tensor, high: Tensor, seen: Tensor, points: int = 512
+) -> Tensor:
     """log of the mass of N(mean, covariance) between `low` and `high`, over the `seen` features.
 
     mean and seen are [boxes, n], covariance [boxes, n, n], low and high [n] (finite); the result is [boxes].

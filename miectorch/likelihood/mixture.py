@@ -39,7 +39,9 @@ class MembershipModel(nn.Module):
         self.cluster_astrometry, self.cluster_photometry = cluster_astrometry, cluster_photometry
         self.field_astrometry, self.field_photometry = field_astrometry, field_photometry
         self.binary_astrometry = binary_astrometry
-        self.register_buffer("field_coupling", None if field_coupling is None else as_floats(field_coupling, cluster_astrometry.mean))
+        self.register_buffer(
+            "field_coupling", None if field_coupling is None else as_floats(field_coupling, cluster_astrometry.mean)
+        )
         classes = [1 - binary_fraction - off_sequence_fraction, binary_fraction, off_sequence_fraction]
         self.member_logit = nn.Parameter(as_floats(member_fraction, cluster_astrometry.mean).logit())
         self.class_logits = nn.Parameter(safe_log(as_floats(classes, cluster_astrometry.mean)))
@@ -107,7 +109,9 @@ def cluster_terms(
     sequences = []
     for window, offset in zip(windows, (0, binary_offset)):
         track = tables.track[window] + offset
-        terms = node_terms(sources.photometry, covariance, edges, track, reddening, av_steps, window_threshold is not None)
+        terms = node_terms(
+            sources.photometry, covariance, edges, track, reddening, av_steps, window_threshold is not None
+        )
         prior = tables.log_node_weights[window, None] + tables.log_av_shares
         sequences.append(terms._replace(log_density=terms.log_density + prior))
     light = [terms.log_density.logsumexp((-2, -1)) for terms in sequences]

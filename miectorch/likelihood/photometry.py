@@ -117,7 +117,9 @@ class ClusterPhotometry(nn.Module):
         zero = values.new_zeros(values.shape[:-1])
         edges = torch.stack([zero + av_min, zero + av_max, zero + AV_EXCESS_REACH * av_max], -1)
         total = covariance + scatter_matrix(self.log_dispersion.exp(), self.log_shared_scatter.exp())
-        terms = node_terms(values, total, edges[..., : len(self.av_logits) + 1], track, self.reddening, self.av_steps, moments)
+        terms = node_terms(
+            values, total, edges[..., : len(self.av_logits) + 1], track, self.reddening, self.av_steps, moments
+        )
         prior = log_weights[:, None] + self.av_logits.log_softmax(0)
         return nodes, terms._replace(log_density=terms.log_density + prior)
 

@@ -9,7 +9,21 @@ from scipy.stats import binned_statistic_2d
 from ..errors import InputError
 from ..results import Result
 from ..simulate import synthetic_catalog
-from .style import BLUE, CYCLE, GREEN, GREY, ORANGE, PURPLE, VERMILION, backdrop, dots, feature_label, literal, span, thinned
+from .style import (
+    BLUE,
+    CYCLE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    VERMILION,
+    backdrop,
+    dots,
+    feature_label,
+    literal,
+    span,
+    thinned,
+)
 
 Density = tuple[np.ndarray, np.ndarray]
 
@@ -17,7 +31,11 @@ Density = tuple[np.ndarray, np.ndarray]
 def _members(ax: Axes, result: Result, x: np.ndarray, y: np.ndarray) -> None:
     members = result.members
     chosen, binary, off = np.asarray(members["member"]), members["p_binary"] > 0.5, members["p_off_sequence"] > 0.5
-    kinds = (~binary & ~off, BLUE, "single" if result.model.features.color else "member", "o"), (binary, ORANGE, "binary", "D"), (off, PURPLE, "off the sequence", "x")
+    kinds = (
+        (~binary & ~off, BLUE, "single" if result.model.features.color else "member", "o"),
+        (binary, ORANGE, "binary", "D"),
+        (off, PURPLE, "off the sequence", "x"),
+    )
     for mask, color, label, marker in kinds:
         if len(rows := thinned(chosen & np.asarray(mask))):
             dots(ax, x[rows], y[rows], color, label, marker)
@@ -28,14 +46,32 @@ def proper_motions(ax: Axes, result: Result) -> None:
     motion, chosen = result.catalog.astrometry[:, :2], np.asarray(result.members["member"])
     tables = result.model.structure.tables(result.parameters())
     center, covariances = tables.means[0, :2], tables.covariances[:, :2, :2]
-    reach = max(2.3 * np.sqrt(np.einsum("kii->ki", covariances).max()), 1.3 * span(np.abs(motion[chosen] - center), 0.005)[1])
+    reach = max(
+        2.3 * np.sqrt(np.einsum("kii->ki", covariances).max()), 1.3 * span(np.abs(motion[chosen] - center), 0.005)[1]
+    )
     backdrop(ax, motion[~chosen, 0], motion[~chosen, 1], [(middle - reach, middle + reach) for middle in center])
     _members(ax, result, motion[:, 0], motion[:, 1])
     for index, (mean, covariance) in enumerate(zip(tables.means[:, :2], covariances)):
         variances, axes = np.linalg.eigh(covariance)
         angle, (width, height) = np.degrees(np.arctan2(axes[1, 0], axes[0, 0])), 4 * np.sqrt(variances)
-        ax.add_patch(Ellipse(tuple(mean), width, height, angle=angle, fill=False, color="black", lw=0.9, zorder=3, label=None if index else "fitted Gaussians, 2σ"))
-    ax.set(xlabel=feature_label(result.model.features, "pmra"), ylabel=feature_label(result.model.features, "pmdec"), aspect="equal")
+        ax.add_patch(
+            Ellipse(
+                tuple(mean),
+                width,
+                height,
+                angle=angle,
+                fill=False,
+                color="black",
+                lw=0.9,
+                zorder=3,
+                label=None if index else "fitted Gaussians, 2σ",
+            )
+        )
+    ax.set(
+        xlabel=feature_label(result.model.features, "pmra"),
+        ylabel=feature_label(result.model.features, "pmdec"),
+        aspect="equal",
+    )
     ax.legend(loc="upper right", markerscale=2)
 
 
@@ -43,25 +79,50 @@ def color_magnitude(ax: Axes, result: Result, band: str | None = None, dereddene
     """The members, as observed over the field or dereddened, with both sequences (90% bands) and the reddening vector."""
     features, catalog, structure = result.model.features, result.catalog, result.model.structure
     if not features.color or band not in (None, *features.bands):
-        raise InputError(f"This run has no colour-magnitude diagram in that band; its bands are: {', '.join(features.bands) or 'none'}.")
+        raise InputError(
+            f"This run has no colour-magnitude diagram in that band; its bands are: {', '.join(features.bands) or 'none'}."
+        )
     index = 1 + features.bands.index(band) if band else catalog.reference_band
     name, chosen = features.photometry[index], np.asarray(result.members["member"])
-    x, y = (np.asarray(result.members[f"{each}_dereddened"]) for each in ("color", name)) if dereddened else catalog.photometry[:, [0, index]].T
-    curves = result.posterior["coefficients"][:, :, index - 1].reshape(-1, structure.basis.shape[1])[:1000] @ structure.basis.T
+    x, y = (
+        (np.asarray(result.members[f"{each}_dereddened"]) for each in ("color", name))
+        if dereddened
+        else catalog.photometry[:, [0, index]].T
+    )
+    curves = (
+        result.posterior["coefficients"][:, :, index - 1].reshape(-1, structure.basis.shape[1])[:1000]
+        @ structure.basis.T
+    )
     low, middle, high = np.quantile(curves, [0.05, 0.5, 0.95], axis=0)
-    limits = [span(np.r_[x[chosen], structure.knots], margin=0.08), span(np.r_[y[chosen & np.isfinite(x)], middle], margin=0.1)]
+    limits = [
+        span(np.r_[x[chosen], structure.knots], margin=0.08),
+        span(np.r_[y[chosen & np.isfinite(x)], middle], margin=0.1),
+    ]
     if not dereddened:
         backdrop(ax, x[~chosen], y[~chosen], limits)
     _members(ax, result, x, y)
-    for offset, style, label in ((0, "-", "single sequence"), (structure.binary_offset[index], "--", "binary sequence")):
+    for offset, style, label in (
+        (0, "-", "single sequence"),
+        (structure.binary_offset[index], "--", "binary sequence"),
+    ):
         ax.fill_between(structure.nodes, low + offset, high + offset, color="black", alpha=0.15, lw=0, zorder=3)
         ax.plot(structure.nodes, middle + offset, style, color="black", lw=0.9, label=label, zorder=3)
     av = max(round(0.15 * np.ptp(limits[0]) / max(abs(features.reddening[0]), 0.05)), 1)
     tail = np.array([limits[0][0] + 0.06 * np.ptp(limits[0]), limits[1][1] - 0.25 * np.ptp(limits[1])])
-    ax.annotate("", tail + av * np.array(features.reddening)[[0, index]], tuple(tail), arrowprops={"arrowstyle": "->", "color": VERMILION, "lw": 1.4})
+    ax.annotate(
+        "",
+        tail + av * np.array(features.reddening)[[0, index]],
+        tuple(tail),
+        arrowprops={"arrowstyle": "->", "color": VERMILION, "lw": 1.4},
+    )
     ax.annotate(f"A(V) = {av}", tuple(tail), (0, 5), textcoords="offset points", color=VERMILION)
     prefix = "Dereddened " * dereddened
-    ax.set(xlabel=prefix + feature_label(features, "color"), ylabel=prefix + feature_label(features, name), xlim=limits[0], ylim=limits[1][::-1])
+    ax.set(
+        xlabel=prefix + feature_label(features, "color"),
+        ylabel=prefix + feature_label(features, name),
+        xlim=limits[0],
+        ylim=limits[1][::-1],
+    )
     ax.legend(loc="upper right", markerscale=2)
 
 
@@ -77,13 +138,29 @@ def sky(ax: Axes, result: Result) -> None:
     if placed.any() and np.ptp(result.catalog.av_max) > 0:
         bins = int(np.clip(np.sqrt(placed.sum()) / 3, 5, 100))
         image = binned_statistic_2d(x[placed], y[placed], data["av_max"][placed], bins=bins, range=limits).statistic.T
-        shown = ax.imshow(image, "Greys", origin="lower", extent=(*limits[0], *limits[1]), vmin=0, vmax=1.4 * np.nanmax(image), interpolation="nearest")
+        shown = ax.imshow(
+            image,
+            "Greys",
+            origin="lower",
+            extent=(*limits[0], *limits[1]),
+            vmin=0,
+            vmax=1.4 * np.nanmax(image),
+            interpolation="nearest",
+        )
         ax.figure.colorbar(shown, ax=ax, label="av_max [mag]", shrink=0.8)
     else:
         backdrop(ax, x[~chosen], y[~chosen], limits)
     _members(ax, result, x, y)
-    labels = ("Right ascension [deg]", "Declination [deg]") if "ra" in data else ("Offset east [deg]", "Offset north [deg]")
-    ax.set(xlabel=labels[0], ylabel=labels[1], xlim=limits[0][::-1], ylim=limits[1], aspect=1 / max(np.cos(np.radians(np.mean(limits[1]))), 0.1))
+    labels = (
+        ("Right ascension [deg]", "Declination [deg]") if "ra" in data else ("Offset east [deg]", "Offset north [deg]")
+    )
+    ax.set(
+        xlabel=labels[0],
+        ylabel=labels[1],
+        xlim=limits[0][::-1],
+        ylim=limits[1],
+        aspect=1 / max(np.cos(np.radians(np.mean(limits[1]))), 0.1),
+    )
     if "ra" in data:
         ax.xaxis.set_major_formatter(lambda value, _: f"{round(value, 6) % 360:g}")
     ax.legend(loc="upper right", markerscale=2)
@@ -96,12 +173,18 @@ def density_band(ax: Axes, density: Density, color: str, label: str) -> None:
     ax.plot(grid, draws.mean(0), color=color, lw=1.1, label=literal(label))
 
 
-def distribution(ax: Axes, result: Result, feature: str, posterior: Density | None = None, prior: Density | None = None) -> None:
+def distribution(
+    ax: Axes, result: Result, feature: str, posterior: Density | None = None, prior: Density | None = None
+) -> None:
     """One feature's population density, prior against posterior. Densities from `density_draws` may be passed in."""
     posterior = posterior or result.density_draws()[feature]
     density_band(ax, prior or result.density_draws(prior=True)[feature], GREEN, "prior")
     density_band(ax, posterior, VERMILION, "posterior")
-    ax.set(xlabel=feature_label(result.model.features, feature), ylabel="Density", ylim=(0, 1.2 * np.quantile(posterior[1], 0.95, axis=0).max()))
+    ax.set(
+        xlabel=feature_label(result.model.features, feature),
+        ylabel="Density",
+        ylim=(0, 1.2 * np.quantile(posterior[1], 0.95, axis=0).max()),
+    )
 
 
 def probabilities(ax: Axes, result: Result) -> None:
@@ -122,9 +205,16 @@ def field_sample(result: Result) -> Table:
 def field_against_data(ax: Axes, result: Result, feature: str, sample: Table | None = None) -> None:
     """One feature of the catalogue, weighted by 1 - p, against a `field_sample` of the field model."""
     features, values = result.model.features, result.catalog.data[feature]
-    drawn = np.asarray((field_sample(result) if sample is None else sample)[features.color_name if feature == "color" else feature])
+    drawn = np.asarray(
+        (field_sample(result) if sample is None else sample)[features.color_name if feature == "color" else feature]
+    )
     limits = span(values, 0.005)
-    counts, edges = np.histogram(values, int(np.clip(np.sqrt(np.isfinite(values).sum()), 10, 50)), limits, weights=1 - np.asarray(result.members["p_member"]))
+    counts, edges = np.histogram(
+        values,
+        int(np.clip(np.sqrt(np.isfinite(values).sum()), 10, 50)),
+        limits,
+        weights=1 - np.asarray(result.members["p_member"]),
+    )
     model = np.histogram(drawn, edges)[0]
     ax.stairs(counts, edges, fill=True, color="#cccccc", label="data")
     ax.stairs(model * counts.sum() / max(model.sum(), 1), edges, color=VERMILION, lw=1.1, label="field model")
@@ -138,4 +228,7 @@ def trace(ax: Axes, result: Result, parameter: str) -> None:
     for row in np.nonzero(result.sample_stats.get("diverging", np.zeros((0, 0))))[1][:200]:
         ax.axvline(row, ymax=0.06, color=GREY, lw=0.8)
     unit = result.summary["parameters"].get(parameter, {}).get("unit")
-    ax.set(xlabel="Draw", ylabel=("log density" if parameter == "lp" else parameter.replace("_", " ")) + (f" [{unit}]" if unit else ""))
+    ax.set(
+        xlabel="Draw",
+        ylabel=("log density" if parameter == "lp" else parameter.replace("_", " ")) + (f" [{unit}]" if unit else ""),
+    )

@@ -22,11 +22,19 @@ def _draw(result: Result, folder: Path) -> Iterator[tuple[str, str, bool]]:
     features = result.model.features
     with figure_file(folder / "proper_motions") as (ax,):
         figures.proper_motions(ax, result)
-    yield "proper_motions", "Proper motions, with the cluster's Gaussians before they are widened by each source's errors.", False
+    yield (
+        "proper_motions",
+        "Proper motions, with the cluster's Gaussians before they are widened by each source's errors.",
+        False,
+    )
     if features.color:
         with figure_file(folder / "color_magnitude") as (ax,):
             figures.color_magnitude(ax, result)
-        yield "color_magnitude", "Observed photometry. The sequences are free of extinction; their shading is the central 90%.", False
+        yield (
+            "color_magnitude",
+            "Observed photometry. The sequences are free of extinction; their shading is the central 90%.",
+            False,
+        )
     if features.color and result.catalog.has_extinction:
         with figure_file(folder / "color_magnitude_dereddened") as (ax,):
             figures.color_magnitude(ax, result, dereddened=True)
@@ -40,12 +48,20 @@ def _draw(result: Result, folder: Path) -> Iterator[tuple[str, str, bool]]:
     yield "probabilities", "Membership probabilities. A clean separation leaves few sources in the middle.", False
 
     names = (*features.astrometry, *features.photometry)
-    posterior, prior, sample = result.density_draws(), result.density_draws(prior=True, count=50), figures.field_sample(result)
+    posterior, prior, sample = (
+        result.density_draws(),
+        result.density_draws(prior=True, count=50),
+        figures.field_sample(result),
+    )
     with figure_file(folder / "distributions", panels=len(names)) as axes:
         for ax, name in zip(axes, names):
             figures.distribution(ax, result, name, posterior[name], prior[name])
         axes[0].legend(loc="upper right")
-    yield "distributions", "The population's distributions, free of extinction, binaries included: the mean and central 90%.", True
+    yield (
+        "distributions",
+        "The population's distributions, free of extinction, binaries included: the mean and central 90%.",
+        True,
+    )
     with figure_file(folder / "field", panels=len(names)) as axes:
         for ax, name in zip(axes, names):
             figures.field_against_data(ax, result, name, sample)
@@ -70,14 +86,30 @@ def write_report(result: Result, folder: str | os.PathLike) -> Path:
     """Writes report.html, and figures/ as PNG and PDF, into `folder`. Returns the page's path."""
     pictures = make_writable_folder(Path(folder) / "figures")
     drawn = [
-        {"name": name, "caption": caption, "wide": wide, "png": base64.b64encode((pictures / f"{name}.png").read_bytes()).decode()}
+        {
+            "name": name,
+            "caption": caption,
+            "wide": wide,
+            "png": base64.b64encode((pictures / f"{name}.png").read_bytes()).decode(),
+        }
         for name, caption, wide in _draw(result, pictures)
     ]
     parameters = {
-        name: (*_with_interval(parameter, 100 if name.endswith("fraction") else 1), "%" if name.endswith("fraction") else parameter["unit"])
+        name: (
+            *_with_interval(parameter, 100 if name.endswith("fraction") else 1),
+            "%" if name.endswith("fraction") else parameter["unit"],
+        )
         for name, parameter in result.summary["parameters"].items()
     }
-    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string((files(__package__) / "report.html").read_text("utf-8"))
-    page = template.render(summary=result.summary, parameters=parameters, figures=drawn, settings=result.config.to_toml(), model=result.model.describe())
+    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(
+        (files(__package__) / "report.html").read_text("utf-8")
+    )
+    page = template.render(
+        summary=result.summary,
+        parameters=parameters,
+        figures=drawn,
+        settings=result.config.to_toml(),
+        model=result.model.describe(),
+    )
     write_text(Path(folder) / "report.html", page)
     return Path(folder) / "report.html"

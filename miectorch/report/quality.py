@@ -41,11 +41,17 @@ def calibration_curve(ax: Axes, table: Table) -> None:
     ax.set(xlabel="Membership probability", ylabel="Share of true members", aspect="equal")
 
 
-def classification_errors(ax: Axes, catalog: Catalog, chosen: np.ndarray, member: np.ndarray, kind: str = "astrometry") -> None:
+def classification_errors(
+    ax: Axes, catalog: Catalog, chosen: np.ndarray, member: np.ndarray, kind: str = "astrometry"
+) -> None:
     """True positives, false positives and false negatives, in proper motion or (`photometry`) colour and magnitude."""
     columns = [0, 1 if kind == "astrometry" else catalog.reference_band]
     x, y = getattr(catalog, kind)[:, columns].T
-    groups = (chosen & member, "#999999", "true positive", "o"), (chosen & ~member, VERMILION, "false positive", "x"), (~chosen & member, GREEN, "false negative", "+")
+    groups = (
+        (chosen & member, "#999999", "true positive", "o"),
+        (chosen & ~member, VERMILION, "false positive", "x"),
+        (~chosen & member, GREEN, "false negative", "+"),
+    )
     for mask, color, label, marker in groups:
         dots(ax, x[thinned(mask)], y[thinned(mask)], color, label, marker)
     xlabel, ylabel = (feature_label(catalog.features, getattr(catalog.features, kind)[column]) for column in columns)

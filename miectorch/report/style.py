@@ -14,7 +14,15 @@ from ..atomic import atomic_path
 from ..catalog.catalog import Features
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#777777"
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#777777",
+)
 CYCLE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
 MAX_POINTS = 5000
 _GREYS = LinearSegmentedColormap.from_list("field", ["#dedede", "#606060"])
@@ -30,7 +38,9 @@ def literal(text: str) -> str:
 
 def feature_label(features: Features, name: str) -> str:
     """An axis label with its unit."""
-    return _LABELS.get(name) or literal(f"{' − '.join(features.color) if name == 'color' else name.replace('absolute_', 'Absolute ')} [mag]")
+    return _LABELS.get(name) or literal(
+        f"{' − '.join(features.color) if name == 'color' else name.replace('absolute_', 'Absolute ')} [mag]"
+    )
 
 
 def thinned(mask: np.ndarray) -> np.ndarray:
@@ -52,7 +62,15 @@ def backdrop(ax: Axes, x: np.ndarray, y: np.ndarray, limits: list[tuple[float, f
         ax.plot(x[inside], y[inside], "o", color="#bbbbbb", ms=1.6, mew=0, label="field", rasterized=True)
     else:
         counts = np.histogram2d(x[inside], y[inside], 110, limits)[0].T
-        ax.imshow(np.ma.masked_equal(counts, 0), _GREYS, LogNorm(), origin="lower", aspect="auto", extent=(*limits[0], *limits[1]), interpolation="nearest")
+        ax.imshow(
+            np.ma.masked_equal(counts, 0),
+            _GREYS,
+            LogNorm(),
+            origin="lower",
+            aspect="auto",
+            extent=(*limits[0], *limits[1]),
+            interpolation="nearest",
+        )
         ax.plot([], [], "s", color="#aaaaaa", ms=2, label="field")
     ax.set(xlim=limits[0], ylim=limits[1])
 
@@ -71,7 +89,9 @@ def figure_file(stem: Path, rows: int = 1, columns: int = 1, panels: int | None 
         columns = min(panels, 3 if panels in (5, 6, 9) else 4)
         rows = -(-panels // columns)
     width, height = (4.6, 4.1) if panels is None else (9.2 / max(columns, 3), 2.1)
-    defaults = {key: value for key, value in rcParamsDefault.items() if key.startswith(("text.", "font.", "axes.", "savefig."))}
+    defaults = {
+        key: value for key, value in rcParamsDefault.items() if key.startswith(("text.", "font.", "axes.", "savefig."))
+    }
     with rc_context(defaults | _STYLE):
         figure = Figure((width * columns, height * rows), layout="constrained")
         yield [figure.add_subplot(rows, columns, index + 1) for index in range(panels or rows * columns)]

@@ -27,7 +27,11 @@ def _settings_for(config: Config, catalog: Any, settings: dict[str, Any]) -> Con
         raise InputError(f"The fit has fixed {fixed[0]}; classify can change only {', '.join(CLASSIFY_SETTINGS)}.")
     config = replace(config, device=None, backend=None, threads=None)  # this may be another machine
     if isinstance(catalog, Catalog):  # it knows its own columns and, if it has any, its own extinction
-        own = ("columns", "av_max", "av_min", "extinction_map", "map_scale", "map_frame") if catalog.has_extinction else ("columns",)
+        own = (
+            ("columns", "av_max", "av_min", "extinction_map", "map_scale", "map_frame")
+            if catalog.has_extinction
+            else ("columns",)
+        )
         config = replace(config, **{name: getattr(catalog.config, name) for name in own})
     if {"av_max", "extinction_map"} & set(settings):
         config = replace(config, av_max=None, extinction_map=None, map_scale=None, map_frame=None)
@@ -42,7 +46,9 @@ def _conform(chunk: Catalog, model: Model) -> tuple[Catalog, list[str]]:
     if not len(chunk):
         raise InputError("The catalogue has no rows.")
     if model.av_max_fallback is not None and not chunk.has_extinction:
-        raise InputError("The fit used extinction, but this catalogue has no av_max. Give --av-max (0 for none) or --extinction-map.")
+        raise InputError(
+            "The fit used extinction, but this catalogue has no av_max. Give --av-max (0 for none) or --extinction-map."
+        )
     remarks = list(chunk.warnings)
     if "parallax" in model.features.astrometry and "parallax" not in chunk.data:
         remarks.append("The fit used the parallax, but this catalogue has none; it counts as missing.")
@@ -51,16 +57,22 @@ def _conform(chunk: Catalog, model: Model) -> tuple[Catalog, list[str]]:
     return replace(chunk, features=model.features, av_max_default=model.av_max_fallback), remarks
 
 
-def classify_chunks(model: Model, draws: Values, config: Config, catalog: Any, settings: dict[str, Any]) -> Iterator[Table]:
+def classify_chunks(
+    model: Model, draws: Values, config: Config, catalog: Any, settings: dict[str, Any]
+) -> Iterator[Table]:
     """The members table of `catalog`, in consecutive pieces."""
     config = _settings_for(config, catalog, settings)
     reading = replace(config, photometry=bool(model.features.color))
     if isinstance(catalog, Catalog):
         whole = reread(catalog, reading)
-        chunks: Iterator[Catalog] = (whole.take(slice(start, start + CHUNK_ROWS)) for start in range(0, max(len(whole), 1), CHUNK_ROWS))
+        chunks: Iterator[Catalog] = (
+            whole.take(slice(start, start + CHUNK_ROWS)) for start in range(0, max(len(whole), 1), CHUNK_ROWS)
+        )
     else:
         chunks = read_chunks(catalog, reading, CHUNK_ROWS)
-    engine = Engine.choose(config.backend, config.device, config.threads, config.av_steps, len(model.features.reddening))
+    engine = Engine.choose(
+        config.backend, config.device, config.threads, config.av_steps, len(model.features.reddening)
+    )
     said: set[str] = set()
     with Progress("Classifying", "sources") as progress:
         for chunk in chunks:

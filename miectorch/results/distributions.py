@@ -26,15 +26,25 @@ def prior_draws(model: Model, count: int, seed: int = 0) -> list[Values]:
 def _motion(tables: Tables, axis: int, edges: np.ndarray) -> np.ndarray:
     binaries = np.exp(tables.log_class_weights[1])
     weights = np.array([1 - binaries, binaries]) @ np.exp(tables.log_component_weights)
-    return np.diff(ndtr((edges[:, None] - tables.means[:, axis]) / np.sqrt(tables.covariances[:, axis, axis])) @ weights)
+    return np.diff(
+        ndtr((edges[:, None] - tables.means[:, axis]) / np.sqrt(tables.covariances[:, axis, axis])) @ weights
+    )
 
 
 def _light(tables: Tables, feature: int, offset: float, edges: np.ndarray) -> np.ndarray:
     """Mass per bin of the true colour, or of a magnitude with its intrinsic scatter and the binaries' `offset`."""
     classes = np.exp(tables.log_class_weights[:2] - np.logaddexp(*tables.log_class_weights[:2]))
-    places = np.interp(tables.track[:, feature] + np.array([[0], [offset]]), (edges[1:] + edges[:-1]) / 2, np.arange(len(edges) - 1), -2, -2)
+    places = np.interp(
+        tables.track[:, feature] + np.array([[0], [offset]]),
+        (edges[1:] + edges[:-1]) / 2,
+        np.arange(len(edges) - 1),
+        -2,
+        -2,
+    )
     mass, below = classes[:, None] * np.exp(tables.log_node_weights) * (places >= 0), places.clip(0).astype(int)
-    binned = sum(np.bincount((below + step).ravel(), (mass * abs(1 - step - places % 1)).ravel(), len(edges)) for step in (0, 1))
+    binned = sum(
+        np.bincount((below + step).ravel(), (mass * abs(1 - step - places % 1)).ravel(), len(edges)) for step in (0, 1)
+    )
     sigma = np.sqrt(tables.scatter[feature, feature]) / (edges[1] - edges[0]) if feature else 0
     return gaussian_filter1d(np.asarray(binned)[:-1], max(sigma, 1.0), mode="constant")
 
@@ -57,14 +67,22 @@ def _edges(model: Model, posterior: list[Tables]) -> dict[str, np.ndarray]:
     return {name: np.linspace(low, high, _POINTS + 1) for name, (low, high) in limits.items()}
 
 
-def density_draws(model: Model, posterior: list[Values], draws: list[Values]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def density_draws(
+    model: Model, posterior: list[Values], draws: list[Values]
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """For each feature, a grid that spans the `posterior` [points], and the density at each of `draws` [draws, points].
 
     With a parallax, `absolute_BAND` is each band less the distance modulus of the draw's mean parallax.
     """
     structure = replace(model.structure, color_nodes=_NODES)
-    edges, tables = _edges(model, [structure.tables(values) for values in posterior]), [structure.tables(values) for values in draws]
-    masses = {name: [_motion(each, axis, edges[name]) for each in tables] for axis, name in enumerate(model.features.astrometry)}
+    edges, tables = (
+        _edges(model, [structure.tables(values) for values in posterior]),
+        [structure.tables(values) for values in draws],
+    )
+    masses = {
+        name: [_motion(each, axis, edges[name]) for each in tables]
+        for axis, name in enumerate(model.features.astrometry)
+    }
     for feature, name in enumerate(model.features.photometry):
         masses[name] = [_light(each, feature, structure.binary_offset[feature], edges[name]) for each in tables]
     if "parallax" in masses and min(values["astrometry_mean"][2] for values in posterior) > 0:
@@ -72,8 +90,14 @@ def density_draws(model: Model, posterior: list[Values], draws: list[Values]) ->
         moduli = np.nan_to_num(distance_modulus(np.array([each.means[0, 2] for each in tables])), nan=usual)
         for feature, band in enumerate(model.features.bands, 1):
             edges[f"absolute_{band}"] = own = edges[band] - usual
-            masses[f"absolute_{band}"] = [_light(each, feature, structure.binary_offset[feature], own + modulus) for each, modulus in zip(tables, moduli)]
-    return {name: ((edges[name][1:] + edges[name][:-1]) / 2, np.array(mass) / np.diff(edges[name])) for name, mass in masses.items()}
+            masses[f"absolute_{band}"] = [
+                _light(each, feature, structure.binary_offset[feature], own + modulus)
+                for each, modulus in zip(tables, moduli)
+            ]
+    return {
+        name: ((edges[name][1:] + edges[name][:-1]) / 2, np.array(mass) / np.diff(edges[name]))
+        for name, mass in masses.items()
+    }
 
 
 def distribution_table(densities: dict[str, tuple[np.ndarray, np.ndarray]]) -> Table:
@@ -81,7 +105,9 @@ def distribution_table(densities: dict[str, tuple[np.ndarray, np.ndarray]]) -> T
     parts = []
     for name, (grid, draws) in densities.items():
         low, high = np.quantile(draws, INTERVAL, axis=0)
-        parts.append(Table({"feature": [name] * len(grid), "value": grid, "density": draws.mean(0), "low": low, "high": high}))
+        parts.append(
+            Table({"feature": [name] * len(grid), "value": grid, "density": draws.mean(0), "low": low, "high": high})
+        )
     table = vstack(parts)
     table["value"].description = "mas/yr for pmra and pmdec, mas for parallax, mag otherwise"
     table["density"].description = "per unit of value"

@@ -36,10 +36,17 @@ def _write_posterior(result: Result, path: Path) -> None:
               "band": features.bands, "feature": features.photometry, "av_range": ("within", "beyond")}  # fmt: skip
     groups = {}
     for group, arrays in (("posterior", result.posterior), ("sample_stats", result.sample_stats)):
-        variables = {name: (["chain", "draw", *_DIMENSIONS.get(name.removeprefix("binary_"), [])], values) for name, values in arrays.items()}
+        variables = {
+            name: (["chain", "draw", *_DIMENSIONS.get(name.removeprefix("binary_"), [])], values)
+            for name, values in arrays.items()
+        }
         if variables:
-            dataset = xarray.Dataset(variables, attrs={"inference_library": "miectorch", "method": result.config.method})
-            groups[group] = dataset.assign_coords({name: list(labels.get(str(name), range(size)))[:size] for name, size in dataset.sizes.items()})
+            dataset = xarray.Dataset(
+                variables, attrs={"inference_library": "miectorch", "method": result.config.method}
+            )
+            groups[group] = dataset.assign_coords(
+                {name: list(labels.get(str(name), range(size)))[:size] for name, size in dataset.sizes.items()}
+            )
     xarray.DataTree.from_dict(groups).to_netcdf(path, engine="h5netcdf")
 
 
@@ -51,15 +58,21 @@ def _write(result: Result, folder: Path) -> None:
     # FITS column names ignore case, which would confuse g with G.
     sources = result.catalog.to_table()
     names = sources.colnames
-    sources.rename_columns(names, [f"c{index}_{name}".encode("ascii", "replace").decode() for index, name in enumerate(names)])
+    sources.rename_columns(
+        names, [f"c{index}_{name}".encode("ascii", "replace").decode() for index, name in enumerate(names)]
+    )
     write_table(sources, folder / "sources.fits")
     _write_posterior(result, folder / "posterior.nc")
-    (folder / "model.json").write_text(json.dumps({"model": to_plain(result.model), "source_columns": names}), encoding="utf-8")
+    (folder / "model.json").write_text(
+        json.dumps({"model": to_plain(result.model), "source_columns": names}), encoding="utf-8"
+    )
     (folder / "config.toml").write_text(result.config.to_toml(), encoding="utf-8")
     result.distributions().write(folder / "distributions.ecsv")
     write_report(result, folder)
     seconds = result.summary["seconds"] | {"writing": round(time.perf_counter() - start, 3)}
-    (folder / "summary.json").write_text(json.dumps(result.summary | {"seconds": seconds}, indent=2, allow_nan=False), encoding="utf-8")
+    (folder / "summary.json").write_text(
+        json.dumps(result.summary | {"seconds": seconds}, indent=2, allow_nan=False), encoding="utf-8"
+    )
 
 
 def save(result: Result, folder: str | os.PathLike, overwrite: bool = False) -> None:
@@ -84,7 +97,11 @@ def _read_table(path: Path) -> Table:
     table = Table.read(path, format="fits", mask_invalid=False, unit_parse_strict="silent")
     for name in table.colnames:
         values = np.asarray(table[name])
-        native = np.strings.decode(values, "utf-8") if values.dtype.kind == "S" else values.astype(values.dtype.newbyteorder("="))
+        native = (
+            np.strings.decode(values, "utf-8")
+            if values.dtype.kind == "S"
+            else values.astype(values.dtype.newbyteorder("="))
+        )
         table[name] = table.Column(native, unit=table[name].unit)
     return table
 
@@ -95,11 +112,19 @@ def _read(folder: Path, summary: dict) -> Result:
     saved = json.loads((folder / "model.json").read_text(encoding="utf-8"))
     model, config = from_plain(Model, saved["model"]), Config.from_toml(folder / "config.toml")
     with xarray.open_datatree(folder / "posterior.nc", engine="h5netcdf") as tree:
-        groups = {group: {str(name): array.values for name, array in node.data_vars.items()} for group, node in tree.children.items()}
-    data = {name: np.asarray(column) for name, column in zip(saved["source_columns"], _read_table(folder / "sources.fits").itercols(), strict=True)}
+        groups = {
+            group: {str(name): array.values for name, array in node.data_vars.items()}
+            for group, node in tree.children.items()
+        }
+    data = {
+        name: np.asarray(column)
+        for name, column in zip(saved["source_columns"], _read_table(folder / "sources.fits").itercols(), strict=True)
+    }
     catalog = Catalog(data, model.features, Config(**config.reading()), summary["columns"], tuple(summary["notes"]))
     members = _read_table(folder / "members.fits")
-    shapes_fit = all(groups["posterior"][name].shape[2:] == block.typical().shape for name, block in model.prior.blocks.items())
+    shapes_fit = all(
+        groups["posterior"][name].shape[2:] == block.typical().shape for name, block in model.prior.blocks.items()
+    )
     if not shapes_fit or not len(members) == len(catalog) == summary["n_sources"]:
         raise ValueError("its files are not from the same fit")
     return Result(members, summary, config, model, groups["posterior"], groups.get("sample_stats", {}), catalog)
@@ -109,13 +134,19 @@ def load(folder: str | os.PathLike) -> Result:
     """Opens a run folder. Raises an InputError if it is unfinished, damaged or from a newer release."""
     folder = Path(folder)
     if not (folder / "summary.json").is_file():
-        raise InputError(f"{folder} is not a finished run: it has no summary.json. If a fit was interrupted, repeat its command with --resume.")
+        raise InputError(
+            f"{folder} is not a finished run: it has no summary.json. If a fit was interrupted, repeat its command with --resume."
+        )
     try:
         summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
         if summary["format_version"] > FORMAT_VERSION:
-            raise InputError(f"{folder} has format_version {summary['format_version']}, and this miectorch reads up to {FORMAT_VERSION}. Upgrade miectorch.")
+            raise InputError(
+                f"{folder} has format_version {summary['format_version']}, and this miectorch reads up to {FORMAT_VERSION}. Upgrade miectorch."
+            )
         return _read(folder, summary)
     except InputError:
         raise
     except Exception as error:  # four libraries read these files, each with its own errors
-        raise InputError(f"The run folder {folder} is damaged ({type(error).__name__}: {error}). Restore it, or fit again.") from None
+        raise InputError(
+            f"The run folder {folder} is damaged ({type(error).__name__}: {error}). Restore it, or fit again."
+        ) from None

@@ -23,7 +23,10 @@ def _moments(each_draw: Iterable[SourceTerms]) -> np.ndarray:
     total, count = np.zeros(()), 0
     for terms in each_draw:
         p, binary, av = probabilities(terms), terms.p_binary, terms.av_mean
-        total, count = total + np.array([p, binary, av, p**2, binary**2, av**2 + terms.av_variance, terms.p_off_sequence]), count + 1
+        total, count = (
+            total + np.array([p, binary, av, p**2, binary**2, av**2 + terms.av_variance, terms.p_off_sequence]),
+            count + 1,
+        )
     return total / count
 
 
@@ -45,7 +48,13 @@ def _average(model: Model, sources: Sources, draws: list[Values], engine: Engine
 
 
 def members_table(
-    catalog: Catalog, model: Model, draws: Values, config: Config, engine: Engine, sources: Sources | None = None, count: int = DRAWS
+    catalog: Catalog,
+    model: Model,
+    draws: Values,
+    config: Config,
+    engine: Engine,
+    sources: Sources | None = None,
+    count: int = DRAWS,
 ) -> Table:
     """One row per source of `catalog`, from `count` of the `draws`. docs/outputs.md describes the columns."""
     moments = _average(model, sources or model.sources(catalog, engine), model.thinned(draws, count), engine)

@@ -5,14 +5,25 @@ import numpy as np
 from ..inference import Model
 from ..inference.prior import Values
 from ..inference.structure import covariances, mixture_names
-from ..likelihood import ClusterAstrometry, ClusterPhotometry, ColorDistribution, FieldMixture, MembershipModel, SplineSequence
+from ..likelihood import (
+    ClusterAstrometry,
+    ClusterPhotometry,
+    ColorDistribution,
+    FieldMixture,
+    MembershipModel,
+    SplineSequence,
+)
 
 
 def _photometry(model: Model, values: Values) -> ClusterPhotometry:
     structure = model.structure
     if not len(structure.knots):  # a colour that no source has, so every photometric term is 1
-        return ClusterPhotometry(SplineSequence([0, 1], np.zeros((0, 4))), ColorDistribution([1], np.zeros(1), [1], [0, 1]), [1], [0], 1)
-    colors = ColorDistribution(values["color_weights"], values["color_means"], values["color_sigmas"], structure.knots[[0, -1]])
+        return ClusterPhotometry(
+            SplineSequence([0, 1], np.zeros((0, 4))), ColorDistribution([1], np.zeros(1), [1], [0, 1]), [1], [0], 1
+        )
+    colors = ColorDistribution(
+        values["color_weights"], values["color_means"], values["color_sigmas"], structure.knots[[0, -1]]
+    )
     return ClusterPhotometry(
         SplineSequence(structure.knots, values["coefficients"]), colors, values["dispersion"], structure.reddening, structure.color_nodes,
         shared_scatter=float(values.get("shared_scatter", [0])[0]), av_excess=float(values.get("av_shares", [1, 0])[1]),
@@ -22,7 +33,11 @@ def _photometry(model: Model, values: Values) -> ClusterPhotometry:
 def membership_module(model: Model, values: Values) -> MembershipModel:
     """`model` at the parameters `values`. The cells' effects are the caller's `prior_shift`."""
     moving = [
-        ClusterAstrometry(values[f"{name}_weights"], values[f"{name}_mean"], covariances(values[f"{name}_sigmas"], values[f"{name}_correlations"])[0])
+        ClusterAstrometry(
+            values[f"{name}_weights"],
+            values[f"{name}_mean"],
+            covariances(values[f"{name}_sigmas"], values[f"{name}_correlations"])[0],
+        )
         for name in mixture_names(values)
     ]
     field = model.field

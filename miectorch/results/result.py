@@ -62,14 +62,20 @@ class Result:
 
     def tensors(self, catalog: Catalog | None = None, draw: int | None = None) -> dict[str, Any]:
         """The keyword arguments of `module(draw)` for `catalog`, by default the fitted one."""
-        catalog, structure, values = self.catalog if catalog is None else catalog, self.model.structure, self.parameters(draw)
+        catalog, structure, values = (
+            self.catalog if catalog is None else catalog,
+            self.model.structure,
+            self.parameters(draw),
+        )
         names = ("astrometry", "astrometry_covariance", "photometry", "photometry_covariance", "av_max", "av_min")
         shift = (structure.cells.design @ values.get("prior_effects", np.zeros(0)))[structure.cells.index(catalog)]
         return {name: torch.tensor(getattr(catalog, name)) for name in names} | {"prior_shift": torch.tensor(shift)}
 
     def parameters(self, draw: int | None = None) -> dict[str, np.ndarray]:
         """The cluster's parameters at one draw (counted across chains), or at the most central one."""
-        flat = {name: self.posterior[name].reshape(-1, *self.posterior[name].shape[2:]) for name in self.model.prior.blocks}
+        flat = {
+            name: self.posterior[name].reshape(-1, *self.posterior[name].shape[2:]) for name in self.model.prior.blocks
+        }
         if draw is None:  # a mean would blend mixture components that trade places
             joined = np.hstack([values.reshape(len(values), -1) for values in flat.values()])
             draw = int((((joined - np.median(joined, 0)) / (joined.std(0) + 1e-12)) ** 2).sum(1).argmin())

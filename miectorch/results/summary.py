@@ -45,7 +45,9 @@ def _parameters(draws: Values) -> dict[str, dict[str, Any]]:
     for name, values in draws.items():
         if values.ndim == 2:
             low, median, high = np.quantile(values, [INTERVAL[0], 0.5, INTERVAL[1]])
-            unit = {"pmra": "mas/yr", "pmdec": "mas/yr", "parallax": "mas", "distance": "pc"}.get(name.removesuffix("_dispersion"), "")
+            unit = {"pmra": "mas/yr", "pmdec": "mas/yr", "parallax": "mas", "distance": "pc"}.get(
+                name.removesuffix("_dispersion"), ""
+            )
             described[name] = {"median": median, "std": values.std(), "low": low, "high": high, "unit": unit}
     return described
 
@@ -54,7 +56,9 @@ def _sampler_warnings(config: Config, samples: Samples) -> list[str]:
     found, warnings = samples.diagnostics, []
     if found is None:
         if not samples.converged:
-            warnings.append("NOT CONVERGED: the search for the mode did not end at a clear maximum, so the Laplace intervals are unreliable. Use --method nuts.")
+            warnings.append(
+                "NOT CONVERGED: the search for the mode did not end at a clear maximum, so the Laplace intervals are unreliable. Use --method nuts."
+            )
     else:
         (rhat, ess), share = TARGETS[config.thorough], samples.statistics["diverging"].mean()
         if found.max_rhat > rhat or found.min_ess < ess:
@@ -64,40 +68,67 @@ def _sampler_warnings(config: Config, samples: Samples) -> list[str]:
                 "the model with fewer --knots, --color-components or --astrometry-components."
             )
         if share > MAX_DIVERGENT_SHARE:
-            warnings.append(f"NOT CONVERGED: {share:.1%} of the draws diverged, so the posterior may be biased. Use --thorough, which takes smaller steps.")
+            warnings.append(
+                f"NOT CONVERGED: {share:.1%} of the draws diverged, so the posterior may be biased. Use --thorough, which takes smaller steps."
+            )
     if not (grid := samples.shortcuts["color_grid"]).acceptable:
-        warnings.append(f"The colour grid is too coarse: doubling it moves probabilities by up to {grid.probability:.3f}. Raise --color-nodes, or leave it out.")
+        warnings.append(
+            f"The colour grid is too coarse: doubling it moves probabilities by up to {grid.probability:.3f}. Raise --color-nodes, or leave it out."
+        )
     if "windows" in samples.shortcuts and samples.shortcuts["windows"].log_density > MAX_LOG_DENSITY_SCATTER:
-        warnings.append("The sampler's windows stayed too narrow, so the intervals may be off. The sequence is poorly constrained: try fewer --knots.")
+        warnings.append(
+            "The sampler's windows stayed too narrow, so the intervals may be off. The sequence is poorly constrained: try fewer --knots."
+        )
     return warnings
 
 
-def _model_warnings(catalog: Catalog, config: Config, estimate: Estimate, parameters: dict, members: Table) -> list[str]:
+def _model_warnings(
+    catalog: Catalog, config: Config, estimate: Estimate, parameters: dict, members: Table
+) -> list[str]:
     warnings, count = list(estimate.doubts), int(members["member"].sum())
     if count < 15:
         warnings.append(f"Only {count} members were found, so the cluster may be a chance grouping. Check the figures.")
     if (share := parameters.get("off_sequence_fraction", {"median": 0})["median"]) > 0.4:
-        warnings.append(f"{share:.0%} of the members lie off the sequence, so the photometric results mean little. Check av_max, or try another --color.")
+        warnings.append(
+            f"{share:.0%} of the members lie off the sequence, so the photometric results mean little. Check av_max, or try another --color."
+        )
     if catalog.av_max.any() and not config.field_extinction:
-        warnings.append("The field model ignores av_max, as the paper's does, so the probabilities and the expected rates are not calibrated. Choose the threshold with `miectorch evaluate`, or use the default model.")
+        warnings.append(
+            "The field model ignores av_max, as the paper's does, so the probabilities and the expected rates are not calibrated. Choose the threshold with `miectorch evaluate`, or use the default model."
+        )
     field = estimate.model.field
-    if any(mixture and len(mixture.weights) > config.field_components for mixture in (field.astrometry, field.photometry)):
+    if any(
+        mixture and len(mixture.weights) > config.field_components for mixture in (field.astrometry, field.photometry)
+    ):
         warnings.append(f"The field reached its cap of {config.field_components} Gaussians. Raise --field-components.")
     widths = estimate.model.prior.blocks["astrometry_sigmas"]
     if isinstance(widths, Limited) and "parallax" in catalog.features.astrometry:
         sigmas = estimate.model.prior.constrain(estimate.laplace.mode)["astrometry_sigmas"]
         if (sigmas[:, :2] > 0.9 * widths.limit[:, :2]).any(1).all():
-            warnings.append("Even the cluster's core is as wide as --velocity-dispersion allows. Raise it if the cluster is hot, or spans many degrees.")
+            warnings.append(
+                "Even the cluster's core is as wide as --velocity-dispersion allows. Raise it if the cluster is hot, or spans many degrees."
+            )
     return warnings
 
 
 def summarize(
-    catalog: Catalog, config: Config, engine: Engine, estimate: Estimate, samples: Samples, draws: Values, members: Table
+    catalog: Catalog,
+    config: Config,
+    engine: Engine,
+    estimate: Estimate,
+    samples: Samples,
+    draws: Values,
+    members: Table,
 ) -> dict[str, Any]:
     """The contents of summary.json, but for the times."""
     p, chosen, found = np.asarray(members["p_member"]), np.asarray(members["member"]), samples.diagnostics
     parameters = _parameters(draws)
-    warnings = [*_sampler_warnings(config, samples), *_model_warnings(catalog, config, estimate, parameters, members), *engine.warnings, *catalog.warnings]
+    warnings = [
+        *_sampler_warnings(config, samples),
+        *_model_warnings(catalog, config, estimate, parameters, members),
+        *engine.warnings,
+        *catalog.warnings,
+    ]
     return to_plain(
         {
             "format_version": FORMAT_VERSION,
@@ -125,6 +156,7 @@ def summarize(
             "notes": catalog.notes,
             "catalog": str(catalog.source) if isinstance(catalog.source, (str, PathLike)) else None,
             "catalog_sha256": catalog.fingerprint(),
-            "versions": {"miectorch": __version__} | {name: version(name) for name in ("torch", "pyro-ppl", "numpy", "scipy", "astropy")},
+            "versions": {"miectorch": __version__}
+            | {name: version(name) for name in ("torch", "pyro-ppl", "numpy", "scipy", "astropy")},
         }
     )

@@ -18,7 +18,7 @@ BANDS = ("i", "Y", "J", "H", "K")
 COLOR_RANGE = (0.8, 8.0)
 _LIMIT = 100.0  # mas/yr
 _DEPTHS = np.array([23.2, 20.7, 19.9, 19.3, 19.0])  # the magnitudes whose errors are 0.1
-_LOSSES = np.array([0.0, 0.21, 0.07, 0.075, 0.05])  # the shares missing at random
+_LOSSES = np.array([0.0, 0.19, 0.07, 0.075, 0.05])  # the shares missing at random
 
 # A smooth dwarf sequence at the Pleiades: Y, J, H and K against i-K.
 sequence = CubicSpline(
@@ -49,7 +49,9 @@ class Population:
     rough: bool = False  # break the model as a real cloud does: a noisy map, R_V = 4.5, foreground stars, unequal pairs
 
 
-def _colors(rng: np.random.Generator, count: int, weights: list[float], means: list[float], sigmas: list[float]) -> np.ndarray:
+def _colors(
+    rng: np.random.Generator, count: int, weights: list[float], means: list[float], sigmas: list[float]
+) -> np.ndarray:
     colors = np.full(count, np.nan)
     while (todo := np.flatnonzero(~((colors > COLOR_RANGE[0]) & (colors < COLOR_RANGE[1])))).size:
         pick = rng.choice(len(weights), len(todo), p=weights)
@@ -61,10 +63,17 @@ def _field_features(rng: np.random.Generator, count: int) -> np.ndarray:
     """Dwarfs that grow in number with distance until the survey's depth cuts them off, and some red galaxies."""
     stars = np.zeros((0, 5))
     while len(stars) < count:
-        color, behind = _colors(rng, 3 * count, [0.93, 0.07], [2.85, 4.0], [0.85, 1.1]), 7.4 - rng.exponential(2.0, 3 * count)
-        drawn = np.c_[color, sequence(color) + behind[:, None]] + rng.normal(0, [0.12, 0.05, 0.045, 0.04, 0.04], (3 * count, 5))
+        color, behind = (
+            _colors(rng, 3 * count, [0.93, 0.07], [2.85, 4.0], [0.85, 1.1]),
+            7.4 - rng.exponential(2.0, 3 * count),
+        )
+        drawn = np.c_[color, sequence(color) + behind[:, None]] + rng.normal(
+            0, [0.12, 0.05, 0.045, 0.04, 0.04], (3 * count, 5)
+        )
         stars = np.vstack([stars, drawn[(behind > -1.8) & (rng.random(3 * count) < expit((17 - drawn[:, 4]) / 0.6))]])
-    galaxies = rng.normal(17.7, 1.0, (count, 1)) * [0, 1, 1, 1, 1] + rng.normal([3.9, 2.2, 1.6, 0.8, 0], [0.7, 0.3, 0.2, 0.15, 0.1], (count, 5))
+    galaxies = rng.normal(17.7, 1.0, (count, 1)) * [0, 1, 1, 1, 1] + rng.normal(
+        [3.9, 2.2, 1.6, 0.8, 0], [0.7, 0.3, 0.2, 0.15, 0.1], (count, 5)
+    )
     return np.where(rng.random((count, 1)) < 0.15, galaxies, stars[:count])
 
 
@@ -80,7 +89,9 @@ def _motions(rng: np.random.Generator, member: np.ndarray, errors: np.ndarray, p
     return motion
 
 
-def dance_catalog(sources: int = 100_000, dust: str | GaussianMap = "map2", seed: int = 0, population: Population | None = None) -> Simulation:
+def dance_catalog(
+    sources: int = 100_000, dust: str | GaussianMap = "map2", seed: int = 0, population: Population | None = None
+) -> Simulation:
     """Members are extincted uniformly up to the map's av_max, the field by all of it. A seed's stars are the same under every map."""
     rng, population = np.random.default_rng(seed), population or Population()
     if sources < 1 or not (0 <= population.member_fraction <= 1 and 0 <= population.binary_fraction <= 1):
@@ -104,16 +115,28 @@ def dance_catalog(sources: int = 100_000, dust: str | GaussianMap = "map2", seed
     errors = np.hypot(0.04, 0.1 * 10 ** (0.3 * (true - _DEPTHS))).clip(max=0.5) * rng.lognormal(0, 0.2, (sources, 5))
     seen = true + av[:, None] * law + errors * rng.standard_normal((sources, 5))
     lost = rng.random((sources, 5)) < _LOSSES
-    lost[:, 0] = lost[:, 4] | (rng.random(sources) > np.where(member, population.member_colors_observed, population.field_colors_observed))
+    lost[:, 0] = lost[:, 4] | (
+        rng.random(sources) > np.where(member, population.member_colors_observed, population.field_colors_observed)
+    )
     lost[:, 1] |= rng.random(sources) < expit((12.3 - true[:, 1]) / 0.3)  # Y saturates
-    motion_errors = (np.hypot(0.9, 6 * 10 ** (0.22 * (true[:, 4:] - 17.5))) * rng.lognormal(0, 0.4, (sources, 1))).clip(max=25).repeat(2, 1)
+    motion_errors = (
+        (np.hypot(0.9, 6 * 10 ** (0.22 * (true[:, 4:] - 17.5))) * rng.lognormal(0, 0.4, (sources, 1)))
+        .clip(max=25)
+        .repeat(2, 1)
+    )
     motion = _motions(rng, member, motion_errors, population)
 
     columns = {"ra": SKY_CENTER[0] + SKY_SCALE * x, "dec": SKY_CENTER[1] + SKY_SCALE * y}
-    for name, values, sigmas in zip(("pmra", "pmdec", *BANDS), np.c_[motion, np.where(lost, np.nan, seen)].T, np.c_[motion_errors, np.where(lost, np.nan, errors)].T):
+    for name, values, sigmas in zip(
+        ("pmra", "pmdec", *BANDS),
+        np.c_[motion, np.where(lost, np.nan, seen)].T,
+        np.c_[motion_errors, np.where(lost, np.nan, errors)].T,
+    ):
         columns |= {name: values, f"{name}_error": sigmas}
     columns = {name: values.round(5) for name, values in (columns | {"av_max": av_max}).items()}
     catalog = Table({"id": np.arange(sources)} | columns, units={name: unit_of(name) for name in columns})
     truth = {"id": catalog["id"], "true_member": member.astype(int), "true_binary": binary.astype(int), "true_av": av}
-    truth |= {"true_color": np.where(member, color, features[:, 0])} | {f"true_{band}": true[:, index] for index, band in enumerate(BANDS)}
+    truth |= {"true_color": np.where(member, color, features[:, 0])} | {
+        f"true_{band}": true[:, index] for index, band in enumerate(BANDS)
+    }
     return Simulation(catalog, Table(truth))

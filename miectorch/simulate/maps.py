@@ -36,8 +36,16 @@ class GaussianMap:
         axis = np.linspace(-HALF_WIDTH, HALF_WIDTH, pixels)
         step, header = SKY_SCALE * (axis[1] - axis[0]), fits.Header({"BUNIT": "A_V mag", "RADESYS": "ICRS"})
         # With its reference on the equator, the plate carree projection is linear in ra and dec.
-        for number, kind, reference, center in ((1, "RA---CAR", SKY_CENTER[0], SKY_CENTER[0]), (2, "DEC--CAR", 0.0, SKY_CENTER[1])):
-            cards = {"CTYPE": kind, "CRVAL": reference, "CDELT": step, "CRPIX": (pixels + 1) / 2 - (center - reference) / step}
+        for number, kind, reference, center in (
+            (1, "RA---CAR", SKY_CENTER[0], SKY_CENTER[0]),
+            (2, "DEC--CAR", 0.0, SKY_CENTER[1]),
+        ):
+            cards = {
+                "CTYPE": kind,
+                "CRVAL": reference,
+                "CDELT": step,
+                "CRPIX": (pixels + 1) / 2 - (center - reference) / step,
+            }
             header.update({f"{key}{number}": value for key, value in cards.items()})
         make_writable_folder(Path(path).parent)
         with atomic_path(path) as partial:

@@ -25,7 +25,9 @@ def redden(catalog: Catalog, member: np.ndarray, dust: str | GaussianMap = "map2
     rng = np.random.default_rng(seed)
     av_max = as_map(dust)(*rng.uniform(-HALF_WIDTH, HALF_WIDTH, (2, len(catalog))))
     av = av_max * np.where(member, rng.random(len(catalog)), 1)
-    ratios = {band: extinction_ratio(band, catalog.config) for band in catalog.bands} | {"color": catalog.features.reddening[0]}
+    ratios = {band: extinction_ratio(band, catalog.config) for band in catalog.bands} | {
+        "color": catalog.features.reddening[0]
+    }
     data = catalog.data | {name: catalog.data[name] + av * ratio for name, ratio in ratios.items()} | {"av_max": av_max}
     truth = Table({"id": catalog.data["id"], "true_member": member.astype(int), "true_av": av})
     return Simulation(replace(catalog, data=data).to_table(name_color=True), truth)

@@ -24,11 +24,15 @@ def _choose(rng: np.random.Generator, weights: np.ndarray) -> np.ndarray:
 
 
 def _noise(rng: np.random.Generator, covariances: np.ndarray) -> np.ndarray:
-    roots = np.linalg.cholesky(covariances * (1 + 1e-6 * np.eye(covariances.shape[-1])) + 1e-14 * np.eye(covariances.shape[-1]))
+    roots = np.linalg.cholesky(
+        covariances * (1 + 1e-6 * np.eye(covariances.shape[-1])) + 1e-14 * np.eye(covariances.shape[-1])
+    )
     return (roots @ rng.standard_normal((*covariances.shape[:-1], 1)))[..., 0]
 
 
-def _from_mixture(rng: np.random.Generator, mixture: "Mixture", component: np.ndarray, av_max: np.ndarray) -> np.ndarray:
+def _from_mixture(
+    rng: np.random.Generator, mixture: "Mixture", component: np.ndarray, av_max: np.ndarray
+) -> np.ndarray:
     p = mixture.parameters
     values = rng.uniform(mixture.low, mixture.high, (len(component), len(mixture.low)))
     todo = np.flatnonzero(component < len(p.weights))
@@ -50,7 +54,9 @@ def _field(rng: np.random.Generator, result: "Result", av_max: np.ndarray) -> tu
     return astrometry, _from_mixture(rng, field.photometry, _choose(rng, weights), av_max)
 
 
-def _cluster(rng: np.random.Generator, result: "Result", sites: Catalog) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _cluster(
+    rng: np.random.Generator, result: "Result", sites: Catalog
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Astrometry, reddened photometry, class (0 single, 1 binary, 2 off the sequence) and A_V."""
     structure, count = result.model.structure, len(sites)
     tables = replace(structure, color_nodes=4000 if len(structure.knots) else 1).tables(result.parameters())
@@ -61,7 +67,11 @@ def _cluster(rng: np.random.Generator, result: "Result", sites: Catalog) -> tupl
     kind, box, edges = pick(tables.log_class_weights), pick(tables.log_av_shares), structure.av_edges(sites)
     component = _choose(rng, np.exp(tables.log_component_weights)[(kind == 1) * 1])
     av = rng.uniform(*(edges[np.arange(count), box + step] for step in (0, 1)))
-    light = tables.track[pick(tables.log_node_weights)] + (kind == 1)[:, None] * structure.binary_offset + av[:, None] * structure.reddening
+    light = (
+        tables.track[pick(tables.log_node_weights)]
+        + (kind == 1)[:, None] * structure.binary_offset
+        + av[:, None] * structure.reddening
+    )
     light += rng.multivariate_normal(0 * structure.reddening, tables.scatter, count)
     return tables.means[component] + _noise(rng, tables.covariances[component]), light, kind, av
 
@@ -82,15 +92,25 @@ def _donors(rng: np.random.Generator, catalog: Catalog, weights: np.ndarray, lig
     if catalog.features.color:
         band, magnitude = _brightness(catalog)
         known = np.isfinite(magnitude)
-        edges = np.quantile(magnitude[known], np.arange(1, _MAGNITUDE_BINS) / _MAGNITUDE_BINS, weights=weights[known], method="inverted_cdf")
-        real, wanted = np.where(known, edges.searchsorted(magnitude), -1), np.where(known[donors], edges.searchsorted(light[:, band]), -1)
+        edges = np.quantile(
+            magnitude[known],
+            np.arange(1, _MAGNITUDE_BINS) / _MAGNITUDE_BINS,
+            weights=weights[known],
+            method="inverted_cdf",
+        )
+        real, wanted = (
+            np.where(known, edges.searchsorted(magnitude), -1),
+            np.where(known[donors], edges.searchsorted(light[:, band]), -1),
+        )
         for index in np.intersect1d(real, wanted):
             pool, rows = np.flatnonzero(real == index), wanted == index
             donors[rows] = rng.choice(pool, rows.sum(), p=weights[pool] / weights[pool].sum())
     return donors
 
 
-def synthetic_catalog(result: "Result", seed: int = 0, sources: int | None = None, extinction: bool = True) -> Simulation:
+def synthetic_catalog(
+    result: "Result", seed: int = 0, sources: int | None = None, extinction: bool = True
+) -> Simulation:
     """As many sources as the real catalogue, or `sources`, from the fitted field and cluster.
 
     Each takes its position and limits on A_V from a real source of its class, and its errors and missing values from
@@ -100,7 +120,9 @@ def synthetic_catalog(result: "Result", seed: int = 0, sources: int | None = Non
     p, count = np.asarray(result.members["p_member"]).clip(1e-12, 1 - 1e-12), sources or len(real)
     member = rng.random(count) < p.mean()
     rows = np.where(member, *(rng.choice(len(real), count, p=weights / weights.sum()) for weights in (p, 1 - p)))
-    data = {"id": np.arange(count)} | {name: real.data[name][rows] for name in ("ra", "dec", "sky_x", "sky_y") if name in real.data}
+    data = {"id": np.arange(count)} | {
+        name: real.data[name][rows] for name in ("ra", "dec", "sky_x", "sky_y") if name in real.data
+    }
     if extinction:
         data |= {name: getattr(real, name)[rows] for name in ("av_min", "av_max") if name in real.data}
     sites = Catalog(data, real.features)
@@ -113,9 +135,13 @@ def synthetic_catalog(result: "Result", seed: int = 0, sources: int | None = Non
         donors[chosen] = _donors(rng, real, weights, light[chosen])
     like = real.take(donors)
     for group, true in (("astrometry", astrometry), ("photometry", light)):
-        seen = np.where(np.isnan(getattr(like, group)), np.nan, true + _noise(rng, getattr(like, f"{group}_covariance")))
+        seen = np.where(
+            np.isnan(getattr(like, group)), np.nan, true + _noise(rng, getattr(like, f"{group}_covariance"))
+        )
         for name, values in zip(getattr(real.features, group), seen.T):
             data |= {name: values, f"{name}_error": like.data[f"{name}_error"]}
     data |= {name: like.data[name] for name in CORRELATIONS if name in like.data}
-    truth = Table({"id": data["id"], "true_member": member.astype(int), "true_binary": (kind == 1).astype(int), "true_av": av})
+    truth = Table(
+        {"id": data["id"], "true_member": member.astype(int), "true_binary": (kind == 1).astype(int), "true_av": av}
+    )
     return Simulation(Catalog(data, real.features).to_table(name_color=True), truth)

@@ -18,11 +18,26 @@ MAG = [10.0, 11.0, 12.0]
 @pytest.mark.parametrize(
     ("names", "expected"),
     [
-        ("Gmag gmag e_gmag imag Imag e_Imag", {"G": "Gmag", "g": "gmag", "g_error": "e_gmag", "i": "imag", "I": "Imag", "I_error": "e_Imag"}),
-        ("PMRA E_PMRA PMDE PLX GMAG BP_RP", {"pmra": "PMRA", "pmra_error": "E_PMRA", "pmdec": "PMDE", "parallax": "PLX", "G": "GMAG", "BP-RP": "BP_RP"}),
-        ("j_m j_msigcom ks_m w1mpro w1sigmpro", {"J": "j_m", "J_error": "j_msigcom", "Ks": "ks_m", "W1": "w1mpro", "W1_error": "w1sigmpro"}),
-        ("iMeanPSFMag iMeanPSFMagErr yMeanPSFMag", {"i_ps1": "iMeanPSFMag", "i_ps1_error": "iMeanPSFMagErr", "y": "yMeanPSFMag"}),
-        ("psfMag_r psfMagErr_r yAperMag3 yAperMag3Err", {"r": "psfMag_r", "r_error": "psfMagErr_r", "Y": "yAperMag3", "Y_error": "yAperMag3Err"}),
+        (
+            "Gmag gmag e_gmag imag Imag e_Imag",
+            {"G": "Gmag", "g": "gmag", "g_error": "e_gmag", "i": "imag", "I": "Imag", "I_error": "e_Imag"},
+        ),
+        (
+            "PMRA E_PMRA PMDE PLX GMAG BP_RP",
+            {"pmra": "PMRA", "pmra_error": "E_PMRA", "pmdec": "PMDE", "parallax": "PLX", "G": "GMAG", "BP-RP": "BP_RP"},
+        ),
+        (
+            "j_m j_msigcom ks_m w1mpro w1sigmpro",
+            {"J": "j_m", "J_error": "j_msigcom", "Ks": "ks_m", "W1": "w1mpro", "W1_error": "w1sigmpro"},
+        ),
+        (
+            "iMeanPSFMag iMeanPSFMagErr yMeanPSFMag",
+            {"i_ps1": "iMeanPSFMag", "i_ps1_error": "iMeanPSFMagErr", "y": "yMeanPSFMag"},
+        ),
+        (
+            "psfMag_r psfMagErr_r yAperMag3 yAperMag3Err",
+            {"r": "psfMag_r", "r_error": "psfMagErr_r", "Y": "yAperMag3", "Y_error": "yAperMag3Err"},
+        ),
         ("_RAJ2000 RA_ICRS DE_ICRS _x _y l b", {"ra": "RA_ICRS", "dec": "DE_ICRS", "sky_x": "_x", "sky_y": "_y"}),
         ("X Y Z U V W Source", {"id": "Source"}),
     ],
@@ -32,9 +47,17 @@ def test_roles_by_name(names, expected):
 
 
 def test_overrides_units_and_sexagesimal():
-    table = {"mu (arcsec/yr)": [0.0125], "err": [0.001], "pmdec": [1.0], "RAJ2000": ["03 49 58.2"], "DEJ2000": ["-00:30:36"]}
+    table = {
+        "mu (arcsec/yr)": [0.0125],
+        "err": [0.001],
+        "pmdec": [1.0],
+        "RAJ2000": ["03 49 58.2"],
+        "DEJ2000": ["-00:30:36"],
+    }
     data = read_catalog(table, columns={"pmra": "mu", "pmra_error": "err"}).data
-    np.testing.assert_allclose([data[name][0] for name in ("pmra", "pmra_error", "ra", "dec")], [12.5, 1, 57.4925, -0.51])
+    np.testing.assert_allclose(
+        [data[name][0] for name in ("pmra", "pmra_error", "ra", "dec")], [12.5, 1, 57.4925, -0.51]
+    )
 
 
 def test_errors_from_fluxes_and_floors():
@@ -42,18 +65,45 @@ def test_errors_from_fluxes_and_floors():
     table |= {"phot_bp_mean_mag": MAG, "phot_bp_mean_flux_over_error": [50.0] * 3, "phot_rp_mean_mag": MAG}
     catalog = read_catalog(table, photometric_error_floor=0.01)
     assert (catalog.features.color, catalog.features.bands) == (("BP", "RP"), ("G",))
-    np.testing.assert_allclose([catalog.data[f"{band}_error"][0] for band in ("G", "BP", "RP")], np.hypot([0.010857, 0.021715, 0.02], 0.01), rtol=1e-4)
+    np.testing.assert_allclose(
+        [catalog.data[f"{band}_error"][0] for band in ("G", "BP", "RP")],
+        np.hypot([0.010857, 0.021715, 0.02], 0.01),
+        rtol=1e-4,
+    )
     assert any("No errors for phot_rp_mean_mag" in note for note in catalog.notes)
 
 
 def test_rules_for_bad_values():
-    table = {"id": [7, 8, 7, 9], "pmra": [1.0, 2, 3, 99], "pmra_error": [0, -1, np.nan, 0.5], "pmdec": [1.0] * 4, "pmra_pmdec_corr": [0.5, 0, 0, 1.5]}
-    table |= {"J": [10.0, 11, 12, -99], "e_J": [0.1, np.nan, np.inf, 0.1], "parallax": [99.0, 99, 1, 1], "parallax_error": [99, 0.1, 0.1, 0.1]}
+    table = {
+        "id": [7, 8, 7, 9],
+        "pmra": [1.0, 2, 3, 99],
+        "pmra_error": [0, -1, np.nan, 0.5],
+        "pmdec": [1.0] * 4,
+        "pmra_pmdec_corr": [0.5, 0, 0, 1.5],
+    }
+    table |= {
+        "J": [10.0, 11, 12, -99],
+        "e_J": [0.1, np.nan, np.inf, 0.1],
+        "parallax": [99.0, 99, 1, 1],
+        "parallax_error": [99, 0.1, 0.1, 0.1],
+    }
     catalog = read_catalog(table)
-    for name, expected in (("pmra", [1, np.nan, 3, 99]), ("pmra_error", [0.5, np.nan, 0.5, 0.5]), ("J", [10] + [np.nan] * 3), ("parallax", [np.nan, 99, 1, 1]), ("pmra_pmdec_corr", [0.5, 0, 0, 0])):
+    for name, expected in (
+        ("pmra", [1, np.nan, 3, 99]),
+        ("pmra_error", [0.5, np.nan, 0.5, 0.5]),
+        ("J", [10] + [np.nan] * 3),
+        ("parallax", [np.nan, 99, 1, 1]),
+        ("pmra_pmdec_corr", [0.5, 0, 0, 0]),
+    ):
         np.testing.assert_array_equal(catalog.data[name], expected)
     said = " ".join(catalog.warnings + catalog.notes)
-    for report in ("id of an earlier row (first: row 3)", "zero in pmra (first: row 1)", "correlations (first: row 4)", "upper limit", "sentinel"):
+    for report in (
+        "id of an earlier row (first: row 3)",
+        "zero in pmra (first: row 1)",
+        "correlations (first: row 4)",
+        "upper limit",
+        "sentinel",
+    ):
         assert report in said
 
 
@@ -65,7 +115,9 @@ def test_a_wide_optical_color_beats_a_better_observed_infrared_one(simulate):
 
 def test_other_bands_need_a_wavelength_or_a_ratio():
     table = MOTION | {"F814W": MAG, "K": MAG, "I1": MAG, "W2mag": MAG}
-    catalog = read_catalog(table, color="F814W-K", bands="I1,W2", wavelengths={"F814W": 7630}, extinction_ratios={"I1": 0.06})
+    catalog = read_catalog(
+        table, color="F814W-K", bands="I1,W2", wavelengths={"F814W": 7630}, extinction_ratios={"I1": 0.06}
+    )
     np.testing.assert_allclose(catalog.features.reddening, [0.53469, 0.06, 0.0311], atol=1e-5)
     for band, ratio in WISE_RATIOS.items():
         assert ratio == pytest.approx(G23(3.1)(WAVELENGTHS[band] * units.AA), abs=1e-4)
@@ -93,13 +145,56 @@ def test_bad_settings_name_the_cause(settings, cause):
 
 
 def test_config_survives_toml(tmp_path):
-    config = Config(bands="Y,J", center=(-1, 2), av_max="AV", columns={"pmra": 'odd "name"'}, seed=2**62 + 1, sky=False).resolved()
+    config = Config(
+        bands="Y,J", center=(-1, 2), av_max="AV", columns={"pmra": 'odd "name"'}, seed=2**62 + 1, sky=False
+    ).resolved()
     (tmp_path / "c.toml").write_text(config.to_toml(), encoding="utf-16")
     assert Config.from_toml(tmp_path / "c.toml") == config
 
 
-NAMES = ["id", "ra", "dec", "pmra", "pmdec", "e_pmra", "Plx", "Gmag", "g", "BP-RP", "K", "e_K", "i", "i-K", "av_max", "av_min", "pmra (deg)", "pmra_pmdec_corr", "_x", "_y"]
-CELLS = ["1", "-2.5", "1,5", "", "nan", "99", "1e400", "inf", "0", "--", '"', "mas/yr", "#", "1 2 3", "9" * 30, "|", "-----", "km**", "10**999"]
+NAMES = [
+    "id",
+    "ra",
+    "dec",
+    "pmra",
+    "pmdec",
+    "e_pmra",
+    "Plx",
+    "Gmag",
+    "g",
+    "BP-RP",
+    "K",
+    "e_K",
+    "i",
+    "i-K",
+    "av_max",
+    "av_min",
+    "pmra (deg)",
+    "pmra_pmdec_corr",
+    "_x",
+    "_y",
+]
+CELLS = [
+    "1",
+    "-2.5",
+    "1,5",
+    "",
+    "nan",
+    "99",
+    "1e400",
+    "inf",
+    "0",
+    "--",
+    '"',
+    "mas/yr",
+    "#",
+    "1 2 3",
+    "9" * 30,
+    "|",
+    "-----",
+    "km**",
+    "10**999",
+]
 
 
 @settings(max_examples=600, derandomize=True, deadline=None, database=None)
@@ -107,7 +202,9 @@ CELLS = ["1", "-2.5", "1,5", "", "nan", "99", "1e400", "inf", "0", "--", '"', "m
 def test_fuzzed_text_gives_a_catalogue_or_a_clean_error(tmp_path_factory, data):
     names = data.draw(st.lists(st.sampled_from(NAMES) | st.text(max_size=6), min_size=1, max_size=7))
     cell = st.sampled_from(CELLS[:2]) | st.sampled_from(CELLS) | st.text(max_size=3)
-    rows = data.draw(st.lists(st.lists(cell, min_size=len(names), max_size=len(names)) | st.lists(cell, max_size=8), max_size=4))
+    rows = data.draw(
+        st.lists(st.lists(cell, min_size=len(names), max_size=len(names)) | st.lists(cell, max_size=8), max_size=4)
+    )
     delimiter, path = data.draw(st.sampled_from(",;\t| ")), tmp_path_factory.getbasetemp() / "fuzz.txt"
     path.write_text("\n".join(map(delimiter.join, [names, *rows])), encoding="utf-8")
     with contextlib.suppress(InputError):

@@ -23,7 +23,9 @@ def assert_is_the_sample(catalog):
     assert catalog.data["id"].tolist() == IDS
     np.testing.assert_allclose(catalog.astrometry, [[19.5, -45.25], [-1.5, 99], [0.25, 2]])
     np.testing.assert_allclose(catalog.photometry, [[3.25, 12.25], [np.nan, 13.5], [2.25, 14.75]])
-    np.testing.assert_allclose(catalog.photometry_covariance[0], [[0.05**2, -(0.04**2)], [-(0.04**2), 0.04**2]], rtol=1e-6)
+    np.testing.assert_allclose(
+        catalog.photometry_covariance[0], [[0.05**2, -(0.04**2)], [-(0.04**2), 0.04**2]], rtol=1e-6
+    )
 
 
 HEADER, BODY = CSV.split("\n", 1)
@@ -47,7 +49,9 @@ TEXTS = {
     "sentinels": CSV.replace(",,,", ",99.999,-9999,").encode(),
     "quoted": "\n".join(",".join(f'"{cell}"' for cell in line.split(",")) for line in CSV.splitlines()).encode(),
     "upper case": (HEADER.upper() + "\n" + BODY).encode(),
-    "vizier": f"#RESOURCE=x\n\n{HEADER}\n ,mas/yr,mas/yr,mas/yr,mas/yr,mag,mag,mag,mag, \n{'----,' * 9}----\n{BODY}".replace(",", "|").encode(),
+    "vizier": f"#RESOURCE=x\n\n{HEADER}\n ,mas/yr,mas/yr,mas/yr,mas/yr,mag,mag,mag,mag, \n{'----,' * 9}----\n{BODY}".replace(
+        ",", "|"
+    ).encode(),
     "gzip": gzip.compress(CSV.encode()),
 }
 
@@ -95,7 +99,9 @@ def test_masked_and_blank_fits_cells_never_become_numbers(tmp_path):
 
 def test_cds_text_with_a_stacked_header(tmp_path):
     rule = "-" * 30
-    (tmp_path / "t").write_text(f"#Table\n{rule}\n           |     |e_p|     \nRAdeg DEdeg| pmRA|mRA| pmDE\n-----------|-----|---|-----\n12.5 +19.25|-33.0|4.2|-09.5\n{rule}\n")
+    (tmp_path / "t").write_text(
+        f"#Table\n{rule}\n           |     |e_p|     \nRAdeg DEdeg| pmRA|mRA| pmDE\n-----------|-----|---|-----\n12.5 +19.25|-33.0|4.2|-09.5\n{rule}\n"
+    )
     data = read_catalog(tmp_path / "t").data
     assert [data[name][0] for name in ("ra", "dec", "pmra", "pmra_error", "pmdec")] == [12.5, 19.25, -33, 4.2, -9.5]
 
@@ -142,7 +148,9 @@ def test_truncated_fits_and_limits(tmp_path, monkeypatch):
         read_catalog(tmp_path / "wide.csv")
 
 
-@pytest.mark.parametrize("ids", [["007", "8", "\u03b1 Per", "a,b"], ["007", "008", "9", "10"], [2**63 - 1, 1, -2, 2**53 + 1]])
+@pytest.mark.parametrize(
+    "ids", [["007", "8", "\u03b1 Per", "a,b"], ["007", "008", "9", "10"], [2**63 - 1, 1, -2, 2**53 + 1]]
+)
 @pytest.mark.parametrize("suffix", ["csv", "fits", "ecsv", "vot", "parquet", "h5"])
 def test_ids_come_out_as_they_went_in(ids, suffix, tmp_path):
     write_table(Table({"id": ids, "pmra": np.ones(4), "pmdec": np.ones(4)}), tmp_path / f"t.{suffix}")
@@ -150,8 +158,18 @@ def test_ids_come_out_as_they_went_in(ids, suffix, tmp_path):
 
 
 def test_chunks_make_one_fits_table(tmp_path):
-    write_chunks([Table({"id": [1, 2], "p": [0.5, 1], "member": [False, True]}), Table({"id": ["long name"], "p": [0.25], "member": [True]})], tmp_path / "t.fits")
-    assert [tuple(row) for row in Table.read(tmp_path / "t.fits")] == [("1", 0.5, False), ("2", 1, True), ("long name", 0.25, True)]
+    write_chunks(
+        [
+            Table({"id": [1, 2], "p": [0.5, 1], "member": [False, True]}),
+            Table({"id": ["long name"], "p": [0.25], "member": [True]}),
+        ],
+        tmp_path / "t.fits",
+    )
+    assert [tuple(row) for row in Table.read(tmp_path / "t.fits")] == [
+        ("1", 0.5, False),
+        ("2", 1, True),
+        ("long name", 0.25, True),
+    ]
 
 
 def test_format_row_order_and_column_order_leave_the_probabilities(simulation, result, tmp_path):

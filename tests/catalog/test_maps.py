@@ -11,7 +11,16 @@ from miectorch.catalog import ExtinctionMap
 
 
 def image(path, pixels, **cards):
-    header = {"CTYPE1": "GLON-TAN", "CTYPE2": "GLAT-TAN", "CRVAL1": 160, "CRVAL2": -20, "CRPIX1": 3, "CRPIX2": 3, "CDELT1": -0.1, "CDELT2": 0.1}
+    header = {
+        "CTYPE1": "GLON-TAN",
+        "CTYPE2": "GLAT-TAN",
+        "CRVAL1": 160,
+        "CRVAL2": -20,
+        "CRPIX1": 3,
+        "CRPIX2": 3,
+        "CDELT1": -0.1,
+        "CDELT2": 0.1,
+    }
     fits.writeto(path, np.asarray(pixels, float), fits.Header(header | cards))
     return WCS(header)
 
@@ -39,7 +48,10 @@ def test_healpix(order, system, frame, tmp_path):
     _, lat = HEALPix(16, order).healpix_to_lonlat(np.arange(12 * 16**2))
     meta = {"ORDERING": order.upper()} | ({"COORDSYS": system} if system else {})
     Table({"I": (2 + np.sin(lat).value).reshape(-1, 1024)}, meta=meta).write(tmp_path / "m.fits")
-    places, dust = SkyCoord([10, 200, 359.9], [-40, 5, 60], unit="deg", frame=frame), ExtinctionMap(tmp_path / "m.fits", 2)
+    places, dust = (
+        SkyCoord([10, 200, 359.9], [-40, 5, 60], unit="deg", frame=frame),
+        ExtinctionMap(tmp_path / "m.fits", 2),
+    )
     np.testing.assert_allclose(dust(places.fk5), 2 * (2 + np.sin(np.radians([-40, 5, 60]))), atol=5e-3)
     assert bool(dust.notes) == (system is None)
 

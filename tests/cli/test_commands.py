@@ -15,12 +15,30 @@ def test_inspect_writes_what_was_read_without_torch(catalog_file, simulation, tm
     code = f"import sys; from miectorch.cli import main; main(['inspect', '{catalog_file}', '--out', '{tmp_path}/t.csv']); print('torch' in sys.modules)"
     out, table = run("-c", code), Table.read(tmp_path / "t.csv")
     assert out.endswith("False\n") and "1,200 rows" in out and "Colour i-K" in out
-    assert table.colnames[:12] == ["id", "ra", "dec", "pmra", "pmra_error", "pmdec", "pmdec_error", "color", "color_error", "av_max", "i", "i_error"]
+    assert table.colnames[:12] == [
+        "id",
+        "ra",
+        "dec",
+        "pmra",
+        "pmra_error",
+        "pmdec",
+        "pmdec_error",
+        "color",
+        "color_error",
+        "av_max",
+        "i",
+        "i_error",
+    ]
     np.testing.assert_allclose(table["color"], simulation.catalog["i"] - simulation.catalog["K"])
 
 
 @pytest.mark.parametrize(
-    ("text", "cause"), [("ra,dec\n1,2\n", "no proper motions"), ("pmra,pmdec\n1,2\n", "Too few rows"), ("pmra,pmdec\n" + "1,\n" * 50, "missing in every row")]
+    ("text", "cause"),
+    [
+        ("ra,dec\n1,2\n", "no proper motions"),
+        ("pmra,pmdec\n1,2\n", "Too few rows"),
+        ("pmra,pmdec\n" + "1,\n" * 50, "missing in every row"),
+    ],
 )
 def test_inspect_warns_where_fit_refuses(text, cause, cli, tmp_path):
     (tmp_path / "t.csv").write_text(text)
@@ -60,24 +78,65 @@ def test_no_cluster_exits_3(cli, tmp_path):
 def test_flags_override_the_file_and_take_negative_numbers(tmp_path):
     (tmp_path / "c.toml").write_text("seed = 3\nrv = 4\nmembers = 'ids.txt'\n[columns]\npmra = 'a'")
     flags = f"fit x --out y --config {tmp_path}/c.toml --center -10.97 -2e-1 --knots -0.2,1.5 --rv 5 --no-sky --av-max 2.5 --column pmdec=b"
-    expected = miectorch.Config(seed=3, rv=5, center=(-10.97, -0.2), knots=(-0.2, 1.5), sky=False, av_max=2.5, columns={"pmra": "a", "pmdec": "b"})
+    expected = miectorch.Config(
+        seed=3,
+        rv=5,
+        center=(-10.97, -0.2),
+        knots=(-0.2, 1.5),
+        sky=False,
+        av_max=2.5,
+        columns={"pmra": "a", "pmdec": "b"},
+    )
     assert config_from(build_parser().parse_args(flags.split())) == expected
 
 
 def test_evaluate_and_compare(cli, run_folder, result, simulation, tmp_path):
     simulation.truth[::-1].write(tmp_path / "truth.csv")
     assert cli("evaluate", run_folder, "--truth", tmp_path / "truth.csv", "--out", tmp_path / "known")[0] == 0
-    quality, expected, binaries = (Table.read(tmp_path / "known" / f"{name}.ecsv") for name in ("quality", "expected", "binaries"))
-    assert list(quality["strategy"]) == ["first", "second", *(f"bin {index}" for index in range(1, len(quality) - 2)), "third"]
+    quality, expected, binaries = (
+        Table.read(tmp_path / "known" / f"{name}.ecsv") for name in ("quality", "expected", "binaries")
+    )
+    assert list(quality["strategy"]) == [
+        "first",
+        "second",
+        *(f"bin {index}" for index in range(1, len(quality) - 2)),
+        "third",
+    ]
     second = quality[1]
-    assert (second["tpr"], second["cr"], second["acc"]) == miectorch.evaluate(result.members["p_member"], simulation.truth["true_member"], second["threshold"])
+    assert (second["tpr"], second["cr"], second["acc"]) == miectorch.evaluate(
+        result.members["p_member"], simulation.truth["true_member"], second["threshold"]
+    )
     assert expected["tpr"][0] == pytest.approx(result.summary["expected_tpr"], abs=7) and binaries["acc"][1] > 85
-    assert r"\begin{tabular}" in (tmp_path / "known" / "quality.tex").read_text() and (tmp_path / "known" / "calibration.pdf").exists()
+    assert (
+        r"\begin{tabular}" in (tmp_path / "known" / "quality.tex").read_text()
+        and (tmp_path / "known" / "calibration.pdf").exists()
+    )
     assert cli("evaluate", run_folder, "--against", run_folder, "--out", tmp_path / "same")[0] == 0
-    assert json.loads((tmp_path / "same" / "comparison.json").read_text()) == {"common": result.summary["n_members"], "gained": 0, "lost": 0, "discrepant_share": 0}
+    assert json.loads((tmp_path / "same" / "comparison.json").read_text()) == {
+        "common": result.summary["n_members"],
+        "gained": 0,
+        "lost": 0,
+        "discrepant_share": 0,
+    }
 
 
-@pytest.mark.parametrize("command", ["", "fit", "inspect", "classify", "evaluate", "report", "demo", "simulate", "simulate dance", "simulate redden", "simulate from-run", "simulate map"])
+@pytest.mark.parametrize(
+    "command",
+    [
+        "",
+        "fit",
+        "inspect",
+        "classify",
+        "evaluate",
+        "report",
+        "demo",
+        "simulate",
+        "simulate dance",
+        "simulate redden",
+        "simulate from-run",
+        "simulate map",
+    ],
+)
 def test_help(command, cli, capsys):
     with pytest.raises(SystemExit) as stop:
         cli(*command.split(), "--help")

@@ -36,6 +36,8 @@ with joined_ranks("cpu") as ranks:
             arguments, field = cases.random_field(0, count)
             found[f"field-{name}-{count}"] = flatten(engine.field_mixture(*arguments).statistics(field), float)
         part = result.catalog.take(slice(40, 80))
-        found[f"p-{name}"] = members_table(part, with_nodes(result.model, 500), result.posterior, result.config, engine, count=2)["p_member"]
+        found[f"p-{name}"] = members_table(
+            part, with_nodes(result.model, 500), result.posterior, result.config, engine, count=2
+        )["p_member"]
     if ranks.rank == 0:
         np.savez(sys.argv[1], ranks=result.summary["ranks"], **found)

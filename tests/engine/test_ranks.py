@@ -20,7 +20,10 @@ def test_one_two_and_three_ranks_agree(tmp_path):
 
 
 def test_two_nodes_write_one_run(catalog_file, result, tmp_path):
-    nodes = [start(*node, "-m", "miectorch", "fit", catalog_file, "--out", tmp_path, "--method", "laplace", "--threads", 1) for node in torchrun(1, nodes=2)]
+    nodes = [
+        start(*node, "-m", "miectorch", "fit", catalog_file, "--out", tmp_path, "--method", "laplace", "--threads", 1)
+        for node in torchrun(1, nodes=2)
+    ]
     (status, out, err), (other_status, other_out, other_err) = map(finish, nodes)
     assert status == other_status == 0, err + other_err
     assert "members among" in out and "Cluster:" in err and other_out == "" and "Cluster:" not in other_err

@@ -20,9 +20,26 @@ def test_a_killed_fit_resumes_to_the_same_draws(tmp_path):
     def rounds():
         return json.loads(sampling.read_text())["state"]["rounds"] if sampling.exists() else 0
 
-    stops = [(signal.SIGKILL, sampling.with_name("start.json").exists), (signal.SIGKILL, lambda: rounds() >= 1), (signal.SIGTERM, lambda: rounds() >= 3), (signal.SIGKILL, lambda: rounds() >= 4)]
+    stops = [
+        (signal.SIGKILL, sampling.with_name("start.json").exists),
+        (signal.SIGKILL, lambda: rounds() >= 1),
+        (signal.SIGTERM, lambda: rounds() >= 3),
+        (signal.SIGKILL, lambda: rounds() >= 4),
+    ]
     for number, reached in stops:
-        process = start("-m", "miectorch", "fit", tmp_path / "field.fits", "--out", folder, "--resume", "--max-draws", 120, "--threads", 1)
+        process = start(
+            "-m",
+            "miectorch",
+            "fit",
+            tmp_path / "field.fits",
+            "--out",
+            folder,
+            "--resume",
+            "--max-draws",
+            120,
+            "--threads",
+            1,
+        )
         while not reached():
             assert process.poll() is None, process.stderr.read()
             time.sleep(0.005)
@@ -36,7 +53,10 @@ def test_a_killed_fit_resumes_to_the_same_draws(tmp_path):
     for name, draws in whole.posterior.items():
         np.testing.assert_array_equal(resumed.posterior[name], draws)
     assert not (folder / CHECKPOINTS).exists()
-    assert miectorch.fit(tmp_path / "field.fits", out=folder, resume=True, max_draws=120).summary["n_members"] == whole.summary["n_members"]
+    assert (
+        miectorch.fit(tmp_path / "field.fits", out=folder, resume=True, max_draws=120).summary["n_members"]
+        == whole.summary["n_members"]
+    )
 
 
 def test_a_full_disk_keeps_the_checkpoints_and_changes_are_refused(tmp_path, monkeypatch):
@@ -53,7 +73,11 @@ def test_a_full_disk_keeps_the_checkpoints_and_changes_are_refused(tmp_path, mon
     with pytest.raises(OSError):
         miectorch.fit(table, **options)
     assert sorted(path.name for path in (tmp_path / CHECKPOINTS).iterdir()) == ["field.json", "start.json"]
-    for changed, settings, cause in ((table, {}, "unfinished run"), (table, {"resume": True, "seed": 1}, r"seed \(0 before, 1 now\)"), (table[1:], {"resume": True}, "the catalogue")):
+    for changed, settings, cause in (
+        (table, {}, "unfinished run"),
+        (table, {"resume": True, "seed": 1}, r"seed \(0 before, 1 now\)"),
+        (table[1:], {"resume": True}, "the catalogue"),
+    ):
         with pytest.raises(InputError, match=cause):
             miectorch.fit(changed, **options, **settings)
     monkeypatch.undo()

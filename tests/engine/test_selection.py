@@ -13,11 +13,16 @@ from miectorch.kernels import cpu
 
 
 def test_without_a_compiler_the_fit_runs_on_the_modules_and_says_why(monkeypatch):
-    table, options = gaia_field(members=40, field=100)[0], {"method": "laplace", "photometry": False, "threads": 1, "device": "cpu", "field_components": 2}
+    table, options = (
+        gaia_field(members=40, field=100)[0],
+        {"method": "laplace", "photometry": False, "threads": 1, "device": "cpu", "field_components": 2},
+    )
     expected = miectorch.fit(table, **options).members["p_member"]
     monkeypatch.setattr(cpu, "instruction_sets", list)
     result = miectorch.fit(table, **options)
-    assert result.summary["backend"] == "torch" and any("slow" in each and "not built" in each for each in result.summary["warnings"])
+    assert result.summary["backend"] == "torch" and any(
+        "slow" in each and "not built" in each for each in result.summary["warnings"]
+    )
     np.testing.assert_allclose(result.members["p_member"], expected, atol=0.02)
 
 
@@ -44,7 +49,9 @@ def test_classifying_on_triton_passes_the_self_check(result, caplog):
     from miectorch.results.membership import members_table
 
     engine, part = Engine.choose("triton"), result.catalog.take(slice(16))
-    found, expected = (members_table(part, result.model, result.posterior, result.config, each, count=2) for each in (engine, Engine()))
+    found, expected = (
+        members_table(part, result.model, result.posterior, result.config, each, count=2) for each in (engine, Engine())
+    )
     assert engine.backend == "triton", caplog.text
     np.testing.assert_allclose(found["p_member"], expected["p_member"], atol=2e-3)
 

@@ -20,7 +20,11 @@ def plain_data(values, covariance, av_max=0.0, log_uniform=-12.0):
 def test_recovers_a_reddened_mixture_through_errors_and_gaps():
     rng, count = np.random.default_rng(0), 12_000
     means, depths, reddening = np.array([[0.0, 0, 0], [6, 5, -4]]), np.array([0.1, 1.0]), np.array([0.6, 0.3, 0.1])
-    covariances, pick, av_max = cases.random_covariances(rng, 2, 3, 1.0), (rng.random(count) < 0.3) * 1, rng.uniform(0, 5, count)
+    covariances, pick, av_max = (
+        cases.random_covariances(rng, 2, 3, 1.0),
+        (rng.random(count) < 0.3) * 1,
+        rng.uniform(0, 5, count),
+    )
     errors = rng.uniform(0.2, 1.2, (count, 3))
     values = means[pick] + (np.linalg.cholesky(covariances)[pick] @ rng.normal(size=(count, 3, 1)))[..., 0]
     values += (depths[pick] * av_max)[:, None] * reddening + errors * rng.normal(size=(count, 3))
@@ -35,7 +39,12 @@ def test_recovers_a_reddened_mixture_through_errors_and_gaps():
 
 def test_without_errors_it_agrees_with_scikit_learn():
     rng = np.random.default_rng(1)
-    values = np.vstack([rng.normal(center, width, (size, 2)) for center, width, size in (([0, 0], 1, 3000), ([3, 1], 0.6, 1500), ([-4, 5], 2, 1500))])
+    values = np.vstack(
+        [
+            rng.normal(center, width, (size, 2))
+            for center, width, size in (([0, 0], 1, 3000), ([3, 1], 0.6, 1500), ([-4, 5], 2, 1500))
+        ]
+    )
     ours = fit_mixture(plain_data(values, np.zeros((1, 2, 2))), np.zeros(2), Engine())
     theirs = GaussianMixture(3, tol=1e-8, max_iter=2000, n_init=3, random_state=0).fit(values)
     order = linear_sum_assignment(((ours.means[:, None] - theirs.means_) ** 2).sum(-1))[1]
@@ -52,8 +61,15 @@ def test_repeated_points_do_not_collapse_a_component():
 @pytest.mark.parametrize("kind", ["astrometry", "photometry"])
 def test_fast_truncation_matches_the_reference(kind):
     spec = cases.REFERENCE[f"field_{kind}"]
-    weights, means, covariances, low, high = (np.array(spec[key]) for key in ("weights", "means", "covariances", "low", "high"))
-    mixture = Mixture(FieldParameters(weights, means, covariances, 0 * weights, 0 * weights, spec.get("uniform_weight", 0)), low, high, 0 * low)
+    weights, means, covariances, low, high = (
+        np.array(spec[key]) for key in ("weights", "means", "covariances", "low", "high")
+    )
+    mixture = Mixture(
+        FieldParameters(weights, means, covariances, 0 * weights, 0 * weights, spec.get("uniform_weight", 0)),
+        low,
+        high,
+        0 * low,
+    )
     values, covariance = getattr(cases, f"reference_{kind}")(spec["cases"])
     found = mixture.shares(plain_data(values, covariance, 0, ~np.isnan(values) @ -np.log(high - low)), Engine())[0]
     cases.assert_matches_reference(found, cases.column(spec["cases"], "log_likelihood"), 0.02)

@@ -24,15 +24,26 @@ def log_jacobian(prior, free):
         values = prior.constrain(point)
         return np.concatenate([values[name].ravel()[: part.stop - part.start] for name, part in prior.parts.items()])
 
-    return np.linalg.slogdet([(coordinates(free + step) - coordinates(free - step)) / 2e-6 for step in 1e-6 * np.eye(len(free))])[1]
+    return np.linalg.slogdet(
+        [(coordinates(free + step) - coordinates(free - step)) / 2e-6 for step in 1e-6 * np.eye(len(free))]
+    )[1]
 
 
 @pytest.mark.parametrize(
     ("survey", "settings"),
-    [("dance", {}), ("dance", {"paper": True, "preset": "pleiades-dance", "binaries": "basic"}), ("gaia", {}), ("gaia", {"photometry": False})],
+    [
+        ("dance", {}),
+        ("dance", {"paper": True, "preset": "pleiades-dance", "binaries": "basic"}),
+        ("gaia", {}),
+        ("gaia", {"photometry": False}),
+    ],
 )
 def test_equals_the_pyro_model(survey, settings, simulation):
-    table, member = gaia_field(members=60, field=60) if survey == "gaia" else (simulation.catalog[:400], simulation.truth["true_member"][:400])
+    table, member = (
+        gaia_field(members=60, field=60)
+        if survey == "gaia"
+        else (simulation.catalog[:400], simulation.truth["true_member"][:400])
+    )
     config, engine, rng = miectorch.Config(**settings).resolved(), Engine("torch"), np.random.default_rng(0)
     catalog = miectorch.read_catalog(table, config)
     structure, prior, start = design(catalog, np.array(member, float), catalog.av_max / 2, config)
@@ -43,14 +54,22 @@ def test_equals_the_pyro_model(survey, settings, simulation):
     posterior = Posterior(sources, model.structure, prior, plan_for(model, sources, engine, points), engine)
 
     def by_pyro(free):
-        values = {name: torch.tensor(value) for name, value in prior.constrain(free).items() if not isinstance(prior.blocks[name], Fixed)}
-        return pyro.poutine.trace(pyro.condition(pyro_model, values)).get_trace(posterior).log_prob_sum().item() + log_jacobian(prior, free)
+        values = {
+            name: torch.tensor(value)
+            for name, value in prior.constrain(free).items()
+            if not isinstance(prior.blocks[name], Fixed)
+        }
+        return pyro.poutine.trace(pyro.condition(pyro_model, values)).get_trace(
+            posterior
+        ).log_prob_sum().item() + log_jacobian(prior, free)
 
     assert np.ptp([posterior(point)[0] - by_pyro(point) for point in points]) < 1e-4
     for part in prior.parts.values():
         step = np.zeros(len(center))
         step[part] = 1e-5 * rng.normal(size=part.stop - part.start)
-        assert posterior(points[0])[1] @ step == pytest.approx((posterior(points[0] + step)[0] - posterior(points[0] - step)[0]) / 2, rel=1e-4, abs=1e-9)
+        assert posterior(points[0])[1] @ step == pytest.approx(
+            (posterior(points[0] + step)[0] - posterior(points[0] - step)[0]) / 2, rel=1e-4, abs=1e-9
+        )
 
 
 def test_correlations_are_uniform():
@@ -59,7 +78,9 @@ def test_correlations_are_uniform():
     found = covariances(np.ones((20_000, 3)), partial)[0][:, [0, 0, 1], [1, 2, 2]]
     cube = np.random.default_rng(0).uniform(-1, 1, (60_000, 3))
     expected = cube[1 + 2 * cube.prod(1) - (cube**2).sum(1) > 0]
-    np.testing.assert_allclose(np.quantile(found, [0.1, 0.3, 0.8], axis=0), np.quantile(expected, [0.1, 0.3, 0.8], axis=0), atol=0.02)
+    np.testing.assert_allclose(
+        np.quantile(found, [0.1, 0.3, 0.8], axis=0), np.quantile(expected, [0.1, 0.3, 0.8], axis=0), atol=0.02
+    )
 
 
 MEAN, COVARIANCE = np.array([1.0, -2, 0.5]), np.array([[0.01, 0.018, 0], [0.018, 0.04, 0], [0, 0, 1.5]])

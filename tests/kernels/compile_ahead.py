@@ -13,7 +13,14 @@ for per_source in (False, True):
         (cluster.cluster_kernel, cluster.constants(3, 2, 1, per_source)),
         (field.field_kernel, field.constants(5, per_source)),
     ):
-        kinds = ["*fp32"] * 3 + ["*fp32" if per_source else "*fp64"] + ["i32"] * (len(kernel.arg_names) - len(constants) - 5) + ["fp32"]
+        kinds = (
+            ["*fp32"] * 3
+            + ["*fp32" if per_source else "*fp64"]
+            + ["i32"] * (len(kernel.arg_names) - len(constants) - 5)
+            + ["fp32"]
+        )
         signature = dict(zip(kernel.arg_names, kinds + ["constexpr"] * len(constants), strict=True))
-        compiled = triton.compile(triton.compiler.ASTSource(kernel, signature, constants), target=GPUTarget("cuda", int(sys.argv[1]), 32))
+        compiled = triton.compile(
+            triton.compiler.ASTSource(kernel, signature, constants), target=GPUTarget("cuda", int(sys.argv[1]), 32)
+        )
         print(kernel.__name__, len(compiled.asm["cubin"]), f".target sm_{sys.argv[1]}" in compiled.asm["ptx"])

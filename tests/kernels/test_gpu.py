@@ -23,18 +23,24 @@ def test_reference_values():
 
 
 @pytest.mark.parametrize(
-    ("count", "bands", "dimensions", "boxes", "av_max"), [(37, 4, 2, 2, 6), (1, 1, 3, 1, 0), (19, 8, 3, 3, 50), (17, 0, 2, 1, 1)]
+    ("count", "bands", "dimensions", "boxes", "av_max"),
+    [(37, 4, 2, 2, 6), (1, 1, 3, 1, 0), (19, 8, 3, 3, 50), (17, 0, 2, 1, 1)],
 )
 def test_cluster_matches_the_modules(count, bands, dimensions, boxes, av_max):
     arguments, tables = cases.random_problem(bands, count, bands, dimensions, boxes, av_max)
-    cases.assert_cluster_kernels_agree(TritonClusterKernel(*arguments, device=DEVICE), TorchClusterKernel(*arguments), tables)
+    cases.assert_cluster_kernels_agree(
+        TritonClusterKernel(*arguments, device=DEVICE), TorchClusterKernel(*arguments), tables
+    )
 
 
 def test_windows_and_chunks(monkeypatch):
     monkeypatch.setattr(launching, "CHUNK_TILES", 2)
     (sources, windows, *vectors), tables = cases.random_problem(1, count=40, nodes=400)
     arguments = sources, np.tile([30, 330, 100, 140], (40, 1)), *vectors
-    found, expected = TritonClusterKernel(*arguments, device=DEVICE).value_and_gradient(tables), CpuClusterKernel(*arguments).value_and_gradient(tables)
+    found, expected = (
+        TritonClusterKernel(*arguments, device=DEVICE).value_and_gradient(tables),
+        CpuClusterKernel(*arguments).value_and_gradient(tables),
+    )
     assert found[0] == pytest.approx(expected[0], rel=1e-4)
     cases.assert_close_to_scale(found[1], expected[1], 2e-3)
     assert not found[1].track[:30].any() and not found[1].track[330:].any()
@@ -51,7 +57,12 @@ def test_field_matches_the_modules(count, features):
 @pytest.mark.parametrize("architecture", [80, 90])
 def test_compiles_ahead_of_time(architecture, tmp_path):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
-    done = subprocess.run([sys.executable, Path(__file__).with_name("compile_ahead.py"), str(architecture)], env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, Path(__file__).with_name("compile_ahead.py"), str(architecture)],
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
     assert done.returncode == 0, done.stderr[-3000:]
     lines = [line.split() for line in done.stdout.splitlines()]
     assert len(lines) == 6 and all(int(size) > 1000 and targeted == "True" for _, size, targeted in lines)

@@ -12,17 +12,38 @@ from miectorch.likelihood.extinction import log_av_integral
 
 def test_no_tensor_is_made_on_the_default_device(result):
     """With `meta` as the default, a tensor made without naming its device cannot mix with the CPU's."""
-    module, inputs, law, wavelength = result.module(), result.tensors(result.catalog.take(slice(20))), ExtinctionLaw(), torch.tensor([5000.0])
-    on_grid, light = cases.reference_module(color_nodes=50, av_steps=5), [inputs[name] for name in ("photometry", "photometry_covariance", "av_max")]
+    module, inputs, law, wavelength = (
+        result.module(),
+        result.tensors(result.catalog.take(slice(20))),
+        ExtinctionLaw(),
+        torch.tensor([5000.0]),
+    )
+    on_grid, light = (
+        cases.reference_module(color_nodes=50, av_steps=5),
+        [inputs[name] for name in ("photometry", "photometry_covariance", "av_max")],
+    )
     (arguments, tables), (field_arguments, field) = cases.random_problem(0), cases.random_field(0)
     expected = module(**inputs)
     with torch.device("meta"):
         found = module(**inputs)
         found.sum().backward()
-        others = [*on_grid.posterior_means(*light), *module.cluster_photometry.posterior_means(*light), law(wavelength), on_grid.colors(light[2])]
+        others = [
+            *on_grid.posterior_means(*light),
+            *module.cluster_photometry.posterior_means(*light),
+            law(wavelength),
+            on_grid.colors(light[2]),
+        ]
         kernel = TorchClusterKernel(*arguments)
-        arrays = [kernel.value_and_gradient(tables)[1].track, kernel.per_source(tables).av_mean, TorchFieldKernel(*field_arguments).statistics(field).outer]
-    assert torch.equal(found, expected) and all(each.device.type == "cpu" for each in others) and all(np.isfinite(each).all() for each in arrays)
+        arrays = [
+            kernel.value_and_gradient(tables)[1].track,
+            kernel.per_source(tables).av_mean,
+            TorchFieldKernel(*field_arguments).statistics(field).outer,
+        ]
+    assert (
+        torch.equal(found, expected)
+        and all(each.device.type == "cpu" for each in others)
+        and all(np.isfinite(each).all() for each in arrays)
+    )
 
 
 def test_batches_float32_and_state_dict(result):
@@ -39,8 +60,16 @@ def test_batches_float32_and_state_dict(result):
 
 
 def test_gradient_by_the_photometry(result):
-    module, inputs = result.module(), result.tensors(result.catalog.take(np.flatnonzero(np.isfinite(result.catalog.photometry).all(1))[:2]))
-    assert torch.autograd.gradcheck(lambda values: module(**inputs | {"photometry": values}), inputs["photometry"].requires_grad_(), atol=1e-4, rtol=1e-3)
+    module, inputs = (
+        result.module(),
+        result.tensors(result.catalog.take(np.flatnonzero(np.isfinite(result.catalog.photometry).all(1))[:2])),
+    )
+    assert torch.autograd.gradcheck(
+        lambda values: module(**inputs | {"photometry": values}),
+        inputs["photometry"].requires_grad_(),
+        atol=1e-4,
+        rtol=1e-3,
+    )
 
 
 @pytest.mark.parametrize("t", [-3000.0, 3000.0])

@@ -22,7 +22,16 @@ def test_the_page_loads_offline_and_text_stays_text(tmp_path):
     run = miectorch.load(cases.DATA / "run-format-1")
     features = replace(run.model.features, color=("$\\frac{$", "RP"))
     summary = run.summary | {"catalog": HOSTILE, "warnings": [HOSTILE], "columns": {"id": HOSTILE}, "notes": [HOSTILE]}
-    path = report.write_report(replace(run, summary=summary, model=replace(run.model, features=features), config=run.config.updated(members=HOSTILE)), tmp_path)
+    path = report.write_report(
+        replace(
+            run,
+            summary=summary,
+            catalog=replace(run.catalog, features=features),
+            model=replace(run.model, features=features),
+            config=run.config.updated(members=HOSTILE),
+        ),
+        tmp_path,
+    )
     assert len(list(tmp_path.glob("figures/*.png"))) == len(list(tmp_path.glob("figures/*.pdf"))) == 8
     shutil.rmtree(tmp_path / "figures")
     with sync_playwright() as playwright:
@@ -33,7 +42,9 @@ def test_the_page_loads_offline_and_text_stays_text(tmp_path):
         widths, text = page.evaluate("[...document.images].map(image => image.naturalWidth)"), page.inner_text("body")
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
     assert len(widths) == 8 and min(widths) > 300 and text.count(HOSTILE) == 4
-    assert text.startswith(f"{run.summary['n_members']} members") and all(word in text for word in ("Distance", "Expected TPR", "Converged"))
+    assert text.startswith(f"{run.summary['n_members']} members") and all(
+        word in text for word in ("Distance", "Expected TPR", "Converged")
+    )
 
 
 def test_figures_stay_small_and_magnitudes_increase_downward(result):

@@ -32,7 +32,11 @@ def test_a_run_of_format_1_opens():
     again = run.classify(run.catalog)
     for name in ("p_member", "p_binary", "av"):
         np.testing.assert_allclose(again[name], run.members[name], atol=0.01)
-    np.testing.assert_allclose(run.distributions()["density"], Table.read(cases.DATA / "run-format-1" / "distributions.ecsv")["density"], atol=1e-3)
+    np.testing.assert_allclose(
+        run.distributions()["density"],
+        Table.read(cases.DATA / "run-format-1" / "distributions.ecsv")["density"],
+        atol=1e-3,
+    )
 
 
 def test_the_saved_config_repeats_the_run(result, run_folder, catalog_file):
@@ -49,10 +53,19 @@ def test_classify_in_chunks_with_flags(result, simulation, monkeypatch, tmp_path
     monkeypatch.setattr(classification, "CHUNK_ROWS", 500)
     members = result.classify(tmp_path / "other.fits")
     np.testing.assert_allclose(members["p_member"][3:], result.members["p_member"][3:], atol=2e-3)
-    assert [np.flatnonzero(members[name]).tolist() for name in ("outside_range", "no_av_max", "no_astrometry")] == [[0], [1], [2]]
+    assert [np.flatnonzero(members[name]).tolist() for name in ("outside_range", "no_av_max", "no_astrometry")] == [
+        [0],
+        [1],
+        [2],
+    ]
     assert members["p_member"][0] < 1e-9 and members["av"][1] > 0
     structure, cell = result.model.structure, result.model.structure.cells.index(miectorch.read_catalog(table))[2]
-    prior = np.mean([1 / (1 + np.exp(-structure.cell_logits(values)[cell])) for values in result.model.thinned(result.posterior, 100)])
+    prior = np.mean(
+        [
+            1 / (1 + np.exp(-structure.cell_logits(values)[cell]))
+            for values in result.model.thinned(result.posterior, 100)
+        ]
+    )
     assert members["p_member"][2] == pytest.approx(prior, rel=1e-3)
     for column, cause in (("av_max", "no av_max"), ("H", "no band 'H'"), ("pmdec", "no column for pmdec")):
         with pytest.raises(InputError, match=cause):

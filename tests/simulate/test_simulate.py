@@ -8,7 +8,9 @@ from miectorch.simulate import MAPS, dance_catalog, redden, synthetic_catalog
 
 def test_dance_has_the_papers_gaps_and_the_same_stars_under_every_map():
     (clear, truth), (dusty, dusty_truth) = (dance_catalog(30_000, name, 1) for name in ("none", "map2"))
-    np.testing.assert_allclose([np.isnan(clear[band]).mean() for band in "iYJHK"], [0.964, 0.222, 0.072, 0.075, 0.049], atol=0.01)
+    np.testing.assert_allclose(
+        [np.isnan(clear[band]).mean() for band in "iYJHK"], [0.964, 0.222, 0.072, 0.075, 0.049], atol=0.01
+    )
     member = truth["true_member"] == 1
     assert member.mean() == pytest.approx(0.02, abs=0.003) and np.array_equal(clear["pmra"], dusty["pmra"])
     assert np.nanmax(np.abs(dusty["J"] - clear["J"] - 0.28207 * dusty_truth["true_av"])) < 1e-3
@@ -19,7 +21,9 @@ def test_maps_follow_the_papers_equation_and_read_back_from_fits(tmp_path):
     assert MAPS["map0"](5 + np.sqrt(3), 5) == pytest.approx(3 * np.exp(-0.5))
     MAPS["map2"].write(tmp_path / "map.fits")
     table = dance_catalog(500, "map2").catalog
-    np.testing.assert_allclose(miectorch.read_catalog(table, extinction_map=tmp_path / "map.fits").av_max, table["av_max"], atol=0.01)
+    np.testing.assert_allclose(
+        miectorch.read_catalog(table, extinction_map=tmp_path / "map.fits").av_max, table["av_max"], atol=0.01
+    )
 
 
 def test_reddening_a_catalogue():
@@ -28,7 +32,10 @@ def test_reddening_a_catalogue():
     reddened, truth = redden(catalog, member, "map1")
     after, av = miectorch.read_catalog(reddened), np.asarray(truth["true_av"])
     assert np.nanmax(np.abs(after.photometry - catalog.photometry - av[:, None] * catalog.features.reddening)) < 1e-9
-    assert np.array_equal(av[~member], after.av_max[~member]) and kstest((av / after.av_max)[member], "uniform").pvalue > 0.01
+    assert (
+        np.array_equal(av[~member], after.av_max[~member])
+        and kstest((av / after.av_max)[member], "uniform").pvalue > 0.01
+    )
 
 
 def test_a_synthetic_catalogue_resembles_the_real_one(result, simulation):
