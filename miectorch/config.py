@@ -149,7 +149,7 @@ class Config:
         if self.preset:
             implied |= {"color": "i-K", "bands": ("Y", "J", "H", "K")}
         changes = {name: value for name, value in implied.items() if getattr(self, name) is None}
-        return replace(self, **changes, **dict.fromkeys(ADDITIONS if self.paper else (), False))
+        return self.updated(**changes, **dict.fromkeys(ADDITIONS if self.paper else (), False))
 
     def reading(self) -> dict[str, Any]:
         """The settings that decide how a catalogue is read."""
@@ -196,7 +196,7 @@ def alternatives(kind: Any) -> list[Any]:
 def describe(kind: Any) -> str:
     """A setting's type in words."""
     words = {bool: "true or false", int: "a whole number", float: "a number", str: "text", Callable: "a function"}
-    parts = []
+    parts: list[str] = []
     for member in alternatives(kind):
         origin, inner = typing.get_origin(member), typing.get_args(member)
         if origin is Literal:

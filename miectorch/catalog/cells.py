@@ -10,8 +10,10 @@ from astropy import units
 from ..errors import InputError
 
 MISSING = {"", "nan", "-nan", "+nan", "null", "none", "na", "n/a", "#n/a", "n.a.", "<na>", "--", "-", "---", "...", "\\n",
-           "?", "*", "\u2013", "\u2014", "\u2026", "masked"}  # fmt: skip
+           "?", "*", "\u2013", "\u2014", "\u2026", "masked", "#div/0!", "#value!", "#num!"}  # fmt: skip
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
+# Thousands separators, where they cannot be a decimal mark.
+_GROUPED = re.compile(r"[+-]?\d{1,3}(?=(,(?=.*\.)|\.(?=.*,)|[\u00a0\u202f']))(?:\1\d{3})+(?:[.,]\d+)?")
 _SEXAGESIMAL = re.compile(
     r"([+-]?)\s*(\d{1,3})[:hd\u00b0\s]+(\d{1,2}(?:\.\d*)?)(?:[:m'\u2032\s]+(\d{1,2}(?:\.\d*)?))?[ms'\"\u2033]?",
     re.ASCII,
@@ -26,6 +28,8 @@ def clean(cell: str, decimal_comma: bool = False) -> str:
     if cell.startswith('="') and cell.endswith('"'):
         cell = cell[2:-1]
     cell = cell.strip("'").strip()
+    if grouped := _GROUPED.fullmatch(cell):
+        cell = cell.replace(grouped[1], "")
     return cell.replace(",", ".") if decimal_comma else cell
 
 
@@ -74,7 +78,8 @@ def to_numbers(
         pass
     angles = False
     commas, points = (np.flatnonzero(np.strings.find(cells, mark) >= 0) for mark in ",.")
-    if decimal_comma and len(commas) and len(np.setdiff1d(points, commas)):
+    commas, points = np.setdiff1d(commas, points), np.setdiff1d(points, commas)
+    if decimal_comma and len(commas) and len(points):
         raise InputError(
             f"{where} mixes decimal points with commas, as in {cells[commas[0]]!r} (row {first_row + commas[0] + 1}). "
             "Save it with one decimal mark and no thousands separator."

@@ -17,6 +17,7 @@ from .rawtable import RawTable, check_size
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _PREAMBLE_LINES = 3000  # a VizieR export describes each column before its header
 _CHUNK_ROWS = 500  # few enough that the garbage collector never walks them twice
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average", "median")
 _RULE = re.compile(r"[-=+|\s,;]*[-=]{3}[-=+|\s,;]*")
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?=\s|$)|(\S+)')
 
@@ -77,7 +78,7 @@ def _cds_layout(head: list[str]) -> _Layout | None:
     stacked = [line.split("|") for line in head[top + 1 : low]]
     if len({len(cells) for cells in stacked}) > 1:
         return None
-    names = []
+    names: list[str] = []
     for pieces in zip(*stacked):
         words = [piece.strip() for piece in pieces]
         names += words[-1].split() if len(words[-1].split()) > 1 else ["".join(words)]
@@ -114,6 +115,8 @@ def _find_layout(head: list[str], name: str) -> _Layout:
 
 def _is_units_row(cells: list[str]) -> bool:
     words = [cell for cell in map(clean, cells) if cell.lower() not in MISSING]
+    if not words:  # a dash under each name says "no unit"
+        return "-" in cells
     return (
         bool(words)
         and not any(map(_is_value, words))
@@ -190,10 +193,10 @@ def read_delimited(text: str, name: str, wanted: Callable[[Sequence[str]], Itera
             yield cells
 
     parts: dict[str, list[np.ndarray]] = {each: [np.array([], "T")] for each in kept}
-    count, rows = 0, checked_rows()
+    count, rows, last = 0, checked_rows(), [""]
     try:
         while chunk := list(itertools.islice(rows, _CHUNK_ROWS)):
-            count += len(chunk)
+            count, last = count + len(chunk), chunk[-1]
             transposed = list(zip(*chunk))
             for each, index in kept.items():
                 parts[each].append(np.array(transposed[index], "T"))
@@ -201,6 +204,8 @@ def read_delimited(text: str, name: str, wanted: Callable[[Sequence[str]], Itera
         raise InputError(
             f"Line {line_number} of {name} cannot be split ({error}). Look for an unclosed quote."
         ) from None
+    if (label := last[0].strip()).lower().rstrip(":") in _SUMMARIES:
+        raise InputError(f"The last row of {name} is a spreadsheet's {label!r}, not a source. Delete it.")
     columns = {each: np.concatenate(parts.pop(each)) if each in kept else None for each in names}
     notes = [f"Skipped {skipped:,} empty rows of {name}."] if skipped else []
     return RawTable(name, columns, count, units, decimal_comma=True, notes=notes)

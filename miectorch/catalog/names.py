@@ -140,7 +140,7 @@ def _lettered_bands(header: _Header) -> dict[str, str]:
     """Bands named by one letter, whose case tells g from G and i from I."""
     plain = [split_unit(name)[0] for name in header.names]
     gaia = any(header.folded.get(key) for key in ("bprp", "bpmag", "bp", "rpmag", "rp", "plx", "parallax"))
-    letters = {}
+    letters: dict[str, str] = {}
     for name, text in zip(header.names, plain):
         match = re.fullmatch(r"([A-Za-z])(?:[_ ]?mag)?|mag[_ ]?([A-Za-z])", text, re.IGNORECASE)
         if match and name in header.free(fold(name)):

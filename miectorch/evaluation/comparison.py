@@ -102,18 +102,18 @@ def _shared_parameters(result: Result, other: Result) -> list[dict[str, np.ndarr
                 for c, color in enumerate(colors)
             }
     dropped |= {"astrometry_mean", "class_weights"}  # repeated by pmra, pmdec and the fractions
-    names = [
+    shared = [
         name
         for name in draws[0]
         if name in draws[1] and name not in dropped and draws[0][name].shape[1:] == draws[1][name].shape[1:]
     ]
-    return [{name: each[name] for name in names} for each in draws]
+    return [{name: each[name] for name in shared} for each in draws]
 
 
 def _member_counts(result: Result, other: Result) -> tuple[int, int, int]:
     ids = [np.asarray(run.members["id"]).astype(str) for run in (result, other)]
     chosen = [np.asarray(run.members["member"]) for run in (result, other)]
-    if np.array_equal(*ids):
+    if np.array_equal(ids[0], ids[1]):
         common = int((chosen[0] & chosen[1]).sum())
     elif all("id" in run.summary["columns"] for run in (result, other)) and np.isin(ids[0], ids[1]).any():
         common = int(np.isin(ids[0][chosen[0]], ids[1][chosen[1]]).sum())

@@ -97,8 +97,8 @@ class Mixture:
                 + data.covariance[rows[part]]
                 + spread[part, :, None] * shift[part, None, :]
             )
-            box = map(torch.from_numpy, (mean[part], covariance, self.low, self.high, seen[part]))
-            mass[part] = log_box_mass(*box, points=_LATTICE_POINTS).exp().numpy()  # type: ignore[misc]
+            box = [torch.from_numpy(each) for each in (mean[part], covariance, self.low, self.high, seen[part])]
+            mass[part] = log_box_mass(box[0], box[1], box[2], box[3], box[4], _LATTICE_POINTS).exp().numpy()
         return mass
 
 

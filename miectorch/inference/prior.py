@@ -40,7 +40,7 @@ class Normal:
     def typical(self) -> np.ndarray:
         return self.mean
 
-    def distribution(self) -> dist.Distribution:
+    def distribution(self) -> dist.TorchDistribution:
         covariance = np.kron(self.covariance, np.eye(self.mean.size // len(self.mean)))
         flat = dist.MultivariateNormal(torch.tensor(self.mean.ravel()), torch.tensor(covariance))
         return dist.TransformedDistribution(
@@ -67,7 +67,7 @@ class Gamma:
     def typical(self) -> np.ndarray:
         return 2 * self.scale
 
-    def distribution(self) -> dist.Distribution:
+    def distribution(self) -> dist.TorchDistribution:
         rate = torch.tensor(1 / self.scale)
         return dist.Gamma(torch.full_like(rate, 2.0), rate).to_event()
 
@@ -110,7 +110,7 @@ class CutGamma:
     def typical(self) -> np.ndarray:
         return 2 * self.scale
 
-    def distribution(self) -> dist.Distribution:
+    def distribution(self) -> dist.TorchDistribution:
         return _CutGamma(torch.tensor(1 / self.scale), torch.tensor(self.cut)).to_event()
 
 
@@ -138,7 +138,7 @@ class Limited:
     def typical(self) -> np.ndarray:
         return 2 * self.limit / (2 + self.decay)
 
-    def distribution(self) -> dist.Distribution:
+    def distribution(self) -> dist.TorchDistribution:
         share = dist.Beta(torch.tensor(np.full_like(self.decay, 2)), torch.tensor(self.decay))
         return dist.TransformedDistribution(
             share, torch.distributions.AffineTransform(0.0, torch.tensor(self.limit))
@@ -166,7 +166,7 @@ class Dirichlet:
     def typical(self) -> np.ndarray:
         return self.concentration / self.concentration.sum()
 
-    def distribution(self) -> dist.Distribution:
+    def distribution(self) -> dist.TorchDistribution:
         return dist.Dirichlet(torch.tensor(self.concentration))
 
 
@@ -194,7 +194,7 @@ class Correlations:
     def typical(self) -> np.ndarray:
         return np.zeros_like(self.power)
 
-    def distribution(self) -> dist.Distribution:
+    def distribution(self) -> dist.TorchDistribution:
         power = torch.tensor(self.power)
         return dist.TransformedDistribution(
             dist.Beta(power, power), torch.distributions.AffineTransform(-1.0, 2.0)

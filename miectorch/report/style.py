@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context, rcParamsDefault
@@ -89,7 +90,7 @@ def figure_file(stem: Path, rows: int = 1, columns: int = 1, panels: int | None 
         columns = min(panels, 3 if panels in (5, 6, 9) else 4)
         rows = -(-panels // columns)
     width, height = (4.6, 4.1) if panels is None else (9.2 / max(columns, 3), 2.1)
-    defaults = {
+    defaults: Any = {
         key: value for key, value in rcParamsDefault.items() if key.startswith(("text.", "font.", "axes.", "savefig."))
     }
     with rc_context(defaults | _STYLE):

@@ -33,7 +33,8 @@ def _moments(each_draw: Iterable[SourceTerms]) -> np.ndarray:
 def _average(model: Model, sources: Sources, draws: list[Values], engine: Engine) -> np.ndarray:
     tables = [model.structure.tables(values) for values in draws]
     engine.check_cluster(sources, tables[0], model.structure.reddening, model.structure.binary_offset)
-    scan, plans = Scanner(sources, model.structure, engine), []
+    scan = Scanner(sources, model.structure, engine)
+    plans: list[Plan] = []
 
     def scanned() -> Iterable[SourceTerms]:
         for row in np.unique(np.linspace(0, len(tables) - 1, _SCANS).astype(int)):

@@ -44,6 +44,7 @@ TEXTS = {
     "commented header": f"# made by TOPCAT\n# {SPACED}".encode(),
     "title": f"Members, 2024 list\n\n{CSV}".encode(),
     "units": f"{HEADER}\n,mas/yr,mas/yr,mas/yr,mas/yr,mag,mag,mag,mag,\n{BODY}".encode(),
+    "no units": f"{HEADER}\n,-,-,-,-,-,-,-,-,\n{BODY}".encode(),
     "blank lines": (CSV.replace("\n", "\n\n") + ",,,,,,,,,\n").encode(),
     "null words": CSV.replace(",,,", ",NULL,NA,").encode(),
     "sentinels": CSV.replace(",,,", ",99.999,-9999,").encode(),
@@ -106,6 +107,12 @@ def test_cds_text_with_a_stacked_header(tmp_path):
     assert [data[name][0] for name in ("ra", "dec", "pmra", "pmra_error", "pmdec")] == [12.5, 19.25, -33, 4.2, -9.5]
 
 
+@pytest.mark.parametrize("cells", [("1,200.25", "2.5"), ("1.200,25", "2,5"), ("1\u00a0200,25", "2,5")])
+def test_thousands_separators(cells, tmp_path):
+    (tmp_path / "t").write_text("pmra;pmdec\n{};1\n{};#DIV/0!\n".format(*cells), encoding="utf-8")
+    np.testing.assert_array_equal(read_catalog(tmp_path / "t").astrometry, [[1200.25, 1], [2.5, np.nan]])
+
+
 def test_an_empty_row_is_a_source_when_rows_have_no_ids(tmp_path):
     (tmp_path / "t").write_text("pmra,pmdec\n1,2\n,\n3,4\n,\n")
     np.testing.assert_array_equal(read_catalog(tmp_path / "t").data["pmra"], [1, np.nan, 3])
@@ -115,6 +122,7 @@ def test_an_empty_row_is_a_source_when_rows_have_no_ids(tmp_path):
     ("content", "cause"),
     [
         (b"", "empty"),
+        (b"id,pmra,pmdec\n1,2,3\nTotal,2,3\n", "not a source"),
         (bytes(range(256)) * 9, "binary"),
         (CSV.encode()[:-20], "Line 4"),
         (gzip.compress(CSV.encode())[:-12], "truncated"),
