@@ -16,7 +16,7 @@ CHUNK_ELEMENTS = {"cpu": 2**20, "cuda": 2**24}  # the size of the largest interm
 
 
 def _tensors(arrays: tuple, device: str, dtype: torch.dtype) -> list[Tensor]:
-    tensors = [torch.as_tensor(np.array(array)) for array in arrays]
+    tensors = [torch.from_numpy(np.array(array)) for array in arrays]
     return [tensor.to(device, dtype if tensor.is_floating_point() else None) for tensor in tensors]
 
 
