@@ -177,5 +177,6 @@ class Catalog:
 
     def to_table(self, name_color: bool = False) -> Table:
         """What was read, a row per input row, with units. `name_color` calls the colour by its bands, as a reader needs."""
-        names = [name.replace("color", self.features.color_name, name_color) for name in self.data]
+        color = self.features.color_name if name_color and self.features.color else "color"
+        names = [name.replace("color", color) for name in self.data]
         return Table(list(self.data.values()), names=names, units=[unit_of(name) for name in self.data], copy=False)

@@ -68,4 +68,8 @@ def config_from(arguments: argparse.Namespace) -> Config:
     for pair in (("center", "members"), ("av_max", "extinction_map")):  # a flag replaces the file's other way to say it
         if set(pair) & set(settings):
             settings = dict.fromkeys(pair) | settings
+    # A run's config.toml spells out the usual values, which must not hold back --thorough or --paper.
+    for switch, implied in (("thorough", ("chains", "max_draws")), ("paper", ("threshold",))):
+        usual = [name for name in implied if getattr(config, name) == getattr(Config().resolved(), name)]
+        settings = dict.fromkeys(usual if switch in settings else ()) | settings
     return config.updated(**settings)

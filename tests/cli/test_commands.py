@@ -90,6 +90,11 @@ def test_flags_override_the_file_and_take_negative_numbers(tmp_path):
     assert config_from(build_parser().parse_args(flags.split())) == expected
 
 
+def test_thorough_applies_over_a_saved_config(run_folder):
+    flags = f"fit x --out y --config {run_folder}/config.toml --thorough"
+    assert config_from(build_parser().parse_args(flags.split())).resolved().chains == 4
+
+
 def test_evaluate_and_compare(cli, run_folder, result, simulation, tmp_path):
     simulation.truth[::-1].write(tmp_path / "truth.csv")
     assert cli("evaluate", run_folder, "--truth", tmp_path / "truth.csv", "--out", tmp_path / "known")[0] == 0

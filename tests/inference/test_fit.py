@@ -1,6 +1,5 @@
 """Whole fits against a known truth."""
 
-import warnings
 from dataclasses import replace
 
 import matplotlib
@@ -133,11 +132,13 @@ def test_a_bare_field_has_no_cluster(settings, simulate):
             miectorch.fit(table, **settings, **QUICK)
 
 
-def test_members_without_the_color_are_found_by_their_motion():
+def test_members_without_the_color_are_found_by_their_motion(tmp_path):
     table, member = gaia_field()
     table["bp_rp"][member] = np.nan
     result = miectorch.fit(table, **QUICK)
     assert_finds(result, member)
+    result.save(tmp_path)
+    result = miectorch.load(tmp_path)
     assert "photometry was not used" in result.summary["warnings"][0]
     np.testing.assert_allclose(result.classify(table)["p_member"], result.members["p_member"], atol=1e-5)
 
