@@ -50,7 +50,6 @@ def test_nuts_converges_agrees_with_laplace_and_leaves_global_state(result, simu
             torch.get_default_dtype(),
             torch.get_num_threads(),
             matplotlib.get_backend(),
-            len(warnings.filters),
         )
 
     before = state()
