@@ -14,6 +14,7 @@ from .overdensities import RADII, Overdensity, find_overdensities
 KM_S_PER_AU_YR = 4.74047
 _MIN_COLORS = 8  # fewer say nothing about a sequence
 _THIN, _VERY_THIN = 0.55, 0.4
+_HIGH_CONTRAST = 6.0
 
 
 def width_limits(parallax: float, config: Config) -> np.ndarray:
@@ -152,12 +153,11 @@ def find_clusters(catalog: Catalog, config: Config, at: tuple[float, float] | No
     around, colored = None if at is None else np.array(at), np.isfinite(catalog.photometry[:, :1])
     judged = [judge(peak) for peak in find_overdensities(catalog.astrometry, judge.errors, least, around)]
     if not any(each.is_cluster for each in judged):
-        # A closer look, among the sources with a colour, where members often stand out. It needs a thin sequence.
-        closer = map(
-            judge,
-            find_overdensities(np.where(colored, catalog.astrometry, np.nan), judge.errors, least, around, grow=False),
-        )
-        judged += [each for each in closer if each.thinness < _VERY_THIN]
+        # A closer look, with balls that cannot grow into the field, and also among the sources with a colour, where
+        # members often stand out. It needs a thin sequence or a high contrast.
+        for astrometry in (catalog.astrometry, np.where(colored, catalog.astrometry, np.nan)):
+            closer = map(judge, find_overdensities(astrometry, judge.errors, least, around, grow=False))
+            judged += [each for each in closer if each.thinness < _VERY_THIN or each.peak.contrast > _HIGH_CONTRAST]
     distinct: list[Candidate] = []
     # A wide ball of field with a cluster in it is significant too, so of two that overlap the compact one has the edge.
     for candidate in sorted(

@@ -27,6 +27,11 @@ class Overdensity:
     rivals: np.ndarray | None = None  # rows of neighbouring groups in the same complex
 
     @property
+    def contrast(self) -> float:
+        """The ball's density over the shell's."""
+        return len(self.ball) * AREA_RATIO / (len(self.shell) + 1)
+
+    @property
     def excess(self) -> float:
         """Sources in the ball beyond what the shell predicts."""
         return len(self.ball) - len(self.shell) / AREA_RATIO

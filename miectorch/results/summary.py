@@ -21,11 +21,15 @@ from .folder import FORMAT_VERSION
 
 
 def add_derived(draws: Values, design: np.ndarray, cell: np.ndarray) -> Values:
-    """`draws` with the main parameters, each [chains, draws]. The member fraction is over the sources in `cell`."""
+    """`draws` with the main parameters, each [chains, draws]. `cell` is each source's cell."""
     logits = np.log(draws["membership_weights"][..., 1:] / draws["membership_weights"][..., :1])
     if "prior_effects" in draws:
         logits = logits + draws["prior_effects"] @ design.T
-    shares = np.bincount(cell, minlength=len(design)) / len(cell)
+    # The cells' shares of the population are uncertain too, and a cell can all but decide membership.
+    shares = np.random.default_rng(0).gamma(
+        np.bincount(cell, minlength=len(design)), size=logits.shape[:2] + (len(design),)
+    )
+    shares /= shares.sum(-1, keepdims=True)
     derived = {"member_fraction": (shares / (1 + np.exp(-logits))).sum(-1)}
     if "class_weights" in draws:
         classes = draws["class_weights"]
