@@ -190,9 +190,8 @@ class Sampler:
                     model, self.sources, self.engine, _spread(draws, 4), bool(self.config.color_nodes)
                 )
                 # Final probabilities use the finer grid and their own windows, so only a changed density needs new draws.
-                rough = (
-                    windows.log_density > MAX_LOG_DENSITY_SCATTER or finer.structure.color_nodes > 2 * state.color_nodes
-                )
+                sampled_grid = refine_grid(model, self.sources, self.engine, _spread(draws, 4), fixed=True)[1]
+                rough = max(windows.log_density, sampled_grid.log_density) > MAX_LOG_DENSITY_SCATTER
                 if not rough or state.restarts == _MAX_RESTARTS:
                     break
                 log.info("The shortcuts proved too rough at the draws; widening them and sampling again.")
