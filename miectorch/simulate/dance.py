@@ -53,9 +53,9 @@ def _colors(
     rng: np.random.Generator, count: int, weights: list[float], means: list[float], sigmas: list[float]
 ) -> np.ndarray:
     colors = np.full(count, np.nan)
-    while (todo := np.flatnonzero(~((colors > COLOR_RANGE[0]) & (colors < COLOR_RANGE[1])))).size:
-        pick = rng.choice(len(weights), len(todo), p=weights)
-        colors[todo] = rng.normal(np.take(means, pick), np.take(sigmas, pick))
+    while (pending := np.flatnonzero(~((colors > COLOR_RANGE[0]) & (colors < COLOR_RANGE[1])))).size:
+        pick = rng.choice(len(weights), len(pending), p=weights)
+        colors[pending] = rng.normal(np.take(means, pick), np.take(sigmas, pick))
     return colors
 
 
@@ -80,12 +80,14 @@ def _field_features(rng: np.random.Generator, count: int) -> np.ndarray:
 def _motions(rng: np.random.Generator, member: np.ndarray, errors: np.ndarray, population: Population) -> np.ndarray:
     """The field is a skewed fan: faster populations are wider, and lie further towards the solar antapex."""
     motion = np.full((len(member), 2), np.inf)
-    while (todo := np.flatnonzero(np.abs(motion).max(1) > _LIMIT)).size:
-        width = np.exp(rng.normal(2.45, 0.68, (len(todo), 1))).clip(3.8)
-        field = np.minimum(width, 22) * [0.7, -1.3] + width * rng.standard_normal((len(todo), 2))
-        sigma = rng.choice(population.motion_sigmas, (len(todo), 1), p=population.motion_weights)
-        cluster = population.motion + sigma * rng.standard_normal((len(todo), 2))
-        motion[todo] = np.where(member[todo, None], cluster, field) + errors[todo] * rng.standard_normal((len(todo), 2))
+    while (pending := np.flatnonzero(np.abs(motion).max(1) > _LIMIT)).size:
+        width = np.exp(rng.normal(2.45, 0.68, (len(pending), 1))).clip(3.8)
+        field = np.minimum(width, 22) * [0.7, -1.3] + width * rng.standard_normal((len(pending), 2))
+        sigma = rng.choice(population.motion_sigmas, (len(pending), 1), p=population.motion_weights)
+        cluster = population.motion + sigma * rng.standard_normal((len(pending), 2))
+        motion[pending] = np.where(member[pending, None], cluster, field) + errors[pending] * rng.standard_normal(
+            (len(pending), 2)
+        )
     return motion
 
 

@@ -35,12 +35,12 @@ def _from_mixture(
 ) -> np.ndarray:
     p = mixture.parameters
     values = rng.uniform(mixture.low, mixture.high, (len(component), len(mixture.low)))
-    todo = np.flatnonzero(component < len(p.weights))
+    pending = np.flatnonzero(component < len(p.weights))
     for _ in range(20):  # the Gaussians are truncated to the box
-        k = component[todo]
-        av = av_max[todo] * rng.normal(p.depths[k], np.sqrt(p.depth_variances[k]))
-        values[todo] = p.means[k] + av[:, None] * mixture.reddening + _noise(rng, p.covariances[k])
-        todo = todo[((values[todo] < mixture.low) | (values[todo] > mixture.high)).any(1)]
+        k = component[pending]
+        av = av_max[pending] * rng.normal(p.depths[k], np.sqrt(p.depth_variances[k]))
+        values[pending] = p.means[k] + av[:, None] * mixture.reddening + _noise(rng, p.covariances[k])
+        pending = pending[((values[pending] < mixture.low) | (values[pending] > mixture.high)).any(1)]
     return values
 
 
