@@ -4,6 +4,7 @@
 #include "blocks.h"
 #include "extinction.h"
 #include "gaussian.h"
+#include "reach.h"
 
 struct ClusterCall {
     const float *rows, *tables, *reddening, *binary_offset;
@@ -53,6 +54,7 @@ struct ClusterPass : Shape<FIXED> {
     const ClusterCall& call;
     const TableOffsets at;
     const int64_t photometry_row, edge_row, row_count;
+    const Reach<FIXED> reach;
     std::vector<vec> partial;
     std::vector<Component> components;
     Sequence sequences[2];
@@ -66,6 +68,7 @@ struct ClusterPass : Shape<FIXED> {
         : Shape<FIXED>{int(c.features)}, call(c), at(c),
           photometry_row(ASTROMETRY + c.dimensions + lower(c.dimensions, 0)),
           edge_row(photometry_row + c.features + lower(c.features, 0)), row_count(edge_row + c.boxes + 1),
+          reach(c.tables + at.track, c.tables + at.node_weights, c.nodes, c.features),
           partial(at.value), components(c.components), touched_start(c.nodes) {}
 
     int features() const { return Shape<FIXED>::size(); }
@@ -101,12 +104,14 @@ struct ClusterPass : Shape<FIXED> {
             const int start = window_rows[i], stop = window_rows[TILE + i];
             if (start < stop) s.start = std::min(s.start, start), s.stop = std::max(s.stop, stop);
         }
-        if (s.stop - s.start > int(s.nodes.size())) s.nodes.resize(s.stop - s.start);
     }
 
     template <bool POINT>
     void forward(Sequence& s, const vec* y, const Boxes& boxes) {
         const int n = features();
+        if (reach.worthwhile && s.stop - s.start == call.nodes)
+            reach.narrow(s.start, s.stop, y, whitener, direction, boxes, -HEADROOM - 88.f);
+        if (s.stop - s.start > int(s.nodes.size())) s.nodes.resize(s.stop - s.start);
         vec sum = {}, sums[MAX_BOXES] = {};
         Node* node = s.nodes.data();
         // Two short loops keep more nodes in flight than one long one.

@@ -1,5 +1,6 @@
 """The command line: parse, call the API, print. Exit status 0 done, 2 bad input, 3 no cluster, 1 anything else."""
 
+import gc
 import logging
 import os
 import signal
@@ -10,6 +11,9 @@ from ..errors import InputError, NoClusterError
 from .console import console, printable
 from .parser import build_parser
 
+_COLLECT_AFTER = (
+    100_000  # new objects; at the default of a few hundred, collecting takes a quarter of the imports' time
+)
 _NOT_INSTALLED = "miectorch is not installed, so its kernels cannot be found. In the checkout, run `pip install .` or `make install`."
 
 
@@ -23,6 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command, and returns its exit status."""
     arguments = build_parser().parse_args(argv)
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch queue's SIGTERM acts as Ctrl-C
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_COLLECT_AFTER)
     try:
         with console(logging.WARNING if arguments.quiet else logging.INFO):
             arguments.run(arguments)
@@ -47,4 +53,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(_NOT_INSTALLED, 1)
     finally:
         signal.signal(signal.SIGTERM, before)
+        gc.set_threshold(*thresholds)
     return 0

@@ -2,11 +2,14 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.util import find_spec
+from itertools import repeat
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -21,6 +24,8 @@ from .selfcheck import check_cluster, check_field
 from .sharded import ShardedClusterKernel, ShardedFieldKernel
 
 log = logging.getLogger("miectorch")
+Item = TypeVar("Item")
+Done = TypeVar("Done")
 
 
 def available_threads(requested: int | None = None) -> int:
@@ -101,6 +106,13 @@ class Engine:
     def alone(self, threads: int) -> "Engine":
         """This engine for one process's own work, with no other ranks."""
         return replace(self, ranks=Ranks(), threads=threads)
+
+    def map(self, work: Callable[[Item, "Engine"], Done], items: Sequence[Item]) -> list[Done]:
+        """`work(item, engine)` for each of the `items`, side by side on this engine's threads if they are free for it."""
+        if min(self.threads, len(items)) < 2 or self.ranks.size > 1 or self.backend != "cpu-kernel":
+            return [work(item, self) for item in items]
+        with limited_threads(1), ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(work, items, repeat(self.alone(1))))
 
     def _fall_back(self, reason: str) -> None:
         self.backend = "torch"

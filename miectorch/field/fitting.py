@@ -9,7 +9,7 @@ from ..engine import Engine
 from ..kernels.interface import FieldData, FieldParameters
 from .coupling import fit_coupling
 from .ladder import fit_mixture, keep_components, robust_scale
-from .mixture import Field, Mixture, field_data
+from .mixture import Field, Mixture, by_chunks, field_data
 
 _NEIGHBORS, _OTHERS = 5000, 10_000
 _COUPLING_SAMPLE = 100_000
@@ -78,6 +78,7 @@ def fit_field(
     if not config.field_coupling:
         return Field(astrometry, photometry)
     rows = np.random.default_rng(config.seed).permutation(len(catalog))[: _OTHERS * 2 if draft else _COUPLING_SAMPLE]
-    shares = Field(astrometry, photometry).shares(catalog.take(rows), engine)[1]
-    coupling, dependence = fit_coupling(shares[0], shares[1], weight[rows], photometry.weights)
+    pieces = by_chunks(Field(astrometry, photometry).shares, catalog.take(rows), engine)
+    moving, shining = map(np.concatenate, zip(*(shares for _, shares in pieces)))
+    coupling, dependence = fit_coupling(moving, shining, weight[rows], photometry.weights)
     return Field(astrometry, photometry, coupling, dependence if earlier is None else earlier.dependence)

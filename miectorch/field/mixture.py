@@ -1,6 +1,8 @@
 """A fitted field, and the fast path for its truncated density."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -11,7 +13,8 @@ from ..engine import Engine
 from ..kernels.interface import FieldData, FieldParameters
 from ..likelihood import FieldMixture, log_box_mass
 
-CHUNK = 50_000
+Done = TypeVar("Done")
+CHUNK = 12_500
 _MATTERS = 1e-5  # a component with less of a source's density than this is not truncated
 _ROUGH_ENOUGH = 1e-3  # the error in a source's log density that one component's bounds may leave
 _LATTICE_POINTS = 32
@@ -26,6 +29,13 @@ def field_data(
     return FieldData(
         values, getattr(catalog, f"{kind}_covariance"), catalog.av_max, ~np.isnan(values) @ -np.log(high - low), weight
     )
+
+
+def by_chunks(work: Callable[[Catalog, Engine], Done], catalog: Catalog, engine: Engine) -> list[Done]:
+    """`work` on consecutive pieces of `catalog`, which bounds its memory and lets it use every thread."""
+    catalog = replace(catalog, av_max_default=catalog.av_max_fallback)  # the same for every piece
+    starts = range(0, max(len(catalog), 1), CHUNK)
+    return engine.map(lambda start, own: work(catalog.take(slice(start, start + CHUNK)), own), starts)
 
 
 @dataclass(frozen=True)
@@ -73,31 +83,30 @@ class Mixture:
         self, data: FieldData, rows: np.ndarray, components: np.ndarray, importance: np.ndarray
     ) -> np.ndarray:
         """P_k for pairs of source and component: from bounds where these are close, and by Genz's method elsewhere."""
-        p, seen = self.parameters, ~np.isnan(data.values)[rows]
-        shift = data.av_max[rows, None] * self.reddening
-        mean, spread = (
-            p.means[components] + p.depths[components, None] * shift,
-            p.depth_variances[components, None] * shift,
-        )
-        sigma = np.sqrt(
-            np.einsum("kii->ki", p.covariances)[components]
-            + np.einsum("sii->si", data.covariance)[rows]
-            + spread * shift
-        )
-        outside = np.zeros_like(mean)
-        for distance in ((mean - self.low) / sigma, (self.high - mean) / sigma):
-            near = seen & (distance < 4)
-            outside[near] += ndtr(-distance[near])
-        most, least = (1 - outside.max(1, initial=0)).clip(1e-12), (1 - outside.sum(1)).clip(1e-12)
+        p, av_max = self.parameters, data.av_max[rows]
+        depth, depth_variance = p.depths[components] * av_max, p.depth_variances[components] * av_max**2
+        largest, total = np.zeros((2, len(rows)))  # of the masses beyond each feature's walls
+        for i, reddening in enumerate(self.reddening):
+            mean = p.means[:, i][components] + depth * reddening
+            noise = np.where(np.isnan(data.values[:, i]), np.nan, data.covariance[:, i, i])
+            sigma = np.sqrt(p.covariances[:, i, i][components] + noise[rows] + depth_variance * reddening**2)
+            outside = np.zeros(len(rows))
+            for distance in ((mean - self.low[i]) / sigma, (self.high[i] - mean) / sigma):
+                near = np.flatnonzero(distance < 4)
+                outside[near] += ndtr(-distance[near])
+            largest, total = np.maximum(largest, outside), total + outside
+        most, least = (1 - largest).clip(1e-12), (1 - total).clip(1e-12)
         mass = (most + least) / 2
         loose = np.flatnonzero(importance * (most / least - 1) > 2 * _ROUGH_ENOUGH)
-        for part in np.array_split(loose, len(loose) // 4096 + 1):
-            covariance = (
-                p.covariances[components[part]]
-                + data.covariance[rows[part]]
-                + spread[part, :, None] * shift[part, None, :]
+        for start in range(0, len(loose), 4096):
+            part = loose[start : start + 4096]
+            covariance = p.covariances[components[part]] + data.covariance[rows[part]]
+            covariance += depth_variance[part, None, None] * np.outer(self.reddening, self.reddening)
+            mean, seen = (
+                p.means[components[part]] + np.outer(depth[part], self.reddening),
+                ~np.isnan(data.values[rows[part]]),
             )
-            box = [torch.from_numpy(each) for each in (mean[part], covariance, self.low, self.high, seen[part])]
+            box = [torch.from_numpy(each) for each in (mean, covariance, self.low, self.high, seen)]
             mass[part] = log_box_mass(box[0], box[1], box[2], box[3], box[4], _LATTICE_POINTS).exp().numpy()
         return mass
 
@@ -134,13 +143,14 @@ class Field:
 
     def log_density(self, catalog: Catalog, engine: Engine) -> tuple[np.ndarray, np.ndarray]:
         """log FieldA(x) and log FieldP(y | x), each [sources]."""
-        pieces = []
-        for start in range(0, max(len(catalog), 1), CHUNK):
-            (astrometry, photometry), (moving, shining) = self.shares(catalog.take(slice(start, start + CHUNK)), engine)
+
+        def of_chunk(chunk: Catalog, engine: Engine) -> tuple[np.ndarray, np.ndarray]:
+            (astrometry, photometry), (moving, shining) = self.shares(chunk, engine)
             if self.coupling is not None:
                 photometry = photometry + np.log((moving @ self.coupling * shining).sum(1))
-            pieces.append((astrometry, photometry))
-        astrometry, photometry = map(np.concatenate, zip(*pieces))
+            return astrometry, photometry
+
+        astrometry, photometry = map(np.concatenate, zip(*by_chunks(of_chunk, catalog, engine)))
         return astrometry, photometry
 
     def outside(self, catalog: Catalog) -> np.ndarray:

@@ -15,9 +15,9 @@ import numpy as np
 from ..engine import Engine, Ranks, limited_threads
 from ..kernels.interface import Sources
 from .nuts import Round, Task, run_round
-from .posterior import Posterior
 from .prior import Prior
 from .structure import Structure
+from .thinning import ThinnedPosterior
 from .windows import Plan
 
 
@@ -57,7 +57,7 @@ def serve() -> None:
         while True:
             arguments, tasks = pickle.load(sys.stdin.buffer)
             if arguments:
-                posterior = Posterior(*arguments)
+                posterior = ThinnedPosterior(*arguments)
             pickle.dump([run_round(posterior, task) for task in tasks], answers)
             answers.flush()
     os._exit(0)
@@ -75,8 +75,8 @@ class Chains:
         self._helpers = [_Helper() for _ in range(processes - 1)]
         self._unsent: tuple | None = None
 
-    def target(self, sources: Sources, structure: Structure, prior: Prior, plan: Plan) -> None:
-        """Sets the posterior that the next rounds sample."""
+    def target(self, sources: Sources, structure: Structure, prior: Prior, plan: Plan, anchors: np.ndarray) -> None:
+        """Sets the posterior that the next rounds sample. `anchors` are flat vectors typical of it."""
         rows, counts = plan.active(sources), np.bincount(sources.cell, minlength=len(structure.cells.design))
         self._unsent = (
             sources.take(rows),
@@ -84,9 +84,10 @@ class Chains:
             prior,
             Plan(plan.log_odds[rows], plan.windows[rows]),
             self._engine,
+            anchors,
             counts,
         )
-        self._posterior = Posterior(*self._unsent)
+        self.posterior = ThinnedPosterior(*self._unsent)
 
     def run(self, tasks: list[Task]) -> list[Round]:
         """A round for each chain's task, in order, on every rank."""
@@ -95,7 +96,7 @@ class Chains:
             helper.send((self._unsent, [tasks[chain] for chain in own[index::processes]]))
         self._unsent = None
         with limited_threads(self._engine.threads):
-            done = {chain: run_round(self._posterior, tasks[chain]) for chain in own[::processes]}
+            done = {chain: run_round(self.posterior, tasks[chain]) for chain in own[::processes]}
         for index, helper in enumerate(self._helpers, 1):
             done.update(zip(own[index::processes], helper.receive()))
         done = {chain: result for part in self._ranks.gather(done) for chain, result in part.items()}

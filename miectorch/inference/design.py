@@ -153,7 +153,7 @@ def _photometry(
     }
     start |= {"coefficients": coefficients, "dispersion": dispersion}
     if shared:
-        blocks["shared_scatter"], start["shared_scatter"] = Gamma(np.array([scatter / 3])), np.array([scatter / 2])
+        blocks["shared_scatter"], start["shared_scatter"] = Gamma(np.array([scatter / 8])), np.array([scatter / 3])
     return knots, blocks, start
 
 

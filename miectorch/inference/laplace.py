@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _FRAME_INERTIA = 40.0  # imaginary draws that agree with the old frame
+_SKEW_STEPS, _REACH, _MAX_SHIFT = 2, 0.5, 0.5  # the last two in sigmas
 _FLATTEST = 0.3  # no direction is taken as much wider than the prior, whose curvature is about 1
 
 
@@ -24,19 +25,36 @@ class Laplace:
         return self.mode + np.stack([half, -half], 1).reshape(-1, len(self.mode))[:count] @ self.root.T
 
 
-def curvature(density: LogDensity, at: Laplace, central: bool = False) -> tuple[Laplace, float]:
-    """A new `root` from differences of the gradient along the old one, and the least curvature found."""
-    step = 0.25 if central else 0.05  # in sigmas, well above the noise of a float32 gradient
-    here = density(at.mode)[1]
-    changes = [
-        (density(at.mode - shift)[1] - density(at.mode + shift)[1]) / 2
-        if central
-        else here - density(at.mode + shift)[1]
-        for shift in step * at.root.T
-    ]
-    whitened, inverse = np.array(changes) @ at.root / step, np.linalg.inv(at.root)
+def _from_changes(at: Laplace, changes: np.ndarray) -> tuple[Laplace, float]:
+    """From the fall of the gradient per sigma along each column of the root: the new root, and the least curvature."""
+    whitened, inverse = changes @ at.root, np.linalg.inv(at.root)
     values, vectors = np.linalg.eigh(inverse.T @ (whitened + whitened.T) @ inverse / 2)
     return Laplace(at.mode, vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST))), float(values[0])
+
+
+def _gradients(density: LogDensity, at: Laplace, step: float) -> np.ndarray:
+    return np.array([density(at.mode + shift)[1] for shift in step * at.root.T])
+
+
+def curvature(density: LogDensity, at: Laplace, central: bool = False) -> tuple[Laplace, float]:
+    """A new `root` from differences of the gradient along the old one, and the least curvature found."""
+    # The steps are in sigmas, and well above the noise of a float32 gradient.
+    if central:
+        return _from_changes(at, (_gradients(density, at, -0.25) - _gradients(density, at, 0.25)) / 0.5)
+    return _from_changes(at, (density(at.mode)[1] - _gradients(density, at, 0.05)) / 0.05)
+
+
+def allow_for_skew(density: LogDensity, at: Laplace) -> Laplace:
+    """Moves the Gaussian from the mode to where the gradient averages zero over it, and measures the curvature there.
+
+    At the mode a scatter is too small and a share near zero too large, which would make other intervals too narrow.
+    """
+    for _ in range(_SKEW_STEPS):
+        here, behind, ahead = density(at.mode)[1], *(_gradients(density, at, step) for step in (-_REACH, _REACH))
+        average = here + (behind + ahead - 2 * here).sum(0) / (2 * _REACH**2)
+        root = _from_changes(at, (behind - ahead) / (2 * _REACH))[0].root
+        at = Laplace(at.mode + root @ (average @ root).clip(-_MAX_SHIFT, _MAX_SHIFT), root)
+    return at
 
 
 def climb(density: LogDensity, start: Laplace, steps: int) -> tuple[Laplace, float]:

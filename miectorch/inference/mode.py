@@ -16,8 +16,8 @@ from .design import MIN_COLORS, design, first_extinction
 from .labels import relabel
 from .laplace import Laplace, climb, curvature
 from .model import Model
-from .posterior import Posterior
 from .seeds import MIN_MEMBERS, Seeds
+from .thinning import ThinnedPosterior
 from .windows import Plan, Scanner, probabilities, with_enough_nodes
 
 log = logging.getLogger("miectorch")
@@ -43,22 +43,28 @@ class ModeFinder:
     def __init__(self, catalog: Catalog, config: Config, engine: Engine) -> None:
         self.catalog, self.config, self.engine = catalog, config, engine
         self._log_field: tuple | None = None
+        self._sources: tuple | None = None
+        self._scanner: tuple | None = None
         self._scanned: tuple | None = None
 
     def sources(self, model: Model) -> Sources:
         """The kernels' view of the catalogue. The field is evaluated only when it has changed."""
         key = model.field.astrometry.parameters.means.tobytes()
         if self._log_field is None or self._log_field[0] != key:
-            self._log_field = key, model.field.log_density(self.catalog, self.engine)
-        return model.sources(self.catalog, self.engine, self._log_field[1])
+            self._log_field, self._sources = (key, model.field.log_density(self.catalog, self.engine)), None
+        if self._sources is None or self._sources[0] is not model.structure.cells:
+            self._sources = model.structure.cells, model.sources(self.catalog, self.engine, self._log_field[1])
+        return self._sources[1]
 
     def _terms(self, estimate: Estimate) -> SourceTerms:
-        model, sources = estimate.model, self.sources(estimate.model)
-        key = estimate.laplace.mode.tobytes(), model.structure.color_nodes, sources.log_field_astrometry[:100].tobytes()
-        if self._scanned is None or self._scanned[0] != key:
-            tables = model.structure.tables(model.prior.constrain(estimate.laplace.mode))
-            self.engine.check_cluster(sources, tables, model.structure.reddening, model.structure.binary_offset)
-            self._scanned = key, Scanner(sources, model.structure, self.engine)(tables)
+        model, sources, structure = estimate.model, self.sources(estimate.model), estimate.model.structure
+        tables = structure.tables(model.prior.constrain(estimate.laplace.mode))
+        if self._scanner is None or self._scanner[0] is not sources or self._scanner[1] != structure.color_nodes:
+            self.engine.check_cluster(sources, tables, structure.reddening, structure.binary_offset)
+            self._scanner = sources, structure.color_nodes, Scanner(sources, structure, self.engine)
+            self._scanned = None
+        if self._scanned is None or not np.array_equal(self._scanned[0], estimate.laplace.mode):
+            self._scanned = estimate.laplace.mode, self._scanner[2](tables)
         return self._scanned[1]
 
     def _regrid(self, estimate: Estimate, weights: np.ndarray) -> Estimate:
@@ -72,20 +78,20 @@ class ModeFinder:
             return estimate
         return replace(estimate, model=replace(model, structure=structure))
 
-    def _posterior(self, estimate: Estimate) -> Posterior:
-        """On the windows that the current mode needs, and a margin to move in."""
+    def _posterior(self, estimate: Estimate, anchors: np.ndarray) -> ThinnedPosterior:
+        """On the windows that the current mode needs, and a margin to move in. A single anchor makes it exact there."""
         model, terms = estimate.model, self._terms(estimate)
         margin = np.array([-1, 1] * 2) * max(model.structure.color_nodes // 100, 2)
         windows = np.where((terms.windows[:, ::2] < terms.windows[:, 1::2]).repeat(2, 1), terms.windows + margin, 0)
         plan = Plan.covering([Plan(terms.log_odds + 1, windows.clip(0, model.structure.color_nodes))])
-        return Posterior(self.sources(model), model.structure, model.prior, plan, self.engine)
+        return ThinnedPosterior(self.sources(model), model.structure, model.prior, plan, self.engine, anchors)
 
     def _optimize(self, estimate: Estimate, weights: np.ndarray, enough: float, fresh: bool) -> Estimate:
         """Climbs until a climb on new windows gains less than `enough`. A `fresh` start has no curvature yet."""
         with Progress("Mode", "climbs") as progress:
             for attempt in range(_MAX_CLIMBS):
                 estimate = self._regrid(estimate, weights)
-                posterior, laplace = self._posterior(estimate), estimate.laplace
+                posterior, laplace = self._posterior(estimate, estimate.laplace.mode[None]), estimate.laplace
                 if fresh or attempt:
                     laplace = curvature(posterior, laplace)[0]
                 laplace, gain = climb(posterior, laplace, 25 if fresh and not attempt else 60)
@@ -154,7 +160,8 @@ class ModeFinder:
         """The field sized by BIC without the draft's members, and the cluster designed anew from those members."""
         terms = self._terms(draft)
         p_member = probabilities(terms)
-        field = fit_field(self.catalog, p_member, self.config, self.engine, draft.model.field, resize=True)
+        listed = (p_member > 0.5).astype(float) if self.config.paper else p_member  # the paper has a list, not weights
+        field = fit_field(self.catalog, listed, self.config, self.engine, draft.model.field, resize=True)
         return self._restart(field, p_member * (p_member > 0.2), terms.av_mean, draft, self.config)
 
     def settle(self, estimate: Estimate) -> Estimate:
@@ -173,7 +180,7 @@ class ModeFinder:
                 break
         estimate = replace(estimate, laplace=relabel(estimate.model.prior, estimate.laplace))
         estimate = self._optimize(estimate, p_member, enough=0.1, fresh=True)
-        posterior = self._posterior(estimate)
+        posterior = self._posterior(estimate, estimate.laplace.draws(6, np.random.default_rng(0)))
         laplace, flattest = curvature(posterior, estimate.laplace, central=True)
         return replace(
             estimate,

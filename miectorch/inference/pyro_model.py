@@ -10,7 +10,7 @@ from ..likelihood.color import log_node_weights
 from ..likelihood.photometry import scatter_matrix
 from .posterior import Posterior
 from .prior import Fixed, Prior
-from .structure import Structure
+from .structure import Structure, mixture_names
 
 
 def sample_prior(prior: Prior) -> dict[str, Tensor]:
@@ -35,7 +35,7 @@ def torch_tables(structure: Structure, values: dict[str, Tensor]) -> Tables:
     logits = (cluster / field).log() + field.new_tensor(structure.cells.design) @ values.get("prior_effects", one[:0])
     classes = torch.cat([values.get("class_weights", one).log(), ABSENT * one, ABSENT * one])[:3]
 
-    names = [name for name in ("astrometry", "binary_astrometry") if f"{name}_mean" in values]
+    names = mixture_names(values)
     singles, binaries = (values[f"{name}_weights"].log() for name in (names[0], names[-1]))
     unused = torch.full_like(singles, ABSENT).repeat(len(names) - 1)
     astrometry = (

@@ -12,11 +12,21 @@ from ..kernels.interface import Sources
 from ..progress import Progress
 from .chains import Chains
 from .diagnostics import Diagnostics, LabelFree, diagnose
-from .laplace import Laplace, adapt_frame
+from .laplace import Laplace, adapt_frame, allow_for_skew
 from .mode import Estimate
 from .model import Model
 from .nuts import Round, Task
-from .shortcuts import MAX_LOG_DENSITY_SCATTER, Discrepancy, plan_for, refine_grid, window_error, with_nodes
+from .shortcuts import (
+    MAX_LOG_DENSITY_SCATTER,
+    Discrepancy,
+    density_error,
+    plan_for,
+    refine_grid,
+    sharpest,
+    window_error,
+    with_nodes,
+)
+from .thinning import ThinnedPosterior
 from .windows import Plan
 
 log = logging.getLogger("miectorch")
@@ -26,7 +36,7 @@ MAX_DIVERGENT_SHARE = 0.02
 LAPLACE_DRAWS = 1000
 _WARMUP = (30, 50, 50)  # draws in each round; the frame is adapted between them
 _ROUND, _MIN_DRAWS = 40, 120
-_PROBES, _MAX_RESTARTS = 6, 3
+_PROBES, _CHECKS, _MAX_RESTARTS = 6, 8, 3
 _SHARD_WORK = 2e6  # nodes per rank and gradient, above which splitting sources beats running more chains
 
 
@@ -67,11 +77,26 @@ def _spread(draws: np.ndarray, count: int = _PROBES) -> np.ndarray:
     return flat[np.linspace(0, len(flat) - 1, count + 1).astype(int)[1:]]
 
 
+def _final_grid(
+    model: Model, sources: Sources, engine: Engine, draws: np.ndarray, config: Config
+) -> tuple[Model, Discrepancy]:
+    """The grid of the final probabilities, checked at draws from the most demanding to the least."""
+    finer, ordered = sharpest(model, sources, engine, _spread(draws, 30))
+    fixed = bool(config.color_nodes)
+    return refine_grid(model if fixed else finer, sources, engine, ordered[[0, 3, 10, 20]], fixed)
+
+
 def laplace_samples(estimate: Estimate, sources: Sources, config: Config, engine: Engine) -> Samples:
-    """Draws from the Gaussian at the mode, as one chain."""
-    draws = estimate.laplace.draws(LAPLACE_DRAWS, np.random.default_rng(config.seed))
-    model, error = refine_grid(estimate.model, sources, engine, draws[:4], fixed=bool(config.color_nodes))
-    return Samples(model, draws[None], {}, None, estimate.settled, estimate.evaluations, {"color_grid": error})
+    """Draws from the Gaussian near the mode, as one chain."""
+    rng, model = np.random.default_rng(config.seed), estimate.model
+    probes = np.vstack([estimate.laplace.mode, estimate.laplace.draws(4, rng)])
+    posterior = ThinnedPosterior(
+        sources, model.structure, model.prior, plan_for(model, sources, engine, probes), engine, probes[:1]
+    )
+    draws = allow_for_skew(posterior, estimate.laplace).draws(LAPLACE_DRAWS, rng)
+    model, error = _final_grid(model, sources, engine, draws, config)
+    evaluations = estimate.evaluations + posterior.evaluations
+    return Samples(model, draws[None], {}, None, estimate.settled, evaluations, {"color_grid": error})
 
 
 class Sampler:
@@ -106,12 +131,9 @@ class Sampler:
     def _begin(self, chains: int) -> _State:
         laplace, rng = self.estimate.laplace, np.random.default_rng(self.config.seed)
         probes = np.vstack([laplace.mode, laplace.draws(4, rng)])
-        model = refine_grid(self.estimate.model, self.sources, self.engine, probes[:3], bool(self.config.color_nodes))[
-            0
-        ]
         none = np.zeros(0)
         starts = [Round(start[None], none, none, none, none, 0.2) for start in laplace.draws(chains, rng)]
-        return _State(laplace, model.structure.color_nodes, probes, starts)
+        return _State(laplace, self.estimate.model.structure.color_nodes, probes, starts)
 
     def _advance(self, state: _State, chains: Chains) -> _State:
         warming = state.rounds < len(_WARMUP)
@@ -139,7 +161,13 @@ class Sampler:
         frame = adapt_frame(state.frame, np.concatenate(draws), np.concatenate(gradients))
         # The Laplace draws that the first plan covered stray further than the posterior does.
         probes = np.vstack([state.probes[: 1 if state.rounds == 1 else None], _spread(draws)])
-        return replace(state, frame=frame, probes=probes)
+        return self._regrid(replace(state, frame=frame, probes=probes), _spread(draws, 30))
+
+    def _regrid(self, state: _State, draws: np.ndarray) -> _State:
+        if self.config.color_nodes:
+            return state
+        model = sharpest(self._model(state), self.sources, self.engine, draws)[0]
+        return replace(state, color_nodes=model.structure.color_nodes)
 
     def _diagnose(self, state: _State) -> Diagnostics:
         constrain = self.estimate.model.prior.constrain
@@ -161,7 +189,13 @@ class Sampler:
         while True:
             if planned is None or not np.array_equal(planned, state.probes):
                 planned, plan, model = state.probes, self._plan(state), self._model(state)
-                chains.target(self.sources, model.structure, model.prior, plan)
+                # After a restart no source stands for others, in case that was the fault.
+                chains.target(
+                    self.sources, model.structure, model.prior, plan, planned[: 0 if state.restarts else None]
+                )
+                log.debug(
+                    f"plan: {len(chains.posterior.rows)} of {len(plan.active(self.sources))} active sources, {state.color_nodes} nodes"
+                )
             count, cap = sum(len(each[0].draws) for each in state.kept), self.config.max_draws or 0
             if count >= min(_MIN_DRAWS, cap):
                 found = self._diagnose(state)
@@ -185,14 +219,15 @@ class Sampler:
             while True:
                 state, plan = self._sample(state, chains, progress)
                 draws, model = _stacked(state.kept, "draws"), self._model(state)
-                windows = window_error(model, self.sources, self.engine, plan, _spread(draws))
-                finer, grid = refine_grid(
-                    model, self.sources, self.engine, _spread(draws, 4), bool(self.config.color_nodes)
+                checked = _spread(draws, _CHECKS)
+                log_density = _spread(_stacked(state.kept, "lp")[..., None], _CHECKS)[:, 0]
+                error = density_error(
+                    model, self.sources, self.engine, checked, log_density, bool(self.config.color_nodes)
                 )
-                # Final probabilities use the finer grid and their own windows, so only a changed density needs new draws.
-                sampled_grid = refine_grid(model, self.sources, self.engine, _spread(draws, 4), fixed=True)[1]
-                rough = max(windows.log_density, sampled_grid.log_density) > MAX_LOG_DENSITY_SCATTER
-                if not rough or state.restarts == _MAX_RESTARTS:
+                log.debug(f"the log density's error scatters by {error:.3f}")
+                finer, grid = _final_grid(model, self.sources, self.engine, draws, self.config)
+                # Final probabilities have their own grid and windows, so only a changed density needs new draws.
+                if error <= MAX_LOG_DENSITY_SCATTER or state.restarts == _MAX_RESTARTS:
                     break
                 log.info("The shortcuts proved too rough at the draws; widening them and sampling again.")
                 self._quantities.clear()
@@ -201,6 +236,7 @@ class Sampler:
                     state, color_nodes=finer.structure.color_nodes, probes=probes, kept=[], restarts=state.restarts + 1
                 )
 
+        windows = replace(window_error(model, self.sources, self.engine, plan, checked[::2]), log_density=error)
         statistics = {
             name: _stacked(state.kept, name).astype(kind)
             for name, kind in (("lp", float), ("n_steps", int), ("diverging", bool))

@@ -8,7 +8,7 @@ from scipy.special import expit
 from ..engine import Engine
 from ..kernels.interface import Sources
 from .model import Model
-from .windows import MAX_NODES, Plan, Scanner
+from .windows import MAX_NODES, Plan, Scanner, with_enough_nodes
 
 MAX_PROBABILITY_ERROR = 0.005
 MAX_LOG_DENSITY_SCATTER = 0.3  # importance weights this even would keep nine tenths of the effective sample
@@ -57,6 +57,21 @@ def window_error(model: Model, sources: Sources, engine: Engine, plan: Plan, dra
     return Discrepancy.between(rough, _log_odds(model, sources, engine, draws))
 
 
+def density_error(
+    model: Model, sources: Sources, engine: Engine, draws: np.ndarray, log_density: np.ndarray, fixed: bool
+) -> float:
+    """The scatter over `draws` of the error in their sampled `log_density`, with all shortcuts taken together.
+
+    The reference has every source, at every node of a grid twice as fine unless that is `fixed`.
+    """
+    counts = np.bincount(sources.cell, minlength=len(model.structure.cells.design))
+    log_odds = _log_odds(model if fixed else with_nodes(model, 2 * model.structure.color_nodes), sources, engine, draws)
+    exact = np.logaddexp(0, log_odds).sum(1)
+    for index, (values, log_prior, _) in enumerate(map(model.prior.forward, draws)):
+        exact[index] += log_prior - counts @ np.logaddexp(0, model.structure.cell_logits(values))
+    return float((exact - log_density).std())
+
+
 def refine_grid(
     model: Model, sources: Sources, engine: Engine, draws: np.ndarray, fixed: bool
 ) -> tuple[Model, Discrepancy]:
@@ -64,7 +79,7 @@ def refine_grid(
     if not len(model.structure.knots):
         return model, Discrepancy(0.0, 0.0)
     coarse = _log_odds(model, sources, engine, draws)
-    rows = np.flatnonzero(coarse.max(0) > np.log(1e-6))
+    rows = np.flatnonzero(coarse.max(0) > np.log(1e-4))
     sources, coarse = sources.take(rows), coarse[:, rows]
     while True:
         count = model.structure.color_nodes
@@ -73,3 +88,22 @@ def refine_grid(
             return model, error
         model = with_nodes(model, int(1.4 * count))
         coarse = _log_odds(model, sources, engine, draws)
+
+
+def sharpest(model: Model, sources: Sources, engine: Engine, draws: np.ndarray) -> tuple[Model, np.ndarray]:
+    """`model` on a grid fit for the draw with the thinnest sequence, and `draws` in order from that one down.
+
+    The scatters can vary severalfold over a posterior, so a grid that serves the mode may not serve its draws.
+    """
+    p_member = expit(_log_odds(model, sources, engine, draws[:1])[0])
+    rows = np.flatnonzero(p_member > 0.3 * p_member.max())[:3000]
+    members, weights = sources.take(rows), p_member[rows]
+    needs = np.array(
+        [
+            with_enough_nodes(model.structure, model.prior.constrain(draw), members, weights).color_nodes
+            for draw in draws
+        ]
+    )
+    return with_nodes(model, max(model.structure.color_nodes, int(needs.max()))), draws[
+        np.argsort(-needs, kind="stable")
+    ]

@@ -3,7 +3,7 @@
 Autograd would cost several milliseconds a step here. `pyro_model.torch_tables` is the readable twin.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,7 +19,7 @@ from .robust import basis_matrix
 Backward = Callable[[Tables, Values], None]
 
 
-def mixture_names(values: Values) -> list[str]:
+def mixture_names(values: Container[str]) -> list[str]:
     """`astrometry`, and `binary_astrometry` if binaries have their own."""
     return [name for name in ("astrometry", "binary_astrometry") if f"{name}_mean" in values]
 

@@ -11,7 +11,7 @@ from ..kernels.interface import ClusterKernel, Sources, SourceTerms, Tables
 from .prior import Values
 from .structure import Structure
 
-MIN_ODDS = 1e-4  # a source below this enters the likelihood only as a count in its cell
+MIN_ODDS = 1e-5  # a source below this enters the likelihood only as a count in its cell
 MIN_NODE_SHARE = 3e-6  # of a source's whole likelihood
 MAX_NODES = 8000
 _STEP_IN_SIGMAS = 1.6  # the midpoint rule's error on a Gaussian is 2 exp(-2 pi^2 / step^2): 1e-3 here
@@ -44,12 +44,27 @@ def whole_kernel(sources: Sources, structure: Structure, engine: Engine) -> Clus
     return engine.cluster(sources, windows, structure.reddening, structure.binary_offset)
 
 
+def _dust_free(sources: Sources) -> np.ndarray:
+    """The sources whose A_V is known, for which the kernel has a quicker path."""
+    return sources.av_edges[:, -1] - sources.av_edges[:, 0] < 1e-4
+
+
+def _alike_together(sources: Sources, structure: Structure) -> np.ndarray:
+    """An order in which neighbours lie near the same part of any sequence, so that the kernel can skip the rest."""
+    light = sources.photometry - np.outer((sources.av_edges[:, 0] + sources.av_edges[:, -1]) / 2, structure.reddening)
+    seen = ~np.isnan(light)
+    light[~seen] = 0
+    bands = ((light - light.sum(0) / seen.sum(0).clip(1)) * seen)[:, 1:]
+    brightness = bands.sum(1) / seen[:, 1:].sum(1).clip(1)
+    kind = 4 * _dust_free(sources) + 2 * seen[:, 0] + seen[:, 1:].any(1)
+    return np.argsort(1000 * kind + np.round(4 * brightness) + light[:, 0] / 20, kind="stable")
+
+
 class Scanner:
     """Evaluates every source at every node."""
 
     def __init__(self, sources: Sources, structure: Structure, engine: Engine) -> None:
-        # Sources with little extinction share vectors, where the kernel has quicker paths.
-        order = np.argsort(np.ptp(sources.av_edges, axis=1), kind="stable")
+        order = _alike_together(sources, structure)
         self._kernel, self._restore = whole_kernel(sources.take(order), structure, engine), np.argsort(order)
 
     def __call__(self, tables: Tables) -> SourceTerms:
@@ -87,8 +102,7 @@ class Plan:
         widths = (stop - start).clip(0)
         size_class = np.round(np.log2(1 + widths / 8) * 1.5)
         middle = np.where(widths[0] > 0, (start + stop)[0], (start + stop)[1])
-        clear = np.ptp(sources.av_edges[rows], axis=1) < 1e-4
-        return rows[np.lexsort((middle, size_class[1], size_class[0], clear))]
+        return rows[np.lexsort((middle, size_class[1], size_class[0], _dust_free(sources)[rows]))]
 
     def kernel(self, sources: Sources, structure: Structure, engine: Engine) -> tuple[np.ndarray, ClusterKernel]:
         """The active rows, and the kernel on them within their windows."""

@@ -75,10 +75,8 @@ def density_draws(
     With a parallax, `absolute_BAND` is each band less the distance modulus of the draw's mean parallax.
     """
     structure = replace(model.structure, color_nodes=_NODES)
-    edges, tables = (
-        _edges(model, [structure.tables(values) for values in posterior]),
-        [structure.tables(values) for values in draws],
-    )
+    edges = _edges(model, [model.structure.tables(values) for values in posterior])
+    tables = [structure.tables(values) for values in draws]
     masses = {
         name: [_motion(each, axis, edges[name]) for each in tables]
         for axis, name in enumerate(model.features.astrometry)

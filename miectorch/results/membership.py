@@ -11,11 +11,14 @@ from ..config import Config
 from ..engine import Engine
 from ..inference import Model
 from ..inference.prior import Values
+from ..inference.structure import Structure
 from ..inference.windows import Plan, Scanner, probabilities
-from ..kernels.interface import Sources, SourceTerms
+from ..kernels.interface import Sources, SourceTerms, Tables
 
 DRAWS = 100
 _SCANS = 10  # every source is evaluated at this many draws, which also set the windows for the rest
+_LIKELY_ODDS = 3e-4  # a source that passes these at any scan is evaluated at every draw
+_CHUNK = 25_000
 
 
 def _moments(each_draw: Iterable[SourceTerms]) -> np.ndarray:
@@ -30,22 +33,21 @@ def _moments(each_draw: Iterable[SourceTerms]) -> np.ndarray:
     return total / count
 
 
-def _average(model: Model, sources: Sources, draws: list[Values], engine: Engine) -> np.ndarray:
-    tables = [model.structure.tables(values) for values in draws]
-    engine.check_cluster(sources, tables[0], model.structure.reddening, model.structure.binary_offset)
-    scan = Scanner(sources, model.structure, engine)
-    plans: list[Plan] = []
-
-    def scanned() -> Iterable[SourceTerms]:
-        for row in np.unique(np.linspace(0, len(tables) - 1, _SCANS).astype(int)):
-            terms = scan(tables[row])
-            plans[:] = [Plan.covering([*plans, terms])]
-            yield terms
-
-    moments = _moments(scanned())
-    rows, kernel = plans[0].kernel(sources, model.structure, engine)
+def _average_chunk(structure: Structure, sources: Sources, tables: list[Tables], engine: Engine) -> np.ndarray:
+    scan = Scanner(sources, structure, engine)
+    scanned = [scan(tables[row]) for row in np.unique(np.linspace(0, len(tables) - 1, _SCANS).astype(int))]
+    moments, plan = _moments(scanned), Plan.covering(scanned)
+    likely = Plan(np.where(plan.log_odds > np.log(_LIKELY_ODDS), plan.log_odds, -np.inf), plan.windows)
+    rows, kernel = likely.kernel(sources, structure, engine)
     moments[:, rows] = _moments(kernel.per_source(each, 1.0) for each in tables)
     return moments
+
+
+def _average(model: Model, sources: Sources, draws: list[Values], engine: Engine) -> np.ndarray:
+    structure, tables = model.structure, [model.structure.tables(values) for values in draws]
+    engine.check_cluster(sources, tables[0], structure.reddening, structure.binary_offset)
+    chunks = [sources.take(slice(start, start + _CHUNK)) for start in range(0, len(sources.cell), _CHUNK)]
+    return np.hstack(engine.map(lambda chunk, own: _average_chunk(structure, chunk, tables, own), chunks))
 
 
 def members_table(

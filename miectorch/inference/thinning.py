@@ -1,0 +1,74 @@
+"""A quicker posterior, in which a few of the unlikely sources stand for the many."""
+
+import numpy as np
+
+from ..engine import Engine
+from ..kernels.interface import Sources
+from .posterior import Posterior
+from .prior import Prior
+from .structure import Structure
+from .windows import Plan
+
+_CARRIED_ODDS = (0.03, 0.01, 0.003)  # what a source that is kept stands for; tried in turn
+_MAX_SCATTER = 0.1  # of the error in the log density, over the anchors
+_MIN_DROPPED = 2000  # fewer are not worth an approximation
+
+
+def _thin(sources: Sources, plan: Plan, carried: float) -> tuple[Sources, Plan]:
+    """Keeps a source with a chance in proportion to its odds, and raises those by the inverse of that chance."""
+    rows = plan.active(sources)
+    log_chance = np.minimum(plan.log_odds[rows] - np.log(carried), 0)
+    # Evenly along the plan's order, in which neighbours are alike: that is steadier than drawing lots.
+    kept = np.diff(np.floor(0.5 + np.exp(log_chance).cumsum()), prepend=0) > 0
+    rows, thinned = rows[kept], sources.take(rows[kept])
+    raised = thinned._replace(log_field_astrometry=thinned.log_field_astrometry + log_chance[kept])
+    return raised, Plan(plan.log_odds[rows], plan.windows[rows])
+
+
+class ThinnedPosterior:
+    """`Posterior` on fewer sources, tilted so that its value and gradient are right on average over the `anchors`.
+
+    anchors is [points, parameters]. With none, or if no thinning is accurate enough at them, this is the posterior itself.
+    """
+
+    def __init__(
+        self,
+        sources: Sources,
+        structure: Structure,
+        prior: Prior,
+        plan: Plan,
+        engine: Engine,
+        anchors: np.ndarray,
+        counts: np.ndarray | None = None,
+    ) -> None:
+        self._posterior = whole = Posterior(sources, structure, prior, plan, engine, counts)
+        self._offset, self._tilt = 0.0, np.zeros(anchors.shape[1])
+        exact = None
+        for carried in _CARRIED_ODDS if len(anchors) else ():
+            fewer, their_plan = _thin(sources, plan, carried)
+            if len(whole.rows) - len(fewer.cell) < _MIN_DROPPED:
+                break
+            thinned = Posterior(fewer, structure, prior, their_plan, engine, whole.counts)
+            exact = np.array([np.append(*whole(anchor)) for anchor in anchors]) if exact is None else exact
+            with np.errstate(invalid="ignore"):  # an anchor that cannot be evaluated gives NaN, which fails the test
+                errors = exact - [np.append(*thinned(anchor)) for anchor in anchors]
+                tilt = errors[:, 1:].mean(0)
+                remaining = errors[:, 0] - anchors @ tilt
+                if remaining.std() <= _MAX_SCATTER:
+                    self._posterior, self._offset, self._tilt = thinned, float(remaining.mean()), tilt
+                    break
+
+    @property
+    def rows(self) -> np.ndarray:
+        """An entry for each source that is evaluated."""
+        return self._posterior.rows
+
+    @property
+    def evaluations(self) -> int:
+        """Of the gradient, so far."""
+        return self._posterior.evaluations
+
+    def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log density at `free`, and its gradient."""
+        value, gradient = self._posterior(free)
+        return value + self._offset + self._tilt @ free, gradient + self._tilt
