@@ -9,6 +9,7 @@ import pytest
 import torch
 from astropy.table import Table
 from gaia_like import gaia_field
+from scipy.special import expit
 
 import miectorch
 from miectorch.config import ADDITIONS
@@ -140,6 +141,17 @@ def test_members_without_the_color_are_found_by_their_motion(tmp_path):
     result = miectorch.load(tmp_path)
     assert "photometry was not used" in result.summary["warnings"][0]
     np.testing.assert_allclose(result.classify(table)["p_member"], result.members["p_member"], atol=1e-5)
+
+
+def test_a_gap_in_the_red_band_has_a_prior_of_its_own(simulate):
+    table, truth = simulate(sources=4000, member_fraction=0.1, field_colors_observed=0.03)
+    gap = np.arange(len(table)) % 4 == 0
+    table["K"][gap] = np.nan
+    result = miectorch.fit(table, **QUICK)
+    structure, member = result.model.structure, np.asarray(truth["true_member"])
+    prior = expit(structure.cell_logits(result.parameters()))[structure.cells.index(result.catalog)]
+    for rows in (gap, np.isnan(table["i"]) & np.isfinite(table["K"])):
+        assert prior[rows].mean() == pytest.approx(member[rows].mean(), rel=0.3)
 
 
 def test_the_field_does_not_take_over_the_cluster():

@@ -5,6 +5,7 @@ import pyro
 import pytest
 import torch
 from gaia_like import gaia_field
+from scipy.special import digamma, polygamma
 from scipy.stats import norm
 
 import miectorch
@@ -12,11 +13,12 @@ from miectorch.engine import Engine
 from miectorch.inference import Model, Posterior, pyro_model, sample_prior
 from miectorch.inference.design import design
 from miectorch.inference.diagnostics import diagnose
-from miectorch.inference.laplace import Laplace, adapt_frame, climb, curvature
+from miectorch.inference.laplace import Laplace, adapt_frame, allow_for_skew, climb, curvature
 from miectorch.inference.nuts import Task, run_round
 from miectorch.inference.prior import Correlations, Fixed, Prior
-from miectorch.inference.shortcuts import plan_for, refine_grid, window_error, with_nodes
+from miectorch.inference.shortcuts import density_error, plan_for, refine_grid, sharpest, window_error, with_nodes
 from miectorch.inference.structure import covariances
+from miectorch.inference.thinning import ThinnedPosterior
 
 
 def log_jacobian(prior, free):
@@ -105,6 +107,20 @@ def test_laplace_and_nuts_on_a_known_gaussian():
     assert run_round(gaussian, Task(better, MEAN, 100.0, 5, None, 2)).diverging.all() and not drawn.diverging.any()
 
 
+def test_skew_moves_laplace_from_the_mode_to_the_mean():
+    shapes = np.array([2.0, 5.0, 30.0])  # the logarithms of Gamma variables, whose moments are known
+
+    def density(point):
+        return (shapes * point - np.exp(point)).sum(), shapes - np.exp(point)
+
+    found = allow_for_skew(density, Laplace(np.log(shapes), np.diag(shapes**-0.5)))
+    left = (found.mode - digamma(shapes)) / (np.log(shapes) - digamma(shapes))
+    assert (np.abs(left) < 0.5 / shapes).all()  # the correction is of first order in 1 / shape
+    np.testing.assert_allclose(np.diag(found.root @ found.root.T), polygamma(1, shapes), rtol=0.05)
+    same = allow_for_skew(gaussian, Laplace(MEAN, np.linalg.cholesky(COVARIANCE)))
+    np.testing.assert_allclose([same.mode, *(same.root @ same.root.T)], [MEAN, *COVARIANCE], atol=1e-8)
+
+
 def test_diagnostics_follow_theory_and_see_chains_apart():
     noise = norm.rvs(size=(4, 3000, 1), random_state=0)
     for step in range(1, 3000):
@@ -126,3 +142,35 @@ def test_shortcut_checks_see_a_coarse_grid_and_narrow_windows(result):
     assert window_error(model, sources, engine, plan, draws).acceptable
     plan.windows[:, 1::2] //= 2
     assert not window_error(model, sources, engine, plan, draws).acceptable
+
+
+def flat_draws(result, count):
+    return np.array(
+        [result.model.prior.unconstrain(values) for values in result.model.thinned(result.posterior, count)]
+    )
+
+
+def test_the_grid_follows_the_thinnest_draw(result):
+    model, draws = with_nodes(result.model, 48), flat_draws(result, 4)
+    sources = model.sources(result.catalog, Engine())
+    usual = sharpest(model, sources, Engine(), draws)[0].structure.color_nodes
+    for name in ("dispersion", "shared_scatter"):
+        draws[2, model.prior.parts[name]] -= 4
+    finer, ordered = sharpest(model, sources, Engine(), draws)
+    assert finer.structure.color_nodes > usual and np.array_equal(ordered[0], draws[2])
+
+
+def test_thinning_drops_most_sources_and_keeps_the_density(result, simulate):
+    engine, model, draws = Engine(), result.model, flat_draws(result, 40)
+    crowded = miectorch.read_catalog(simulate(sources=20_000, member_fraction=0.01).catalog, result.config)
+    sources, anchors, others = model.sources(crowded, engine), draws[:8], draws[8:]
+    arguments = sources, model.structure, model.prior, plan_for(model, sources, engine, draws), engine
+    whole, thinned = Posterior(*arguments), ThinnedPosterior(*arguments, anchors)
+    assert len(thinned.rows) < 0.6 * len(whole.rows)
+    sampled = np.array([thinned(draw)[0] for draw in others])
+    assert density_error(model, sources, engine, others, sampled, fixed=False) < 0.3
+    assert density_error(model, sources, engine, others, sampled + np.arange(len(others)) % 2, fixed=False) > 0.3
+
+    pinned = ThinnedPosterior(*arguments, draws[:1])
+    np.testing.assert_allclose(np.append(*pinned(draws[0])), np.append(*whole(draws[0])), atol=1e-6)
+    assert ThinnedPosterior(*arguments, draws[:0])(draws[9])[0] == whole(draws[9])[0]

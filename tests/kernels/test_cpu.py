@@ -37,6 +37,26 @@ def test_cluster_matches_the_modules(build, seed, count, bands, dimensions, boxe
 
 
 @every_build
+@seeded
+@given(seeds, st.integers(80, 400), st.integers(1, 6), st.floats(0, 50), st.sampled_from([0, 0.3]), st.floats(0, 1))
+def test_skipping_unreachable_nodes_changes_nothing(build, seed, nodes, bands, av_max, jaggedness, stray):
+    (sources, windows, *vectors), tables = cases.random_problem(seed, 8, bands, av_max=av_max, nodes=nodes)
+    rng = np.random.default_rng(seed)
+    tables = tables._replace(
+        track=tables.track + jaggedness * rng.normal(size=tables.track.shape),
+        log_node_weights=tables.log_node_weights - 100 * jaggedness * rng.random(nodes),
+    )
+    sources = sources._replace(photometry=sources.photometry + stray * rng.normal(size=sources.photometry.shape))
+    # A vector keeps every node that any of its lanes needs, so each source gets vectors of its own.
+    alone = np.arange(8).repeat(16)
+    found = CpuClusterKernel(sources.take(alone), windows[alone], *vectors, instruction_set=build).per_source(tables)
+    expected = TorchClusterKernel(sources, windows, *vectors).per_source(tables)
+    for name in ("log_single", "log_binary"):
+        ours, theirs = getattr(found, name)[::16], getattr(expected, name)
+        np.testing.assert_allclose(np.maximum(ours, -50), np.maximum(theirs, -50), atol=5e-3)
+
+
+@every_build
 @pytest.mark.parametrize("bands", [*range(9), 15])
 def test_every_missing_pattern(build, bands):
     arguments, tables = cases.random_problem(bands, count=min(2 ** (bands + 1), 512) + 3, bands=bands)
