@@ -17,7 +17,7 @@ experiment = Experiment(__doc__)
 
 
 def score(switch: str) -> dict[str, Any]:
-    settings = {} if switch == "nothing" else {switch: switch == "paper"}
+    settings = {} if switch == "nothing" else {switch: not getattr(miectorch.Config(), switch)}
     if experiment.catalog is None:
         catalog, truth = experiment.simulate("map2", rough=True)
         result = experiment.fit(catalog, **settings)
@@ -32,7 +32,8 @@ def score(switch: str) -> dict[str, Any]:
             "recall": miectorch.evaluate(p, sure).tpr,
             "unlisted": miectorch.evaluate(p[bright], listed[bright]).cr,
         }
-    return {"off": "all (--paper)" if switch == "paper" else switch} | scores
+    label = {"paper": "all (--paper)", "shared_scatter": "none, and shared_scatter added"}.get(switch, switch)
+    return {"off": label} | scores
 
 
 switches = experiment.config.get("switches") or ["nothing", *ADDITIONS, "sky", "paper"]

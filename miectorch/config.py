@@ -87,7 +87,7 @@ class Config:
     source_prior: bool = _setting(True, "let the membership prior depend on av_max, sky position and having a colour")
     sky: bool = _setting(True, "let the membership prior depend on the distance from the cluster's centre")
     off_sequence: bool = _setting(True, "allow members off the sequence: giants, white dwarfs, discs, bad photometry")
-    shared_scatter: bool = _setting(True, "fit a scatter that moves all of a member's magnitudes together")
+    shared_scatter: bool = _setting(False, "fit a scatter that moves all of a member's magnitudes together")
     av_excess: bool = _setting(True, "let a fitted share of the members be more extincted than av_max")
     color_basis: bool = _setting(True, "model the colours by many fixed Gaussians, not by a few free ones")
     physical_widths: bool = _setting(True, "limit the cluster's widths: in km/s and pc, or else by its seeds'")

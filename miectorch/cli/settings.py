@@ -34,7 +34,9 @@ def add_settings(parser: argparse.ArgumentParser, title: str, names: Iterable[st
     for spec in (spec for spec in fields(Config) if spec.name in names):
         kind, text = alternatives(spec.type)[0], spec.metadata["help"].replace("%", "%%")
         options: dict[str, Any] = {"metavar": _METAVARS.get(spec.name, "N" if kind is int else "X")}
-        if kind is bool:
+        if spec.name == "shared_scatter":  # scripts may carry either form
+            options = {"action": argparse.BooleanOptionalAction}
+        elif kind is bool:
             options, text = (
                 {"action": "store_false" if spec.default else "store_true"},
                 "do not " * bool(spec.default) + text,

@@ -142,7 +142,14 @@ def _photometry(
             coefficients[band - 1] += shape
             dispersion[band] = max(center_and_sigma(rest, weights[both])[1] / 2, 0.03)
     shared = config.shared_scatter and bands > 1
-    dispersion[1:] = np.hypot(dispersion[1:], 0 if shared else 0.7 * scatter)
+    if bands == 1:
+        dispersion[1] = np.hypot(dispersion[1], 0.7 * scatter)
+    elif not shared:  # a scatter in colour moves a star along the sequence, and so all of its bands together
+        slope = max(
+            np.ptp(quantiles(magnitude, weights, [0.1, 0.9])) / (np.ptp(quantiles(color, weights, [0.1, 0.9])) + 0.01),
+            1,
+        )
+        dispersion[0] = max(dispersion[0], 0.5 * scatter / slope)
 
     blocks, start = _colors(color, weights, knots, config)
     blocks |= {

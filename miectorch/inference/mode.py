@@ -152,6 +152,7 @@ class ModeFinder:
                 self.catalog, features=replace(self.catalog.features, color=(), bands=(), reddening=(0.0,))
             )
         safeguards = dict.fromkeys(("field_extinction", "physical_widths", "off_sequence", "color_basis"), True)
+        safeguards["shared_scatter"] = True  # for speed alone: a thicker sequence needs fewer colour nodes
         config = self.config.updated(**safeguards, preset=None, informative_prior=False, binaries="simplified")
         field = fit_field(self.catalog, seeds.p_member, config, self.engine)
         return self._restart(field, seeds.purity, first_extinction(self.catalog, seeds.purity), seeds, config)

@@ -34,7 +34,7 @@ def log_jacobian(prior, free):
 @pytest.mark.parametrize(
     ("survey", "settings"),
     [
-        ("dance", {}),
+        ("dance", {"shared_scatter": True}),
         ("dance", {"paper": True, "preset": "pleiades-dance", "binaries": "basic"}),
         ("gaia", {}),
         ("gaia", {"photometry": False}),
@@ -154,8 +154,7 @@ def test_the_grid_follows_the_thinnest_draw(result):
     model, draws = with_nodes(result.model, 48), flat_draws(result, 4)
     sources = model.sources(result.catalog, Engine())
     usual = sharpest(model, sources, Engine(), draws)[0].structure.color_nodes
-    for name in ("dispersion", "shared_scatter"):
-        draws[2, model.prior.parts[name]] -= 4
+    draws[2, model.prior.parts["dispersion"]] -= 4
     finer, ordered = sharpest(model, sources, Engine(), draws)
     assert finer.structure.color_nodes > usual and np.array_equal(ordered[0], draws[2])
 
