@@ -1,14 +1,20 @@
-"""Times whole commands: `fit` and `classify` against the catalogue's size, and `fit` against torchrun's ranks."""
+"""Times whole commands: `fit` and `classify` against the catalogue's size, and `fit` against torchrun's ranks.
+
+With --catalog, it times `fit` on that file alone, by both methods. It needs psutil.
+"""
 
 import json
 import os
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 from harness import Experiment
 
 from miectorch.catalog.writing import write_chunks
@@ -29,21 +35,34 @@ def catalog_file(sources: int) -> Path:
     return path
 
 
+def memory(process: psutil.Process) -> int:
+    """Resident bytes of `process` and all below it. Shared libraries count once for each, so this errs high."""
+    with suppress(psutil.Error):
+        return sum(each.memory_info().rss for each in (process, *process.children(recursive=True)))
+    return 0
+
+
 def timed(label: str, sources: int, command: list[Any], launcher: tuple[str, ...] = ()) -> dict[str, Any]:
-    """Wall time, cores kept busy, and the peak memory of the largest process."""
+    """Wall time, cores kept busy, and the peak memory of all its processes together."""
     start = time.perf_counter()
     process = subprocess.Popen(
         [sys.executable, *launcher, "-m", "miectorch", *map(str, command), "--quiet"], stdout=subprocess.DEVNULL
     )
-    _, process.returncode, usage = os.wait4(process.pid, 0)
+    watched, peak = psutil.Process(process.pid), 0
+    with ThreadPoolExecutor(1) as pool:
+        ended = pool.submit(os.wait4, process.pid, 0)
+        while not wait([ended], 0.1).done:
+            peak = max(peak, memory(watched))
+    _, process.returncode, usage = ended.result()
     wall = time.perf_counter() - start
     if process.returncode:
         raise SystemExit(f"{label} failed")
-    stages = json.loads(Path(command[3], "summary.json").read_text())["seconds"] if command[0] == "fit" else {}
-    gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    summary = json.loads(Path(command[3], "summary.json").read_text()) if command[0] == "fit" else {}
+    stages = summary.get("seconds", {})
+    gigabytes = max(peak, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)) / 1e9
     row = {
         "command": label,
-        "sources": sources,
+        "sources": summary.get("n_sources", sources),
         "seconds": wall,
         "busy_cores": (usage.ru_utime + usage.ru_stime) / wall,
         "peak_gb": gigabytes,
@@ -54,7 +73,7 @@ def timed(label: str, sources: int, command: list[Any], launcher: tuple[str, ...
 def fit(sources: int, method: str, ranks: int = 0) -> dict[str, Any]:
     command = [
         "fit",
-        catalog_file(sources),
+        experiment.catalog or catalog_file(sources),
         "--out",
         experiment.out / f"{method}-{sources}-{ranks}",
         "--method",
@@ -91,6 +110,8 @@ def classify(sources: int) -> dict[str, Any]:
 
 
 config = experiment.config
+if experiment.catalog:
+    config = {"laplace": [0], "nuts": [0], "ranks": [], "classify": []}
 rows = [
     experiment.stage(f"{method}-{size}", fit, size, method) for method in ("laplace", "nuts") for size in config[method]
 ]

@@ -15,7 +15,7 @@ from miectorch.inference import Posterior
 from miectorch.inference.laplace import Laplace, curvature
 from miectorch.inference.nuts import Task, run_round
 from miectorch.inference.shortcuts import plan_for, with_nodes
-from miectorch.inference.windows import Plan, whole_kernel
+from miectorch.inference.windows import Plan, alike_together, whole_kernel
 from miectorch.kernels.cpu import library
 
 experiment = Experiment(__doc__)
@@ -70,12 +70,14 @@ def measure() -> list[dict[str, Any]]:
         np.array([model.prior.unconstrain(each) for each in model.thinned(result.posterior, 12)]),
     )
     kernels = {
-        "kernel: every source, every node": whole_kernel(sources, structure, engine),
+        "kernel: every source, the whole grid": whole_kernel(
+            sources.take(alike_together(sources, structure)), structure, engine
+        ),
         "kernel: every source, in windows": Plan(np.zeros(count), plan.windows).kernel(sources, structure, engine)[1],
         "kernel: active sources, in windows": plan.kernel(sources, structure, engine)[1],
     }
     if torch.cuda.is_available():
-        kernels["GPU: every source, every node"] = whole_kernel(sources, structure, Engine.choose(device="cuda"))
+        kernels["GPU: every source, the whole grid"] = whole_kernel(sources, structure, Engine.choose(device="cuda"))
     times = {name: seconds(lambda kernel=kernel: kernel.value_and_gradient(tables)) for name, kernel in kernels.items()}
 
     part, paper = sources.take(slice(experiment.config["dense_slice"])), with_nodes(model, 500).structure

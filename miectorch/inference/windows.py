@@ -49,7 +49,7 @@ def _dust_free(sources: Sources) -> np.ndarray:
     return sources.av_edges[:, -1] - sources.av_edges[:, 0] < 1e-4
 
 
-def _alike_together(sources: Sources, structure: Structure) -> np.ndarray:
+def alike_together(sources: Sources, structure: Structure) -> np.ndarray:
     """An order in which neighbours lie near the same part of any sequence, so that the kernel can skip the rest."""
     light = sources.photometry - np.outer((sources.av_edges[:, 0] + sources.av_edges[:, -1]) / 2, structure.reddening)
     seen = ~np.isnan(light)
@@ -64,7 +64,7 @@ class Scanner:
     """Evaluates every source at every node."""
 
     def __init__(self, sources: Sources, structure: Structure, engine: Engine) -> None:
-        order = _alike_together(sources, structure)
+        order = alike_together(sources, structure)
         self._kernel, self._restore = whole_kernel(sources.take(order), structure, engine), np.argsort(order)
 
     def __call__(self, tables: Tables) -> SourceTerms:

@@ -81,7 +81,7 @@ def _sampler_warnings(config: Config, samples: Samples) -> list[str]:
         )
     if "windows" in samples.shortcuts and samples.shortcuts["windows"].log_density > MAX_LOG_DENSITY_SCATTER:
         warnings.append(
-            "The sampler's windows stayed too narrow, so the intervals may be off. The sequence is poorly constrained: try fewer --knots."
+            "The sampler's shortcuts stayed too rough, so the intervals may be off. The sequence is poorly constrained: try fewer --knots."
         )
     return warnings
 

@@ -1,4 +1,5 @@
 import os
+import threading
 
 import cases
 import numpy as np
@@ -82,3 +83,15 @@ def test_parallel_chains_need_no_main_guard(tmp_path):
         "print(miectorch.fit(table, photometry=False, max_draws=10, threads=2).posterior['pmra'].shape)\n"
     )
     assert run(tmp_path / "script.py") == "once\n(2, 10)\n"
+
+
+def test_chunks_side_by_side_change_no_bit_and_keep_to_the_threads(result, simulate):
+    large = simulate(sources=30_000, member_fraction=0.01).catalog
+    alone, together = (result.classify(large, threads=threads) for threads in (1, 2))
+    assert all(np.array_equal(alone[name], together[name]) for name in ("id", "p_member", "av"))
+
+    def work(item, engine):
+        return item, engine.threads, torch.get_num_threads(), threading.get_ident()
+
+    items, inner, in_torch, workers = zip(*Engine(threads=2).map(work, range(50)))
+    assert items == tuple(range(50)) and set(inner + in_torch) == {1} and len(set(workers)) <= 2
