@@ -36,7 +36,7 @@ MAX_DIVERGENT_SHARE = 0.02
 LAPLACE_DRAWS = 1000
 _WARMUP = (30, 50, 50)  # draws in each round; the frame is adapted between them
 _ROUND, _MIN_DRAWS = 40, 120
-_PROBES, _CHECKS, _MAX_RESTARTS = 6, 8, 3
+_PROBES, _CHECKS, _ROUNDS_PER_CHECK, _MAX_RESTARTS = 6, 8, 4, 3
 _SHARD_WORK = 2e6  # nodes per rank and gradient, above which splitting sources beats running more chains
 
 
@@ -73,7 +73,8 @@ def _stacked(rounds: list[list[Round]], name: str) -> np.ndarray:
 
 
 def _spread(draws: np.ndarray, count: int = _PROBES) -> np.ndarray:
-    flat = draws.reshape(-1, draws.shape[-1])
+    """`count` of [chains, draws, ...], evenly spaced."""
+    flat = draws.reshape(-1, *draws.shape[2:])
     return flat[np.linspace(0, len(flat) - 1, count + 1).astype(int)[1:]]
 
 
@@ -93,10 +94,10 @@ def laplace_samples(estimate: Estimate, sources: Sources, config: Config, engine
     posterior = ThinnedPosterior(
         sources, model.structure, model.prior, plan_for(model, sources, engine, probes), engine, probes[:1]
     )
-    draws = allow_for_skew(posterior, estimate.laplace).draws(LAPLACE_DRAWS, rng)
+    draws = allow_for_skew(posterior, estimate.laplace).draws(LAPLACE_DRAWS, rng)[None]
     model, error = _final_grid(model, sources, engine, draws, config)
     evaluations = estimate.evaluations + posterior.evaluations
-    return Samples(model, draws[None], {}, None, estimate.settled, evaluations, {"color_grid": error})
+    return Samples(model, draws, {}, None, estimate.settled, evaluations, {"color_grid": error})
 
 
 class Sampler:
@@ -154,9 +155,12 @@ class Sampler:
         )
         state = replace(state, last=rounds, rounds=state.rounds + 1, evaluations=state.evaluations + steps)
         if not warming:
-            return replace(state, kept=[*state.kept, rounds])
-        if state.rounds == len(_WARMUP):
-            return state
+            state = replace(state, kept=[*state.kept, rounds])
+        if state.rounds >= len(_WARMUP):
+            # Chains that mix slowly drift from the probes. Mending a shortcut before it fails costs no draws.
+            due = (state.rounds - len(_WARMUP)) % _ROUNDS_PER_CHECK == 0
+            rough = due and self._density_error(state, [rounds]) > MAX_LOG_DENSITY_SCATTER / 2
+            return self._widened(state, _stacked([rounds], "draws")) if rough else state
         draws, gradients = (_stacked([rounds], name)[:, count // 4 :] for name in ("draws", "gradients"))
         frame = adapt_frame(state.frame, np.concatenate(draws), np.concatenate(gradients))
         # The Laplace draws that the first plan covered stray further than the posterior does.
@@ -168,6 +172,20 @@ class Sampler:
             return state
         model = sharpest(self._model(state), self.sources, self.engine, draws)[0]
         return replace(state, color_nodes=model.structure.color_nodes)
+
+    def _density_error(self, state: _State, rounds: list[list[Round]]) -> float:
+        draws, log_density = (_spread(_stacked(rounds, name), _CHECKS) for name in ("draws", "lp"))
+        fixed = bool(self.config.color_nodes)
+        error = density_error(self._model(state), self.sources, self.engine, draws, log_density, fixed)
+        log.debug(f"the log density's error scatters by {error:.3f}")
+        return error
+
+    def _widened(self, state: _State, draws: np.ndarray) -> _State:
+        """With a plan that covers more of `draws`, and a finer grid if they need one."""
+        checked, fixed, limit = _spread(draws, _CHECKS), bool(self.config.color_nodes), MAX_LOG_DENSITY_SCATTER / 3
+        finer = refine_grid(self._model(state), self.sources, self.engine, checked, fixed, limit)[0]
+        probes = np.vstack([state.probes, _spread(draws, 2 * _PROBES)])
+        return replace(state, color_nodes=finer.structure.color_nodes, probes=probes)
 
     def _diagnose(self, state: _State) -> Diagnostics:
         constrain = self.estimate.model.prior.constrain
@@ -189,10 +207,9 @@ class Sampler:
         while True:
             if planned is None or not np.array_equal(planned, state.probes):
                 planned, plan, model = state.probes, self._plan(state), self._model(state)
-                # After a restart no source stands for others, in case that was the fault.
-                chains.target(
-                    self.sources, model.structure, model.prior, plan, planned[: 0 if state.restarts else None]
-                )
+                # After a second restart no source stands for others, in case that is the fault.
+                anchors = planned if state.restarts < 2 else planned[:0]
+                chains.target(self.sources, model.structure, model.prior, plan, anchors)
                 log.debug(
                     f"plan: {len(chains.posterior.rows)} of {len(plan.active(self.sources))} active sources, {state.color_nodes} nodes"
                 )
@@ -218,25 +235,18 @@ class Sampler:
             state = state or self.checkpoints.save("sampling", self._begin(count))
             while True:
                 state, plan = self._sample(state, chains, progress)
-                draws, model = _stacked(state.kept, "draws"), self._model(state)
-                checked = _spread(draws, _CHECKS)
-                log_density = _spread(_stacked(state.kept, "lp")[..., None], _CHECKS)[:, 0]
-                error = density_error(
-                    model, self.sources, self.engine, checked, log_density, bool(self.config.color_nodes)
-                )
-                log.debug(f"the log density's error scatters by {error:.3f}")
-                finer, grid = _final_grid(model, self.sources, self.engine, draws, self.config)
+                draws, error = _stacked(state.kept, "draws"), self._density_error(state, state.kept)
                 # Final probabilities have their own grid and windows, so only a changed density needs new draws.
                 if error <= MAX_LOG_DENSITY_SCATTER or state.restarts == _MAX_RESTARTS:
                     break
                 log.info("The shortcuts proved too rough at the draws; widening them and sampling again.")
                 self._quantities.clear()
-                probes = np.vstack([state.probes, _spread(draws, 4 * _PROBES)])
-                state = replace(
-                    state, color_nodes=finer.structure.color_nodes, probes=probes, kept=[], restarts=state.restarts + 1
-                )
+                state = replace(self._widened(state, draws), kept=[], restarts=state.restarts + 1)
 
-        windows = replace(window_error(model, self.sources, self.engine, plan, checked[::2]), log_density=error)
+        model = self._model(state)
+        finer, grid = _final_grid(model, self.sources, self.engine, draws, self.config)
+        windows = window_error(model, self.sources, self.engine, plan, _spread(draws, _CHECKS // 2))
+        windows = replace(windows, log_density=error)
         statistics = {
             name: _stacked(state.kept, name).astype(kind)
             for name, kind in (("lp", float), ("n_steps", int), ("diverging", bool))

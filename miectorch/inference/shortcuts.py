@@ -73,9 +73,17 @@ def density_error(
 
 
 def refine_grid(
-    model: Model, sources: Sources, engine: Engine, draws: np.ndarray, fixed: bool
+    model: Model,
+    sources: Sources,
+    engine: Engine,
+    draws: np.ndarray,
+    fixed: bool,
+    scatter: float = MAX_LOG_DENSITY_SCATTER,
 ) -> tuple[Model, Discrepancy]:
-    """Refines the grid, unless it is `fixed`, until doubling it changes nothing. Also returns what doubling changes."""
+    """Refines the grid, unless it is `fixed`, until doubling it changes nothing. Also returns what doubling changes.
+
+    `scatter` may set a stricter limit on the change in the log density.
+    """
     if not len(model.structure.knots):
         return model, Discrepancy(0.0, 0.0)
     coarse = _log_odds(model, sources, engine, draws)
@@ -84,7 +92,7 @@ def refine_grid(
     while True:
         count = model.structure.color_nodes
         error = Discrepancy.between(coarse, _log_odds(with_nodes(model, 2 * count), sources, engine, draws))
-        if error.acceptable or fixed or count >= MAX_NODES:
+        if (error.acceptable and error.log_density <= scatter) or fixed or count >= MAX_NODES:
             return model, error
         model = with_nodes(model, int(1.4 * count))
         coarse = _log_odds(model, sources, engine, draws)

@@ -73,6 +73,15 @@ def test_a_short_chain_says_so(caplog):
     assert "NOT CONVERGED" in summary["warnings"][0] and "NOT CONVERGED" in caplog.text
 
 
+def test_a_grid_that_is_too_coarse_is_refined_before_draws_are_kept(simulation, monkeypatch, caplog):
+    monkeypatch.setattr("miectorch.inference.windows._STEP_IN_SIGMAS", 1000)
+    with caplog.at_level("DEBUG", "miectorch"):
+        summary = miectorch.fit(simulation.catalog[:600], max_draws=20, threads=1).summary
+    errors = [float(line.split()[-1]) for line in caplog.messages if "error scatters" in line]
+    assert errors[0] > 0.3 >= errors[-1] and "sampling again" not in caplog.text
+    assert summary["shortcut_errors"]["windows"]["log_density"] == pytest.approx(errors[-1], abs=1e-3)
+
+
 def test_shortcuts_move_no_probability_from_the_exact_float64_value(result):
     module = result.module(5)
     module.cluster_photometry.color_nodes *= 4
