@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt $(PIP_OPTIONS)
 BUILD_INPUTS := setup.cfg setup.py constraints.txt $(wildcard kernels/cpu/*.h kernels/cpu/*.cpp)
 
 .PHONY: install demo test lint test-slow test-install
