@@ -14,9 +14,9 @@ from .structure import Structure
 
 Blocks = dict[str, Block]
 MIN_COLORS = 5
-# The paper's Gamma prior on the widths ends at its 99th percentile. Further out it is outweighed by the thousands of
+# The paper's Gamma prior on the widths ends at its 95th percentile. Further out it is outweighed by the thousands of
 # reddened field stars that a very wide Gaussian explains better than the paper's field does.
-_GAMMA_CUT = 6.64
+_GAMMA_CUT = 4.74
 _BEYOND_LIMIT = 1.15  # a soft limit's prior reaches zero at this multiple of it
 # Without a parallax: how many times wider than its start a Gaussian may grow, or with no wings, than the seeds.
 _BEYOND_START, _BEYOND_SEEDS = 2.5, 2.2

@@ -11,6 +11,7 @@ from pyro.infer import NUTS
 from .laplace import Laplace, LogDensity
 
 MAX_TREE_DEPTH = 8
+_MAX_REPEATED_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,11 @@ class Round:
     n_steps: np.ndarray
     diverging: np.ndarray
     step_size: float
+
+    @property
+    def stuck(self) -> bool:
+        """Whether many draws repeat the one before, which NUTS does only where its step is too long."""
+        return bool((np.diff(self.draws, axis=0) == 0).all(1).sum() > _MAX_REPEATED_SHARE * len(self.draws))
 
 
 @dataclass(frozen=True)

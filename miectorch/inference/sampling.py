@@ -36,6 +36,7 @@ MAX_DIVERGENT_SHARE = 0.02
 LAPLACE_DRAWS = 1000
 _WARMUP = (30, 50, 50)  # draws in each round; the frame is adapted between them
 _ROUND, _MIN_DRAWS = 40, 120
+_SHRINK = 0.6  # of the step size, for good, when a chain sticks in a narrow place that the warm-up never met
 _PROBES, _CHECKS, _ROUNDS_PER_CHECK, _MAX_RESTARTS = 6, 8, 4, 3
 _SHARD_WORK = 2e6  # nodes per rank and gradient, above which splitting sources beats running more chains
 
@@ -142,6 +143,8 @@ class Sampler:
         count = _WARMUP[state.rounds] if warming else min(_ROUND, left)
         accept = (0.9 if self.config.thorough else 0.85) if warming else None
         step_size = float(np.median([chain.step_size for chain in state.last]))
+        if state.kept and any(chain.stuck for chain in state.last):
+            step_size *= _SHRINK
         seeds = np.random.SeedSequence([self.config.seed, state.rounds]).generate_state(len(state.last))
         rounds = chains.run(
             [
@@ -251,7 +254,9 @@ class Sampler:
             name: _stacked(state.kept, name).astype(kind)
             for name, kind in (("lp", float), ("n_steps", int), ("diverging", bool))
         }
-        statistics["step_size"] = np.full(draws.shape[:2], state.last[0].step_size)
+        statistics["step_size"] = np.hstack(
+            [np.full((len(each), len(each[0].draws)), each[0].step_size) for each in state.kept]
+        )
         found = self._diagnose(state)
         converged = self._mixed(found) and statistics["diverging"].mean() <= MAX_DIVERGENT_SHARE
         evaluations = self.estimate.evaluations + state.evaluations

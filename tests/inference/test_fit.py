@@ -14,6 +14,7 @@ from scipy.special import expit
 import miectorch
 from miectorch.config import ADDITIONS
 from miectorch.engine import Engine
+from miectorch.inference.nuts import run_round
 from miectorch.results.membership import members_table
 
 QUICK = {"method": "laplace", "threads": 1}
@@ -71,6 +72,17 @@ def test_a_short_chain_says_so(caplog):
     summary = miectorch.fit(gaia_field(members=40, field=200)[0], photometry=False, max_draws=10, threads=1).summary
     assert summary["converged"] is False and summary["draws"] == 10
     assert "NOT CONVERGED" in summary["warnings"][0] and "NOT CONVERGED" in caplog.text
+
+
+def test_a_stuck_chain_shortens_the_step(monkeypatch):
+    def overlong_after_warm_up(density, task):
+        done = run_round(density, task)
+        return replace(done, step_size=30.0) if task.target_accept else done
+
+    monkeypatch.setattr("miectorch.inference.chains.run_round", overlong_after_warm_up)
+    table = gaia_field(members=40, field=200)[0]
+    steps = miectorch.fit(table, photometry=False, max_draws=90, threads=1).sample_stats["step_size"]
+    np.testing.assert_allclose(steps, np.tile(np.repeat([30, 18, 10.8], [40, 40, 10]), (2, 1)))
 
 
 def test_a_grid_that_is_too_coarse_is_refined_before_draws_are_kept(simulation, monkeypatch, caplog):

@@ -104,7 +104,8 @@ def test_laplace_and_nuts_on_a_known_gaussian():
     drawn = run_round(gaussian, Task(better, MEAN, 0.7, 1000, None, 2))
     np.testing.assert_allclose(np.cov(drawn.draws.T), COVARIANCE, rtol=0.2, atol=0.02)
     np.testing.assert_allclose(drawn.lp, [gaussian(draw)[0] for draw in drawn.draws])
-    assert run_round(gaussian, Task(better, MEAN, 100.0, 5, None, 2)).diverging.all() and not drawn.diverging.any()
+    overlong = run_round(gaussian, Task(better, MEAN, 100.0, 5, None, 2))
+    assert overlong.diverging.all() and overlong.stuck and not drawn.diverging.any() and not drawn.stuck
 
 
 def test_skew_moves_laplace_from_the_mode_to_the_mean():
