@@ -45,7 +45,9 @@ def _log_odds(model: Model, sources: Sources, engine: Engine, draws: np.ndarray)
 
 
 def with_nodes(model: Model, count: int) -> Model:
-    """`model` on a grid of `count` colours."""
+    """`model` on a grid of `count` colours. Without photometry there is no grid, and it stays as it is."""
+    if not len(model.structure.knots):
+        return model
     return replace(model, structure=replace(model.structure, color_nodes=count))
 
 

@@ -49,7 +49,7 @@ def test_equals_the_pyro_model(survey, settings, simulation):
     config, engine, rng = miectorch.Config(**settings).resolved(), Engine("torch"), np.random.default_rng(0)
     catalog = miectorch.read_catalog(table, config)
     structure, prior, start = design(catalog, np.array(member, float), catalog.av_max / 2, config)
-    model = with_nodes(Model(catalog.features, None, structure, prior, None), 40 if catalog.features.color else 1)
+    model = with_nodes(Model(catalog.features, None, structure, prior, None), 40)
     sources = model.sources(catalog, engine, (np.full(len(catalog), -7.0), np.full(len(catalog), -2.0)))
     center = prior.unconstrain(start)
     points = center + 0.03 * rng.normal(size=(3, len(center)))
