@@ -239,7 +239,7 @@ class Sampler:
             while True:
                 state, plan = self._sample(state, chains, progress)
                 draws, error = _stacked(state.kept, "draws"), self._density_error(state, state.kept)
-                # Final probabilities have their own grid and windows, so only a changed density needs new draws.
+                # Final probabilities have their own grid and no windows, so only a changed density needs new draws.
                 if error <= MAX_LOG_DENSITY_SCATTER or state.restarts == _MAX_RESTARTS:
                     break
                 log.info("The shortcuts proved too rough at the draws; widening them and sampling again.")

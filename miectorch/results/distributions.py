@@ -75,7 +75,7 @@ def density_draws(
     With a parallax, `absolute_BAND` is each band less the distance modulus of the draw's mean parallax.
     """
     structure = replace(model.structure, color_nodes=_NODES)
-    edges = _edges(model, [model.structure.tables(values) for values in posterior])
+    edges = _edges(model, [structure.tables(values) for values in posterior])
     tables = [structure.tables(values) for values in draws]
     masses = {
         name: [_motion(each, axis, edges[name]) for each in tables]

@@ -12,12 +12,12 @@ from ..engine import Engine
 from ..inference import Model
 from ..inference.prior import Values
 from ..inference.structure import Structure
-from ..inference.windows import Plan, Scanner, probabilities
+from ..inference.windows import Scanner, probabilities
 from ..kernels.interface import Sources, SourceTerms, Tables
 
 DRAWS = 100
-_SCANS = 10  # every source is evaluated at this many draws, which also set the windows for the rest
-_LIKELY_ODDS = 3e-4  # a source that passes these at any scan is evaluated at every draw
+_SCANS = 10  # every source is evaluated at this many draws
+_LIKELY_ODDS = 1e-3  # a source that passes these at any scan is evaluated at every draw
 _CHUNK = 25_000
 
 
@@ -36,10 +36,9 @@ def _moments(each_draw: Iterable[SourceTerms]) -> np.ndarray:
 def _average_chunk(structure: Structure, sources: Sources, tables: list[Tables], engine: Engine) -> np.ndarray:
     scan = Scanner(sources, structure, engine)
     scanned = [scan(tables[row]) for row in np.unique(np.linspace(0, len(tables) - 1, _SCANS).astype(int))]
-    moments, plan = _moments(scanned), Plan.covering(scanned)
-    likely = Plan(np.where(plan.log_odds > np.log(_LIKELY_ODDS), plan.log_odds, -np.inf), plan.windows)
-    rows, kernel = likely.kernel(sources, structure, engine)
-    moments[:, rows] = _moments(kernel.per_source(each, 1.0) for each in tables)
+    moments, likely = _moments(scanned), np.any([terms.log_odds > np.log(_LIKELY_ODDS) for terms in scanned], 0)
+    if likely.any():  # with no windows: those of a few draws cut into the likelihood at others
+        moments[:, likely] = _moments(map(Scanner(sources.take(likely), structure, engine), tables))
     return moments
 
 
