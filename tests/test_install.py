@@ -46,7 +46,7 @@ def test_demo_in_a_clean_environment(origin, source, tmp_path):
         target,
     )
     assert "Against the truth: TPR" in call(
-        python.with_name("miectorch"), "demo", "--out", "demo", "--device", "cpu", cwd=tmp_path
+        python.with_name("miectorch"), "demo", "--out", "demo", "--device", "cpu", "--method", "laplace", cwd=tmp_path
     )
     assert json.loads((tmp_path / "demo" / "summary.json").read_text())["backend"] == "cpu-kernel"
     assert next((tmp_path / "venv").rglob("miectorch/py.typed"), None)
