@@ -14,9 +14,8 @@ _MAX_SCATTER = 0.1  # of the error in the log density, over the anchors
 _MIN_DROPPED = 2000  # fewer are not worth an approximation
 
 
-def _thin(sources: Sources, plan: Plan, carried: float) -> tuple[Sources, Plan]:
-    """Keeps a source with a chance in proportion to its odds, and raises those by the inverse of that chance."""
-    rows = plan.active(sources)
+def _thin(sources: Sources, plan: Plan, rows: np.ndarray, carried: float) -> tuple[Sources, Plan]:
+    """Keeps each of `rows` with a chance in proportion to its odds, and raises those by the inverse of that chance."""
     log_chance = np.minimum(plan.log_odds[rows] - np.log(carried), 0)
     # Evenly along the plan's order, in which neighbours are alike: that is steadier than drawing lots.
     kept = np.diff(np.floor(0.5 + np.exp(log_chance).cumsum()), prepend=0) > 0
@@ -45,7 +44,7 @@ class ThinnedPosterior:
         self._offset, self._tilt = 0.0, np.zeros(anchors.shape[1])
         exact = None
         for carried in _CARRIED_ODDS if len(anchors) else ():
-            fewer, their_plan = _thin(sources, plan, carried)
+            fewer, their_plan = _thin(sources, plan, whole.rows, carried)
             if len(whole.rows) - len(fewer.cell) < _MIN_DROPPED:
                 break
             thinned = Posterior(fewer, structure, prior, their_plan, engine, whole.counts)

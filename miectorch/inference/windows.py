@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from ..engine import Engine
 from ..kernels.interface import ClusterKernel, Sources, SourceTerms, Tables
+from ..kernels.layout import TILE
 from .prior import Values
 from .structure import Structure
 
@@ -60,6 +61,22 @@ def alike_together(sources: Sources, structure: Structure) -> np.ndarray:
     return np.argsort(1000 * kind + np.round(4 * brightness) + light[:, 0] / 20, kind="stable")
 
 
+def _into_tiles(points: np.ndarray) -> np.ndarray:
+    """An order of `points` in which each tile is a leaf of a k-d tree. A kernel spends its time on whole tiles."""
+    order, size = np.arange(len(points)), TILE << (len(points) // TILE).bit_length()
+    while size > TILE and len(points):
+        ordered, starts, branch = (
+            points[order].astype(float),
+            np.arange(0, len(points), size),
+            np.arange(len(points)) // size,
+        )
+        sums, squares = np.add.reduceat(ordered, starts), np.add.reduceat(ordered**2, starts)
+        widest = (squares - sums**2 / np.bincount(branch)[:, None]).argmax(1)
+        place = np.take_along_axis(ordered, widest[branch, None], 1)[:, 0]
+        order, size = order[np.argsort(place + branch * (np.ptp(place) + 1), kind="stable")], size // 2
+    return order
+
+
 class Scanner:
     """Evaluates every source at every node."""
 
@@ -98,11 +115,11 @@ class Plan:
     def active(self, sources: Sources) -> np.ndarray:
         """The rows that matter, ordered so that neighbours in a vector need nearly the same nodes."""
         rows = np.flatnonzero(self.log_odds > np.log(MIN_ODDS))
-        start, stop = self.windows[rows, ::2].T, self.windows[rows, 1::2].T
-        widths = (stop - start).clip(0)
-        size_class = np.round(np.log2(1 + widths / 8) * 1.5)
-        middle = np.where(widths[0] > 0, (start + stop)[0], (start + stop)[1])
-        return rows[np.lexsort((middle, size_class[1], size_class[0], _dust_free(sources)[rows]))]
+        windows = self.windows[rows]
+        empty = (windows[:, ::2] >= windows[:, 1::2]).repeat(2, 1)
+        # An empty window fits anywhere, so it goes by the source's other one.
+        places = np.where(empty, windows[:, [2, 3, 0, 1]], windows) * ~empty.all(1, keepdims=True)
+        return rows[_into_tiles(np.c_[places, 30 * empty[:, ::2], 4 * MAX_NODES * _dust_free(sources)[rows]])]
 
     def kernel(self, sources: Sources, structure: Structure, engine: Engine) -> tuple[np.ndarray, ClusterKernel]:
         """The active rows, and the kernel on them within their windows."""
