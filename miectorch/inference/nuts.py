@@ -1,14 +1,13 @@
 """One round of one chain of Pyro's NUTS, in the coordinates that a Gaussian approximation whitens."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyro
 import torch
-from pyro.infer import NUTS
 
 from .laplace import Laplace, LogDensity
+from .leapfrog import SITE, VectorNUTS
 
 MAX_TREE_DEPTH = 8
 _MAX_REPEATED_SHARE = 0.1
@@ -43,17 +42,6 @@ class Task:
     seed: int
 
 
-class _Potential(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, z: torch.Tensor, evaluate: LogDensity) -> torch.Tensor:
-        value, ctx.gradient = evaluate(z.detach().numpy())
-        return z.new_tensor(-value)
-
-    @staticmethod
-    def backward(ctx: Any, upstream: torch.Tensor) -> tuple[torch.Tensor, None]:
-        return torch.from_numpy(-upstream.item() * ctx.gradient), None
-
-
 def run_round(density: LogDensity, task: Task) -> Round:
     """Draws `task.count` times. The caller's random state is left as it was."""
     mode, root = task.frame.mode, task.frame.root
@@ -65,11 +53,11 @@ def run_round(density: LogDensity, task: Task) -> Round:
 
     adapting = task.target_accept is not None
     # Pyro's adaptation would discard a given mass matrix, so the whitening is inside the potential.
-    kernel = NUTS(
-        potential_fn=lambda z: _Potential.apply(z["z"], whitened), step_size=task.step_size, adapt_step_size=adapting,
-        adapt_mass_matrix=False, target_accept_prob=task.target_accept or 0.8, max_tree_depth=MAX_TREE_DEPTH,
+    kernel = VectorNUTS(
+        whitened, step_size=task.step_size, adapt_step_size=adapting, target_accept_prob=task.target_accept or 0.8,
+        max_tree_depth=MAX_TREE_DEPTH,
     )  # fmt: skip
-    state = kernel.initial_params = {"z": torch.from_numpy(np.linalg.solve(root, task.position - mode))}
+    state = kernel.initial_params = {SITE: torch.from_numpy(np.linalg.solve(root, task.position - mode))}
     rows = []
     with torch.random.fork_rng(devices=[]), torch.enable_grad(), pyro.validation_enabled(False):
         torch.default_generator.manual_seed(task.seed)
@@ -77,7 +65,7 @@ def run_round(density: LogDensity, task: Task) -> Round:
         for _ in range(task.count):
             known = len(visited)
             state = kernel.sample(state)
-            z = state["z"].numpy()
+            z = state[SITE].numpy()
             value, gradient = here = visited[z.tobytes()]
             rows.append((mode + root @ z, gradient, value, len(visited) - known))
             visited.clear()

@@ -14,6 +14,7 @@ from miectorch.inference import Model, Posterior, pyro_model, sample_prior
 from miectorch.inference.design import design
 from miectorch.inference.diagnostics import diagnose
 from miectorch.inference.laplace import Laplace, adapt_frame, allow_for_skew, climb, curvature
+from miectorch.inference.leapfrog import VectorNUTS
 from miectorch.inference.nuts import Task, run_round
 from miectorch.inference.prior import Correlations, Fixed, Prior
 from miectorch.inference.shortcuts import density_error, plan_for, refine_grid, sharpest, window_error, with_nodes
@@ -174,3 +175,21 @@ def test_thinning_drops_most_sources_and_keeps_the_density(result, simulate):
     pinned = ThinnedPosterior(*arguments, draws[:1])
     np.testing.assert_allclose(np.append(*pinned(draws[0])), np.append(*whole(draws[0])), atol=1e-6)
     assert ThinnedPosterior(*arguments, draws[:0])(draws[9])[0] == whole(draws[9])[0]
+
+
+def test_the_numpy_leapfrog_gives_the_draws_of_pyro(monkeypatch):
+    def banana(point):
+        bend = point[1] - point[0] ** 2
+        return -0.5 * point[0] ** 2 - bend**2, np.array([4 * point[0] * bend - point[0], -2 * bend])
+
+    frame = Laplace(np.zeros(2), np.eye(2))
+    tasks = [Task(frame, np.ones(2), 0.3, 25, 0.8, 1), Task(frame, np.ones(2), 0.9, 60, None, 2)]
+    quick = [run_round(banana, task) for task in tasks]
+    monkeypatch.delattr(VectorNUTS, "_build_basetree")
+    monkeypatch.delattr(VectorNUTS, "_is_turning")
+    for ours, pyros in zip(quick, (run_round(banana, task) for task in tasks)):
+        np.testing.assert_allclose(ours.draws, pyros.draws, atol=1e-3)
+        assert np.array_equal(ours.diverging, pyros.diverging) and ours.step_size == pytest.approx(
+            pyros.step_size, 1e-3
+        )
+    assert quick[1].diverging.any() and not quick[1].diverging.all()
