@@ -16,6 +16,8 @@ from .checkpoint import Checkpoints, describe_inputs, require_same_inputs
 from .config import Config
 from .engine import Engine, joined_ranks, limited_threads
 from .errors import NoClusterError
+from .helper import Helper
+from .inference.chains import early_helper
 from .inference.design import check_preset
 from .inference.mode import Estimate, ModeFinder
 from .inference.sampling import Sampler, laplace_samples
@@ -46,7 +48,12 @@ def _silent_unless(speaking: bool) -> Iterator[None]:
 
 
 def _infer(
-    catalog: Catalog, config: Config, engine: Engine, checkpoints: Checkpoints, seconds: dict[str, float]
+    catalog: Catalog,
+    config: Config,
+    engine: Engine,
+    checkpoints: Checkpoints,
+    seconds: dict[str, float],
+    helpers: list[Helper],
 ) -> Result:
     finder = ModeFinder(catalog, config, engine)
     with _timed(seconds, "start"):
@@ -64,7 +71,7 @@ def _infer(
         if config.method == "laplace":
             samples = laplace_samples(estimate, sources, config, engine)
         else:
-            samples = Sampler(estimate, sources, config, engine, checkpoints).run()
+            samples = Sampler(estimate, sources, config, engine, checkpoints).run(helpers)
     with _timed(seconds, "membership"):
         draws = add_derived(samples.model.constrain(samples.draws), samples.model.structure.cells.design, sources.cell)
         members = members_table(catalog, samples.model, draws, config, engine, sources)
@@ -127,7 +134,8 @@ def fit_prepared(
         for warning in catalog.warnings:
             log.warning(warning)
         try:
-            result = _infer(catalog, config, engine, checkpoints, seconds)
+            with early_helper(engine, config) as helpers:
+                result = _infer(catalog, config, engine, checkpoints, seconds, helpers)
         except NoClusterError:
             checkpoints.clear()
             raise

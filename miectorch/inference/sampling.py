@@ -1,6 +1,7 @@
 """Draws from the posterior: NUTS in rounds until it has converged, or the Laplace approximation."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ..checkpoint import Checkpoints
 from ..config import Config
 from ..engine import Engine
+from ..helper import Helper
 from ..kernels.interface import Sources
 from ..progress import Progress
 from .chains import Chains
@@ -116,12 +118,22 @@ class Sampler:
         )
         self._label_free = LabelFree(estimate.model.structure, estimate.model.prior.constrain(estimate.laplace.mode))
         self._quantities: list[dict[str, np.ndarray]] = []  # of each kept round
+        self._planned: tuple[int, np.ndarray, Plan] | None = None
 
     def _model(self, state: _State) -> Model:
         return with_nodes(self.estimate.model, state.color_nodes)
 
     def _plan(self, state: _State) -> Plan:
-        return plan_for(self._model(state), self.sources, self.engine, state.probes)
+        """The plan that covers the state's probes. Those that the last plan covered are not scanned again."""
+        earlier, new = [], state.probes
+        if self._planned is not None:
+            nodes, probes, plan = self._planned
+            if nodes == state.color_nodes and np.array_equal(probes, new[: len(probes)]):
+                earlier, new = [plan], new[len(probes) :]
+        if len(new):
+            earlier.append(plan_for(self._model(state), self.sources, self.engine, new))
+        self._planned = state.color_nodes, state.probes, Plan.covering(earlier)
+        return self._planned[2]
 
     def _by_sources(self) -> bool:
         if self.engine.ranks.size == 1 or self.config.split != "auto":
@@ -157,9 +169,10 @@ class Sampler:
             f"round {state.rounds}: step size {step_size:.3f}, {steps / count / len(rounds):.0f} gradients a draw"
         )
         state = replace(state, last=rounds, rounds=state.rounds + 1, evaluations=state.evaluations + steps)
+        if state.rounds == len(_WARMUP):
+            return self._widened(state, _stacked([rounds], "draws"))
         if not warming:
             state = replace(state, kept=[*state.kept, rounds])
-        if state.rounds >= len(_WARMUP):
             # Chains that mix slowly drift from the probes. Mending a shortcut before it fails costs no draws.
             due = (state.rounds - len(_WARMUP)) % _ROUNDS_PER_CHECK == 0
             rough = due and self._density_error(state, [rounds]) > MAX_LOG_DENSITY_SCATTER / 2
@@ -186,7 +199,8 @@ class Sampler:
     def _widened(self, state: _State, draws: np.ndarray) -> _State:
         """With a plan that covers more of `draws`, and a finer grid if they need one."""
         checked, fixed, limit = _spread(draws, _CHECKS), bool(self.config.color_nodes), MAX_LOG_DENSITY_SCATTER / 3
-        finer = refine_grid(self._model(state), self.sources, self.engine, checked, fixed, limit)[0]
+        # Only the density matters here: the final probabilities have a grid of their own.
+        finer = refine_grid(self._model(state), self.sources, self.engine, checked, fixed, limit, probability=1)[0]
         probes = np.vstack([state.probes, _spread(draws, 2 * _PROBES)])
         return replace(state, color_nodes=finer.structure.color_nodes, probes=probes)
 
@@ -213,9 +227,7 @@ class Sampler:
                 # After a second restart no source stands for others, in case that is the fault.
                 anchors = planned if state.restarts < 2 else planned[:0]
                 chains.target(self.sources, model.structure, model.prior, plan, anchors)
-                log.debug(
-                    f"plan: {len(chains.posterior.rows)} of {len(plan.active(self.sources))} active sources, {state.color_nodes} nodes"
-                )
+                log.debug(f"plan: {len(planned)} probes, {state.color_nodes} nodes")
             count, cap = sum(len(each[0].draws) for each in state.kept), self.config.max_draws or 0
             if count >= min(_MIN_DRAWS, cap):
                 found = self._diagnose(state)
@@ -226,13 +238,16 @@ class Sampler:
             state = self.checkpoints.save("sampling", self._advance(state, chains))
             progress.advance(len(state.last[0].draws), "warming up" if not state.kept else "")
 
-    def run(self) -> Samples:
-        """The draws. If a shortcut proves too rough at them, it is widened and the sampling repeated."""
+    def run(self, started: Sequence[Helper] = ()) -> Samples:
+        """The draws. If a shortcut proves too rough at them, it is widened and the sampling repeated.
+
+        `started` is from `early_helper`.
+        """
         by_sources = self._by_sources()
         count = max(self.config.chains or 2, 1 if by_sources else self.engine.ranks.size)
         state = self.checkpoints.load("sampling", _State)
         with (
-            Chains(self.engine, len(state.last) if state else count, by_sources) as chains,
+            Chains(self.engine, len(state.last) if state else count, by_sources, started) as chains,
             Progress("NUTS", "draws per chain") as progress,
         ):
             state = state or self.checkpoints.save("sampling", self._begin(count))

@@ -81,10 +81,11 @@ def refine_grid(
     draws: np.ndarray,
     fixed: bool,
     scatter: float = MAX_LOG_DENSITY_SCATTER,
+    probability: float = MAX_PROBABILITY_ERROR,
 ) -> tuple[Model, Discrepancy]:
     """Refines the grid, unless it is `fixed`, until doubling it changes nothing. Also returns what doubling changes.
 
-    `scatter` may set a stricter limit on the change in the log density.
+    `scatter` and `probability` are the changes, in the log density and in any probability, that count as nothing.
     """
     if not len(model.structure.knots):
         return model, Discrepancy(0.0, 0.0)
@@ -94,7 +95,7 @@ def refine_grid(
     while True:
         count = model.structure.color_nodes
         error = Discrepancy.between(coarse, _log_odds(with_nodes(model, 2 * count), sources, engine, draws))
-        if (error.acceptable and error.log_density <= scatter) or fixed or count >= MAX_NODES:
+        if (error.probability <= probability and error.log_density <= scatter) or fixed or count >= MAX_NODES:
             return model, error
         model = with_nodes(model, int(1.4 * count))
         coarse = _log_odds(model, sources, engine, draws)

@@ -7,6 +7,7 @@ from matplotlib.patches import Ellipse
 from scipy.stats import binned_statistic_2d
 
 from ..errors import InputError
+from ..rendering import wrapped_degrees
 from ..results import Result
 from ..simulate import synthetic_catalog
 from .style import (
@@ -162,7 +163,7 @@ def sky(ax: Axes, result: Result) -> None:
         aspect=1 / max(np.cos(np.radians(np.mean(limits[1]))), 0.1),
     )
     if "ra" in data:
-        ax.xaxis.set_major_formatter(lambda value, _: f"{round(value, 6) % 360:g}")
+        ax.xaxis.set_major_formatter(wrapped_degrees)
     ax.legend(loc="upper right", markerscale=2)
 
 

@@ -3,6 +3,7 @@
 import base64
 import os
 from collections.abc import Iterator
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import jinja2
 import numpy as np
 
 from ..atomic import make_writable_folder, write_text
+from ..engine import available_threads
+from ..rendering import Renderer
 from ..results import Result
 from . import figures
 from .style import figure_file
@@ -17,10 +20,10 @@ from .style import figure_file
 _TRACED = ("member_fraction", "binary_fraction", "pmra", "pmdec", "parallax", "lp")
 
 
-def _draw(result: Result, folder: Path) -> Iterator[tuple[str, str, bool]]:
-    """Writes each figure, and yields its name, its caption and whether it is wide."""
-    features = result.model.features
-    with figure_file(folder / "proper_motions") as (ax,):
+def _draw(result: Result, folder: Path, renderer: Renderer) -> Iterator[tuple[str, str, bool]]:
+    """Gives each figure to the `renderer`, and yields its name, its caption and whether it is wide."""
+    features, new_figure = result.model.features, partial(figure_file, save=renderer.save)
+    with new_figure(folder / "proper_motions") as (ax,):
         figures.proper_motions(ax, result)
     yield (
         "proper_motions",
@@ -28,7 +31,7 @@ def _draw(result: Result, folder: Path) -> Iterator[tuple[str, str, bool]]:
         False,
     )
     if features.color:
-        with figure_file(folder / "color_magnitude") as (ax,):
+        with new_figure(folder / "color_magnitude") as (ax,):
             figures.color_magnitude(ax, result)
         yield (
             "color_magnitude",
@@ -36,14 +39,14 @@ def _draw(result: Result, folder: Path) -> Iterator[tuple[str, str, bool]]:
             False,
         )
     if features.color and result.catalog.has_extinction:
-        with figure_file(folder / "color_magnitude_dereddened") as (ax,):
+        with new_figure(folder / "color_magnitude_dereddened") as (ax,):
             figures.color_magnitude(ax, result, dereddened=True)
         yield "color_magnitude_dereddened", "The members, each moved back by its posterior mean extinction.", False
     if any(np.isfinite(result.catalog.data.get(name, np.nan)).any() for name in ("ra", "sky_x")):
-        with figure_file(folder / "sky") as (ax,):
+        with new_figure(folder / "sky") as (ax,):
             figures.sky(ax, result)
         yield "sky", "The members on the sky.", False
-    with figure_file(folder / "probabilities") as (ax,):
+    with new_figure(folder / "probabilities") as (ax,):
         figures.probabilities(ax, result)
     yield "probabilities", "Membership probabilities. A clean separation leaves few sources in the middle.", False
 
@@ -53,7 +56,7 @@ def _draw(result: Result, folder: Path) -> Iterator[tuple[str, str, bool]]:
         result.density_draws(prior=True, count=50),
         figures.field_sample(result),
     )
-    with figure_file(folder / "distributions", panels=len(names)) as axes:
+    with new_figure(folder / "distributions", panels=len(names)) as axes:
         for ax, name in zip(axes, names):
             figures.distribution(ax, result, name, posterior[name], prior[name])
         axes[0].legend(loc="upper right")
@@ -62,14 +65,14 @@ def _draw(result: Result, folder: Path) -> Iterator[tuple[str, str, bool]]:
         "The population's distributions, free of extinction, binaries included: the mean and central 90%.",
         True,
     )
-    with figure_file(folder / "field", panels=len(names)) as axes:
+    with new_figure(folder / "field", panels=len(names)) as axes:
         for ax, name in zip(axes, names):
             figures.field_against_data(ax, result, name, sample)
         axes[0].legend(loc="upper left")
     yield "field", "The field model against the sources that are not members.", True
     if result.sample_stats:
         traced = [name for name in _TRACED if name in result.posterior | result.sample_stats]
-        with figure_file(folder / "traces", panels=len(traced)) as axes:
+        with new_figure(folder / "traces", panels=len(traced)) as axes:
             for ax, name in zip(axes, traced):
                 figures.trace(ax, result, name)
         yield "traces", "Each chain's draws, which should overlap. Ticks at the bottom mark divergences.", True
@@ -85,6 +88,8 @@ def _with_interval(parameter: dict, factor: float = 1) -> tuple[str, str]:
 def write_report(result: Result, folder: str | os.PathLike) -> Path:
     """Writes report.html, and figures/ as PNG and PDF, into `folder`. Returns the page's path."""
     pictures = make_writable_folder(Path(folder) / "figures")
+    with Renderer(available_threads(result.config.threads)) as renderer:
+        listed = list(_draw(result, pictures, renderer))
     drawn = [
         {
             "name": name,
@@ -92,7 +97,7 @@ def write_report(result: Result, folder: str | os.PathLike) -> Path:
             "wide": wide,
             "png": base64.b64encode((pictures / f"{name}.png").read_bytes()).decode(),
         }
-        for name, caption, wide in _draw(result, pictures)
+        for name, caption, wide in listed
     ]
     parameters = {
         name: (

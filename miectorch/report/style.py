@@ -1,6 +1,6 @@
 """Colours, labels and files that every figure shares. Nothing here touches pyplot or its back end."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
 
-from ..atomic import atomic_path
 from ..catalog.catalog import Features
+from ..rendering import save_figure
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = (
@@ -84,7 +84,13 @@ def span(values: np.ndarray, tail: float = 0.0, margin: float = 0.05) -> tuple[f
 
 
 @contextmanager
-def figure_file(stem: Path, rows: int = 1, columns: int = 1, panels: int | None = None) -> Iterator[list[Axes]]:
+def figure_file(
+    stem: Path,
+    rows: int = 1,
+    columns: int = 1,
+    panels: int | None = None,
+    save: Callable[[Figure, Path], None] = save_figure,
+) -> Iterator[list[Axes]]:
     """Axes to draw on, in a grid or as that many small `panels`. The figure is then saved as `stem` .png and .pdf."""
     if panels is not None:
         columns = min(panels, 3 if panels in (5, 6, 9) else 4)
@@ -96,8 +102,4 @@ def figure_file(stem: Path, rows: int = 1, columns: int = 1, panels: int | None 
     with rc_context(defaults | _STYLE):
         figure = Figure((width * columns, height * rows), layout="constrained")
         yield [figure.add_subplot(rows, columns, index + 1) for index in range(panels or rows * columns)]
-        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
-        figure.set_layout_engine(None)  # once is enough; each save would otherwise draw the figure twice
-        for suffix in ("png", "pdf"):
-            with atomic_path(stem.with_name(f"{stem.name}.{suffix}")) as partial:
-                figure.savefig(partial, format=suffix, dpi=150 if suffix == "png" else 250)
+        save(figure, stem)

@@ -1,4 +1,5 @@
 import shutil
+import time
 from dataclasses import replace
 
 import cases
@@ -8,7 +9,8 @@ from matplotlib.figure import Figure
 
 import miectorch
 from miectorch import report
-from miectorch.report.style import MAX_POINTS
+from miectorch.rendering import Renderer, wrapped_degrees
+from miectorch.report.style import MAX_POINTS, figure_file
 
 HOSTILE = "<img src=x onerror=\"document.title='run'\">$\\frac{$"
 
@@ -55,3 +57,18 @@ def test_figures_stay_small_and_magnitudes_increase_downward(result):
         draw(ax, large)
         assert max(len(line.get_xdata()) for line in ax.lines) <= 2 * MAX_POINTS and "[" in ax.get_xlabel()
     assert ax.yaxis_inverted()
+
+
+def test_figures_are_the_same_with_a_helper_and_when_it_dies(tmp_path):
+    for name, threads in (("alone", 1), ("helped", 2), ("bereft", 2)):
+        with Renderer(threads) as renderer:
+            if name == "bereft":
+                renderer._helper.process.kill()
+            with figure_file(tmp_path / name, save=renderer.save) as (ax,):
+                ax.plot([350, 370], [0, 1])
+                ax.xaxis.set_major_formatter(wrapped_degrees)
+            deadline = time.monotonic() + 120
+            while name == "helped" and not renderer._rendered:
+                assert time.monotonic() < deadline
+                time.sleep(0.05)
+    assert len({path.read_bytes() for path in tmp_path.glob("*.png")}) == 1 and len(list(tmp_path.iterdir())) == 6

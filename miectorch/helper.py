@@ -1,0 +1,77 @@
+"""A second process for work that holds the GIL.
+
+It is a fresh interpreter that imports one module and never the user's script, so no main guard is needed.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from queue import SimpleQueue
+from threading import Thread
+from typing import Any
+
+
+class HelperError(RuntimeError):
+    """The helper's process has ended."""
+
+
+class Helper:
+    """Runs `main`, a function of this package that calls `serve`, on one thread."""
+
+    def __init__(self, main: Callable[[], None]) -> None:
+        single = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+        environment = os.environ | single | {"PYTHONPATH": os.pathsep.join(os.path.abspath(path) for path in sys.path)}
+        code = f"import gc; gc.disable(); from {main.__module__} import {main.__name__} as main; gc.enable(); main()"
+        # Its own session keeps Ctrl-C for the parent, which saves and then stops the helper.
+        self.process: Any = subprocess.Popen(
+            [sys.executable, "-P", "-c", code],
+            stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, start_new_session=True,
+        )  # fmt: skip
+
+    def send(self, *arguments: Any) -> None:
+        """Asks for one answer."""
+        message = pickle.dumps(arguments)
+        with suppress(BrokenPipeError):  # `receive` reports it
+            self.process.stdin.write(message)
+            self.process.stdin.flush()
+
+    def receive(self) -> Any:
+        """Waits for the next answer."""
+        try:
+            return pickle.load(self.process.stdout)
+        except (EOFError, pickle.UnpicklingError):
+            raise HelperError(
+                f"A helper process ended with status {self.process.wait()}. Try --resume, with --threads 1."
+            ) from None
+
+    def close(self) -> None:
+        """Stops the process, whatever it is doing. It may be stopped twice."""
+        self.process.kill()
+        self.process.wait()
+        for pipe in (self.process.stdin, self.process.stdout):
+            with suppress(OSError):
+                pipe.close()
+
+
+def serve(answer: Callable[..., Any]) -> None:
+    """Answers the parent's messages. If the parent dies, this process ends at once, even in the middle of one."""
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # a stray print must not corrupt the answers
+    messages: SimpleQueue[tuple] = SimpleQueue()
+
+    def listen() -> None:
+        try:
+            with open(0, "rb") as pipe:  # not sys.stdin, whose lock the interpreter needs at exit
+                while True:
+                    messages.put(pickle.load(pipe))
+        finally:
+            os._exit(1)
+
+    Thread(target=listen, daemon=True).start()
+    with suppress(BrokenPipeError):
+        while True:
+            pickle.dump(answer(*messages.get()), answers)
+            answers.flush()

@@ -1,0 +1,102 @@
+"""Saves figures as PNG and PDF, on two cores if allowed. It imports no torch, so that its helper starts quickly."""
+
+from collections import deque
+from contextlib import suppress
+from io import BytesIO
+from pathlib import Path
+from pickle import PicklingError
+from threading import Semaphore, Thread
+from typing import Any
+
+from matplotlib import rc_context, rcParams
+from matplotlib.figure import Figure
+
+from .atomic import atomic_path
+from .helper import Helper, HelperError, serve
+
+_DPI = {"png": 150, "pdf": 250}
+
+
+def wrapped_degrees(value: float, position: int) -> str:
+    """A tick label between 0 and 360. It lives here because a figure's helper must import it."""
+    return f"{round(value, 6) % 360:g}"
+
+
+def _settings() -> dict[str, Any]:
+    return {key: rcParams[key] for key in rcParams if key != "backend"}  # reading that would load pyplot
+
+
+def _render(figure: Figure, settings: Any) -> dict[str, bytes]:
+    files = {}
+    with rc_context(settings):
+        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+        figure.set_layout_engine(None)  # once is enough; each save would otherwise draw the figure twice
+        for suffix, dpi in _DPI.items():
+            figure.savefig(content := BytesIO(), format=suffix, dpi=dpi)
+            files[suffix] = content.getvalue()
+    return files
+
+
+def _write(stem: Path, files: dict[str, bytes]) -> None:
+    for suffix, content in files.items():
+        with atomic_path(stem.with_name(f"{stem.name}.{suffix}")) as partial:
+            partial.write_bytes(content)
+
+
+def save_figure(figure: Figure, stem: Path) -> None:
+    """Writes `stem` .png and .pdf."""
+    _write(stem, _render(figure, _settings()))
+
+
+def _serve_figures() -> None:
+    serve(_render)
+
+
+class Renderer:
+    """A context manager that shares figures with a helper, given two `threads`. At its end, all of them are written."""
+
+    def __init__(self, threads: int) -> None:
+        self._figures: list[tuple[Path, Figure, Any]] = []
+        self._waiting: deque[int] = deque()
+        self._rendered: dict[int, dict[str, bytes]] = {}
+        self._added = Semaphore(0)
+        self._helper = Helper(_serve_figures) if threads > 1 else None
+        self._feeder = Thread(target=self._feed, daemon=True)
+        self._feeder.start()
+
+    def save(self, figure: Figure, stem: Path) -> None:
+        """As `save_figure`, but later. The figure must not change any more."""
+        self._figures.append((stem, figure, _settings()))
+        self._waiting.append(len(self._figures) - 1)
+        self._added.release()
+
+    def _feed(self) -> None:
+        # An IndexError means that no figure is left. One that the helper fails on is rendered here at the end.
+        with suppress(IndexError, HelperError, PicklingError):
+            while self._helper and self._added.acquire():
+                index = self._waiting.popleft()
+                self._helper.send(*self._figures[index][1:])
+                self._rendered[index] = self._helper.receive()
+
+    def _finish(self) -> None:
+        with suppress(IndexError):
+            while True:
+                index = self._waiting.pop()
+                self._rendered[index] = _render(*self._figures[index][1:])
+        self._feeder.join()
+        for index, (stem, *job) in enumerate(self._figures):
+            _write(stem, self._rendered.get(index) or _render(*job))
+
+    def __enter__(self) -> "Renderer":
+        return self
+
+    def __exit__(self, error: object, *details: object) -> None:
+        self._added.release()
+        try:
+            if error is None:
+                self._finish()
+        finally:
+            if self._helper:
+                self._helper.process.kill()
+                self._feeder.join()
+                self._helper.close()
