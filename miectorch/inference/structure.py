@@ -5,7 +5,7 @@ Autograd would cost several milliseconds a step here. `pyro_model.torch_tables` 
 
 from collections.abc import Callable, Container
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -70,6 +70,20 @@ def _astrometry(values: Values) -> tuple[tuple[np.ndarray, ...], Backward]:
     return (log_weights, means, np.concatenate([matrices for matrices, _ in built])), backward
 
 
+@lru_cache(maxsize=2)  # by default the colour's Gaussians are fixed
+def _color_shapes(*buffers: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """From the nodes, means and sigmas: each Gaussian's mass on the nodes [components, nodes], and its
+    derivatives by the mean and by the sigma [2, components, nodes]."""
+    nodes, means, sigmas = map(np.frombuffer, buffers)
+    z = (nodes - means[:, None]) / sigmas[:, None]
+    square = z * z
+    shapes = np.exp(np.maximum(0.5 * (square.min(1, keepdims=True) - square), -200))
+    shapes /= shapes.sum(1, keepdims=True)
+    slopes = shapes * (z, square)
+    slopes -= shapes * slopes.sum(2, keepdims=True)
+    return shapes, slopes / sigmas[:, None]
+
+
 @dataclass(frozen=True)
 class Structure:
     """What is fixed about the cluster: the prior's cells, the spline's knots (mag) and the colour grid."""
@@ -114,11 +128,8 @@ class Structure:
         )
         scatter = np.diag(dispersion**2)
         scatter[1:, 1:] += shared**2
-        weights, sigmas = values["color_weights"], values["color_sigmas"]
-        z = (self.nodes - values["color_means"][:, None]) / sigmas[:, None]  # [components, nodes]
-        square = z * z
-        shapes = np.exp(np.maximum(0.5 * (square.min(1, keepdims=True) - square), -200))
-        shapes /= shapes.sum(1, keepdims=True)
+        weights, arrays = values["color_weights"], (self.nodes, values["color_means"], values["color_sigmas"])
+        shapes, slopes = _color_shapes(*(np.asarray(array, float).tobytes() for array in arrays))
         mass = weights @ shapes
         track = np.column_stack([self.nodes, self.basis @ values["coefficients"].T])
 
@@ -129,9 +140,7 @@ class Structure:
             out["coefficients"] = gradient.track[:, 1:].T @ self.basis
             by_mass = gradient.log_node_weights / mass
             out["color_weights"] = shapes @ by_mass
-            by_exponent = shapes * (by_mass - out["color_weights"][:, None])
-            out["color_means"] = np.einsum("kn,kn->k", by_exponent, z) * weights / sigmas
-            out["color_sigmas"] = np.einsum("kn,kn->k", by_exponent, square) * weights / sigmas
+            out["color_means"], out["color_sigmas"] = slopes @ by_mass * weights
 
         return (scatter, np.log(shares), np.log(mass), track), backward
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pyro
 import torch
 from astropy.table import Table, vstack
 from scipy.ndimage import gaussian_filter1d
@@ -18,7 +19,7 @@ _POINTS, _NODES = 400, 2000
 
 def prior_draws(model: Model, count: int, seed: int = 0) -> list[Values]:
     """`count` draws from the Pyro model of the prior."""
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[]), pyro.validation_enabled(False):
         torch.default_generator.manual_seed(seed)
         return [{name: value.numpy() for name, value in sample_prior(model.prior).items()} for _ in range(count)]
 
