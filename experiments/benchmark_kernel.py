@@ -89,9 +89,7 @@ def measure() -> list[dict[str, Any]]:
         for name, each in ({"dense 500 x 20 torch grid, scaled": baseline} | times).items()
     ]
 
-    useful = (plan.windows[:, 1::2] - plan.windows[:, ::2]).clip(0)[plan.active(sources)].sum() * (
-        FORWARD_FLOPS + BACKWARD_FLOPS
-    )
+    useful = plan.take(plan.active(sources)).work * (FORWARD_FLOPS + BACKWARD_FLOPS)
     p_member = np.asarray(result.members["p_member"])
     others = [
         (

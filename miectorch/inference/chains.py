@@ -25,7 +25,7 @@ def _serve_rounds() -> None:
     def answer(target: tuple | None, tasks: list[Task]) -> list[Round]:
         nonlocal posterior
         if target:
-            posterior = ThinnedPosterior(*target)
+            posterior = ThinnedPosterior(*target, strided=True)
         return [run_round(posterior, task) for task in tasks]
 
     with limited_threads(1):
@@ -63,7 +63,7 @@ class Chains:
             sources.take(rows),
             structure,
             prior,
-            Plan(plan.log_odds[rows], plan.windows[rows]),
+            plan.take(rows),
             self._engine,
             anchors,
             counts,
@@ -76,7 +76,7 @@ class Chains:
             helper.send(self._target, [tasks[chain] for chain in own[index::processes]])
         with limited_threads(self._engine.threads):
             if self._target:  # only now, so that the helpers build theirs meanwhile
-                self._posterior, self._target = ThinnedPosterior(*self._target), None
+                self._posterior, self._target = ThinnedPosterior(*self._target, strided=True), None
                 log.debug(f"each gradient evaluates {len(self._posterior.rows)} sources")
             done = {chain: run_round(self._posterior, tasks[chain]) for chain in own[::processes]}
         for index, helper in enumerate(self._helpers, 1):

@@ -139,8 +139,7 @@ class Sampler:
         if self.engine.ranks.size == 1 or self.config.split != "auto":
             return self.config.split == "sources"
         plan = plan_for(self.estimate.model, self.sources, self.engine, self.estimate.laplace.mode[None])
-        work = (plan.windows[:, 1::2] - plan.windows[:, ::2]).clip(0).sum()
-        return work / self.engine.ranks.size > _SHARD_WORK * (1 if self.engine.device == "cpu" else 30)
+        return plan.work / self.engine.ranks.size > _SHARD_WORK * (1 if self.engine.device == "cpu" else 30)
 
     def _begin(self, chains: int) -> _State:
         laplace, rng = self.estimate.laplace, np.random.default_rng(self.config.seed)

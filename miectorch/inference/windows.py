@@ -112,6 +112,15 @@ class Plan:
         assert plan is not None
         return plan
 
+    @property
+    def work(self) -> int:
+        """The nodes in all windows."""
+        return int((self.windows[:, 1::2] - self.windows[:, ::2]).clip(0).sum())
+
+    def take(self, rows: np.ndarray) -> "Plan":
+        """The plan of the sources at `rows`."""
+        return Plan(self.log_odds[rows], self.windows[rows])
+
     def active(self, sources: Sources) -> np.ndarray:
         """The rows that matter, ordered so that neighbours in a vector need nearly the same nodes."""
         rows = np.flatnonzero(self.log_odds > np.log(MIN_ODDS))

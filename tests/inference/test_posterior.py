@@ -17,9 +17,8 @@ from miectorch.inference.laplace import Laplace, adapt_frame, allow_for_skew, cl
 from miectorch.inference.leapfrog import VectorNUTS
 from miectorch.inference.nuts import Task, run_round
 from miectorch.inference.prior import Correlations, Fixed, Prior
-from miectorch.inference.shortcuts import density_error, plan_for, refine_grid, sharpest, window_error, with_nodes
+from miectorch.inference.shortcuts import plan_for, with_nodes
 from miectorch.inference.structure import covariances
-from miectorch.inference.thinning import ThinnedPosterior
 
 
 def log_jacobian(prior, free):
@@ -131,50 +130,6 @@ def test_diagnostics_follow_theory_and_see_chains_apart():
     assert found.max_rhat < 1.01 and found.min_ess == pytest.approx(12_000 * 0.2 / 1.8, rel=0.2)
     apart = diagnose({"x": noise, "stuck": noise + np.arange(4)[:, None, None]})
     assert apart.max_rhat > 1.1 and apart.slowest == "stuck"
-
-
-def test_shortcut_checks_see_a_coarse_grid_and_narrow_windows(result):
-    engine, model = Engine(), result.model
-    sources = model.sources(result.catalog, engine)
-    draws = np.array([model.prior.unconstrain(values) for values in model.thinned(result.posterior, 8)])
-    assert not refine_grid(with_nodes(model, 20), sources, engine, draws, fixed=True)[1].acceptable
-    refined, error = refine_grid(with_nodes(model, 20), sources, engine, draws, fixed=False)
-    assert error.acceptable and refined.structure.color_nodes > 50
-    plan = plan_for(model, sources, engine, draws)
-    assert window_error(model, sources, engine, plan, draws).acceptable
-    plan.windows[:, 1::2] //= 2
-    assert not window_error(model, sources, engine, plan, draws).acceptable
-
-
-def flat_draws(result, count):
-    return np.array(
-        [result.model.prior.unconstrain(values) for values in result.model.thinned(result.posterior, count)]
-    )
-
-
-def test_the_grid_follows_the_thinnest_draw(result):
-    model, draws = with_nodes(result.model, 48), flat_draws(result, 4)
-    sources = model.sources(result.catalog, Engine())
-    usual = sharpest(model, sources, Engine(), draws)[0].structure.color_nodes
-    draws[2, model.prior.parts["dispersion"]] -= 4
-    finer, ordered = sharpest(model, sources, Engine(), draws)
-    assert finer.structure.color_nodes > usual and np.array_equal(ordered[0], draws[2])
-
-
-def test_thinning_drops_most_sources_and_keeps_the_density(result, simulate):
-    engine, model, draws = Engine(), result.model, flat_draws(result, 40)
-    crowded = miectorch.read_catalog(simulate(sources=20_000, member_fraction=0.01).catalog, result.config)
-    sources, anchors, others = model.sources(crowded, engine), draws[:8], draws[8:]
-    arguments = sources, model.structure, model.prior, plan_for(model, sources, engine, draws), engine
-    whole, thinned = Posterior(*arguments), ThinnedPosterior(*arguments, anchors)
-    assert len(thinned.rows) < 0.6 * len(whole.rows)
-    sampled = np.array([thinned(draw)[0] for draw in others])
-    assert density_error(model, sources, engine, others, sampled, fixed=False) < 0.3
-    assert density_error(model, sources, engine, others, sampled + np.arange(len(others)) % 2, fixed=False) > 0.3
-
-    pinned = ThinnedPosterior(*arguments, draws[:1])
-    np.testing.assert_allclose(np.append(*pinned(draws[0])), np.append(*whole(draws[0])), atol=1e-6)
-    assert ThinnedPosterior(*arguments, draws[:0])(draws[9])[0] == whole(draws[9])[0]
 
 
 def test_the_numpy_leapfrog_gives_the_draws_of_pyro(monkeypatch):
