@@ -1,8 +1,9 @@
 """Runs the chains' rounds side by side: in helper processes, on the ranks, or in turn on shared sources."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
@@ -17,15 +18,16 @@ from .thinning import ThinnedPosterior
 from .windows import Plan
 
 log = logging.getLogger("miectorch")
+Target = Callable[[], ThinnedPosterior]  # each process builds its own, since a kernel cannot be sent
 
 
 def _serve_rounds() -> None:
     posterior: ThinnedPosterior
 
-    def answer(target: tuple | None, tasks: list[Task]) -> list[Round]:
+    def answer(target: Target | None, tasks: list[Task]) -> list[Round]:
         nonlocal posterior
         if target:
-            posterior = ThinnedPosterior(*target, strided=True)
+            posterior = target()
         return [run_round(posterior, task) for task in tasks]
 
     with limited_threads(1):
@@ -54,20 +56,13 @@ class Chains:
         processes = max(min(engine.threads, own), 1) if engine.device == "cpu" and not shared else 1
         self._engine = engine if shared else engine.alone(engine.threads // processes)
         self._helpers = [*started, *(Helper(_serve_rounds) for _ in range(processes - 1 - len(started)))]
-        self._target: tuple | None = None  # until the next round takes it up
+        self._target: Target | None = None  # until the next round takes it up
 
     def target(self, sources: Sources, structure: Structure, prior: Prior, plan: Plan, anchors: np.ndarray) -> None:
         """Sets the posterior that the next rounds sample. `anchors` are flat vectors typical of it."""
         rows, counts = plan.active(sources), np.bincount(sources.cell, minlength=len(structure.cells.design))
-        self._target = (
-            sources.take(rows),
-            structure,
-            prior,
-            plan.take(rows),
-            self._engine,
-            anchors,
-            counts,
-        )
+        active = sources.take(rows), structure, prior, plan.take(rows)
+        self._target = partial(ThinnedPosterior, *active, self._engine, anchors, counts, strided=True)
 
     def run(self, tasks: list[Task]) -> list[Round]:
         """A round for each chain's task, in order, on every rank."""
@@ -76,7 +71,7 @@ class Chains:
             helper.send(self._target, [tasks[chain] for chain in own[index::processes]])
         with limited_threads(self._engine.threads):
             if self._target:  # only now, so that the helpers build theirs meanwhile
-                self._posterior, self._target = ThinnedPosterior(*self._target, strided=True), None
+                self._posterior, self._target = self._target(), None
                 log.debug(f"each gradient evaluates {len(self._posterior.rows)} sources")
             done = {chain: run_round(self._posterior, tasks[chain]) for chain in own[::processes]}
         for index, helper in enumerate(self._helpers, 1):
