@@ -17,7 +17,7 @@ from .helper import Helper, HelperError, serve
 _DPI = {"png": 150, "pdf": 250}
 
 
-def wrapped_degrees(value: float, position: int | None) -> str:
+def wrapped_degrees(value: float, position: float) -> str:
     """A tick label between 0 and 360. It lives here because a figure's helper must import it."""
     return f"{round(value, 6) % 360:g}"
 
