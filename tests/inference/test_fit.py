@@ -1,5 +1,6 @@
 """Whole fits against a known truth."""
 
+import re
 from dataclasses import replace
 
 import matplotlib
@@ -89,9 +90,23 @@ def test_a_grid_that_is_too_coarse_is_refined_before_draws_are_kept(simulation, 
     monkeypatch.setattr("miectorch.inference.windows._STEP_IN_SIGMAS", 1000)
     with caplog.at_level("DEBUG", "miectorch"):
         summary = miectorch.fit(simulation.catalog[:600], max_draws=20, threads=1).summary
-    errors = [float(line.split()[-1]) for line in caplog.messages if "error scatters" in line]
-    assert errors[0] > 0.3 >= errors[-1] and "sampling again" not in caplog.text
-    assert summary["shortcut_errors"]["windows"]["log_density"] == pytest.approx(errors[-1], abs=1e-3)
+    before_kept = "\n".join(caplog.messages).partition("round 3:")[0]
+    nodes = [int(count) for count in re.findall(r"probes, (\d+) nodes", before_kept)]
+    assert nodes[-1] > 2 * nodes[0] and summary["shortcut_errors"]["windows"]["log_density"] <= 0.3
+
+
+def test_draws_from_a_density_that_proves_too_rough_are_replaced(monkeypatch):
+    checked = []
+
+    def too_rough_at_first(model, sources, engine, draws, *rest):
+        checked.append(draws)
+        return 5.0 if len(checked) == 1 else 0.01
+
+    monkeypatch.setattr("miectorch.inference.sampling.density_error", too_rough_at_first)
+    result = miectorch.fit(gaia_field(members=40, field=200)[0], photometry=False, max_draws=20, threads=1)
+    assert len(checked) == 2 and not np.isin(checked[0], checked[1]).all()
+    assert result.sample_stats["lp"].shape == (2, 20)
+    assert result.summary["shortcut_errors"]["windows"]["log_density"] == 0.01
 
 
 def test_shortcuts_move_no_probability_from_the_exact_float64_value(result):
