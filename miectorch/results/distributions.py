@@ -9,8 +9,8 @@ from astropy.table import Table, vstack
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
-from ..inference import Model, sample_prior
-from ..inference.prior import Values
+from ..inference import Model
+from ..inference.prior import Fixed, Values
 from ..kernels.interface import Tables
 
 INTERVAL = (0.05, 0.95)
@@ -18,10 +18,14 @@ _POINTS, _NODES = 400, 2000
 
 
 def prior_draws(model: Model, count: int, seed: int = 0) -> list[Values]:
-    """`count` draws from the Pyro model of the prior."""
+    """`count` draws from the prior's Pyro distributions."""
+    blocks = model.prior.blocks
+    fixed = {name: block.value for name, block in blocks.items() if isinstance(block, Fixed)}
     with torch.random.fork_rng(devices=[]), pyro.validation_enabled(False):
         torch.default_generator.manual_seed(seed)
-        return [{name: value.numpy() for name, value in sample_prior(model.prior).items()} for _ in range(count)]
+        # Building a distribution costs far more than a draw from it.
+        free = {name: block.distribution() for name, block in blocks.items() if not isinstance(block, Fixed)}
+        return [fixed | {name: each().numpy() for name, each in free.items()} for _ in range(count)]
 
 
 def _motion(tables: Tables, axis: int, edges: np.ndarray) -> np.ndarray:
