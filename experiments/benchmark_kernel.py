@@ -41,7 +41,7 @@ def peak_flops() -> float:
 
 
 def outside_the_kernel(posterior: Posterior, mode: np.ndarray) -> float:
-    """Seconds per NUTS step, less the kernel's own."""
+    """Seconds per NUTS step, less the kernel's own: the median of several rounds."""
     frame = Laplace(mode, np.eye(len(mode)) / 50)
     for _ in range(2):
         frame = curvature(posterior, frame)[0]
@@ -53,9 +53,13 @@ def outside_the_kernel(posterior: Posterior, mode: np.ndarray) -> float:
         spent.append(time.perf_counter() - start)
         return result
 
+    def one_round(seed: int) -> float:
+        spent.clear()
+        total = seconds(lambda: run_round(posterior, Task(frame, mode, 0.15, 5, None, seed)), 1)
+        return (total - sum(spent)) / len(spent)
+
     posterior.kernel.value_and_gradient = timed
-    total = seconds(lambda: run_round(posterior, Task(frame, mode, 0.15, 10, None, 0)), 1)
-    return (total - sum(spent)) / len(spent)
+    return float(np.median([one_round(seed) for seed in range(7)]))
 
 
 def measure() -> list[dict[str, Any]]:
