@@ -7,10 +7,13 @@ from triton.backends.compiler import GPUTarget
 
 from miectorch.kernels.gpu import cluster, field
 
-for per_source in (False, True):
+ARCHITECTURE = int(sys.argv[1])
+# Compiling is slow, so the architectures take the shapes in turn: between them, each shape is built in both modes.
+SHAPES = [(2, 5, 2), (3, 2, 1)][:: 1 if ARCHITECTURE == 80 else -1]
+
+for per_source, shape in zip((False, True), SHAPES):
     for kernel, constants in (
-        (cluster.cluster_kernel, cluster.constants(2, 5, 2, per_source)),
-        (cluster.cluster_kernel, cluster.constants(3, 2, 1, per_source)),
+        (cluster.cluster_kernel, cluster.constants(*shape, per_source)),
         (field.field_kernel, field.constants(5, per_source)),
     ):
         kinds = (
@@ -21,6 +24,6 @@ for per_source in (False, True):
         )
         signature = dict(zip(kernel.arg_names, kinds + ["constexpr"] * len(constants), strict=True))
         compiled = triton.compile(
-            triton.compiler.ASTSource(kernel, signature, constants), target=GPUTarget("cuda", int(sys.argv[1]), 32)
+            triton.compiler.ASTSource(kernel, signature, constants), target=GPUTarget("cuda", ARCHITECTURE, 32)
         )
-        print(kernel.__name__, len(compiled.asm["cubin"]), f".target sm_{sys.argv[1]}" in compiled.asm["ptx"])
+        print(kernel.__name__, len(compiled.asm["cubin"]), f".target sm_{ARCHITECTURE}" in compiled.asm["ptx"])

@@ -65,4 +65,4 @@ def test_compiles_ahead_of_time(architecture, tmp_path):
     )
     assert done.returncode == 0, done.stderr[-3000:]
     lines = [line.split() for line in done.stdout.splitlines()]
-    assert len(lines) == 6 and all(int(size) > 1000 and targeted == "True" for _, size, targeted in lines)
+    assert len(lines) == 4 and all(int(size) > 1000 and targeted == "True" for _, size, targeted in lines)
