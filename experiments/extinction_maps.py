@@ -76,7 +76,8 @@ experiment.stage("inputs", draw_inputs)
 solved = []
 for model, settings in MODELS.items():
     runs: list[tuple[str, str, dict[str, Any]]] = [(dust, dust, {}) for dust in ("none", *experiment.config["maps"])]
-    runs += [("basic", "none", {"binaries": "basic"}), ("informative", "map2", {"informative_prior": True})]
+    if model in experiment.config["variants_of"]:
+        runs += [("basic", "none", {"binaries": "basic"}), ("informative", "map2", {"informative_prior": True})]
     for label, dust, variant in runs:
         name = f"{model}-{label}"
         solved.append(
