@@ -76,7 +76,7 @@ experiment.stage("inputs", draw_inputs)
 solved = []
 for model, settings in MODELS.items():
     runs: list[tuple[str, str, dict[str, Any]]] = [(dust, dust, {}) for dust in ("none", *experiment.config["maps"])]
-    if model in experiment.config["variants_of"]:
+    if model in experiment.config.get("variants_of", MODELS):
         runs += [("basic", "none", {"binaries": "basic"}), ("informative", "map2", {"informative_prior": True})]
     for label, dust, variant in runs:
         name = f"{model}-{label}"
