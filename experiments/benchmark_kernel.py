@@ -12,11 +12,11 @@ from harness import Experiment
 from miectorch.engine import Engine, available_threads, limited_threads
 from miectorch.field import fit_field
 from miectorch.inference import Posterior
-from miectorch.inference.laplace import Laplace, curvature
-from miectorch.inference.nuts import Task, run_round
-from miectorch.inference.shortcuts import plan_for, with_nodes
-from miectorch.inference.windows import Plan, alike_together, whole_kernel
 from miectorch.kernels.cpu import library
+from miectorch.sampling.laplace import Laplace, curvature
+from miectorch.sampling.nuts import Task, run_round
+from miectorch.shortcuts.checks import plan_for, with_nodes
+from miectorch.shortcuts.windows import Plan, alike_together, whole_kernel
 
 experiment = Experiment(__doc__)
 # Floating-point operations per node of a source, counted from cluster.h for 5 features and 2 boxes in A_V.

@@ -18,17 +18,17 @@ if TYPE_CHECKING:
     from .errors import InputError, NoClusterError
     from .evaluation import evaluate
     from .pipeline import fit
-    from .results import Result, load
+    from .run.result import Result, load
 
 _HOMES = {
     "Catalog": "catalog",
     "Config": "config",
     "InputError": "errors",
     "NoClusterError": "errors",
-    "Result": "results",
+    "Result": "run.result",
     "evaluate": "evaluation",
     "fit": "pipeline",
-    "load": "results",
+    "load": "run.result",
     "read_catalog": "catalog",
 }
 __all__ = ["Catalog", "Config", "InputError", "NoClusterError", "Result", "evaluate", "fit", "load", "read_catalog"]

@@ -15,7 +15,7 @@ from typing import Any, Literal
 import tomli_w
 
 from .errors import InputError
-from .textfile import decode
+from .support.textfile import decode
 
 ADDITIONS = (
     "field_extinction",

@@ -12,20 +12,20 @@ from typing import Any
 
 from .catalog import Catalog
 from .catalog.describe import describe_choices
-from .checkpoint import Checkpoints, describe_inputs, require_same_inputs
+from .cluster.design import check_preset
 from .config import Config
 from .engine import Engine, joined_ranks, limited_threads
 from .errors import NoClusterError
-from .helper import Helper
-from .inference.chains import early_helper
-from .inference.design import check_preset
-from .inference.mode import Estimate, ModeFinder
-from .inference.sampling import Sampler, laplace_samples
-from .inference.seeds import find_seeds
-from .preparation import claim_folder, prepare
-from .results import Result, load
+from .fitting.draws import draw
+from .fitting.mode import Estimate, ModeFinder
 from .results.membership import members_table
 from .results.summary import add_derived, summarize
+from .run.preparation import CHECKPOINTS, claim_folder, describe_inputs, prepare
+from .run.result import Result, load
+from .sampling.chains import early_helper
+from .sampling.checkpoints import Checkpoints, require_same_inputs
+from .search.seeds import find_seeds
+from .support.helper import Helper
 
 log = logging.getLogger("miectorch")
 
@@ -68,10 +68,7 @@ def _infer(
     log.info(estimate.model.describe())
     with _timed(seconds, "sampling"):
         sources = finder.sources(estimate.model)
-        if config.method == "laplace":
-            samples = laplace_samples(estimate, sources, config, engine)
-        else:
-            samples = Sampler(estimate, sources, config, engine, checkpoints).run(helpers)
+        samples = draw(estimate, sources, config, engine, checkpoints, helpers)
     with _timed(seconds, "membership"):
         draws = add_derived(samples.model.constrain(samples.draws), samples.model.structure.cells.design, sources.cell)
         members = members_table(catalog, samples.model, draws, config, engine, sources)
@@ -120,7 +117,7 @@ def fit_prepared(
         )
 
     with joined_ranks(engine.device) as ranks, _silent_unless(ranks.rank == 0), limited_threads(engine.threads):
-        engine, checkpoints = replace(engine, ranks=ranks), Checkpoints(folder, ranks, inputs)
+        engine, checkpoints = replace(engine, ranks=ranks), Checkpoints(folder and folder / CHECKPOINTS, ranks, inputs)
         if folder is not None and ranks.on_first(lambda: claim_folder(folder, resume, overwrite)):
             finished = ranks.on_first(lambda: load(folder))
             require_same_inputs(
@@ -134,7 +131,7 @@ def fit_prepared(
         for warning in catalog.warnings:
             log.warning(warning)
         try:
-            with early_helper(engine, config) as helpers:
+            with early_helper(engine, (config.chains or 2) * (config.method == "nuts")) as helpers:
                 result = _infer(catalog, config, engine, checkpoints, seconds, helpers)
         except NoClusterError:
             checkpoints.clear()

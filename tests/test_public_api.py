@@ -16,6 +16,11 @@ def signature(name, function):
     return f"{name}{inspect.Signature(parts)}"
 
 
+def own_members(item):
+    bases = [base for base in item.__mro__ if base.__module__.startswith("miectorch")] if inspect.isclass(item) else []
+    return {key: member for base in bases for key, member in vars(base).items()}
+
+
 def python_names():
     for module in (miectorch, miectorch.likelihood, miectorch.evaluation, miectorch.simulate, miectorch.report):
         for name in module.__all__:
@@ -31,7 +36,7 @@ def python_names():
                 )
             else:
                 yield signature(full, item)
-            for key, member in vars(item).items() if inspect.isclass(item) else ():
+            for key, member in own_members(item).items():
                 if not key.startswith("_"):
                     yield signature(f"{full}.{key}", member) if inspect.isfunction(member) else f"{full}.{key}"
 

@@ -9,7 +9,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..config import Config
-from .names import ASTROMETRY, CORRELATIONS
+from .columns.names import ASTROMETRY, CORRELATIONS
 
 MIN_SOURCES = 30
 

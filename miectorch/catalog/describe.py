@@ -3,7 +3,7 @@
 import numpy as np
 
 from .catalog import Catalog, unit_of
-from .names import CORRELATIONS
+from .columns.names import CORRELATIONS
 
 
 def _origin(catalog: Catalog, name: str) -> str:

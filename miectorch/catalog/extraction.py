@@ -7,9 +7,9 @@ import numpy as np
 from ..config import Config
 from ..errors import InputError
 from .catalog import unit_of
-from .cells import to_numbers, unit_factor
-from .names import ASTROMETRY, CORRELATIONS, Roles, split_unit
-from .rawtable import RawTable
+from .columns.names import ASTROMETRY, CORRELATIONS, Roles, split_unit
+from .formats.cells import to_numbers, unit_factor
+from .formats.rawtable import RawTable
 
 ASSUMED_ERRORS = {"pmra": 0.3, "pmdec": 0.3, "parallax": 0.3}
 ASSUMED_MAGNITUDE_ERROR = 0.02

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..config import Config
 from ..errors import InputError
-from ..textfile import decode
+from ..support.textfile import decode
+from .columns.names import SOURCES, Roles, assign_roles
 from .extraction import Extractor
-from .formats import open_table
-from .names import Roles, assign_roles
+from .formats.files import open_table
 
 _FLAGS = ("member", "true_member", "p_member")
 
@@ -17,7 +17,7 @@ _FLAGS = ("member", "true_member", "p_member")
 def read_member_ids(path: Path, id_column: str | None = None) -> np.ndarray:
     """The ids as text. If the table has a column `member` or `p_member`, only those of the rows above 0.5."""
     try:
-        table = open_table(path)
+        table = open_table(path, SOURCES)
         column = (
             id_column if id_column in table.columns else assign_roles(list(table.columns), Config()).columns.get("id")
         )

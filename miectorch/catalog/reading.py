@@ -10,12 +10,12 @@ import numpy as np
 
 from ..config import Config
 from ..errors import InputError
-from . import bands as band_rules
 from .catalog import Catalog, Features
+from .columns import bands as band_rules
+from .columns.names import ASTROMETRY, SOURCES, Roles, assign_roles
 from .extraction import ASSUMED_MAGNITUDE_ERROR, Extractor
-from .formats import open_table
+from .formats.files import open_table
 from .maps import ExtinctionMap
-from .names import ASTROMETRY, Roles, assign_roles
 
 Measured = dict[str, tuple[np.ndarray, np.ndarray]]
 
@@ -174,7 +174,7 @@ def _extract(extractor: Extractor, roles: Roles, config: Config, dust: Callable 
 
 def read_chunks(source: Any, config: Config, rows: int | None = None) -> Iterator[Catalog]:
     """The catalogue in pieces of `rows` sources, or whole. A FITS file is read from disk a piece at a time."""
-    table = open_table(source, lambda names: assign_roles(names, config).columns.values())
+    table = open_table(source, replace(SOURCES, wanted=lambda names: assign_roles(names, config).columns.values()))
     roles = assign_roles(list(table.columns), config)
     dust = config.extinction_map
     if isinstance(dust, str):
@@ -195,3 +195,18 @@ def read_catalog(source: Any, config: Config | None = None, **settings: Any) -> 
     if isinstance(config.extinction_map, str):
         config = replace(config, extinction_map=os.path.abspath(os.path.expanduser(config.extinction_map)))
     return replace(next(read_chunks(source, config)), source=source)
+
+
+def reread(catalog: Any, config: Config) -> Catalog:
+    """`catalog` as the reading settings of `config` describe it. A Catalog is read again only if they differ."""
+    if not isinstance(catalog, Catalog):
+        return read_catalog(catalog, config)
+    if catalog.config.reading() == config.reading():
+        return catalog
+    if catalog.source is None:  # its table has standard names, and its floors and extinction are already applied
+        applied = ("astrometric_error_floor", "photometric_error_floor", "av_max", "av_min", "extinction_map")
+        same = {
+            name: getattr(Config(), name) for name in applied if getattr(config, name) == getattr(catalog.config, name)
+        }
+        return read_catalog(catalog.to_table(name_color=True), replace(config, columns={}, **same))
+    return read_catalog(catalog.source, config)

@@ -9,8 +9,8 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table, vstack
 
-from ..atomic import atomic_path, make_writable_folder
 from ..errors import InputError
+from ..support.atomic import atomic_path, make_writable_folder
 
 _FORMATS = {".fits": "fits", ".fit": "fits", ".csv": "ascii.csv", ".tsv": "ascii.tab", ".ecsv": "ascii.ecsv",
             ".txt": "ascii.basic", ".dat": "ascii.basic", ".vot": "votable", ".xml": "votable", ".parquet": "parquet",

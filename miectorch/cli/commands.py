@@ -11,7 +11,7 @@ from .console import say
 from .settings import config_from, given_settings
 
 if TYPE_CHECKING:
-    from ..results import Result
+    from ..run.result import Result
     from ..simulate import Simulation
 
 log = logging.getLogger("miectorch")
@@ -44,7 +44,7 @@ def _show(table: Any) -> None:
 
 
 def fit(arguments: Namespace) -> None:
-    from ..preparation import prepare
+    from ..run.preparation import prepare
 
     start = time.perf_counter()
     catalog, config = prepare(arguments.catalog, config_from(arguments), {})
@@ -71,9 +71,9 @@ def inspect(arguments: Namespace) -> None:
 
 def classify(arguments: Namespace) -> None:
     from ..catalog.writing import output_format, write_chunks
-    from ..preparation import RUN_FILES
-    from ..results import load
     from ..results.classification import classify_chunks
+    from ..run.preparation import RUN_FILES
+    from ..run.result import load
 
     _keep_input(arguments.out, arguments.catalog)
     if any(Path(arguments.out).resolve() == Path(arguments.run_folder, name).resolve() for name in RUN_FILES):
@@ -90,7 +90,7 @@ def classify(arguments: Namespace) -> None:
 def evaluate(arguments: Namespace) -> None:
     from ..evaluation.outputs import write_comparison, write_evaluation
     from ..evaluation.truth import read_truth
-    from ..results import load
+    from ..run.result import load
 
     if Path(arguments.out, "summary.json").exists():
         raise InputError(
@@ -119,7 +119,7 @@ def evaluate(arguments: Namespace) -> None:
 
 def report(arguments: Namespace) -> None:
     from ..report import write_report
-    from ..results import load
+    from ..run.result import load
 
     say(f"Report: {write_report(load(arguments.run_folder), arguments.run_folder)}")
 
@@ -156,7 +156,7 @@ def simulate_dance(arguments: Namespace) -> None:
 
 
 def simulate_redden(arguments: Namespace) -> None:
-    from ..results import load
+    from ..run.result import load
     from ..simulate import redden
 
     run = load(arguments.run_folder)
@@ -164,7 +164,7 @@ def simulate_redden(arguments: Namespace) -> None:
 
 
 def simulate_from_run(arguments: Namespace) -> None:
-    from ..results import load
+    from ..run.result import load
     from ..simulate import synthetic_catalog
 
     _write_simulation(
@@ -181,7 +181,7 @@ def simulate_map(arguments: Namespace) -> None:
 def demo(arguments: Namespace) -> None:
     from ..evaluation import evaluate as rates
     from ..pipeline import fit as fit_catalog
-    from ..preparation import claim_folder
+    from ..run.preparation import claim_folder
     from ..simulate import Population, dance_catalog
 
     claim_folder(Path(arguments.out), False, arguments.overwrite)

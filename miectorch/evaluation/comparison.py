@@ -6,10 +6,10 @@ import numpy as np
 from astropy.table import Table
 from scipy.optimize import linear_sum_assignment
 
+from ..cluster.prior import Fixed
+from ..cluster.robust import basis_matrix
 from ..errors import InputError
-from ..inference.prior import Fixed
-from ..inference.robust import basis_matrix
-from ..results import Result
+from ..results import Fit
 
 # For each mixture, the parameters that carry its components' labels.
 _MIXTURES = [
@@ -41,7 +41,7 @@ class Comparison:
         return float(100 * np.mean(self.parameters["sigmas_apart"] > 3))
 
 
-def _flat(result: Result) -> dict[str, np.ndarray]:
+def _flat(result: Fit) -> dict[str, np.ndarray]:
     return {
         name: values.reshape(-1, *values.shape[2:]).copy()
         for name, values in result.posterior.items()
@@ -69,7 +69,7 @@ def _match_components(draws: dict[str, np.ndarray], names: tuple[str, ...], refe
             draws[name][row] = draws[name][row][order]
 
 
-def _shared_parameters(result: Result, other: Result) -> list[dict[str, np.ndarray]]:
+def _shared_parameters(result: Fit, other: Fit) -> list[dict[str, np.ndarray]]:
     runs, draws = (result, other), [_flat(result), _flat(other)]
     blocks, same_light = (
         [run.model.prior.blocks for run in runs],
@@ -110,7 +110,7 @@ def _shared_parameters(result: Result, other: Result) -> list[dict[str, np.ndarr
     return [{name: each[name] for name in shared} for each in draws]
 
 
-def _member_counts(result: Result, other: Result) -> tuple[int, int, int]:
+def _member_counts(result: Fit, other: Fit) -> tuple[int, int, int]:
     ids = [np.asarray(run.members["id"]).astype(str) for run in (result, other)]
     chosen = [np.asarray(run.members["member"]) for run in (result, other)]
     if np.array_equal(ids[0], ids[1]):
@@ -122,7 +122,7 @@ def _member_counts(result: Result, other: Result) -> tuple[int, int, int]:
     return common, int(chosen[0].sum()) - common, int(chosen[1].sum()) - common
 
 
-def compare(result: Result, other: Result) -> Comparison:
+def compare(result: Fit, other: Fit) -> Comparison:
     """Members in common, gained and lost, and how far apart the parameters are once components are matched.
 
     Sigma is the root of the sum of the two posterior variances. The sequences are compared at shared colours.

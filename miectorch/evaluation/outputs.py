@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table
 
-from ..atomic import atomic_path, make_writable_folder, write_text
 from ..catalog import write_table
 from ..report import quality as figures
 from ..report.style import figure_file
-from ..results import Result
+from ..results import Fit
+from ..support.atomic import atomic_path, make_writable_folder, write_text
 from .comparison import Comparison, compare
 from .metrics import calibration, rates_by_bin, threshold_curves
 from .strategies import Labelled, expected_table, quality_table, synthetic_trial, third_thresholds
@@ -102,7 +102,7 @@ def write_breakdown(labelled: Labelled, folder: Path) -> None:
 
 
 def write_evaluation(
-    result: Result,
+    result: Fit,
     out: str | os.PathLike,
     truth: np.ndarray | None = None,
     binaries: np.ndarray | None = None,
@@ -132,7 +132,7 @@ def write_evaluation(
 
 
 def write_comparison(
-    result: Result, other: Result, out: str | os.PathLike, labels: tuple[str, str] = ("this run", "the other")
+    result: Fit, other: Fit, out: str | os.PathLike, labels: tuple[str, str] = ("this run", "the other")
 ) -> Comparison:
     """Compares two runs into the folder `out`: comparison.json, parameters.ecsv and their distributions overlaid."""
     comparison, folder = compare(result, other), make_writable_folder(out)

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..pipeline import fit
-from ..results import Result
+from ..results import Fit
 from ..simulate import synthetic_catalog
 from .metrics import best_threshold, confusion_matrix, evaluate
 
@@ -15,7 +15,7 @@ from .metrics import best_threshold, confusion_matrix, evaluate
 class Labelled:
     """A run beside true labels, each [sources]."""
 
-    result: Result
+    result: Fit
     member: np.ndarray
     binary: np.ndarray | None = None
 
@@ -54,7 +54,7 @@ class Labelled:
         return [index == each for each in range(int(index.max()) + 1)]
 
 
-def synthetic_trial(result: Result, extinction: bool, seed: int = 0) -> Labelled:
+def synthetic_trial(result: Fit, extinction: bool, seed: int = 0) -> Labelled:
     """Draws a catalogue from the run, with or without its `extinction`, and fits that afresh by Laplace."""
     catalog, truth = synthetic_catalog(result, seed, extinction=extinction)
     config = replace(

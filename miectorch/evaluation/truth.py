@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..catalog.columns.names import SOURCES, Roles, assign_roles
 from ..catalog.extraction import Extractor
-from ..catalog.formats import open_table
-from ..catalog.names import Roles, assign_roles
+from ..catalog.formats.files import open_table
 from ..config import Config, suggestion
 from ..errors import InputError
 
@@ -15,7 +15,7 @@ def read_truth(
     source: Any, column: str, ids: np.ndarray | None, count: int, required: bool = True
 ) -> np.ndarray | None:
     """The labels in `column` for `count` sources: matched by their `ids` if both sides have some, else by row."""
-    table = open_table(source)
+    table = open_table(source, SOURCES)
     if column not in table.columns:
         if not required:
             return None

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..engine import Engine
 from ..kernels.interface import FieldData, FieldParameters
-from ..progress import Progress
+from ..support.progress import Progress
 from .em import DEPTH_PRIOR, Problem, converge
 
 TOLERANCE = 1e-6  # in log-likelihood per source and step

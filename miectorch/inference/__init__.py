@@ -1,8 +1,6 @@
-"""From a catalogue and its field to the cluster's posterior: the start, the priors, the mode, Laplace and NUTS."""
+"""A released import path. These names live in `miectorch.cluster`."""
 
-from .model import Model
-from .posterior import Posterior
-from .prior import Prior
+from ..cluster import Model, Posterior, Prior
 from .pyro_model import pyro_model, sample_prior
 
 __all__ = ["Model", "Posterior", "Prior", "pyro_model", "sample_prior"]

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..cardelli import cardelli
+from ..dust.cardelli import cardelli
 from .gaussian import HALF_LOG_2PI, log_interval_mass
 from .parameters import as_floats
 

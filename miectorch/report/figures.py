@@ -7,9 +7,9 @@ from matplotlib.patches import Ellipse
 from scipy.stats import binned_statistic_2d
 
 from ..errors import InputError
-from ..rendering import wrapped_degrees
-from ..results import Result
+from ..results import Fit
 from ..simulate import synthetic_catalog
+from ..support.rendering import wrapped_degrees
 from .style import (
     BLUE,
     CYCLE,
@@ -29,7 +29,7 @@ from .style import (
 Density = tuple[np.ndarray, np.ndarray]
 
 
-def _members(ax: Axes, result: Result, x: np.ndarray, y: np.ndarray) -> None:
+def _members(ax: Axes, result: Fit, x: np.ndarray, y: np.ndarray) -> None:
     members = result.members
     chosen, binary, off = np.asarray(members["member"]), members["p_binary"] > 0.5, members["p_off_sequence"] > 0.5
     kinds = (
@@ -42,7 +42,7 @@ def _members(ax: Axes, result: Result, x: np.ndarray, y: np.ndarray) -> None:
             dots(ax, x[rows], y[rows], color, label, marker)
 
 
-def proper_motions(ax: Axes, result: Result) -> None:
+def proper_motions(ax: Axes, result: Fit) -> None:
     """Members and field, with the 2-sigma ellipse of each of the cluster's Gaussians."""
     motion, chosen = result.catalog.astrometry[:, :2], np.asarray(result.members["member"])
     tables = result.model.structure.tables(result.parameters())
@@ -76,7 +76,7 @@ def proper_motions(ax: Axes, result: Result) -> None:
     ax.legend(loc="upper right", markerscale=2)
 
 
-def color_magnitude(ax: Axes, result: Result, band: str | None = None, dereddened: bool = False) -> None:
+def color_magnitude(ax: Axes, result: Fit, band: str | None = None, dereddened: bool = False) -> None:
     """The members, as observed over the field or dereddened, with both sequences (90% bands) and the reddening vector."""
     features, catalog, structure = result.model.features, result.catalog, result.model.structure
     if not features.color or band not in (None, *features.bands):
@@ -127,7 +127,7 @@ def color_magnitude(ax: Axes, result: Result, band: str | None = None, dereddene
     ax.legend(loc="upper right", markerscale=2)
 
 
-def sky(ax: Axes, result: Result) -> None:
+def sky(ax: Axes, result: Fit) -> None:
     """The members over the mean av_max or, without extinction, over the field."""
     data, chosen = result.catalog.data, np.asarray(result.members["member"])
     if "ra" not in data and "sky_x" not in data:
@@ -175,7 +175,7 @@ def density_band(ax: Axes, density: Density, color: str, label: str) -> None:
 
 
 def distribution(
-    ax: Axes, result: Result, feature: str, posterior: Density | None = None, prior: Density | None = None
+    ax: Axes, result: Fit, feature: str, posterior: Density | None = None, prior: Density | None = None
 ) -> None:
     """One feature's population density, prior against posterior. Densities from `density_draws` may be passed in."""
     posterior = posterior or result.density_draws()[feature]
@@ -188,7 +188,7 @@ def distribution(
     )
 
 
-def probabilities(ax: Axes, result: Result) -> None:
+def probabilities(ax: Axes, result: Fit) -> None:
     """The histogram of membership probabilities, with the threshold."""
     counts, edges = np.histogram(result.members["p_member"], 25, (0, 1))
     ax.stairs(counts, edges, fill=True, color=BLUE)
@@ -197,13 +197,13 @@ def probabilities(ax: Axes, result: Result) -> None:
     ax.legend(loc="upper right")
 
 
-def field_sample(result: Result) -> Table:
+def field_sample(result: Fit) -> Table:
     """Synthetic field stars, with the real catalogue's errors and gaps."""
     catalog, truth = synthetic_catalog(result, sources=40_000)
     return catalog[truth["true_member"] == 0]
 
 
-def field_against_data(ax: Axes, result: Result, feature: str, sample: Table | None = None) -> None:
+def field_against_data(ax: Axes, result: Fit, feature: str, sample: Table | None = None) -> None:
     """One feature of the catalogue, weighted by 1 - p, against a `field_sample` of the field model."""
     features, values = result.model.features, result.catalog.data[feature]
     drawn = np.asarray(
@@ -222,7 +222,7 @@ def field_against_data(ax: Axes, result: Result, feature: str, sample: Table | N
     ax.set(xlabel=feature_label(features, feature), ylabel="Sources")
 
 
-def trace(ax: Axes, result: Result, parameter: str) -> None:
+def trace(ax: Axes, result: Fit, parameter: str) -> None:
     """Each chain's draws of one of the summary's parameters, or of the log density `lp`."""
     for index, chain in enumerate((result.posterior | result.sample_stats)[parameter]):
         ax.plot(chain, color=CYCLE[index % len(CYCLE)], lw=0.6)

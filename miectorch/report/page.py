@@ -10,17 +10,17 @@ from pathlib import Path
 import jinja2
 import numpy as np
 
-from ..atomic import make_writable_folder, write_text
 from ..engine import available_threads
-from ..rendering import Renderer
-from ..results import Result
+from ..results import Fit
+from ..support.atomic import make_writable_folder, write_text
+from ..support.rendering import Renderer
 from . import figures
 from .style import figure_file
 
 _TRACED = ("member_fraction", "binary_fraction", "pmra", "pmdec", "parallax", "lp")
 
 
-def _draw(result: Result, folder: Path, renderer: Renderer) -> Iterator[tuple[str, str, bool]]:
+def _draw(result: Fit, folder: Path, renderer: Renderer) -> Iterator[tuple[str, str, bool]]:
     """Gives each figure to the `renderer`, and yields its name, its caption and whether it is wide."""
     features, new_figure = result.model.features, partial(figure_file, save=renderer.save)
     with new_figure(folder / "proper_motions") as (ax,):
@@ -85,7 +85,7 @@ def _with_interval(parameter: dict, factor: float = 1) -> tuple[str, str]:
     return f"{median:.{digits}f}", f"{low:.{digits}f} to {high:.{digits}f}"
 
 
-def write_report(result: Result, folder: str | os.PathLike) -> Path:
+def write_report(result: Fit, folder: str | os.PathLike) -> Path:
     """Writes report.html, and figures/ as PNG and PDF, into `folder`. Returns the page's path."""
     pictures = make_writable_folder(Path(folder) / "figures")
     with Renderer(available_threads(result.config.threads)) as renderer:

@@ -6,7 +6,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from ..catalog import Catalog
-from ..results import Result
+from ..results import Fit
 from .figures import Density, density_band
 from .style import BLUE, CYCLE, GREEN, VERMILION, dots, feature_label, literal, thinned
 
@@ -60,7 +60,7 @@ def classification_errors(
     ax.legend(loc="upper right", markerscale=2)
 
 
-def overlaid_distributions(ax: Axes, result: Result, feature: str, densities: list[tuple[str, Density]]) -> None:
+def overlaid_distributions(ax: Axes, result: Fit, feature: str, densities: list[tuple[str, Density]]) -> None:
     """One feature's labelled densities from several runs' `density_draws`."""
     for (label, density), color in zip(densities, CYCLE):
         density_band(ax, density, color, label if len(label) < 24 else f"…{label[-22:]}")

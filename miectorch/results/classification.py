@@ -8,13 +8,13 @@ from typing import Any
 from astropy.table import Table
 
 from ..catalog import Catalog, read_chunks
+from ..catalog.reading import reread
+from ..cluster import Model
+from ..cluster.prior import Values
 from ..config import CLASSIFY_SETTINGS, Config
 from ..engine import Engine, limited_threads
 from ..errors import InputError
-from ..inference import Model
-from ..inference.prior import Values
-from ..preparation import reread
-from ..progress import Progress
+from ..support.progress import Progress
 from .membership import members_table
 
 log = logging.getLogger("miectorch")

@@ -9,8 +9,8 @@ from astropy.table import Table, vstack
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
-from ..inference import Model
-from ..inference.prior import Fixed, Values
+from ..cluster import Model
+from ..cluster.prior import Fixed, Values
 from ..kernels.interface import Tables
 
 INTERVAL = (0.05, 0.95)

@@ -7,13 +7,13 @@ from astropy.table import Table
 
 from ..catalog import Catalog
 from ..catalog.catalog import unit_of
+from ..cluster import Model
+from ..cluster.prior import Values
+from ..cluster.structure import Structure
 from ..config import Config
 from ..engine import Engine
-from ..inference import Model
-from ..inference.prior import Values
-from ..inference.structure import Structure
-from ..inference.windows import Scanner, probabilities
 from ..kernels.interface import Sources, SourceTerms, Tables
+from ..shortcuts.windows import Scanner, probabilities
 
 DRAWS = 100
 _SCANS = 10  # every source is evaluated at this many draws

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..inference import Model
-from ..inference.prior import Values
-from ..inference.structure import covariances, mixture_names
+from ..cluster import Model
+from ..cluster.prior import Values
+from ..cluster.structure import covariances, mixture_names
 from ..likelihood import (
     ClusterAstrometry,
     ClusterPhotometry,

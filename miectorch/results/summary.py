@@ -9,15 +9,17 @@ from astropy.table import Table
 
 from .. import __version__
 from ..catalog import Catalog
+from ..cluster.prior import Limited, Values
 from ..config import Config
 from ..engine import Engine
-from ..inference.mode import Estimate
-from ..inference.prior import Limited, Values
-from ..inference.sampling import MAX_DIVERGENT_SHARE, TARGETS, Samples
-from ..inference.shortcuts import MAX_LOG_DENSITY_SCATTER
-from ..records import to_plain
+from ..fitting.draws import Samples
+from ..fitting.mode import Estimate
+from ..sampling.sampler import MAX_DIVERGENT_SHARE, TARGETS
+from ..shortcuts.checks import MAX_LOG_DENSITY_SCATTER
+from ..support.records import to_plain
 from .distributions import INTERVAL
-from .folder import FORMAT_VERSION
+
+FORMAT_VERSION = 1
 
 
 def add_derived(draws: Values, design: np.ndarray, cell: np.ndarray) -> Values:

@@ -8,9 +8,9 @@ from astropy.table import Table
 from scipy.interpolate import CubicSpline
 from scipy.special import expit
 
-from ..cardelli import cardelli
-from ..catalog.bands import WAVELENGTHS
 from ..catalog.catalog import unit_of
+from ..catalog.columns.bands import WAVELENGTHS
+from ..dust.cardelli import cardelli
 from ..errors import InputError
 from .maps import HALF_WIDTH, SKY_CENTER, SKY_SCALE, GaussianMap, as_map
 

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..catalog import Catalog
-from ..catalog.bands import extinction_ratio
+from ..catalog.columns.bands import extinction_ratio
 from ..errors import InputError
 from .dance import Simulation
 from .maps import HALF_WIDTH, GaussianMap, as_map

@@ -7,12 +7,12 @@ import numpy as np
 from astropy.table import Table
 
 from ..catalog import Catalog
-from ..catalog.names import CORRELATIONS
+from ..catalog.columns.names import CORRELATIONS
 from .dance import Simulation
 
 if TYPE_CHECKING:
     from ..field import Mixture
-    from ..results import Result
+    from ..results import Fit
 
 _MAGNITUDE_BINS = 12
 
@@ -44,7 +44,7 @@ def _from_mixture(
     return values
 
 
-def _field(rng: np.random.Generator, result: "Result", av_max: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _field(rng: np.random.Generator, result: "Fit", av_max: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     field, count = result.model.field, len(av_max)
     moving = rng.choice(len(field.astrometry.weights), count, p=field.astrometry.weights)
     astrometry = _from_mixture(rng, field.astrometry, moving, av_max)
@@ -55,7 +55,7 @@ def _field(rng: np.random.Generator, result: "Result", av_max: np.ndarray) -> tu
 
 
 def _cluster(
-    rng: np.random.Generator, result: "Result", sites: Catalog
+    rng: np.random.Generator, result: "Fit", sites: Catalog
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Astrometry, reddened photometry, class (0 single, 1 binary, 2 off the sequence) and A_V."""
     structure, count = result.model.structure, len(sites)
@@ -108,9 +108,7 @@ def _donors(rng: np.random.Generator, catalog: Catalog, weights: np.ndarray, lig
     return donors
 
 
-def synthetic_catalog(
-    result: "Result", seed: int = 0, sources: int | None = None, extinction: bool = True
-) -> Simulation:
+def synthetic_catalog(result: "Fit", seed: int = 0, sources: int | None = None, extinction: bool = True) -> Simulation:
     """As many sources as the real catalogue, or `sources`, from the fitted field and cluster.
 
     Each takes its position and limits on A_V from a real source of its class, and its errors and missing values from

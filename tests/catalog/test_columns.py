@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from miectorch import Config, InputError, read_catalog
-from miectorch.catalog.bands import WAVELENGTHS, WISE_RATIOS
-from miectorch.catalog.names import assign_roles
+from miectorch.catalog.columns.bands import WAVELENGTHS, WISE_RATIOS
+from miectorch.catalog.columns.names import assign_roles
 
 MOTION = {"pmra": [1.0, 2.0, 3.0], "pmdec": [4.0, 5.0, 6.0]}
 MAG = [10.0, 11.0, 12.0]

@@ -8,7 +8,8 @@ from astropy.table import MaskedColumn, Table
 
 import miectorch
 from miectorch import InputError, read_catalog
-from miectorch.catalog import rawtable, write_table
+from miectorch.catalog import write_table
+from miectorch.catalog.formats import rawtable
 from miectorch.catalog.writing import write_chunks
 
 CSV = """source_id,pmra,pmra_error,pmdec,pmdec_error,i,i_error,K,K_error,note

@@ -10,10 +10,10 @@ from gaia_like import gaia_field
 
 import miectorch
 from miectorch.engine import Engine, joined_ranks
-from miectorch.inference.mode import ModeFinder
-from miectorch.inference.shortcuts import with_nodes
+from miectorch.fitting.mode import ModeFinder
 from miectorch.kernels.layout import flatten
 from miectorch.results.membership import members_table
+from miectorch.shortcuts.checks import with_nodes
 
 if sys.argv[1] == "die" and os.environ["RANK"] == "1":
     ModeFinder.settle = lambda *_: os.kill(os.getpid(), signal.SIGKILL)

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 import miectorch
 from miectorch import report
-from miectorch.rendering import Renderer, wrapped_degrees
 from miectorch.report.style import MAX_POINTS, figure_file
+from miectorch.support.rendering import Renderer, wrapped_degrees
 
 HOSTILE = "<img src=x onerror=\"document.title='run'\">$\\frac{$"
 

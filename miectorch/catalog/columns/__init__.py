@@ -1,0 +1,1 @@
+"""The second step of reading: names, units and values to roles."""

@@ -1,0 +1,1 @@
+"""The first step of reading: bytes to tables."""

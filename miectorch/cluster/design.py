@@ -1,0 +1,211 @@
+"""Designs the cluster's model from weighted members: its size, colour range, knots, priors and starting point."""
+
+import numpy as np
+
+from ..catalog import Catalog
+from ..config import Config
+from ..errors import InputError
+from ..search.candidates import width_limits
+from ..search.seeds import PLEIADES_MOTION
+from . import presets
+from .cells import Cells
+from .prior import Block, Correlations, CutGamma, Dirichlet, Fixed, Gamma, Limited, Normal, Prior, Values
+from .robust import center_and_sigma, quantiles, robust_spline
+from .structure import Structure
+
+Blocks = dict[str, Block]
+MIN_COLORS = 5
+# The paper's Gamma prior on the widths ends at its 95th percentile. Further out it is outweighed by the thousands of
+# reddened field stars that a very wide Gaussian explains better than the paper's field does.
+_GAMMA_CUT = 4.74
+_BEYOND_LIMIT = 1.15  # a soft limit's prior reaches zero at this multiple of it
+# Without a parallax: how many times wider than its start a Gaussian may grow, or with no wings, than the seeds.
+_BEYOND_START, _BEYOND_SEEDS = 2.5, 2.2
+
+
+def _astrometry(catalog: Catalog, weights: np.ndarray, config: Config, wings: bool) -> tuple[Blocks, Values]:
+    """Blocks and a start, without the `astrometry_` prefix."""
+    count, variances = weights.sum(), np.einsum("sii->si", catalog.astrometry_covariance)
+    center, observed, intrinsic = (np.zeros(variances.shape[1]) for _ in range(3))
+    for i, values in enumerate(catalog.astrometry.T):
+        own = weights if (weights[np.isfinite(values)] > 0).any() else np.ones(len(weights))
+        error = np.sqrt(quantiles(np.where(np.isnan(values), np.nan, variances[:, i]), own, 0.5))
+        center[i], observed[i] = center_and_sigma(values, own)
+        observed[i] = max(observed[i], error, 1e-3)
+        intrinsic[i] = np.sqrt(max(observed[i] ** 2 - error**2, (0.4 * observed[i]) ** 2))
+    intrinsic[:2] = np.sqrt(intrinsic[:2].prod())
+
+    size = config.astrometry_components or 1 + (count >= 40) + (
+        count >= 300 and wings and not (config.physical_widths and len(center) == 3)
+    )
+    ladder = np.geomspace(0.7, 2.4 ** (size - 1) ** 0.9, size) if size > 1 else np.ones(1)
+    concentration, scale = np.append(np.full(size - 1, 4.0), 1.5), ladder[:, None] * intrinsic / 2
+    covariance = np.diag((2 * observed) ** 2)
+    if config.preset or config.informative_prior:
+        concentration, motion = presets.INFORMATIVE_ASTROMETRY if config.informative_prior else presets.WEAK_ASTROMETRY
+        ladder = np.array([1.4, 0.6, 3.0, 4.5])
+        scale = np.c_[motion, motion, ladder * intrinsic[-1] / 2][:, : len(center)]
+    start = {"mean": center.copy(), "sigmas": ladder[:, None] * intrinsic}
+    if config.preset:
+        center[:2], covariance[:2, :2] = PLEIADES_MOTION, presets.PLEIADES_MOTION_COVARIANCE
+    limit = _GAMMA_CUT * scale
+    sigmas: Block = CutGamma(scale, limit)
+    if config.physical_widths and (len(center) == 3 or not (config.preset or config.informative_prior)):
+        limit = _BEYOND_START * start["sigmas"] if wings else np.tile(_BEYOND_SEEDS * intrinsic, (len(scale), 1))
+        if len(center) == 3:
+            limit = np.tile(_BEYOND_LIMIT * width_limits(center[2], config), (len(scale), 1))
+        sigmas = Limited(limit, np.maximum(limit / scale - 2, 2))
+    start["sigmas"] = np.minimum(start["sigmas"], limit * np.linspace(0.5, 0.8, len(ladder))[:, None])
+    blocks: Blocks = {
+        "mean": Normal(center, covariance),
+        "weights": Dirichlet(concentration),
+        "sigmas": sigmas,
+        "correlations": Correlations.uniform(*scale.shape),
+    }
+    return blocks, start
+
+
+def first_extinction(catalog: Catalog, weights: np.ndarray) -> np.ndarray:
+    """A first A_V for every source: the fraction of its range by which the members' colours follow av_max."""
+    span, color, reddening = catalog.av_max - catalog.av_min, catalog.photometry[:, 0], catalog.features.reddening[0]
+    used = np.isfinite(color) & (weights > 0)
+    if used.sum() < MIN_COLORS or not span.any():
+        return catalog.av_min + span / 2
+    x, y, weight = reddening * span[used], (color - reddening * catalog.av_min)[used], weights[used]
+    x, y = (values - np.average(values, weights=weight) for values in (x, y))
+    doubt = np.average(y**2, weights=weight) / 0.25**2  # as a prior of 0.5 +- 0.25, for when av_max hardly varies
+    return catalog.av_min + span * np.clip((weight @ (x * y) + 0.5 * doubt) / (weight @ x**2 + doubt + 1e-12), 0, 0.5)
+
+
+def _knots(color: np.ndarray, magnitude: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The colour range of the members on the sequence, with knots halfway between even and equally populated."""
+    low, high = quantiles(color, weights, [0.002, 0.998])
+    residual = robust_spline(color, magnitude, weights, np.linspace(low, max(high, low + 0.1), 4))[1]
+    weights = weights * (np.abs(residual) < 4 * center_and_sigma(residual, weights)[1] + 0.75)
+    count = weights.sum()
+    tail = min(0.9 / count, 0.02)
+    low, high = quantiles(color, weights, [tail, 1 - tail])
+    margin = (high - low) * (0.02 + 3 / max(count, 15)) + 0.03
+    levels = np.linspace(0, 1, int(np.clip(0.8 * count ** (1 / 3) - 1, 1, 9)) + 1)
+    knots = (low + (high - low) * levels + quantiles(color, weights, levels).clip(low, high)) / 2
+    knots[[0, -1]] = low - margin, high + margin
+    return np.unique(knots)
+
+
+def _colors(color: np.ndarray, weights: np.ndarray, knots: np.ndarray, config: Config) -> tuple[Blocks, Values]:
+    """Fixed Gaussians leave only weights to fit, in which the likelihood has a single peak. Free ones give many."""
+    fixed, count = config.color_basis and not config.preset, weights.sum()
+    automatic = np.clip(1.9 * count ** (1 / 3), 4, 20) if fixed else np.clip(np.log2(count / 12), 1, 5)
+    size = 5 if config.preset else config.color_components or int(automatic)
+    levels = np.linspace(0, 1, 2 * size + 1)
+    places = (2 * quantiles(color, weights, levels).clip(knots[0], knots[-1]) + knots[0] + np.ptp(knots) * levels) / 3
+    means, sigmas = places[1::2], np.diff(places[::2]) * (0.65 if fixed else 0.6)
+    shares = np.histogram(color, places[::2], weights=weights)[0] + 1
+    start = {"color_weights": shares / shares.sum(), "color_means": means, "color_sigmas": sigmas}
+    if fixed:
+        return {
+            "color_weights": Dirichlet(np.full(size, 1.5)),
+            "color_means": Fixed(means),
+            "color_sigmas": Fixed(sigmas),
+        }, start
+    return {
+        "color_weights": Dirichlet(np.full(size, 3.0)),
+        "color_means": Normal(means, np.diag(sigmas**2) / 4),
+        "color_sigmas": Gamma(sigmas / 2),
+    }, start
+
+
+def _photometry(
+    catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: Config
+) -> tuple[np.ndarray, Blocks, Values]:
+    """Knots, blocks and a start."""
+    light, reference = catalog.photometry - av[:, None] * np.array(catalog.features.reddening), catalog.reference_band
+    used = np.isfinite(light[:, [0, reference]]).all(1) & (weights > 0.02)
+    if used.sum() < MIN_COLORS:
+        raise InputError(
+            f"Only {used.sum()} likely members have the colour {catalog.features.color_name}, too few to trace a sequence. "
+            "Choose another with --color, or use --no-photometry."
+        )
+    light, weights, bands = light[used], weights[used], light.shape[1] - 1
+    color, magnitude = light[:, 0], light[:, reference]
+    given = config.knots or (presets.PLEIADES_KNOTS if config.preset else None)
+    knots = np.array(given) if given else _knots(color, magnitude, weights)
+    weights = weights * np.where((color > knots[0]) & (color < knots[-1]), 1, 1e-3)
+    ridge, residual = robust_spline(color, magnitude, weights, knots)
+    scatter = max(center_and_sigma(residual, weights)[1], 0.06)
+    coefficients, dispersion = np.tile(ridge, (bands, 1)), np.full(bands + 1, 0.04)
+    for band in range(1, bands + 1):  # as differences from the reference, which are flatter and so extrapolate better
+        difference = light[:, band] - magnitude
+        if band != reference and (both := np.isfinite(difference)).any():
+            shape, rest = robust_spline(
+                color[both], difference[both], weights[both] / (1 + (residual[both] / scatter) ** 2), knots
+            )
+            coefficients[band - 1] += shape
+            dispersion[band] = max(center_and_sigma(rest, weights[both])[1] / 2, 0.03)
+    shared = config.shared_scatter and bands > 1
+    if bands == 1:
+        dispersion[1] = np.hypot(dispersion[1], 0.7 * scatter)
+    elif not shared:  # a scatter in colour moves a star along the sequence, and so all of its bands together
+        slope = max(
+            np.ptp(quantiles(magnitude, weights, [0.1, 0.9])) / (np.ptp(quantiles(color, weights, [0.1, 0.9])) + 0.01),
+            1,
+        )
+        dispersion[0] = max(dispersion[0], 0.5 * scatter / slope)
+
+    blocks, start = _colors(color, weights, knots, config)
+    blocks |= {
+        "class_weights": Dirichlet(np.array([8.0, 2.0, 1.0][: 2 + config.off_sequence])),
+        # The bands' sequences are far less certain together than apart.
+        "coefficients": Normal(coefficients, max(0.5, scatter) ** 2 + 0.2**2 * np.eye(bands)),
+        "dispersion": Gamma(dispersion),
+    }
+    start |= {"coefficients": coefficients, "dispersion": dispersion}
+    if shared:
+        blocks["shared_scatter"], start["shared_scatter"] = Gamma(np.array([scatter / 8])), np.array([scatter / 3])
+    return knots, blocks, start
+
+
+def check_preset(catalog: Catalog, config: Config) -> None:
+    """Raises an InputError if the preset's priors do not fit the features or the other settings."""
+    found = tuple(
+        tuple(name.replace("Ks", "K").removesuffix("_ps1") for name in names)
+        for names in (catalog.features.color, catalog.features.bands)
+    )
+    if config.preset and (
+        found != presets.PLEIADES_FEATURES or config.knots or config.color_components or config.astrometry_components
+    ):
+        raise InputError(
+            f"The preset {config.preset} fixes the colour i-K, the bands Y,J,H,K, the knots and the components. Leave those settings out, or drop the preset."
+        )
+
+
+def design(
+    catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: Config, wings: bool = True
+) -> tuple[Structure, Prior, Values]:
+    """The model for members of the given `weights` and A_V (each [sources]), and parameters to start from.
+
+    Without `wings`, the astrometry has no wide component: that would fill with field stars if the field is only a
+    draft, or if its stars that move like the cluster also shine like it.
+    """
+    cells, fraction = Cells.choose(catalog, weights, config), np.clip(weights.mean(), 1e-7, 0.95)
+    blocks: Blocks = {"membership_weights": Dirichlet(np.ones(2))}
+    start = {"membership_weights": np.array([1 - fraction, fraction])}
+    if effects := cells.design.shape[1]:
+        blocks["prior_effects"] = Normal(np.zeros(effects), np.eye(effects))
+    moving, moving_start = _astrometry(catalog, weights, config, wings)
+    for name in ("astrometry", "binary_astrometry")[
+        : 1 + (config.binaries == "basic" and bool(catalog.features.color))
+    ]:
+        blocks |= {f"{name}_{part}": block for part, block in moving.items()}
+        start |= {f"{name}_{part}": value for part, value in moving_start.items()}
+
+    knots, av_excess = np.zeros(0), bool(config.av_excess and catalog.features.color and catalog.av_max.any())
+    if catalog.features.color:
+        knots, shining, shining_start = _photometry(catalog, weights, av, config)
+        blocks, start = blocks | shining, start | shining_start
+    if av_excess:
+        blocks["av_shares"] = Dirichlet(np.array([19.0, 1.0]))
+    if config.preset:
+        blocks |= presets.PLEIADES_BLOCKS
+    structure = Structure(cells, knots, 1, np.array(catalog.features.reddening), av_excess)
+    return structure, Prior(blocks), start

@@ -1,0 +1,53 @@
+"""The log posterior and its gradient on the flat, unconstrained vector."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy.special import expit
+
+from ..engine import Engine
+from ..kernels.interface import ClusterKernel, Sources
+from .prior import Prior
+from .structure import Structure
+
+
+class KernelPlan(Protocol):
+    """Chooses the sources and colour nodes to evaluate."""
+
+    def kernel(self, sources: Sources, structure: Structure, engine: Engine) -> tuple[np.ndarray, ClusterKernel]:
+        """The rows that matter, and the kernel on them."""
+
+
+class Posterior:
+    """sum_i log L_i + log prior, up to a constant, on the sources and windows of a plan.
+
+    L_i = (1 - f_i) Field_i (1 + odds_i), and the field is fixed. So the kernel sums log(1 + odds) over the sources
+    that matter, and every source adds log(1 - f) of its cell.
+    """
+
+    def __init__(
+        self,
+        sources: Sources,
+        structure: Structure,
+        prior: Prior,
+        plan: KernelPlan,
+        engine: Engine,
+        counts: np.ndarray | None = None,
+    ) -> None:
+        self.structure, self.prior, self.evaluations = structure, prior, 0
+        self.counts = structure.census(sources) if counts is None else counts
+        self.rows, self.kernel = plan.kernel(sources, structure, engine)
+
+    def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log density at `free`, and its gradient; -inf where it cannot be evaluated."""
+        self.evaluations += 1
+        if not np.abs(free).max() < 30:  # no prior reaches here, and float32 would overflow
+            return -np.inf, np.zeros_like(free)
+        with np.errstate(all="ignore"):
+            values, log_prior, prior_gradient = self.prior.forward(free)
+            tables, backward = self.structure.differentiable_tables(values)
+            value, gradient = self.kernel.value_and_gradient(tables)
+            gradient.cell_logits[:] -= self.counts * expit(tables.cell_logits)
+            value += log_prior - self.counts @ np.logaddexp(0, tables.cell_logits)
+            total = prior_gradient + self.prior.backward(values, backward(gradient))
+            return (value, total) if np.isfinite(value + total.sum()) else (-np.inf, np.zeros_like(free))

@@ -1,0 +1,1 @@
+"""Extinction laws. Reading a catalogue needs them, so they import no torch."""

@@ -1,0 +1,78 @@
+"""A population's posterior draws: by NUTS, or from the Laplace approximation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..cluster import Model
+from ..config import Config
+from ..engine import Engine
+from ..kernels.interface import Sources
+from ..sampling.chains import Chains
+from ..sampling.checkpoints import Checkpoints
+from ..sampling.diagnostics import Diagnostics
+from ..sampling.laplace import allow_for_skew
+from ..sampling.sampler import Goal, Sampler
+from ..shortcuts.checks import Discrepancy
+from ..shortcuts.quick import QuickTarget
+from ..support.helper import Helper
+from .mode import Estimate
+
+LAPLACE_DRAWS = 1000
+_SHARD_WORK = 2e6  # nodes per rank and gradient, above which splitting sources beats running more chains
+_GPU_SPEEDUP = 30  # roughly; a GPU needs that much more work before a split pays
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Draws on the flat vector, [chains, draws, parameters], with ArviZ's sampler statistics, [chains, draws]."""
+
+    model: Model
+    draws: np.ndarray
+    statistics: dict[str, np.ndarray]
+    diagnostics: Diagnostics | None
+    converged: bool
+    evaluations: int
+    shortcuts: dict[str, Discrepancy]
+
+
+def _laplace(estimate: Estimate, target: QuickTarget, seed: int) -> Samples:
+    rng = np.random.default_rng(seed)
+    probes = np.vstack([estimate.laplace.mode, estimate.laplace.draws(4, rng)])
+    posterior = target.pinned(probes)
+    draws = allow_for_skew(posterior, estimate.laplace).draws(LAPLACE_DRAWS, rng)[None]
+    model, error = target.final_grid(target.first(probes), draws)
+    evaluations = estimate.evaluations + posterior.evaluations
+    return Samples(model, draws, {}, None, estimate.settled, evaluations, {"color_grid": error})
+
+
+def _by_sources(estimate: Estimate, target: QuickTarget, config: Config) -> bool:
+    engine = target.engine
+    if engine.ranks.size == 1 or config.split != "auto":
+        return config.split == "sources"
+    work = target.plan(target.first(estimate.laplace.mode[None])).work
+    return work / engine.ranks.size > _SHARD_WORK * (1 if engine.device == "cpu" else _GPU_SPEEDUP)
+
+
+def draw(
+    estimate: Estimate,
+    sources: Sources,
+    config: Config,
+    engine: Engine,
+    checkpoints: Checkpoints,
+    helpers: Sequence[Helper] = (),
+    stage: str = "sampling",
+) -> Samples:
+    """Draws by the method that `config` names. `helpers` are from `early_helper`."""
+    target = QuickTarget(estimate.model, estimate.laplace.mode, sources, engine, bool(config.color_nodes))
+    if config.method == "laplace":
+        return _laplace(estimate, target, config.seed)
+    by_sources = _by_sources(estimate, target, config)
+    chains = max(config.chains or 2, 1 if by_sources else engine.ranks.size)
+    sampler = Sampler(target, Goal(chains, config.max_draws or 0, config.thorough, config.seed), checkpoints, stage)
+    done = sampler.run(estimate.laplace, lambda count: Chains(engine, count, by_sources, helpers))
+    model, grid = target.final_grid(done.approximation, done.draws)
+    errors = {"windows": target.window_error(done.approximation, done.draws, done.error), "color_grid": grid}
+    evaluations = estimate.evaluations + done.evaluations
+    return Samples(model, done.draws, done.statistics, done.diagnostics, done.converged, evaluations, errors)

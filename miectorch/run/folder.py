@@ -1,0 +1,144 @@
+"""The run folder: writes it so that it is whole or absent, and reads it without running any of its content."""
+
+import json
+import os
+import shutil
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+
+from ..catalog import Catalog, write_table
+from ..cluster import Model
+from ..cluster.parameters import PARAMETERS
+from ..config import Config
+from ..errors import InputError
+from ..results import FORMAT_VERSION, Fit
+from ..support.records import from_plain, to_plain
+from .preparation import RUN_FILES, claim_folder
+
+
+def _write_posterior(result: Fit, path: Path) -> None:
+    import xarray
+
+    features = result.model.features
+    labels = {"population": ("field", "cluster"), "class": ("single", "binary", "off_sequence"), "axis": features.astrometry,
+              "band": features.bands, "feature": features.photometry, "av_range": ("within", "beyond")}  # fmt: skip
+    groups = {}
+    for group, arrays in (("posterior", result.posterior), ("sample_stats", result.sample_stats)):
+        variables = {
+            name: (["chain", "draw", *(PARAMETERS[name].axes if name in PARAMETERS else ())], values)
+            for name, values in arrays.items()
+        }
+        if variables:
+            dataset = xarray.Dataset(
+                variables, attrs={"inference_library": "miectorch", "method": result.config.method}
+            )
+            groups[group] = dataset.assign_coords(
+                {name: list(labels.get(str(name), range(size)))[:size] for name, size in dataset.sizes.items()}
+            )
+    xarray.DataTree.from_dict(groups).to_netcdf(path, engine="h5netcdf")
+
+
+def _write(result: Fit, folder: Path) -> None:
+    from ..report import write_report
+
+    start = time.perf_counter()
+    write_table(result.members, folder / "members.fits")
+    # FITS column names ignore case, which would confuse g with G.
+    sources = result.catalog.to_table()
+    names = sources.colnames
+    sources.rename_columns(
+        names, [f"c{index}_{name}".encode("ascii", "replace").decode() for index, name in enumerate(names)]
+    )
+    write_table(sources, folder / "sources.fits")
+    _write_posterior(result, folder / "posterior.nc")
+    (folder / "model.json").write_text(
+        json.dumps({"model": to_plain(result.model), "source_columns": names}), encoding="utf-8"
+    )
+    (folder / "config.toml").write_text(result.config.to_toml(), encoding="utf-8")
+    result.distributions().write(folder / "distributions.ecsv")
+    write_report(result, folder)
+    seconds = result.summary["seconds"] | {"writing": round(time.perf_counter() - start, 3)}
+    (folder / "summary.json").write_text(
+        json.dumps(result.summary | {"seconds": seconds}, indent=2, allow_nan=False), encoding="utf-8"
+    )
+
+
+def save(result: Fit, folder: str | os.PathLike, overwrite: bool = False) -> None:
+    """Writes every file aside first, so that a failure leaves an earlier run as it was."""
+    folder = Path(folder)
+    claim_folder(folder, False, overwrite)
+    for stale in folder.glob(".staging-*"):
+        shutil.rmtree(stale, ignore_errors=True)
+    with tempfile.TemporaryDirectory(prefix=".staging-", dir=folder) as staging:
+        _write(result, Path(staging))
+        (folder / "summary.json").unlink(missing_ok=True)
+        for name in RUN_FILES:
+            if name == "figures":  # file by file: the user may keep figures of their own there
+                (folder / name).mkdir(exist_ok=True)
+                for figure in Path(staging, name).iterdir():
+                    os.replace(figure, folder / name / figure.name)
+            else:
+                os.replace(Path(staging, name), folder / name)
+
+
+def _read_table(path: Path) -> Table:
+    table = Table.read(path, format="fits", mask_invalid=False, unit_parse_strict="silent")
+    for name in table.colnames:
+        values = np.asarray(table[name])
+        native = (
+            np.strings.decode(values, "utf-8")
+            if values.dtype.kind == "S"
+            else values.astype(values.dtype.newbyteorder("="))
+        )
+        table[name] = table.Column(native, unit=table[name].unit)
+    return table
+
+
+def _read(folder: Path, summary: dict) -> Fit:
+    import xarray
+
+    saved = json.loads((folder / "model.json").read_text(encoding="utf-8"))
+    model, config = from_plain(Model, saved["model"]), Config.from_toml(folder / "config.toml")
+    with xarray.open_datatree(folder / "posterior.nc", engine="h5netcdf") as tree:
+        groups = {
+            group: {str(name): array.values for name, array in node.data_vars.items()}
+            for group, node in tree.children.items()
+        }
+    data = {
+        name: np.asarray(column)
+        for name, column in zip(saved["source_columns"], _read_table(folder / "sources.fits").itercols(), strict=True)
+    }
+    catalog = Catalog(data, model.features, Config(**config.reading()), summary["columns"], tuple(summary["notes"]))
+    members = _read_table(folder / "members.fits")
+    shapes_fit = all(
+        groups["posterior"][name].shape[2:] == block.typical().shape for name, block in model.prior.blocks.items()
+    )
+    if not shapes_fit or not len(members) == len(catalog) == summary["n_sources"]:
+        raise ValueError("its files are not from the same fit")
+    return Fit(members, summary, config, model, groups["posterior"], groups.get("sample_stats", {}), catalog)
+
+
+def read(folder: str | os.PathLike) -> Fit:
+    """Opens a run folder. Raises an InputError if it is unfinished, damaged or from a newer release."""
+    folder = Path(folder)
+    if not (folder / "summary.json").is_file():
+        raise InputError(
+            f"{folder} is not a finished run: it has no summary.json. If a fit was interrupted, repeat its command with --resume."
+        )
+    try:
+        summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+        if summary["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{folder} has format_version {summary['format_version']}, and this miectorch reads up to {FORMAT_VERSION}. Upgrade miectorch."
+            )
+        return _read(folder, summary)
+    except InputError:
+        raise
+    except Exception as error:  # four libraries read these files, each with its own errors
+        raise InputError(
+            f"The run folder {folder} is damaged ({type(error).__name__}: {error}). Restore it, or fit again."
+        ) from None

@@ -1,0 +1,80 @@
+"""Everything that can be refused before a fit begins. It imports no torch, so a refusal is quick."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ..catalog import Catalog
+from ..catalog.reading import reread
+from ..config import Config
+from ..errors import InputError
+from ..support.atomic import make_writable_folder
+
+CHECKPOINTS = "checkpoints.partial"
+RUN_FILES = (
+    "members.fits",
+    "sources.fits",
+    "posterior.nc",
+    "model.json",
+    "config.toml",
+    "distributions.ecsv",
+    "report.html",
+    "figures",
+    "summary.json",
+)
+"""In the order of writing: a folder with summary.json holds a finished run."""
+
+
+def describe_inputs(config: Config, fingerprint: str, members_digest: str | None) -> dict[str, Any]:
+    """What must stay the same for a fit to be resumed. The thread count may change: no result depends on it."""
+    settings = {name: value for name, value in config.to_dict().items() if name != "threads"}
+    return settings | {
+        "the catalogue": fingerprint,
+        "the member list": members_digest,
+        "the miectorch version": __version__,
+    }
+
+
+def prepare(catalog: Any, config: Config | None, settings: dict[str, Any]) -> tuple[Catalog, Config]:
+    """The catalogue and the resolved settings of a fit. Raises an InputError if they cannot be fitted."""
+    config = config or Config()
+    if isinstance(catalog, Catalog):  # it keeps the settings that it was read with, unless others are given
+        defaults = Config().reading()
+        inherited = {
+            name: value for name, value in catalog.config.reading().items() if getattr(config, name) == defaults[name]
+        }
+        if "color" in settings or config.color or (settings.get("preset") or config.preset):
+            inherited.pop("bands", None)
+        config = replace(config, **inherited)
+    config = config.updated(**settings).resolved()
+    catalog = reread(catalog, config)
+    if problems := catalog.problems():
+        raise InputError(" ".join(problems))
+    if config.members:
+        if not os.path.isfile(config.members):
+            raise InputError(f"The member list {config.members} does not exist.")
+        config = replace(config, members=os.path.abspath(config.members))
+    return catalog, replace(config, **catalog.config.reading())
+
+
+def claim_folder(folder: Path, resume: bool, overwrite: bool) -> bool:
+    """Makes sure that a run may be written to `folder`. Returns whether `resume` finds it already finished."""
+    unfinished = any((folder / CHECKPOINTS).glob("*.json"))
+    if resume and unfinished:
+        make_writable_folder(folder)
+        return False
+    if resume and not overwrite and (folder / "summary.json").exists():
+        return True
+    if not overwrite:
+        if (folder / "summary.json").exists():
+            raise InputError(f"{folder} already holds a finished run. Choose another --out, or use --overwrite.")
+        if unfinished:
+            raise InputError(
+                f"{folder} holds an unfinished run. Continue it with --resume, or start again with --overwrite."
+            )
+        if taken := [name for name in RUN_FILES if (folder / name).exists()]:
+            raise InputError(f"A run would replace {folder / taken[0]}. Choose another --out, or use --overwrite.")
+    make_writable_folder(folder)
+    return False

@@ -1,0 +1,19 @@
+"""What `fit` returns and `load` reads."""
+
+import os
+
+from ..results import Fit
+from . import folder as run_folder
+
+
+class Result(Fit):
+    """A finished fit. docs/outputs.md describes each part."""
+
+    def save(self, folder: str | os.PathLike, overwrite: bool = False) -> None:
+        """Writes the run folder, report included. Under torchrun, call this on one rank, or pass `out` to `fit`."""
+        run_folder.save(self, folder, overwrite)
+
+
+def load(folder: str | os.PathLike) -> Result:
+    """Opens a run folder. Raises an InputError if it is unfinished, damaged or from a newer release."""
+    return Result(**vars(run_folder.read(folder)))

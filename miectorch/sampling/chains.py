@@ -1,0 +1,74 @@
+"""Runs the chains' rounds side by side: in helper processes, on the ranks, or in turn on shared sources."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from ..engine import Engine, Ranks, limited_threads
+from ..support.helper import Helper, serve
+from .laplace import LogDensity
+from .nuts import Round, Task, run_round
+from .target import Recipe
+
+
+def _serve_rounds() -> None:
+    posterior: LogDensity
+
+    def answer(recipe: Recipe | None, engine: Engine, tasks: list[Task]) -> list[Round]:
+        nonlocal posterior
+        if recipe:
+            posterior = recipe(engine)
+        return [run_round(posterior, task) for task in tasks]
+
+    with limited_threads(1):
+        serve(answer)
+
+
+@contextmanager
+def early_helper(engine: Engine, chains: int) -> Iterator[list[Helper]]:
+    """A helper for `Chains`, if they will need one. Started before the search, it imports while a core is idle."""
+    parallel = min(engine.threads, chains) > 1 and engine.device == "cpu" and engine.ranks.size == 1
+    helpers = [Helper(_serve_rounds)] if parallel else []
+    try:
+        yield helpers
+    finally:
+        for helper in helpers:
+            helper.close()
+
+
+class Chains:
+    """Runs rounds of `count` chains. With `by_sources`, all ranks work on each chain together. A context manager."""
+
+    def __init__(self, engine: Engine, count: int, by_sources: bool, started: Sequence[Helper] = ()) -> None:
+        self._ranks = Ranks() if by_sources else engine.ranks
+        own = len(range(self._ranks.rank, count, self._ranks.size))
+        shared = by_sources and engine.ranks.size > 1
+        processes = max(min(engine.threads, own), 1) if engine.device == "cpu" and not shared else 1
+        self._engine = engine if shared else engine.alone(engine.threads // processes)
+        self._own_helpers = [Helper(_serve_rounds) for _ in range(processes - 1 - len(started))]
+        self._helpers = [*started, *self._own_helpers]
+        self._target: Recipe | None = None  # until the next round takes it up
+
+    def target(self, recipe: Recipe) -> None:
+        """Sets the density that the next rounds sample."""
+        self._target = recipe
+
+    def run(self, tasks: list[Task]) -> list[Round]:
+        """A round for each chain's task, in order, on every rank."""
+        own, processes = range(self._ranks.rank, len(tasks), self._ranks.size), len(self._helpers) + 1
+        for index, helper in enumerate(self._helpers, 1):
+            helper.send(self._target, self._engine, [tasks[chain] for chain in own[index::processes]])
+        with limited_threads(self._engine.threads):
+            if self._target:  # only now, so that the helpers build theirs meanwhile
+                self._posterior, self._target = self._target(self._engine), None
+            done = {chain: run_round(self._posterior, tasks[chain]) for chain in own[::processes]}
+        for index, helper in enumerate(self._helpers, 1):
+            done.update(zip(own[index::processes], helper.receive()))
+        done = {chain: result for part in self._ranks.gather(done) for chain, result in part.items()}
+        return [done[chain] for chain in range(len(tasks))]
+
+    def __enter__(self) -> "Chains":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for helper in self._own_helpers:
+            helper.close()

@@ -1,0 +1,77 @@
+"""Checkpoints of an unfinished fit: one JSON file a stage, each written atomically."""
+
+import json
+import logging
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ..engine import Ranks
+from ..errors import InputError
+from ..support.atomic import write_text
+from ..support.records import from_plain, to_plain
+
+log = logging.getLogger("miectorch")
+T = TypeVar("T")
+
+
+def require_same_inputs(before: dict[str, Any], now: dict[str, Any], folder: Path) -> None:
+    """Raises an InputError that names whatever changed."""
+    changed = [name for name in dict.fromkeys([*before, *now]) if before.get(name) != now.get(name)]
+    if changed:
+        details = [
+            name
+            if name in ("the catalogue", "the member list")
+            else f"{name} ({before.get(name)} before, {now.get(name)} now)"
+            for name in changed
+        ]
+        raise InputError(
+            f"Cannot resume {folder}, as this changed: {'; '.join(details)}. Use --overwrite to start again."
+        )
+
+
+class Checkpoints:
+    """Saves and loads dataclasses by stage, on rank 0 alone. With no `folder`, nothing is kept."""
+
+    def __init__(
+        self, folder: Path | None = None, ranks: Ranks | None = None, inputs: dict[str, Any] | None = None
+    ) -> None:
+        self._folder, self._ranks, self._inputs = folder, ranks or Ranks(), inputs
+
+    def _read(self, stage: str) -> Any:
+        if self._folder is None or not (path := self._folder / f"{stage}.json").exists():
+            return None
+        try:
+            saved = json.loads(path.read_text(encoding="utf-8"))
+            inputs, state = dict(saved["inputs"]), saved["state"]
+        except (ValueError, KeyError, TypeError):
+            log.warning(f"The checkpoint {path} is damaged; repeating that stage.")
+            return None
+        require_same_inputs(inputs, self._inputs or {}, self._folder.parent)
+        return state
+
+    def load(self, stage: str, kind: type[T]) -> T | None:
+        """What `save` last wrote for `stage`, if anything. Raises an InputError if the inputs have changed since."""
+        plain = self._ranks.on_first(lambda: self._read(stage))
+        if plain is None:
+            return None
+        log.info(f"Resuming from the checkpoint of stage {stage}.")
+        return from_plain(kind, plain)
+
+    def save(self, stage: str, state: T) -> T:
+        """Writes `state`, and returns it as `load` would, so that a resumed fit sees the very same arrays."""
+        plain = to_plain(state, compact=True)
+        if self._folder is not None and self._ranks.rank == 0:
+            self._folder.mkdir(exist_ok=True)
+            write_text(self._folder / f"{stage}.json", json.dumps({"inputs": self._inputs, "state": plain}))
+        return from_plain(type(state), plain)
+
+    def stage(self, stage: str, kind: type[T], compute: Callable[[], T]) -> T:
+        """The saved result of `stage`, or else that of `compute`, saved."""
+        return self.load(stage, kind) or self.save(stage, compute())
+
+    def clear(self) -> None:
+        """Removes every checkpoint."""
+        if self._folder is not None and self._ranks.rank == 0:
+            shutil.rmtree(self._folder, ignore_errors=True)

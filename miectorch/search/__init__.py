@@ -1,0 +1,1 @@
+"""From a catalogue to candidate populations and their seeds."""

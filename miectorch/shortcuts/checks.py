@@ -1,0 +1,120 @@
+"""Checks, at posterior draws, that the windows, the active set and the colour grid changed nothing that matters."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit
+
+from ..cluster.model import Model
+from ..engine import Engine
+from ..kernels.interface import Sources
+from .windows import MAX_NODES, Plan, Scanner, with_enough_nodes
+
+MAX_PROBABILITY_ERROR = 0.005
+MAX_LOG_DENSITY_SCATTER = 0.3  # importance weights this even would keep nine tenths of the effective sample
+
+
+@dataclass(frozen=True)
+class Discrepancy:
+    """The largest change in a probability, and the scatter over draws of the change in the log posterior."""
+
+    probability: float
+    log_density: float
+
+    @classmethod
+    def between(cls, rough: np.ndarray, exact: np.ndarray) -> "Discrepancy":
+        """From two sets of log odds, [draws, sources]."""
+        change = (np.logaddexp(0, exact) - np.logaddexp(0, rough)).sum(1)
+        return cls(float(np.abs(expit(rough) - expit(exact)).max()), float(change.std()))
+
+    @property
+    def acceptable(self) -> bool:
+        """Whether both are within their limits."""
+        return self.probability <= MAX_PROBABILITY_ERROR and self.log_density <= MAX_LOG_DENSITY_SCATTER
+
+
+def plan_for(model: Model, sources: Sources, engine: Engine, probes: np.ndarray) -> Plan:
+    """The plan that serves every flat vector in `probes`."""
+    scan = Scanner(sources, model.structure, engine)
+    return Plan.covering(scan(model.structure.tables(model.prior.constrain(probe))) for probe in probes)
+
+
+def _log_odds(model: Model, sources: Sources, engine: Engine, draws: np.ndarray) -> np.ndarray:
+    scan = Scanner(sources, model.structure, engine)
+    return np.array([scan(model.structure.tables(model.prior.constrain(draw))).log_odds for draw in draws])
+
+
+def with_nodes(model: Model, count: int) -> Model:
+    """`model` on a grid of `count` colours. Without photometry there is no grid, and it stays as it is."""
+    if not len(model.structure.knots):
+        return model
+    return replace(model, structure=replace(model.structure, color_nodes=count))
+
+
+def window_error(model: Model, sources: Sources, engine: Engine, plan: Plan, draws: np.ndarray) -> Discrepancy:
+    """`plan` against every source at every node."""
+    rows, kernel = plan.kernel(sources, model.structure, engine)
+    rough = np.full((len(draws), len(sources.cell)), -np.inf)
+    rough[:, rows] = [kernel.per_source(model.structure.tables(model.prior.constrain(draw))).log_odds for draw in draws]
+    return Discrepancy.between(rough, _log_odds(model, sources, engine, draws))
+
+
+def density_error(
+    model: Model, sources: Sources, engine: Engine, draws: np.ndarray, log_density: np.ndarray, fixed: bool
+) -> float:
+    """The scatter over `draws` of the error in their sampled `log_density`, with all shortcuts taken together.
+
+    The reference has every source, at every node of a grid twice as fine unless that is `fixed`.
+    """
+    counts = model.structure.census(sources)
+    log_odds = _log_odds(model if fixed else with_nodes(model, 2 * model.structure.color_nodes), sources, engine, draws)
+    exact = np.logaddexp(0, log_odds).sum(1)
+    for index, (values, log_prior, _) in enumerate(map(model.prior.forward, draws)):
+        exact[index] += log_prior - counts @ np.logaddexp(0, model.structure.cell_logits(values))
+    return float((exact - log_density).std())
+
+
+def refine_grid(
+    model: Model,
+    sources: Sources,
+    engine: Engine,
+    draws: np.ndarray,
+    fixed: bool,
+    scatter: float = MAX_LOG_DENSITY_SCATTER,
+    probability: float = MAX_PROBABILITY_ERROR,
+) -> tuple[Model, Discrepancy]:
+    """Refines the grid, unless it is `fixed`, until doubling it changes nothing. Also returns what doubling changes.
+
+    `scatter` and `probability` are the changes, in the log density and in any probability, that count as nothing.
+    """
+    if not len(model.structure.knots):
+        return model, Discrepancy(0.0, 0.0)
+    coarse = _log_odds(model, sources, engine, draws)
+    rows = np.flatnonzero(coarse.max(0) > np.log(1e-4))
+    sources, coarse = sources.take(rows), coarse[:, rows]
+    while True:
+        count = model.structure.color_nodes
+        error = Discrepancy.between(coarse, _log_odds(with_nodes(model, 2 * count), sources, engine, draws))
+        if (error.probability <= probability and error.log_density <= scatter) or fixed or count >= MAX_NODES:
+            return model, error
+        model = with_nodes(model, int(1.4 * count))
+        coarse = _log_odds(model, sources, engine, draws)
+
+
+def sharpest(model: Model, sources: Sources, engine: Engine, draws: np.ndarray) -> tuple[Model, np.ndarray]:
+    """`model` on a grid fit for the draw with the thinnest sequence, and `draws` in order from that one down.
+
+    The scatters can vary severalfold over a posterior, so a grid that serves the mode may not serve its draws.
+    """
+    p_member = expit(_log_odds(model, sources, engine, draws[:1])[0])
+    rows = np.flatnonzero(p_member > 0.3 * p_member.max())[:3000]
+    members, weights = sources.take(rows), p_member[rows]
+    needs = np.array(
+        [
+            with_enough_nodes(model.structure, model.prior.constrain(draw), members, weights).color_nodes
+            for draw in draws
+        ]
+    )
+    return with_nodes(model, max(model.structure.color_nodes, int(needs.max()))), draws[
+        np.argsort(-needs, kind="stable")
+    ]

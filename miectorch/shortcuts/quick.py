@@ -1,0 +1,113 @@
+"""A population's posterior with all of its shortcuts, as the sampler's `Target`."""
+
+import logging
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..cluster import Model
+from ..cluster.parameters import LabelFree
+from ..engine import Engine
+from ..kernels.interface import Sources
+from ..sampling.laplace import LogDensity
+from ..sampling.target import Approximation, Recipe, spread
+from .checks import (
+    MAX_LOG_DENSITY_SCATTER,
+    Discrepancy,
+    density_error,
+    plan_for,
+    refine_grid,
+    sharpest,
+    window_error,
+    with_nodes,
+)
+from .thinning import ThinnedPosterior
+from .windows import Plan
+
+log = logging.getLogger("miectorch")
+_PROBES, _CHECKS, _GRID_DRAWS = 6, 8, 30  # draws; each of the first two costs a scan of the whole catalogue
+
+
+class QuickTarget:
+    """The resolution is the number of colour nodes, which stays as it is if `fixed_grid`."""
+
+    tolerance = MAX_LOG_DENSITY_SCATTER
+
+    def __init__(self, model: Model, mode: np.ndarray, sources: Sources, engine: Engine, fixed_grid: bool) -> None:
+        self.model, self.sources, self.engine, self.fixed_grid = model, sources, engine, fixed_grid
+        self._label_free = LabelFree(model.structure, model.prior.constrain(mode))
+        self._planned: tuple[Approximation, Plan] | None = None
+
+    def _on_grid(self, approximation: Approximation) -> Model:
+        return with_nodes(self.model, approximation.resolution)
+
+    def plan(self, approximation: Approximation) -> Plan:
+        """The plan that covers the probes. Those that the last plan covered are not scanned again."""
+        earlier, new = [], approximation.probes
+        if self._planned is not None:
+            last, plan = self._planned
+            if last.resolution == approximation.resolution and np.array_equal(last.probes, new[: len(last.probes)]):
+                earlier, new = [plan], new[len(last.probes) :]
+        if len(new):
+            earlier.append(plan_for(self._on_grid(approximation), self.sources, self.engine, new))
+        self._planned = approximation, Plan.covering(earlier)
+        return self._planned[1]
+
+    def first(self, probes: np.ndarray) -> Approximation:
+        return Approximation(self.model.structure.color_nodes, probes)
+
+    def pinned(self, probes: np.ndarray) -> ThinnedPosterior:
+        """The density on the windows of all `probes`, exact at the first."""
+        arguments = self.sources, self.model.structure, self.model.prior, self.plan(self.first(probes)), self.engine
+        return ThinnedPosterior(*arguments, probes[:1])
+
+    def recipe(self, approximation: Approximation, cautious: bool) -> Recipe:
+        plan, model, probes = self.plan(approximation), self._on_grid(approximation), approximation.probes
+        log.debug(f"plan: {len(probes)} probes, {approximation.resolution} nodes")
+        rows = plan.active(self.sources)
+        active = self.sources.take(rows), model.structure, model.prior, plan.take(rows)
+        build: partial[LogDensity] = partial(
+            ThinnedPosterior,
+            *active,
+            anchors=probes[:0] if cautious else probes,  # with none, no source stands for others
+            counts=model.structure.census(self.sources),
+            strided=True,
+        )
+        return build
+
+    def adapted(self, approximation: Approximation, draws: np.ndarray) -> Approximation:
+        model = self._on_grid(approximation)
+        if not self.fixed_grid:
+            model = sharpest(model, self.sources, self.engine, spread(draws, _GRID_DRAWS))[0]
+        return Approximation(model.structure.color_nodes, np.vstack([approximation.probes, spread(draws, _PROBES)]))
+
+    def widened(self, approximation: Approximation, draws: np.ndarray) -> Approximation:
+        # Only the density matters here: the final probabilities have a grid of their own.
+        arguments = self._on_grid(approximation), self.sources, self.engine, spread(draws, _CHECKS), self.fixed_grid
+        finer = refine_grid(*arguments, self.tolerance / 3, probability=1)[0]
+        return Approximation(finer.structure.color_nodes, np.vstack([approximation.probes, spread(draws, 2 * _PROBES)]))
+
+    def error(self, approximation: Approximation, draws: np.ndarray, log_density: np.ndarray) -> float:
+        checked, heights = spread(draws, _CHECKS), spread(log_density, _CHECKS)
+        error = density_error(
+            self._on_grid(approximation), self.sources, self.engine, checked, heights, self.fixed_grid
+        )
+        log.debug(f"the log density's error scatters by {error:.3f}")
+        return error
+
+    def quantities(self, draw: np.ndarray) -> dict[str, np.ndarray]:
+        return self._label_free(self.model.prior.constrain(draw))
+
+    def final_grid(self, approximation: Approximation, draws: np.ndarray) -> tuple[Model, Discrepancy]:
+        """The grid of the final probabilities, checked at draws from the most demanding to the least."""
+        model = self._on_grid(approximation)
+        finer, ordered = sharpest(model, self.sources, self.engine, spread(draws, _GRID_DRAWS))
+        start = model if self.fixed_grid else finer
+        return refine_grid(start, self.sources, self.engine, ordered[[0, 3, 10, 20]], self.fixed_grid)
+
+    def window_error(self, approximation: Approximation, draws: np.ndarray, log_density: float) -> Discrepancy:
+        """What the windows change in the probabilities, beside the `log_density` error of all shortcuts together."""
+        model, plan = self._on_grid(approximation), self.plan(approximation)
+        found = window_error(model, self.sources, self.engine, plan, spread(draws, _CHECKS // 2))
+        return replace(found, log_density=log_density)

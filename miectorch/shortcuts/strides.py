@@ -1,0 +1,90 @@
+"""A quicker kernel, in which each source takes only as many of the colour nodes as it needs.
+
+The grid must be fine enough for the best-measured members. For most sources every second or fourth node does.
+"""
+
+import numpy as np
+
+from ..cluster.structure import Structure
+from ..engine import Engine
+from ..kernels.interface import Sources, SourceTerms, Tables
+from .windows import Plan
+
+_STRIDES = (1, 2, 4)
+_MAX_SCATTER = 0.05  # of the error in the log density, at the anchors
+_TOLERANCES = np.geomspace(0.01, 1e-4, 15)  # of one source's error; tried in turn
+
+
+def _every(stride: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Every `stride`th of `count` nodes, and how many each stands for.
+
+    The gaps close up near the ends of the range. These cut into the likelihood of many sources, whose errors add up.
+    """
+    ramp = np.arange(stride).cumsum()
+    ramp = ramp[2 * ramp < count]
+    nodes = np.unique(np.r_[ramp, np.arange(ramp[-1], count - 1 - ramp[-1], stride), count - 1 - ramp])
+    return nodes, np.diff(np.r_[-0.5, (nodes[1:] + nodes[:-1]) / 2, count - 0.5])
+
+
+class _Level:
+    """The kernel on the sources at `rows`, at every `stride`th node."""
+
+    def __init__(
+        self, sources: Sources, structure: Structure, plan: Plan, engine: Engine, rows: np.ndarray, stride: int
+    ) -> None:
+        self.nodes, widths = _every(stride, structure.color_nodes)
+        own = Plan(plan.log_odds[rows], self.nodes.searchsorted(plan.windows[rows]))
+        order, self.kernel = own.kernel(sources.take(rows), structure, engine)
+        self.rows, self._log_widths = rows[order], np.log(widths)
+
+    def tables(self, fine: Tables) -> Tables:
+        return fine._replace(
+            log_node_weights=fine.log_node_weights[self.nodes] + self._log_widths, track=fine.track[self.nodes]
+        )
+
+    def per_source(self, fine: Tables, window_threshold: float) -> SourceTerms:
+        terms = self.kernel.per_source(self.tables(fine), window_threshold)
+        return terms._replace(windows=np.append(self.nodes, len(fine.track))[terms.windows])
+
+
+class StridedKernel:
+    """A `ClusterKernel` on `sources` that are all active in `plan`, each at its own one of `strides`."""
+
+    def __init__(self, sources: Sources, structure: Structure, plan: Plan, engine: Engine, strides: np.ndarray) -> None:
+        self._levels = [
+            _Level(sources, structure, plan, engine, np.flatnonzero(strides == stride), int(stride))
+            for stride in np.unique(strides)
+        ]
+        self._restore = np.argsort(np.concatenate([level.rows for level in self._levels]))
+
+    def value_and_gradient(self, tables: Tables) -> tuple[float, Tables]:
+        """The sum over sources of log(1 + odds of membership), and its gradient."""
+        values, parts = zip(*(level.kernel.value_and_gradient(level.tables(tables)) for level in self._levels))
+        weights, track = np.zeros_like(tables.log_node_weights), np.zeros_like(tables.track)
+        for level, part in zip(self._levels, parts):
+            weights[level.nodes] += part.log_node_weights
+            track[level.nodes] += part.track
+        off_the_grid = map(sum, zip(*(part[:-2] for part in parts)))
+        return sum(values), Tables._make([*off_the_grid, weights, track])
+
+    def per_source(self, tables: Tables, window_threshold: float = 0.0) -> SourceTerms:
+        """Each source's terms."""
+        parts = [level.per_source(tables, window_threshold) for level in self._levels]
+        return SourceTerms._make(np.concatenate(column)[self._restore] for column in zip(*parts))
+
+
+def choose_strides(
+    sources: Sources, structure: Structure, plan: Plan, engine: Engine, anchors: list[Tables]
+) -> np.ndarray:
+    """For each source, the longest stride at which the `anchors` show no error that matters."""
+    each = np.arange(len(sources.cell))
+    kernels = (StridedKernel(sources, structure, plan, engine, np.full(len(each), stride)) for stride in _STRIDES)
+    terms = np.logaddexp(0, [[kernel.per_source(anchor).log_odds for anchor in anchors] for kernel in kernels])
+    errors = terms - terms[0]  # [strides, anchors, sources]
+    size = np.maximum.accumulate(np.sqrt((errors**2).mean(1)))
+    for tolerance in _TOLERANCES:
+        level = (size[1:] < tolerance).sum(0)
+        # The first is the scatter if the sources' errors are independent; the second sees those that go together.
+        if np.maximum(np.linalg.norm(size[level, each]), errors[level, :, each].sum(0).std()) <= _MAX_SCATTER:
+            return np.array(_STRIDES)[level]
+    return np.ones(len(each), int)

@@ -1,0 +1,101 @@
+"""A quicker posterior, in which a few of the unlikely sources stand for the many."""
+
+from collections.abc import Iterator
+from copy import copy
+
+import numpy as np
+
+from ..cluster.posterior import Posterior
+from ..cluster.prior import Prior
+from ..cluster.structure import Structure
+from ..engine import Engine
+from ..kernels.interface import Sources
+from .strides import StridedKernel, choose_strides
+from .windows import MIN_ODDS, Plan
+
+_CARRIED_ODDS = (0.03, 0.01, 0.003)  # what a source that is kept stands for; tried in turn
+_MAX_SCATTER = 0.1  # of the error in the log density, over the anchors
+_MIN_DROPPED = 2000  # fewer are not worth an approximation
+_MIN_STRIDED_WORK = 50_000  # nodes in all windows; with fewer, more calls of the kernel cost what they save
+
+
+def _thin(sources: Sources, plan: Plan, rows: np.ndarray, carried: float) -> tuple[Sources, Plan]:
+    """Keeps each of `rows` with a chance in proportion to its odds, and raises those by the inverse of that chance."""
+    log_chance = np.minimum(plan.log_odds[rows] - np.log(carried), 0)
+    # Evenly along the plan's order, in which neighbours are alike: that is steadier than drawing lots.
+    kept = np.diff(np.floor(0.5 + np.exp(log_chance).cumsum()), prepend=0) > 0
+    rows, thinned = rows[kept], sources.take(rows[kept])
+    raised = thinned._replace(log_field_astrometry=thinned.log_field_astrometry + log_chance[kept])
+    return raised, plan.take(rows)
+
+
+def _approximations(
+    whole: Posterior, sources: Sources, plan: Plan, engine: Engine, anchors: np.ndarray, strided: bool
+) -> Iterator[Posterior]:
+    """Quicker stand-ins for `whole`, about in order of speed."""
+    structure, prior = whole.structure, whole.prior
+    for carried in (*_CARRIED_ODDS, MIN_ODDS):  # the last keeps every source
+        fewer, their_plan = _thin(sources, plan, whole.rows, carried)
+        thins = len(whole.rows) - len(fewer.cell) >= _MIN_DROPPED
+        if not thins:
+            fewer, their_plan = sources.take(whole.rows), plan.take(whole.rows)
+        thinned = Posterior(fewer, structure, prior, their_plan, engine, whole.counts) if thins else whole
+        if strided and their_plan.work >= _MIN_STRIDED_WORK and engine.device == "cpu":
+            with np.errstate(all="ignore"):
+                tables = [structure.tables(prior.constrain(anchor)) for anchor in anchors]
+                strides = choose_strides(fewer, structure, their_plan, engine, tables)
+            coarser = copy(thinned)
+            coarser.kernel = StridedKernel(fewer, structure, their_plan, engine, strides)
+            yield coarser
+        if not thins:
+            return
+        yield thinned
+
+
+class ThinnedPosterior:
+    """`Posterior` on fewer sources, tilted so that its value and gradient are right on average over the `anchors`.
+
+    anchors is [points, parameters]. With none, or if no thinning is accurate enough at them, this is the posterior
+    itself. If `strided`, sources may also skip nodes; it takes several anchors to show which.
+    """
+
+    def __init__(
+        self,
+        sources: Sources,
+        structure: Structure,
+        prior: Prior,
+        plan: Plan,
+        engine: Engine,
+        anchors: np.ndarray,
+        counts: np.ndarray | None = None,
+        strided: bool = False,
+    ) -> None:
+        self._posterior = whole = Posterior(sources, structure, prior, plan, engine, counts)
+        self._offset, self._tilt = 0.0, np.zeros(anchors.shape[1])
+        exact = None
+        for thinned in _approximations(whole, sources, plan, engine, anchors, strided) if len(anchors) else ():
+            exact = np.array([np.append(*whole(anchor)) for anchor in anchors]) if exact is None else exact
+            with np.errstate(invalid="ignore"):  # an anchor that cannot be evaluated gives NaN, which fails the test
+                errors = exact - [np.append(*thinned(anchor)) for anchor in anchors]
+                # Errors that wave within the posterior's width have slopes that say little, so less tilt may be better.
+                tilts = np.outer([1, 0.5, 0], errors[:, 1:].mean(0))
+                tilt = tilts[(errors[:, 0] - tilts @ anchors.T).std(1).argmin()]
+                remaining = errors[:, 0] - anchors @ tilt
+                if remaining.std() <= _MAX_SCATTER:
+                    self._posterior, self._offset, self._tilt = thinned, float(remaining.mean()), tilt
+                    break
+
+    @property
+    def rows(self) -> np.ndarray:
+        """An entry for each source that is evaluated."""
+        return self._posterior.rows
+
+    @property
+    def evaluations(self) -> int:
+        """Of the gradient, so far."""
+        return self._posterior.evaluations
+
+    def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log density at `free`, and its gradient."""
+        value, gradient = self._posterior(free)
+        return value + self._offset + self._tilt @ free, gradient + self._tilt

@@ -1,0 +1,143 @@
+"""The shortcuts: the colour grid, which sources matter, and which of the grid's nodes each of them needs."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit
+
+from ..cluster.prior import Values
+from ..cluster.structure import Structure
+from ..engine import Engine
+from ..kernels.interface import ClusterKernel, Sources, SourceTerms, Tables
+from ..kernels.layout import TILE
+
+MIN_ODDS = 1e-5  # a source below this enters the likelihood only as a count in its cell
+MIN_NODE_SHARE = 3e-6  # of a source's whole likelihood
+MAX_NODES = 8000
+_STEP_IN_SIGMAS = 1.6  # the midpoint rule's error on a Gaussian is 2 exp(-2 pi^2 / step^2): 1e-3 here
+
+
+def with_enough_nodes(structure: Structure, values: Values, sources: Sources, weights: np.ndarray) -> Structure:
+    """`structure` with nodes closer than the likelihood's width in colour for the better-measured members."""
+    if not len(structure.knots):
+        return structure
+    tables = replace(structure, color_nodes=200).tables(values)
+    likely = weights > 0.3 * weights.max()
+    variances = np.where(
+        np.isnan(sources.photometry[likely]), 1e4, np.einsum("sii->si", sources.photometry_covariance[likely])
+    )
+    slope = np.gradient(tables.track, tables.track[:, 0], axis=0)
+    sharpness = np.sqrt(
+        np.einsum(
+            "ni,ij,nj->n", slope, np.linalg.inv(tables.scatter + np.diag(np.quantile(variances, 0.1, axis=0))), slope
+        )
+    )
+    typical = np.quantile(sharpness, 0.97, weights=np.exp(tables.log_node_weights), method="inverted_cdf")
+    return replace(
+        structure, color_nodes=int(np.clip(np.ptp(structure.knots) * typical / _STEP_IN_SIGMAS, 48, MAX_NODES))
+    )
+
+
+def whole_kernel(sources: Sources, structure: Structure, engine: Engine) -> ClusterKernel:
+    """A kernel with no shortcut: every source at every node."""
+    windows = np.tile([0, structure.color_nodes], (len(sources.cell), 2))
+    return engine.cluster(sources, windows, structure.reddening, structure.binary_offset)
+
+
+def _dust_free(sources: Sources) -> np.ndarray:
+    """The sources whose A_V is known, for which the kernel has a quicker path."""
+    return sources.av_edges[:, -1] - sources.av_edges[:, 0] < 1e-4
+
+
+def alike_together(sources: Sources, structure: Structure) -> np.ndarray:
+    """An order in which neighbours lie near the same part of any sequence, so that the kernel can skip the rest."""
+    light = sources.photometry - np.outer((sources.av_edges[:, 0] + sources.av_edges[:, -1]) / 2, structure.reddening)
+    seen = ~np.isnan(light)
+    light[~seen] = 0
+    bands = ((light - light.sum(0) / seen.sum(0).clip(1)) * seen)[:, 1:]
+    brightness = bands.sum(1) / seen[:, 1:].sum(1).clip(1)
+    kind = 4 * _dust_free(sources) + 2 * seen[:, 0] + seen[:, 1:].any(1)
+    return np.argsort(1000 * kind + np.round(4 * brightness) + light[:, 0] / 20, kind="stable")
+
+
+def _into_tiles(points: np.ndarray) -> np.ndarray:
+    """An order of `points` in which each tile is a leaf of a k-d tree. A kernel spends its time on whole tiles."""
+    order, size = np.arange(len(points)), TILE << (len(points) // TILE).bit_length()
+    while size > TILE and len(points):
+        ordered, starts, branch = (
+            points[order].astype(float),
+            np.arange(0, len(points), size),
+            np.arange(len(points)) // size,
+        )
+        sums, squares = np.add.reduceat(ordered, starts), np.add.reduceat(ordered**2, starts)
+        widest = (squares - sums**2 / np.bincount(branch)[:, None]).argmax(1)
+        place = np.take_along_axis(ordered, widest[branch, None], 1)[:, 0]
+        order, size = order[np.argsort(place + branch * (np.ptp(place) + 1), kind="stable")], size // 2
+    return order
+
+
+class Scanner:
+    """Evaluates every source at every node."""
+
+    def __init__(self, sources: Sources, structure: Structure, engine: Engine) -> None:
+        order = alike_together(sources, structure)
+        self._kernel, self._restore = whole_kernel(sources.take(order), structure, engine), np.argsort(order)
+
+    def __call__(self, tables: Tables) -> SourceTerms:
+        """Each source's terms, in the original order."""
+        return SourceTerms(*(column[self._restore] for column in self._kernel.per_source(tables, MIN_NODE_SHARE)))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Each source's highest odds [sources] and widest windows [sources, 4] over the parameters probed so far."""
+
+    log_odds: np.ndarray
+    windows: np.ndarray
+
+    @classmethod
+    def covering(cls, probes: Iterable["SourceTerms | Plan"]) -> "Plan":
+        """The smallest plan that serves all of `probes`."""
+        plan = None
+        for probe in probes:
+            odds, windows = probe.log_odds, probe.windows.copy()
+            windows.reshape(-1, 2)[windows[:, ::2].ravel() >= windows[:, 1::2].ravel()] = 10**6, 0
+            if plan is not None:
+                odds = np.fmax(odds, plan.log_odds)
+                windows = np.where(
+                    [True, False] * 2, np.minimum(windows, plan.windows), np.maximum(windows, plan.windows)
+                )
+            plan = cls(odds, windows)
+        assert plan is not None
+        return plan
+
+    @property
+    def work(self) -> int:
+        """The nodes in all windows."""
+        return int((self.windows[:, 1::2] - self.windows[:, ::2]).clip(0).sum())
+
+    def take(self, rows: np.ndarray) -> "Plan":
+        """The plan of the sources at `rows`."""
+        return Plan(self.log_odds[rows], self.windows[rows])
+
+    def active(self, sources: Sources) -> np.ndarray:
+        """The rows that matter, ordered so that neighbours in a vector need nearly the same nodes."""
+        rows = np.flatnonzero(self.log_odds > np.log(MIN_ODDS))
+        windows = self.windows[rows]
+        empty = (windows[:, ::2] >= windows[:, 1::2]).repeat(2, 1)
+        # An empty window fits anywhere, so it goes by the source's other one.
+        places = np.where(empty, windows[:, [2, 3, 0, 1]], windows) * ~empty.all(1, keepdims=True)
+        return rows[_into_tiles(np.c_[places, 30 * empty[:, ::2], 4 * MAX_NODES * _dust_free(sources)[rows]])]
+
+    def kernel(self, sources: Sources, structure: Structure, engine: Engine) -> tuple[np.ndarray, ClusterKernel]:
+        """The active rows, and the kernel on them within their windows."""
+        rows = self.active(sources)
+        return rows, engine.cluster(
+            sources.take(rows), self.windows[rows], structure.reddening, structure.binary_offset
+        )
+
+
+def probabilities(terms: SourceTerms) -> np.ndarray:
+    """Each source's membership probability."""
+    return expit(terms.log_odds)

@@ -1,0 +1,1 @@
+"""The likely members as stars: extinction, discs and, with isochrones, ages, masses and the mass function."""

@@ -1,0 +1,1 @@
+"""Plumbing that knows no astronomy: atomic files, helper processes, progress, records and text decoding."""

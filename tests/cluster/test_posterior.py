@@ -1,0 +1,79 @@
+"""The quick numpy posterior against its definition, the Pyro model."""
+
+import numpy as np
+import pyro
+import pytest
+import torch
+from gaia_like import gaia_field
+
+import miectorch
+from miectorch.cluster.design import design
+from miectorch.cluster.prior import Correlations, Fixed, Prior
+from miectorch.cluster.structure import covariances
+from miectorch.engine import Engine
+from miectorch.inference import Model, Posterior, pyro_model, sample_prior
+from miectorch.shortcuts.checks import plan_for, with_nodes
+
+
+def log_jacobian(prior, free):
+    def coordinates(point):  # a simplex has one coordinate fewer than it has weights
+        values = prior.constrain(point)
+        return np.concatenate([values[name].ravel()[: part.stop - part.start] for name, part in prior.parts.items()])
+
+    return np.linalg.slogdet(
+        [(coordinates(free + step) - coordinates(free - step)) / 2e-6 for step in 1e-6 * np.eye(len(free))]
+    )[1]
+
+
+@pytest.mark.parametrize(
+    ("survey", "settings"),
+    [
+        ("dance", {"shared_scatter": True}),
+        ("dance", {"paper": True, "preset": "pleiades-dance", "binaries": "basic"}),
+        ("gaia", {}),
+        ("gaia", {"photometry": False}),
+    ],
+)
+def test_equals_the_pyro_model(survey, settings, simulation):
+    table, member = (
+        gaia_field(members=60, field=60)
+        if survey == "gaia"
+        else (simulation.catalog[:400], simulation.truth["true_member"][:400])
+    )
+    config, engine, rng = miectorch.Config(**settings).resolved(), Engine("torch"), np.random.default_rng(0)
+    catalog = miectorch.read_catalog(table, config)
+    structure, prior, start = design(catalog, np.array(member, float), catalog.av_max / 2, config)
+    model = with_nodes(Model(catalog.features, None, structure, prior, None), 40)
+    sources = model.sources(catalog, engine, (np.full(len(catalog), -7.0), np.full(len(catalog), -2.0)))
+    center = prior.unconstrain(start)
+    points = center + 0.03 * rng.normal(size=(3, len(center)))
+    posterior = Posterior(sources, model.structure, prior, plan_for(model, sources, engine, points), engine)
+
+    def by_pyro(free):
+        values = {
+            name: torch.tensor(value)
+            for name, value in prior.constrain(free).items()
+            if not isinstance(prior.blocks[name], Fixed)
+        }
+        return pyro.poutine.trace(pyro.condition(pyro_model, values)).get_trace(
+            posterior
+        ).log_prob_sum().item() + log_jacobian(prior, free)
+
+    assert np.ptp([posterior(point)[0] - by_pyro(point) for point in points]) < 1e-4
+    for part in prior.parts.values():
+        step = np.zeros(len(center))
+        step[part] = 1e-5 * rng.normal(size=part.stop - part.start)
+        assert posterior(points[0])[1] @ step == pytest.approx(
+            (posterior(points[0] + step)[0] - posterior(points[0] - step)[0]) / 2, rel=1e-4, abs=1e-9
+        )
+
+
+def test_correlations_are_uniform():
+    torch.manual_seed(0)
+    partial = sample_prior(Prior({"c": Correlations.uniform(20_000, 3)}))["c"].numpy()
+    found = covariances(np.ones((20_000, 3)), partial)[0][:, [0, 0, 1], [1, 2, 2]]
+    cube = np.random.default_rng(0).uniform(-1, 1, (60_000, 3))
+    expected = cube[1 + 2 * cube.prod(1) - (cube**2).sum(1) > 0]
+    np.testing.assert_allclose(
+        np.quantile(found, [0.1, 0.3, 0.8], axis=0), np.quantile(expected, [0.1, 0.3, 0.8], axis=0), atol=0.02
+    )
