@@ -1,13 +1,9 @@
 """The one description of a fit. Flags, TOML files and keyword arguments all fill it."""
 
-import difflib
 import math
-import numbers
 import os
 import tomllib
-import types
-import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -15,6 +11,8 @@ from typing import Any, Literal
 import tomli_w
 
 from .errors import InputError
+from .support.records import to_plain
+from .support.settings import check_range, convert, describe, suggestion
 from .support.textfile import decode
 
 ADDITIONS = (
@@ -27,8 +25,23 @@ ADDITIONS = (
     "color_basis",
     "parallax",
     "physical_widths",
+    "space_motion",
+    "radial_velocity",
+    "measure_extinction",
+    "discs",
+    "gaia_law",
+    "gaia_quality",
 )
 """The switches that `paper` turns off."""
+
+READING, MODEL, STARS, COMPUTING = GROUPS = (
+    "reading the catalogue",
+    "the model",
+    "extinction, discs, ages and masses",
+    "sampling and computing",
+)
+EXCLUSIVE = (("center", "members"), ("av_max", "extinction_map"))
+PATHS = ("members", "extinction_map", "isochrones")
 
 CLASSIFY_SETTINGS = (
     "columns",
@@ -37,6 +50,9 @@ CLASSIFY_SETTINGS = (
     "extinction_map",
     "map_scale",
     "map_frame",
+    "map_column",
+    "table",
+    "parallax_offset",
     "astrometric_error_floor",
     "photometric_error_floor",
     "threshold",
@@ -47,29 +63,41 @@ CLASSIFY_SETTINGS = (
 """What may differ from the fit when it classifies another catalogue."""
 
 
-def _setting(default: Any, help: str, low: float | None = None, high: float = math.inf, reading: bool = False) -> Any:
-    metadata = {"help": help, "range": None if low is None else (low, high), "reading": reading}
+def _setting(default: Any, help: str, low: float | None = None, high: float = math.inf, group: str = MODEL) -> Any:
+    metadata = {"help": help, "range": None if low is None else (low, high), "group": group}
     if isinstance(default, dict):
         return field(default_factory=dict, metadata=metadata)
     return field(default=default, metadata=metadata)
 
 
 def _reading(default: Any, help: str, low: float | None = None, high: float = math.inf) -> Any:
-    return _setting(default, help, low, high, reading=True)
+    return _setting(default, help, low, high, READING)
+
+
+def _stars(default: Any, help: str, low: float | None = None, high: float = math.inf) -> Any:
+    return _setting(default, help, low, high, STARS)
+
+
+def _computing(default: Any, help: str, low: float | None = None, high: float = math.inf) -> Any:
+    return _setting(default, help, low, high, COMPUTING)
 
 
 @dataclass(frozen=True)
 class Config:
     """Every setting of a fit; None means "choose from the data". Each field's `help` metadata describes it."""
 
-    color: str | None = _reading(None, "colour as BLUE-RED, such as i-K (default: the widest well-observed one)")
+    color: str | None = _reading(
+        None, "colour as BLUE-RED, such as i-K (default: BP-RP, or the widest well-observed one)"
+    )
     bands: tuple[str, ...] | None = _reading(None, "magnitudes to model, such as Y,J,H,K (default: the best observed)")
     columns: dict[str, str] = _reading({}, "the column for a role, such as pmra=mu_x, K=Kmag3 or K_error=dK")
     wavelengths: dict[str, float] = _reading({}, "a band's effective wavelength in angstrom, such as F814W=8040", 1)
     extinction_ratios: dict[str, float] = _reading({}, "a band's A/A_V, such as I1=0.06, in place of the law's", 0, 20)
     parallax: bool = _reading(True, "model the parallax, if the catalogue has one")
     photometry: bool = _reading(True, "model the photometry, if the catalogue has a colour")
-    av_max: float | str | None = _reading(None, "upper limit on A_V: a column or a number (default: column av_max)", 0)
+    av_max: float | str | None = _reading(
+        None, "upper limit on A_V: a column or a number (default: column av_max); 0 assumes no dust", 0
+    )
     av_min: float | str | None = _reading(None, "lower limit on A_V: a column or a number (default: av_min, or 0)", 0)
     rv: float = _reading(3.1, "R_V of the Cardelli extinction law", 1, 10)
     extinction_map: str | Callable | None = _reading(None, "FITS image or HEALPix map that gives av_max")
@@ -78,7 +106,9 @@ class Config:
     astrometric_error_floor: float = _reading(0.0, "added in quadrature to astrometric errors, mas/yr and mas", 0)
     photometric_error_floor: float = _reading(0.0, "added in quadrature to magnitude errors, mag", 0)
 
-    center: tuple[float, float] | None = _setting(None, "the cluster's pmra and pmdec in mas/yr (default: search)")
+    center: tuple[float, float] | tuple[tuple[float, float], ...] | None = _setting(
+        None, "a population's pmra and pmdec in mas/yr; repeat for several (default: search)"
+    )
     members: str | None = _setting(None, "a table or list of the ids of known members, to start from")
     preset: Literal["pleiades-dance"] | None = _setting(None, "use the paper's priors, knots and features")
     paper: bool = _setting(False, "fit the paper's model: switch off all that miectorch adds to it")
@@ -87,12 +117,16 @@ class Config:
     source_prior: bool = _setting(True, "let the membership prior depend on av_max, sky position and having a colour")
     sky: bool = _setting(True, "let the membership prior depend on the distance from the cluster's centre")
     off_sequence: bool = _setting(True, "allow members off the sequence: giants, white dwarfs, discs, bad photometry")
-    shared_scatter: bool = _setting(False, "fit a scatter that moves all of a member's magnitudes together")
+    shared_scatter: bool | None = _setting(
+        None, "fit a scatter that moves all of a member's magnitudes together (default: if the sequence is thick)"
+    )
     av_excess: bool = _setting(True, "let a fitted share of the members be more extincted than av_max")
     color_basis: bool = _setting(True, "model the colours by many fixed Gaussians, not by a few free ones")
     physical_widths: bool = _setting(True, "limit the cluster's widths: in km/s and pc, or else by its seeds'")
-    velocity_dispersion: float = _setting(1.5, "soft limit on the cluster's velocity dispersion, km/s", 1e-3)
-    depth: float = _setting(6.0, "soft limit on the cluster's depth (one sigma), pc", 1e-3)
+    velocity_dispersion: float | None = _setting(
+        None, "soft limit on the velocity dispersion, km/s (default: follows the cluster)", 1e-3
+    )
+    depth: float | None = _setting(None, "soft limit on the depth (one sigma), pc (default: follows the cluster)", 1e-3)
     binaries: Literal["simplified", "basic"] = _setting("simplified", "basic gives binaries their own astrometry")
     informative_prior: bool = _setting(False, "use the paper's informative astrometric prior for the Pleiades")
     av_steps: int | None = _setting(None, "sum over this many extinctions, as the paper's 20; very slow", 1, 1000)
@@ -104,35 +138,73 @@ class Config:
     field_sample: int | None = _setting(None, "most sources on which BIC chooses the field's size (default: all)", 100)
     threshold: float | None = _setting(None, "probability that makes a member (default: 0.5; 0.68 with paper)", 0, 1)
 
-    method: Literal["nuts", "laplace"] = _setting("nuts", "nuts samples the posterior; laplace approximates it, faster")
-    thorough: bool = _setting(False, "run four chains to R-hat 1.01 and ESS 400, for publishing parameters")
-    chains: int | None = _setting(None, "NUTS chains (default: 2, or 4 when thorough)", 2, 256)
-    max_draws: int | None = _setting(None, "cap on draws per chain (default: 2000, or 5000 when thorough)", 8)
-    seed: int = _setting(0, "seed of every random choice", 0, 2**63 - 1)
-    device: Literal["cpu", "cuda"] | None = _setting(None, "where to compute (default: a GPU if there is one)")
-    backend: Literal["cpu-kernel", "triton", "torch"] | None = _setting(
+    method: Literal["nuts", "laplace"] = _computing(
+        "nuts", "nuts samples the posterior; laplace approximates it, faster"
+    )
+    thorough: bool = _computing(False, "run four chains to R-hat 1.01 and ESS 400, for publishing parameters")
+    chains: int | None = _computing(None, "NUTS chains (default: 2, or 4 when thorough)", 2, 256)
+    max_draws: int | None = _computing(None, "cap on draws per chain (default: 2000, or 5000 when thorough)", 8)
+    seed: int = _computing(0, "seed of every random choice", 0, 2**63 - 1)
+    device: Literal["cpu", "cuda"] | None = _computing(None, "where to compute (default: a GPU if there is one)")
+    backend: Literal["cpu-kernel", "triton", "torch"] | None = _computing(
         None, "back end (default: the device's fastest)"
     )
-    threads: int | None = _setting(None, "most CPU threads to use (default: all that this process may)", 1)
-    split: Literal["auto", "sources", "chains"] = _setting("auto", "what torchrun's ranks share out while sampling")
+    threads: int | None = _computing(None, "most CPU threads to use (default: all that this process may)", 1)
+    split: Literal["auto", "sources", "chains"] = _computing("auto", "what torchrun's ranks share out while sampling")
+
+    # New settings go last, so that the others keep their places as arguments.
+    populations: int | Literal["auto"] = _setting(
+        1, "how many populations to fit, or auto for as many as the data support", 1, 12
+    )
+    space_motion: bool = _setting(True, "give each population one velocity in space, not one proper motion")
+    radial_velocity: bool = _reading(True, "use radial velocities, if the catalogue has them")
+    parallax_offset: float | str | None = _reading(
+        None, "subtracted from each parallax: a column, or a number in mas", -5, 5
+    )
+    gaia_quality: bool = _reading(
+        True, "distrust Gaia's BP beyond 20.3 mag, and widen the errors where RUWE exceeds 1.4"
+    )
+    table: int | str | None = _reading(None, "the table of a file that has several: its name, or its number from 1", 1)
+    map_column: str | None = _reading(None, "the column of a HEALPix map (default: its A_V or E(B-V))")
+    measure_extinction: bool = _stars(True, "fit the members' extinction from their colours, and its distribution")
+    gaia_law: bool = _reading(True, "let Gaia's extinction ratios depend on the star's colour and on A_V")
+    discs: bool = _stars(True, "allow an infrared excess in a fitted share of the members")
+    isochrones: str | None = _stars(None, "a file or folder of isochrones, for ages, masses and the mass function")
+    metallicity: float | None = _stars(
+        None, "[M/H], where the isochrones have several (default: the nearest to solar)", -5, 2
+    )
+    distance: float | None = _stars(None, "the distance in pc, for ages without a parallax", 1, 1e7)
+    magnitude_limits: dict[str, float] = _stars(
+        {}, "where a band is half complete, such as G=20.5 (default: from the counts)", -5, 40
+    )
 
     def __post_init__(self) -> None:
         for spec in fields(self):
             given = getattr(self, spec.name)
             try:
-                value = _convert(given, spec.type)
+                value = convert(given, spec.type)
             except (TypeError, ValueError):
                 raise InputError(f"Setting {spec.name} cannot be {given!r}: it takes {describe(spec.type)}.") from None
-            _check_range(spec.name, value, spec.metadata["range"])
+            check_range(spec.name, value, spec.metadata["range"])
             object.__setattr__(self, spec.name, value)
-        for first, second in (("center", "members"), ("av_max", "extinction_map")):
+        for first, second in EXCLUSIVE:
             if getattr(self, first) is not None and getattr(self, second) is not None:
                 raise InputError(f"Give {first} or {second}, not both.")
+        if isinstance(self.populations, int) and 1 < self.populations < len(self.centers):
+            raise InputError(f"There are {len(self.centers)} centres, but populations is {self.populations}.")
         if self.knots is not None and (len(self.knots) < 2 or any(b <= a for a, b in zip(self.knots, self.knots[1:]))):
             raise InputError("Setting knots needs at least two colours, in increasing order.")
 
+    @property
+    def centers(self) -> list[tuple[float, float]]:
+        """`center` as a list of pairs: none, one or several."""
+        given: Any = self.center or ()
+        return [given] if given and isinstance(given[0], float) else list(given)
+
     def updated(self, **settings: Any) -> "Config":
         """A copy with `settings` changed. An unknown name is an InputError that suggests the nearest."""
+        if "magnitude_limit" in settings:  # the flag's own spelling
+            settings["magnitude_limits"] = settings.pop("magnitude_limit")
         names = [spec.name for spec in fields(self)]
         for name in settings:
             if name not in names:
@@ -153,13 +225,13 @@ class Config:
 
     def reading(self) -> dict[str, Any]:
         """The settings that decide how a catalogue is read."""
-        return {spec.name: getattr(self, spec.name) for spec in fields(self) if spec.metadata["reading"]}
+        return {spec.name: getattr(self, spec.name) for spec in fields(self) if spec.metadata["group"] == READING}
 
     def to_dict(self) -> dict[str, Any]:
         """The settings that are set, as plain values. A map given as a function cannot be written, and is left out."""
         values = {spec.name: getattr(self, spec.name) for spec in fields(self)}
         plain = {name: value for name, value in values.items() if value is not None and not callable(value)}
-        return {name: list(value) if isinstance(value, tuple) else value for name, value in plain.items()}
+        return to_plain(plain)
 
     def to_toml(self) -> str:
         """The text of a file that `from_toml` reads back."""
@@ -174,71 +246,7 @@ class Config:
             raise InputError(f"Cannot read the config {path}: {error.strerror}.") from None
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"The config {path} is not valid TOML: {error}.") from None
-        for name in ("members", "extinction_map"):
+        for name in PATHS:
             if isinstance(settings.get(name), str):
                 settings[name] = str(Path(path).parent / Path(settings[name]).expanduser())
         return cls().updated(**settings)
-
-
-def suggestion(name: str, known: typing.Iterable[str]) -> str:
-    """' Did you mean ...?' with the nearest of `known`, or nothing."""
-    folded = {each.lower(): each for each in known}
-    nearest = difflib.get_close_matches(name.lower(), folded, n=1, cutoff=0.5)
-    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
-
-
-def alternatives(kind: Any) -> list[Any]:
-    """The members of a union type, without None."""
-    members = typing.get_args(kind) if typing.get_origin(kind) in (typing.Union, types.UnionType) else (kind,)
-    return [member for member in members if member is not type(None)]
-
-
-def describe(kind: Any) -> str:
-    """A setting's type in words."""
-    words = {bool: "true or false", int: "a whole number", float: "a number", str: "text", Callable: "a function"}
-    parts: list[str] = []
-    for member in alternatives(kind):
-        origin, inner = typing.get_origin(member), typing.get_args(member)
-        if origin is Literal:
-            parts += inner
-        elif origin is tuple:
-            parts.append(f"{'a list' if inner[-1] is ... else 'a pair'}, each {words[inner[0]]}")
-        else:
-            parts.append(f"a table of names, each with {words[inner[1]]}" if origin is dict else words[member])
-    return " or ".join(parts)
-
-
-def _convert(value: Any, kind: Any) -> Any:
-    origin, inner = typing.get_origin(kind), typing.get_args(kind)
-    if origin in (typing.Union, types.UnionType):
-        for member in inner:
-            try:
-                return _convert(value, member)
-            except (TypeError, ValueError):
-                continue
-    elif origin is tuple:
-        items = [item.strip() for item in value.split(",") if item.strip()] if isinstance(value, str) else list(value)
-        if inner[-1] is ... or len(items) == len(inner):
-            return tuple(_convert(item, inner[0]) for item in items)
-    elif origin is dict:
-        if isinstance(value, Mapping):
-            return {str(key): _convert(item, inner[1]) for key, item in value.items()}
-    elif origin is Literal:
-        if value in inner:
-            return value
-    elif kind in (int, float):
-        numeric = isinstance(value, (str, numbers.Real)) and not isinstance(value, bool)
-        if numeric and math.isfinite(float(value)) and (kind is float or float(value).is_integer()):
-            return kind(value)
-    elif kind is str and isinstance(value, os.PathLike):
-        return os.fspath(value)
-    elif isinstance(value, kind):
-        return str(value) if kind is str else value
-    raise ValueError
-
-
-def _check_range(name: str, value: Any, limits: tuple[float, float] | None) -> None:
-    for number in value.values() if isinstance(value, dict) else [value]:
-        if limits and isinstance(number, (int, float)) and not limits[0] <= number <= limits[1]:
-            bound = f"at least {limits[0]:g}" if number < limits[0] else f"at most {limits[1]:g}"
-            raise InputError(f"Setting {name} must be {bound}, not {number}.")

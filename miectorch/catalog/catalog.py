@@ -9,7 +9,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..config import Config
-from .columns.names import ASTROMETRY, CORRELATIONS
+from .columns.vocabulary import CORRELATIONS, KINEMATICS
 
 MIN_SOURCES = 30
 
@@ -17,11 +17,20 @@ MIN_SOURCES = 30
 def unit_of(name: str) -> str | None:
     """The unit of a catalogue column or a feature."""
     stem = name.removesuffix("_error")
-    if stem == "id" or stem in CORRELATIONS:
+    if stem in ("id", "mass_ratio") or stem in CORRELATIONS:
         return None
-    return {"pmra": "mas/yr", "pmdec": "mas/yr", "parallax": "mas"}.get(
-        stem, "deg" if stem in ("ra", "dec", "sky_x", "sky_y") else "mag"
-    )
+    return {
+        "pmra": "mas/yr",
+        "pmdec": "mas/yr",
+        "parallax": "mas",
+        "radial_velocity": "km/s",
+        "pml": "mas/yr",
+        "pmb": "mas/yr",
+        "distance": "pc",
+        "distance_std": "pc",
+        "mass": "solMass",
+        "mass_std": "solMass",
+    }.get(stem, "deg" if stem in ("ra", "dec", "sky_x", "sky_y") else "mag")
 
 
 @dataclass(frozen=True)
@@ -60,6 +69,7 @@ class Catalog:
     warnings: tuple[str, ...] = ()  # what is wrong with the data
     source: Any = None  # the path or table that it came from
     av_max_default: float | None = None  # mag; a fit's `av_max_fallback`, when classifying with that fit
+    left_out: dict[str, str] = field(default_factory=dict)  # input columns that look useful, and why they are not used
 
     def __len__(self) -> int:
         return len(self.data["id"])
@@ -111,7 +121,7 @@ class Catalog:
     @property
     def bands(self) -> list[str]:
         """Every band that was read, modelled or not."""
-        return [name for name in self.data if f"{name}_error" in self.data and name not in (*ASTROMETRY, "color")]
+        return [name for name in self.data if f"{name}_error" in self.data and name not in (*KINEMATICS, "color")]
 
     @cached_property
     def reference_band(self) -> int:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from .catalog import Catalog, unit_of
-from .columns.names import CORRELATIONS
 
 
 def _origin(catalog: Catalog, name: str) -> str:
@@ -14,6 +13,9 @@ def _origin(catalog: Catalog, name: str) -> str:
     for candidate in (role, f"{stem}_flux_over_error", f"{stem}_flux_error"):
         if candidate in columns:
             return columns[candidate].strip()
+    parts = {"ra": "ra_h", "dec": "dec_d", "pmra": "pml", "pmdec": "pmb", "pmra_pmdec_corr": "pml"}
+    if parts.get(stem) in columns:
+        return f"(from {columns[parts[stem]].strip()} and others)"
     if name == "id":
         return "(row number)"
     return (
@@ -37,6 +39,7 @@ def describe_choices(catalog: Catalog) -> str:
             "sky_x",
             "sky_y",
             *features.astrometry,
+            "radial_velocity",
             *features.photometry,
             "av_min",
             "av_max",
@@ -56,7 +59,7 @@ def describe_choices(catalog: Catalog) -> str:
 
 
 def describe_columns(catalog: Catalog) -> str:
-    """A table of every role: its column, its range and the share that is missing."""
+    """A table of every role: its column, its range and the share that is missing; then the columns left out."""
     rows = [("role", "column", "min", "max", "unit", "missing")]
     for name, values in catalog.data.items():
         if name == "id":
@@ -64,7 +67,9 @@ def describe_columns(catalog: Catalog) -> str:
             continue
         seen = values[np.isfinite(values)]
         low, high = (f"{pick(seen):.5g}" if len(seen) else "" for pick in (np.min, np.max))
-        origin = catalog.columns[name].strip() if name in CORRELATIONS else _origin(catalog, name)
+        origin = _origin(catalog, name)
         rows.append((name, origin, low, high, unit_of(name) or "", f"{1 - len(seen) / max(len(values), 1):.1%}"))
     widths = [max(map(len, column)) for column in zip(*rows)]
-    return "\n".join("  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows)
+    lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]
+    left_out = [f"  {name.strip()}: {reason}." for name, reason in catalog.left_out.items()]
+    return "\n".join(lines + ["", "Left out:"] * bool(left_out) + left_out)

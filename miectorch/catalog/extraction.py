@@ -1,17 +1,22 @@
 """Turns the columns of a table into checked arrays in standard units, by the rules in docs/input.md."""
 
 import re
+from functools import cached_property
 
 import numpy as np
 
 from ..config import Config
 from ..errors import InputError
 from .catalog import unit_of
-from .columns.names import ASTROMETRY, CORRELATIONS, Roles, split_unit
+from .columns.header import Roles
+from .columns.vocabulary import ASTROMETRY, CORRELATIONS, GALACTIC_MOTION, QUALITY_FLAGS, split_unit
 from .formats.cells import to_numbers, unit_factor
 from .formats.rawtable import RawTable
 
-ASSUMED_ERRORS = {"pmra": 0.3, "pmdec": 0.3, "parallax": 0.3}
+ASSUMED_ERRORS = {"pmra": 0.3, "pmdec": 0.3, "parallax": 0.3, "pml": 0.3, "pmb": 0.3, "radial_velocity": 2.0}
+MAX_RUWE = 1.4  # above it a single star fits Gaia's measurements poorly
+_FASTEST = 600.0  # km/s; a catalogue whose typical star is faster is in m/s
+_LIMITS_HAVE_NO_ERROR = ("W1", "W2", "W3", "W4")
 ASSUMED_MAGNITUDE_ERROR = 0.02
 MAX_AV = 1000.0
 _MAG_PER_FLUX = 2.5 / np.log(10)
@@ -50,8 +55,12 @@ class Extractor:
         """The column of `role` in `unit`. With no unit of its own, it has that of the role `unit_from`."""
         name = self.columns[role]
         where, hours = f"Column {name.strip()!r} of {self.table.name}", {"ra": 15.0, "dec": 1.0}.get(role)
-        cells = self.table.column(name, self.rows)
-        values, in_degrees = to_numbers(*cells, where, self.table.decimal_comma, hours, self.rows.start)
+        cells, mask = self.table.column(name, self.rows)
+        if unit == "mag" and cells.dtype.kind in "UT":
+            limits = np.strings.startswith(cells, ">") | np.strings.startswith(cells, "<")
+            self.report(limits, f"an upper limit in {name.strip()}", "counted as missing", serious=False)
+            mask = mask | limits
+        values, in_degrees = to_numbers(cells, mask, where, self.table.decimal_comma, hours, self.rows.start)
         stated = self._unit(role) or (self._unit(unit_from) if unit_from else None)
         if unit is None or in_degrees:
             return values
@@ -60,7 +69,11 @@ class Extractor:
             self.warnings.append(f"{where} has the unknown unit {stated!r}; assumed {unit}.")
         elif factor != 1:
             self.notes.append(f"Converted {name.strip()} from {stated} to {unit}.")
-            return np.where(_is_fill(values), values, values * factor)
+            return np.where(
+                _is_fill(values) & (np.abs(values * factor) > _FASTEST if unit == "km/s" else True),
+                values,
+                values * factor,
+            )
         return values
 
     def _unit(self, role: str) -> str | None:
@@ -75,17 +88,43 @@ class Extractor:
             ids = text_ids(np.where(mask, "", ids.astype("T")))
         if ids.dtype.kind == "f":
             self.report(np.abs(ids) > 2**53, "an id stored as a rounded float", "kept, but digits are already lost")
-        elif ids.dtype.kind == "U" and len(ids) and re.fullmatch(r"\d[.,]\d+[eE]\+\d+", ids[0]):
+        elif ids.dtype.kind == "U" and len(ids) and re.fullmatch(r"\d[.,]\d+[eE]\+?\d+|\d{16,}[.,]0*", ids[0]):
             self.warnings.append(
-                f"Ids such as {ids[0]} were rounded by a spreadsheet; kept, but their digits are lost."
+                f"Ids such as {ids[0]} have been floating-point numbers, which rounds them; kept, but their last digits may be lost."
             )
         repeated = np.ones(len(ids), bool)
         repeated[np.unique(ids, return_index=True)[1]] = False
         self.report(repeated & (ids != ""), "the id of an earlier row", "all are kept, as separate sources")
         return ids.astype(ids.dtype.newbyteorder("="))
 
+    def _text(self, role: str) -> np.ndarray:
+        cells, mask = self.table.column(self.columns[role], self.rows)
+        return np.where(mask, "", np.strings.strip(cells.astype("T")))
+
+    def _sexagesimal(self, whole: str, minutes: str, seconds: str, sign: str = "") -> np.ndarray:
+        size = np.abs(self.numbers(whole)) + self.numbers(minutes) / 60
+        size += np.nan_to_num(self.numbers(seconds)) / 3600 if seconds in self.columns else 0
+        signs = np.strings.replace(self._text(sign if sign in self.columns else whole), "\u2212", "-")
+        return np.where(np.strings.startswith(signs, "-"), -size, size)
+
+    def _upper_limits(self, band: str) -> np.ndarray:
+        """By the band's own flag, or by the U of 2MASS's and WISE's quality letters."""
+        limits = np.zeros(self.count, bool)
+        if f"{band}_limit" in self.columns:
+            limits |= np.isin(self._text(f"{band}_limit").astype("U2"), ("<", ">", "<=", ">=", "1"))
+        for length, bands in QUALITY_FLAGS.items():
+            place = next((index for index, names in enumerate(bands) if band in names.split()), None)
+            if place is not None and f"quality_{length}" in self.columns:
+                limits |= np.strings.find(self._text(f"quality_{length}"), "U", place, place + 1) >= 0
+        return limits
+
     def positions(self) -> dict[str, np.ndarray]:
         """ra and dec, or else offsets on the sky, in degrees."""
+        if "ra_h" in self.columns:
+            return {
+                "ra": 15 * self._sexagesimal("ra_h", "ra_m", "ra_s"),
+                "dec": self._sexagesimal("dec_d", "dec_m", "dec_s", "dec_sign"),
+            }
         for pair in (("ra", "dec"), ("sky_x", "sky_y")):
             if all(role in self.columns for role in pair):
                 x, y = (self.numbers(role, "deg") for role in pair)
@@ -94,7 +133,8 @@ class Extractor:
                 return {role: np.where(outside, np.nan, values) for role, values in zip(pair, (x, y))}
         return {}
 
-    def _errors(self, role: str, unit: str) -> np.ndarray | None:
+    def errors(self, role: str, unit: str) -> np.ndarray | None:
+        """The errors as the table gives them, or from its fluxes."""
         if f"{role}_error" in self.columns:
             return self.numbers(f"{role}_error", unit, unit_from=role)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -104,18 +144,54 @@ class Extractor:
                 return _MAG_PER_FLUX * self.numbers(f"{role}_flux_error") / self.numbers(f"{role}_flux")
         return None
 
-    def measurement(self, role: str, assumed: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def _in_metres(self, role: str) -> bool:
+        first = self.table.sample(self.columns[role])  # so that every piece of a table is read alike
+        speeds = np.zeros(0) if first is None else np.abs(first[np.isfinite(first) & (first != 0)])
+        speeds = speeds[~_is_fill(speeds) | (speeds > 2e4) & (speeds < 9e5) & (speeds % 10_000 < 9999)]
+        return bool(len(speeds) and np.median(speeds) > _FASTEST)
+
+    def _zero_fill(self, role: str, values: np.ndarray, errors: np.ndarray | None) -> np.ndarray:
+        """Zeros that stand for a missing value: with an error of zero, or where no real value could be."""
+        unmeasured = (values == 0) & (True if errors is None else ~(errors > 0))
+        if role in ("pmra", "pmdec", "parallax") and errors is None:
+            others = [self.numbers(each) == 0 for each in ("pmra", "pmdec") if each in self.columns]
+            return unmeasured & np.all(others, 0)
+        if role in ASSUMED_ERRORS or "-" in role:
+            return unmeasured & (errors is not None or role == "radial_velocity")
+        return (values == 0) & (unmeasured | ~((np.abs(values) < 3) & (values != 0)).any())
+
+    @cached_property
+    def _widening(self) -> np.ndarray | float:
+        if "ruwe" not in self.columns:
+            return 1.0
+        ruwe = self.numbers("ruwe")
+        poor = (ruwe > MAX_RUWE) & ~_is_99(ruwe) & ~_is_fill(ruwe)
+        self.report(poor, f"a RUWE above {MAX_RUWE}", "their astrometric errors are multiplied by it", serious=False)
+        return np.where(poor, ruwe, 1)
+
+    def measurement(
+        self, role: str, assumed: float | None = None, errors: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Values and errors of an astrometric feature, a band or a ready-made colour; both NaN where missing."""
-        moving, name = role in ASTROMETRY, self.columns[role].strip()
+        moving, name = role in ASSUMED_ERRORS, self.columns[role].strip()
         unit = str(unit_of(role))
-        values, errors = self.numbers(role, unit), self._errors(role, unit)
+        values, errors = self.numbers(role, unit), self.errors(role, unit) if errors is None else errors
+        if role == "radial_velocity" and not self._unit(role) and self._in_metres(role):
+            self.warnings.append(f"Column {name!r} has no unit, and its values are too large for km/s; assumed m/s.")
+            values, errors = np.where(values == -9999, np.nan, values) / 1000, None if errors is None else errors / 1000
         sentinel = _is_fill(values) if moving else (np.abs(values) > 50) | (np.abs(values + 9.99) < 0.011)
         if errors is not None:
             filled = _is_99(errors) | (_is_fill(errors) & np.isfinite(errors))
             sentinel |= filled & _is_99(values) & (role == "parallax")
             errors = np.where(filled, np.nan, errors)
-        self.report(sentinel, f"a sentinel such as 99 or -9999 in {name}", "counted as missing", serious=False)
+        sentinel |= self._zero_fill(role, values, errors)
+        self.report(sentinel, f"a sentinel such as 0, 99 or -9999 in {name}", "counted as missing", serious=False)
         values[sentinel] = np.nan
+        if not moving:
+            blank = errors is not None and role in _LIMITS_HAVE_NO_ERROR and not np.isfinite(errors).any()
+            limits = np.isfinite(values) & (self._upper_limits(role) | blank)
+            self.report(limits, f"an upper limit in {name}", "counted as missing", serious=False)
+            values[limits] = np.nan
         seen = np.isfinite(values)
 
         if errors is None or not (np.isfinite(errors) & (errors > 0) & seen).any():
@@ -141,7 +217,13 @@ class Extractor:
         elif blank.any():
             self.report(blank, f"{name} without an error", "taken as an upper limit, so missing", serious=False)
         seen &= ~impossible & ~np.isnan(errors)
-        floor = self.config.astrometric_error_floor if moving else self.config.photometric_error_floor
+        floor = (
+            self.config.astrometric_error_floor * (role != "radial_velocity")
+            if moving
+            else self.config.photometric_error_floor
+        )
+        if role in (*ASTROMETRY, *GALACTIC_MOTION):
+            errors = errors * self._widening
         return np.where(seen, values, np.nan), np.where(seen, np.hypot(errors, floor), np.nan)
 
     def correlations(self) -> dict[str, np.ndarray]:

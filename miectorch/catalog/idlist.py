@@ -7,27 +7,46 @@ import numpy as np
 from ..config import Config
 from ..errors import InputError
 from ..support.textfile import decode
-from .columns.names import SOURCES, Roles, assign_roles
+from .columns.header import Roles
+from .columns.names import id_column
+from .columns.vocabulary import SOURCES, fold
 from .extraction import Extractor
-from .formats.files import open_table
+from .formats.files import open_table, unpacked
+from .formats.rawtable import RawTable
 
-_FLAGS = ("member", "true_member", "p_member")
+_FLAGS = ("member", "truemember", "pmember")
+_GROUPS = ("population", "truepopulation")
 
 
-def read_member_ids(path: Path, id_column: str | None = None) -> np.ndarray:
-    """The ids as text. If the table has a column `member` or `p_member`, only those of the rows above 0.5."""
+def ids_of(table: RawTable, column: str) -> np.ndarray:
+    """A column of ids as text."""
+    return Extractor(table, Roles({"id": column}), Config()).ids().astype(str)
+
+
+def read_members(path: Path, usual_column: str | None = None) -> list[np.ndarray]:
+    """The ids as text, for each value of the column `population` if there is one. A population of 0 is the field.
+
+    If the table has a column `member` or `p_member`, only the rows above 0.5 count.
+    """
+    if not path.is_file():
+        raise InputError(f"The member list {path} does not exist.")
     try:
         table = open_table(path, SOURCES)
-        column = (
-            id_column if id_column in table.columns else assign_roles(list(table.columns), Config()).columns.get("id")
-        )
-    except InputError:
-        if not path.is_file():
-            raise
-        column = None
+        column = usual_column if usual_column in table.columns else id_column(table)
+    except InputError as error:
+        table, column, refusal = RawTable(str(path), {}, 0), None, error
     if column is None:
-        lines = [line.strip(' \t"') for line in decode(path.read_bytes(), str(path))[0].splitlines()]
-        return np.array([line for line in lines if line and not line.startswith("#")], str)
-    ids = Extractor(table, Roles({"id": column}), Config()).ids().astype(str)
-    flag = next((name for name in _FLAGS if name in table.columns), None)
-    return ids if flag is None else ids[table.truth_values(flag)]
+        lines = [line.strip(' \t",;') for line in decode(unpacked(path), str(path))[0].splitlines()]
+        lines = [line for line in lines if line and not line.startswith("#")]
+        if sum(any(mark in line for mark in ",;\t|") for line in lines) > len(lines) / 2:
+            raise refusal if not table.columns else InputError(f"{path} has no column of ids. Call it id or source_id.")
+        return [np.array(lines, str)]
+    named = {fold(name): name for name in table.columns}
+    flag, group = (next((named[key] for key in keys if key in named), None) for keys in (_FLAGS, _GROUPS))
+    ids, kept = ids_of(table, column), np.ones(table.rows, bool) if flag is None else table.truth_values(flag)
+    if group is None:
+        return [ids[kept]]
+    labels = np.strings.strip(ids_of(table, group))
+    return [ids[kept & (labels == each)] for each in np.unique(labels[kept]) if each not in ("", "0", "0.0")] or [
+        ids[:0]
+    ]

@@ -8,7 +8,7 @@ from typing import Any
 from .. import __version__
 from ..config import CLASSIFY_SETTINGS
 from . import commands
-from .settings import GROUPS, add_settings
+from .settings import GROUPED, add_settings
 
 _CATALOG = "a table of sources with proper motions: CSV or other text, FITS, VOTable, ECSV, Parquet or HDF5"
 _RUN = "a folder that `miectorch fit` wrote"
@@ -35,7 +35,7 @@ def _reads_catalog(parser: argparse.ArgumentParser, groups: list[str]) -> None:
         "--config", metavar="FILE.toml", help="settings, named as the flags are but with underscores; flags win"
     )
     for title in groups:
-        add_settings(parser, title, GROUPS[title])
+        add_settings(parser, title, GROUPED[title])
 
 
 def _add_simulate(top: Any) -> None:
@@ -128,7 +128,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="continue an interrupted fit in --out, with the same catalogue and settings",
     )
     fit.add_argument("--overwrite", action="store_true", help="replace a run that is already in --out")
-    _reads_catalog(fit, list(GROUPS))
+    _reads_catalog(fit, list(GROUPED))
 
     inspect = _command(top, "inspect", commands.inspect, "show how a catalogue is read, without fitting")
     inspect.usage = "miectorch inspect CATALOG [--out TABLE] [options]"

@@ -6,21 +6,25 @@ from collections.abc import Iterable
 from dataclasses import fields
 from typing import Any
 
-from ..config import Config, alternatives
+from ..config import EXCLUSIVE, GROUPS, Config
 from ..errors import InputError
+from ..support.settings import alternatives
 
-_SINGULAR = {"columns": "column", "wavelengths": "wavelength", "extinction_ratios": "extinction-ratio"}
+_SINGULAR = {
+    "columns": "column",
+    "wavelengths": "wavelength",
+    "extinction_ratios": "extinction-ratio",
+    "magnitude_limits": "magnitude-limit",
+}
 _METAVARS: dict[str, Any] = {
     "color": "BLUE-RED", "bands": "A,B,...", "columns": "ROLE=NAME", "wavelengths": "BAND=ANGSTROM",
     "extinction_ratios": "BAND=RATIO", "av_max": "COLUMN|NUMBER", "av_min": "COLUMN|NUMBER", "extinction_map": "FILE",
-    "members": "FILE", "center": ("PMRA", "PMDEC"), "knots": "C0,C1,...",
+    "members": "FILE", "center": ("PMRA", "PMDEC"), "knots": "C0,C1,...", "populations": "N|auto",
+    "parallax_offset": "X|COLUMN", "table": "NAME|N", "map_column": "NAME", "isochrones": "PATH", "distance": "PC",
+    "magnitude_limits": "BAND=X",
 }  # fmt: skip
 NAMES = [spec.name for spec in fields(Config)]
-GROUPS = {
-    "reading the catalogue": NAMES[: NAMES.index("center")],
-    "the model": NAMES[NAMES.index("center") : NAMES.index("method")],
-    "sampling and computing": NAMES[NAMES.index("method") :],
-}
+GROUPED = {group: [spec.name for spec in fields(Config) if spec.metadata["group"] == group] for group in GROUPS}
 
 
 def flag(name: str) -> str:
@@ -46,7 +50,7 @@ def add_settings(parser: argparse.ArgumentParser, title: str, names: Iterable[st
         elif spec.name in _SINGULAR:
             options, text = options | {"action": "append"}, f"{text}; repeat for several"
         elif spec.name == "center":
-            options["nargs"] = 2
+            options |= {"nargs": 2, "action": "append"}
         if kind is not bool and isinstance(spec.default, (int, float, str)):
             text += f" (default: {spec.default})"
         group.add_argument(flag(spec.name), dest=spec.name, default=argparse.SUPPRESS, help=text, **options)
@@ -59,6 +63,8 @@ def given_settings(arguments: argparse.Namespace) -> dict[str, Any]:
         if malformed := [item for item in settings[name] if "=" not in item]:
             raise InputError(f"{flag(name)} takes {_METAVARS[name]}, not {malformed[0]!r}.")
         settings[name] = dict(item.split("=", 1) for item in settings[name])
+    if len(settings.get("center", ())) == 1:
+        settings["center"] = settings["center"][0]
     return settings
 
 
@@ -67,7 +73,7 @@ def config_from(arguments: argparse.Namespace) -> Config:
     config, settings = Config.from_toml(arguments.config) if arguments.config else Config(), given_settings(arguments)
     for name in set(_SINGULAR) & set(settings):
         settings[name] = getattr(config, name) | settings[name]
-    for pair in (("center", "members"), ("av_max", "extinction_map")):  # a flag replaces the file's other way to say it
+    for pair in EXCLUSIVE:  # a flag replaces the file's other way to say it
         if set(pair) & set(settings):
             settings = dict.fromkeys(pair) | settings
     # A run's config.toml spells out the usual values, which must not hold back --thorough or --paper.

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..catalog.columns.names import SOURCES, Roles, assign_roles
-from ..catalog.extraction import Extractor
+from ..catalog.columns.names import id_column
+from ..catalog.columns.vocabulary import SOURCES
 from ..catalog.formats.files import open_table
-from ..config import Config, suggestion
+from ..catalog.idlist import ids_of
 from ..errors import InputError
+from ..support.settings import suggestion
 
 
 def read_truth(
@@ -22,14 +23,14 @@ def read_truth(
         raise InputError(
             f"{table.name} has no column {column!r} of true labels.{suggestion(column, table.columns)} Name it with --truth-column."
         )
-    labels, id_column = table.truth_values(column), assign_roles(list(table.columns), Config()).columns.get("id")
-    if ids is None or id_column is None:
+    labels, named = table.truth_values(column), id_column(table)
+    if ids is None or named is None:
         if table.rows != count:
             raise InputError(
                 f"{table.name} has {table.rows:,} rows and the catalogue has {count:,}; without ids they must match."
             )
         return labels
-    theirs, ours = Extractor(table, Roles({"id": id_column}), Config()).ids().astype(str), np.asarray(ids).astype(str)
+    theirs, ours = ids_of(table, named), np.asarray(ids).astype(str)
     if np.array_equal(theirs, ours):
         return labels
     if not (found := np.isin(ours, theirs)).all():

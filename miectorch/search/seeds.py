@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.neighbors import KDTree
 
 from ..catalog import Catalog
-from ..catalog.idlist import read_member_ids
+from ..catalog.idlist import read_members
 from ..config import Config
 from ..errors import InputError, NoClusterError
 from .candidates import find_clusters, motion_errors
@@ -61,7 +61,7 @@ def _strict(catalog: Catalog, peak: Overdensity) -> np.ndarray:
 
 
 def _listed(catalog: Catalog, path: str) -> np.ndarray:
-    ids = read_member_ids(Path(path), catalog.columns.get("id"))
+    ids = read_members(Path(path), catalog.columns.get("id"))[0]
     listed = np.isin(catalog.data["id"].astype(str), ids)
     usable = (listed & np.isfinite(catalog.astrometry[:, :2]).all(1)).sum()
     if usable < MIN_MEMBERS:

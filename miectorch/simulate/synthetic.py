@@ -7,7 +7,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..catalog import Catalog
-from ..catalog.columns.names import CORRELATIONS
+from ..catalog.columns.vocabulary import CORRELATIONS
 from .dance import Simulation
 
 if TYPE_CHECKING:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from miectorch import Config, InputError, read_catalog
 from miectorch.catalog.columns.bands import WAVELENGTHS, WISE_RATIOS
 from miectorch.catalog.columns.names import assign_roles
+from miectorch.catalog.formats.rawtable import RawTable
 
 MOTION = {"pmra": [1.0, 2.0, 3.0], "pmdec": [4.0, 5.0, 6.0]}
 MAG = [10.0, 11.0, 12.0]
@@ -43,7 +44,7 @@ MAG = [10.0, 11.0, 12.0]
     ],
 )
 def test_roles_by_name(names, expected):
-    assert assign_roles(names.split(), Config()).columns == expected
+    assert assign_roles(RawTable("", dict.fromkeys(names.split(), np.zeros(0)), 0), Config())[0].columns == expected
 
 
 def test_overrides_units_and_sexagesimal():

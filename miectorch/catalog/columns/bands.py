@@ -6,9 +6,11 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ...config import Config, suggestion
+from ...config import Config
+from ...dust import gaia
 from ...dust.cardelli import WAVELENGTH_RANGE, cardelli
 from ...errors import InputError
+from ...support.settings import suggestion
 
 # Angstrom. i, Y, J, H and K are those of Olivares et al. (2021). The others are pivot wavelengths of the response
 # curves in speclite 1.0.0; UKIDSS and VISTA's Z takes SDSS z's.
@@ -19,14 +21,18 @@ WAVELENGTHS = {
     "BP": 5110, "G": 6218, "RP": 7769,  # Gaia DR3
     "Z": 8904, "Y": 10310, "J": 12500, "H": 16500, "K": 21500, "Ks": 21603,
     "W1": 33682, "W2": 46179, "W3": 120728, "W4": 221944,  # WISE
+    "IRAC1": 35500, "IRAC2": 44930, "IRAC3": 57310, "IRAC4": 78720,  # Spitzer, nominal
 }  # fmt: skip
 
-# WISE lies beyond the Cardelli law. These are A/A_V of dust_extinction's G23 (Gordon et al. 2023) at R_V = 3.1.
+# WISE and IRAC lie beyond the Cardelli law. These are A/A_V of dust_extinction's G23 (Gordon et al. 2023) at R_V = 3.1.
 WISE_RATIOS = {"W1": 0.0484, "W2": 0.0311, "W3": 0.0378, "W4": 0.0387}
+WISE_RATIOS |= {"IRAC1": 0.0443, "IRAC2": 0.0320, "IRAC3": 0.0268, "IRAC4": 0.0293}
+FAINTEST_BP = 20.3  # mag; beyond it Gaia drops the epochs of low flux, and BP comes out too bright
 
 MAX_BANDS = 32
 _AUTOMATIC_BANDS = 5
 _OPTICAL_LIMIT = 9500  # a colour of two redder bands stalls along the sequence, as Y-J and J-K do
+_GAIA_SHARE = 0.3  # of the sources that the best other colour has; with fewer, BP-RP gives way
 _STAND_INS = {"K": "Ks", "Ks": "K", "g": "g_ps1", "r": "r_ps1", "i": "i_ps1", "z": "z_ps1"}
 
 
@@ -64,11 +70,19 @@ def split_color(name: str, known: Iterable[str]) -> tuple[str, str] | None:
     return None
 
 
+def follows_gaia_law(band: str, config: Config) -> bool:
+    """Whether ESA's law applies to `band`: it is Gaia's, and the user has not described it or the dust otherwise."""
+    described = any(find_band(given, [band]) for given in (*config.extinction_ratios, *config.wavelengths))
+    return config.gaia_law and band in gaia.BANDS and config.rv == 3.1 and not described
+
+
 def extinction_ratio(band: str, config: Config) -> float:
     """A_band / A_V: the user's value, the law's at the band's wavelength, or the documented one for WISE."""
     for given, ratio in config.extinction_ratios.items():
         if find_band(given, [band]):
             return ratio
+    if follows_gaia_law(band, config):
+        return float(gaia.gaia_ratio(band, *np.array(gaia.TYPICAL_STAR)))
     wavelength = next((value for given, value in config.wavelengths.items() if find_band(given, [band])), None)
     if wavelength is None and band in WISE_RATIOS:
         return WISE_RATIOS[band]
@@ -100,20 +114,24 @@ def choose_color(observed: Mapping[tuple[str, str], int], wavelengths: Mapping[s
         known = all(band in wavelengths for band in pair)
         return known and observed[pair] > 0 and wavelengths[pair[0]] < wavelengths[pair[1]] < WAVELENGTH_RANGE[1]
 
-    return max(filter(usable, observed), key=merit, default=None)
+    best = max(filter(usable, observed), key=merit, default=None)
+    # Bands of one instrument are measured together, so their colour is free of variability and of mismatches.
+    if best and observed.get(("BP", "RP"), 0) >= _GAIA_SHARE * observed[best]:
+        return "BP", "RP"
+    return best
 
 
 def choose_bands(
-    observed: Mapping[str, int], color: tuple[str, str], wavelengths: Mapping[str, float]
+    observed: Mapping[str, int], color: tuple[str, str], wavelengths: Mapping[str, float], keep_rp: bool = False
 ) -> tuple[str, ...]:
-    """The best-observed bands that add something to `color`, bluest first."""
+    """The best-observed bands that add something to `color`, bluest first. `keep_rp` if many sources have no BP."""
     most = max(observed.values(), default=0)
     useful = [band for band, count in observed.items() if count > 0.3 * most and band in wavelengths]
     useful = [
         band for band in useful if 4000 < wavelengths[band] < WAVELENGTH_RANGE[1]
     ] or useful  # discs shine in WISE
     if "G" in useful:  # G is nearly the sum of BP and RP, so they would repeat it
-        useful = [band for band in useful if band not in ("BP", "RP")]
+        useful = [band for band in useful if band != "BP" and (band != "RP" or keep_rp)]
     if set(color) <= set(useful):
         useful.remove(color[0] if observed[color[0]] <= observed[color[1]] else color[1])
     best = sorted(useful, key=lambda band: (-observed[band], -wavelengths[band], band))[:_AUTOMATIC_BANDS]

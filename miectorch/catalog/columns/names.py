@@ -1,255 +1,154 @@
-"""Which column plays which role, by the names that archives and surveys give them."""
+"""Which column plays which role, on the evidence of its name, unit, UCD and values, and of its neighbours."""
 
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
 
-from ...config import Config, suggestion
+import numpy as np
+
+from ...config import Config
 from ...errors import InputError
-from ..formats.rawtable import Request
-from .bands import WAVELENGTHS, split_color
+from ...support.settings import suggestion
+from ..formats.rawtable import RawTable
+from .bands import WAVELENGTHS
+from .header import Header, Roles
+from .photometry import assign_photometry
+from .vocabulary import GALACTIC_MOTION, KINEMATICS, OFFSETS, ROLES, SPLIT_POSITION, UCDS, fold, split_tag
 
-ASTROMETRY = ("pmra", "pmdec", "parallax")
-CORRELATIONS = {"pmra_pmdec_corr": (0, 1), "parallax_pmra_corr": (0, 2), "parallax_pmdec_corr": (1, 2)}
-
-# In order of preference, as `fold` writes them.
-_ROLES = {
-    "id": "sourceid source gaiadr3 gaiaedr3 gaiadr2 dr3name edr3name dr2name id designation objid objectid starid "
-    "dance 2mass allwise name star",
-    "ra": "ra raicrs radeg raj2000 radegicrs ramean alpha alphaj2000 ra2000 rahms",
-    "dec": "dec deicrs dedeg decdeg dej2000 decj2000 decicrs de decmean delta deltaj2000 de2000 dec2000 decdms dedms",
-    "pmra": "pmra pmracosdec pmracosde pmrac pmracd mualpha mualphacosdelta mura pmalpha",
-    "pmdec": "pmdec pmde mudelta mudec pmdelta",
-    "parallax": "parallax plx",
-    "pmra_pmdec_corr": "pmrapmdeccorr pmrapmdecor",
-    "parallax_pmra_corr": "parallaxpmracorr plxpmracor",
-    "parallax_pmdec_corr": "parallaxpmdeccorr plxpmdecor",
-    "av_max": "avmax",
-    "av_min": "avmin",
-}
-ID_NAMES = _ROLES["id"].split()
-_OFFSETS = {"x": "_x", "y": "_y"}  # VizieR's; folded, they would be a pixel position or a band
-
-# Names whose band does not depend on letter case.
-_BAND_NAMES = {
-    "G": "photgmeanmag gaiag ggaia gaiagmag",
-    "BP": "photbpmeanmag bpmag bp gbp gbpmag",
-    "RP": "photrpmeanmag rpmag rp grpmag",
-    **{band: f"{band}sdss sdss{band} psfmag{band} modelmag{band} {band}pmag" for band in "ugriz"},
-    **{f"{band}_ps1": f"{band}meanpsfmag {band}ps1 ps1{band}" for band in "griz"},
-    "y": "ymeanpsfmag yps1 ps1y",
-    **{band: "{0}apermag3 {0}ukidss {0}vista {0}mag3 {0}ap3".format(band.lower()) for band in "ZY"},
-    **{band: "{0} {0}mag {0}m {0}2mass {0}m2mass {0}apermag3 {0}1apermag3 {0}ukidss {0}vista {0}mag3 {0}ap3 {0}mag1"
-       .format(band.lower()) for band in "JHK"},
-    "Ks": "ks ksmag ksm ks2mass ksapermag3 ksvista ksmag3 ksap3",
-    **{f"W{n}": f"w{n} w{n}mag w{n}mpro" for n in range(1, 5)},
-}  # fmt: skip
-_FLUXES = {
-    "G": ("photgmeanflux", "fg", "rfg"),
-    "BP": ("photbpmeanflux", "fbp", "rfbp"),
-    "RP": ("photrpmeanflux", "frp", "rfrp"),
-}
-_UNIT_SUFFIX = re.compile(r"^(.*\w\*?)\s*[(\[]([^()\[\]]*)[)\]]$")
+_SAME_PLACE = 0.01  # deg; the two sides of a cross-match agree far better
+_RANGES = {"ra": (-180, 360), "dec": (-90, 90), "ruwe": (0, 1000)}
+_RV_OF_DUST = (1.5, 7.0)  # a column `Rv` that stays within these is the extinction law's R_V
+_LOOKS_USEFUL = re.compile(r"mag|^pm|plx|parallax|^(ra|dec?)(j?2000|icrs|deg)")
+_BELONGS_TO_ANOTHER = re.compile(r"err|^e[_(]|sig|corr?$|flag|^[a-z]_|gspphot|lower|upper|_n_", re.I)
 
 
-def split_unit(name: str) -> tuple[str, str | None]:
-    """'pmra (mas/yr)' as ('pmra', 'mas/yr')."""
-    name = name.strip()
-    match = _UNIT_SUFFIX.match(name) if len(name) < 200 else None
-    return (match[1], match[2].strip()) if match and not name.startswith(("E(", "e_(")) else (name, None)
+def _objection(header: Header, role: str, name: str) -> str | None:
+    """Why a column whose name suggests `role` is something else."""
+    values, weak = header.finite(name), fold(split_tag(name)[0]) in ("alpha", "delta", "rad", "decd", "de", "rv")
+    low, high = _RANGES.get(role, (-np.inf, np.inf))
+    if weak and len(values) and np.mean((values < low) | (values > high)) > 0.5:
+        return f"its values are outside the range of {role}"
+    if role in ("ra", "dec") and weak:
+        if header.is_in_other_unit(name, "deg", "h"):
+            return f"its unit is {header.unit(name)}"
+        if fold(name) == "alpha" and not header.free("delta") or name.strip() in ("DE-", "Rad", "rad"):
+            return "it has no partner of its kind, so it is not a position"
+    if role == "radial_velocity":
+        if header.is_in_other_unit(name, "km/s") or header.values(name) is None:
+            return "it holds no velocities"
+        if (
+            weak
+            and len(values)
+            and not header.errors_of(name)
+            and _RV_OF_DUST[0] < values.min() <= values.max() < _RV_OF_DUST[1]
+        ):
+            return "its values are those of the extinction law's R_V"
+    if role == "ruwe" and header.values(name) is None:
+        return "it holds no numbers"
+    return None
 
 
-def fold(name: str) -> str:
-    """A name without its unit, case and punctuation."""
-    return re.sub(r"[^a-z0-9]", "", split_unit(name)[0].lower())
+def _by_ucd(header: Header, role: str) -> list[str]:
+    wanted, taken = UCDS.get(role), header.roles.columns.values()
+    found = [name for name, ucd in header.table.ucds.items() if wanted and ucd.lower().startswith(wanted)]
+    return [name for name in found if name not in taken and "stat." not in header.table.ucds[name]]
 
 
-def _error_names(name: str) -> list[str]:
-    """How the error of the column `name` may be written, with the case of `name` kept."""
-    name = re.sub(r"[^A-Za-z0-9]", "", split_unit(name)[0])
-    stems = [name, name[:-3]] if name.lower().endswith("mag") and len(name) > 3 else [name]
-    patterns = ("{}error", "e{}", "{}err", "err{}", "error{}", "{}sigma", "sigma{}", "sig{}", "{}sig", "{}unc")
-    names = [pattern.format(stem) for stem in stems for pattern in patterns]
-    survey = [(r"(?i)m$", "msigcom"), (r"(?i)m$", "cmsig"), (r"(?i)m2mass$", "msig2mass"), (r"(?i)mpro$", "sigmpro"),
-              (r"(?i)mpro$", "mproerror"), (r"(?i)mag(?=[ugriz]$)", "magerr"), (r"(?i)^mag(?=.$)", "magerr")]  # fmt: skip
-    return names + [re.sub(old, new, name) for old, new in survey if re.search(old, name)]
+def _agree(header: Header, role: str, first: str, second: str) -> bool:
+    a, b = header.values(first), header.values(second)
+    if a is None or b is None or role not in ("ra", "dec"):
+        return np.array_equal(header.cells(first), header.cells(second)) or (
+            a is not None and b is not None and np.array_equal(a, b, equal_nan=True)
+        )
+    return not np.mean(np.abs(a - b) > _SAME_PLACE) > 0.1 if len(a) else True
 
 
-@dataclass
-class Roles:
-    """The columns of one table by role: `id`, `pmra`, `pmra_error`, a band, `BAND_error`, `BAND_flux` and so on."""
-
-    columns: dict[str, str] = field(default_factory=dict)
-    bands: list[str] = field(default_factory=list)
-    colors: dict[tuple[str, str], str] = field(default_factory=dict)  # ready-made colours: the role of each
-    notes: list[str] = field(default_factory=list)
-
-
-class _Header:
-    def __init__(self, names: Sequence[str], config: Config) -> None:
-        self.names, self.roles = list(names), Roles()
-        self.folded: dict[str, list[str]] = {}
-        for name in names:
-            if name.strip() not in _OFFSETS.values():
-                self.folded.setdefault(fold(name), []).append(name)
-        self.given = {role: self.require(name, role) for role, name in config.columns.items() if name}
-        self.disabled = {role for role, name in config.columns.items() if not name}
-        for role in ("av_max", "av_min"):
-            if isinstance(getattr(config, role), str):
-                self.given[role] = self.require(getattr(config, role), role)
-            elif getattr(config, role) is not None or (role == "av_max" and config.extinction_map is not None):
-                self.disabled.add(role)
-
-    def require(self, name: str, role: str) -> str:
-        for same in (str.strip, lambda text: split_unit(text)[0], fold):
-            matches = [each for each in self.names if same(each) == same(name)]
-            if len(matches) == 1:
-                return matches[0]
-        raise InputError(f"The catalogue has no single column {name!r} for {role}.{suggestion(name, self.names)}")
-
-    def free(self, key: str) -> list[str]:
-        taken = {*self.given.values(), *self.roles.columns.values()}
-        return [name for name in self.folded.get(key, []) if name not in taken]
-
-    def assign(self, role: str, candidates: Iterable[str]) -> bool:
-        name = self.given.get(role) or (None if role in self.disabled else next(iter(candidates), None))
-        if name is not None:
-            self.roles.columns[role] = name
-        return name is not None
-
-    def assign_folded(self, role: str, keys: Iterable[str]) -> bool:
-        groups = [group for key in keys if (group := self.free(key))]
+def _candidates(header: Header, role: str, keys: str, partner: str | None) -> list[str]:
+    """Best first. Raises an InputError if the two best are equally good and differ."""
+    ranked = []
+    for order, name in enumerate(header.free(*keys.split(), tagged=True) or _by_ucd(header, role)):
+        if reason := _objection(header, role, name):
+            header.leave_out([name], reason)
+            continue
+        stem, tag = split_tag(name)
+        release = int(found[1]) if (found := re.search(r"dr(\d)", tag)) else 2.5 * ("gaia" in tag)
+        with_partner = partner is not None and tag == header.tag(partner)
+        cells = header.cells(name) if role == "id" else np.zeros(0)
+        repeats = len(np.unique(cells[cells != ""])) < 0.5 * np.count_nonzero(cells != "") if len(cells) else False
         # VizieR marks the columns that it derived, such as _RAJ2000, with an underscore.
-        groups = [plain for group in groups if (plain := [name for name in group if name[:1] != "_"])] or groups
-        if groups and len(groups[0]) > 1 and role not in self.given and role not in ("id", *self.disabled):
-            names = " and ".join(repr(name.strip()) for name in groups[0])
-            raise InputError(f"Columns {names} could both be {role}. Rename one, or use --column {role}=NAME.")
-        return self.assign(role, (group[0] for group in groups))
-
-    def assign_error(self, role: str, cased: bool = False) -> None:
-        """With `cased`, e_gmag is not the error of Gmag when the table also has a gmag."""
-        column = self.roles.columns[role]
-        spellings = _error_names(column) + _error_names(role)
-        if role in _ROLES:
-            spellings += [name for alias in _ROLES[role].split() for name in _error_names(alias)]
-        found = [(spelling, name) for spelling in spellings for name in self.free(spelling.lower())]
-        exact = [name for spelling, name in found if spelling == re.sub(r"[^A-Za-z0-9]", "", split_unit(name)[0])]
-        self.assign(f"{role}_error", exact + ([] if cased else [name for _, name in found]))
+        merit = repeats, fold(stem) in ("alpha", "delta"), name[:1] == "_", not with_partner, bool(tag), -release
+        ranked.append((merit, order, fold(stem), name))
+    ranked.sort()
+    if role not in (*header.given, *header.disabled, "id", "ruwe", "radial_velocity"):
+        for merit, _, stem, name in ranked[1:]:
+            if (merit, stem) == (ranked[0][0], ranked[0][2]) and not _agree(header, role, ranked[0][-1], name):
+                both = f"{ranked[0][-1].strip()!r} and {name.strip()!r}"
+                raise InputError(f"Columns {both} could both be {role}. Rename one, or use --column {role}=NAME.")
+    return [name for *_, name in ranked]
 
 
-def _lettered_bands(header: _Header) -> dict[str, str]:
-    """Bands named by one letter, whose case tells g from G and i from I."""
-    plain = [split_unit(name)[0] for name in header.names]
-    gaia = any(header.folded.get(key) for key in ("bprp", "bpmag", "bp", "rpmag", "rp", "plx", "parallax"))
-    letters: dict[str, str] = {}
-    for name, text in zip(header.names, plain):
-        match = re.fullmatch(r"([A-Za-z])(?:[_ ]?mag)?|mag[_ ]?([A-Za-z])", text, re.IGNORECASE)
-        if match and name in header.free(fold(name)):
-            letters.setdefault(match[1] or match[2], name)
-    bare = {letter for letter, name in letters.items() if len(split_unit(name)[0]) == 1}
-    present = {letter.lower() for letter in letters}
-    # One letter alone is as often a coordinate, a velocity, a radius or a redshift.
-    decoys = set()
-    for group, strangers in (("xyz", "x"), ("uvw", "w"), ("lb", "l")):
-        if strangers in {letter.lower() for letter in bare}:
-            decoys |= {
-                each
-                for each in bare
-                if each.lower() in group and not any(map(header.free, map(str.lower, _error_names(each))))
-            }
-    if len(present & set("ugrizbvy")) == 1:
-        decoys |= bare & set("rzbv")
-
-    # In a header written all in one case, the case says nothing: go by the company that a band keeps.
-    caseless = all(text == text.upper() for text in plain) or all(text == text.lower() for text in plain)
-    sloan = len(present & set("griz")) >= 3 or not present & set("bv")
-    bands = {}
-    for letter, name in letters.items():
-        band, small = letter, letter.lower()
-        if caseless and small in "ugrizybv":
-            if small == "g":
-                band = "G" if gaia and "r" not in present and "G" not in header.roles.columns else "g"
-            elif small == "y":
-                band = "Y" if present & set("jhk") or "J" in header.roles.columns else "y"
-            else:
-                band = small if sloan and small not in "bv" else small.upper()
-        band = band.upper() if band in "bv" else band
-        if band in WAVELENGTHS and letter not in decoys:
-            bands[band] = name
-            if band != letter:
-                header.roles.notes.append(
-                    f"Took {name} for band {band}, as the header's case says nothing; --column changes it."
-                )
-    return bands
+def _assign_measured(header: Header, role: str, keys: str, partner: str | None = None) -> None:
+    if header.assign(role, _candidates(header, role, keys, partner)) and role in (*KINEMATICS, *GALACTIC_MOTION):
+        column = header.roles.columns[role]
+        ucd = f"stat.error;{header.table.ucds.get(column, '?').lower()}"
+        described = [name for name, each in header.table.ucds.items() if each.lower() == ucd]
+        header.assign(
+            f"{role}_error", header.errors_of(column, [role, *keys.split()]) or described[: len(described) == 1]
+        )
 
 
-def _assign_bands(header: _Header, config: Config) -> None:
+def _assign_split_position(header: Header) -> None:
+    """A journal's table has hours, minutes and seconds in columns of their own."""
+    found = {role: header.free(*keys.split()) for role, keys in SPLIT_POSITION.items()}
+    if all(found[role] for role in ("ra_h", "ra_m", "dec_d", "dec_m")) and not {"ra", "dec"} & {
+        *header.given,
+        *header.disabled,
+    }:
+        if header.free(*ROLES["ra"].split()[:-1], tagged=True):
+            return
+        found["dec_sign"] = [name for name in header.names if re.fullmatch(r"(?i)dec?[-_]?(-|sign)", name.strip())]
+        for role, names in found.items():
+            header.assign(role, names)
+
+
+def _explain_the_rest(header: Header) -> None:
     roles = header.roles
-    for band, keys in _BAND_NAMES.items():
-        header.assign_folded(band, keys.split())
-    for band, name in _lettered_bands(header).items():
-        if band not in roles.columns:
-            header.assign(band, [name])
-    declared = [*config.wavelengths, *config.extinction_ratios, *(config.bands or ()), *(config.color or "").split("-")]
-    custom = [band for band in dict.fromkeys(declared) if band and band.lower() not in map(str.lower, WAVELENGTHS)]
-    for band in [*WAVELENGTHS, *custom]:
-        if band not in roles.columns and band not in _ROLES and band not in _OFFSETS:
-            header.assign_folded(band, [fold(band), fold(band) + "mag"] if band in custom else [])
-        if band in roles.columns and band not in _ROLES:
-            roles.bands.append(band)
-    for band in roles.bands:
-        header.assign_error(band, cased=sum(other.lower() == band.lower() for other in roles.bands) > 1)
-        flux, short, ratio = _FLUXES.get(band, ("?", "?", "?"))
-        if f"{band}_error" not in roles.columns:
-            header.assign_folded(f"{band}_flux_over_error", [f"{flux}overerror", ratio, f"{fold(band)}fluxovererror"])
-            header.assign_folded(f"{band}_flux", [flux, short, f"{fold(band)}flux"])
-            header.assign_folded(
-                f"{band}_flux_error", [f"{flux}error", f"e{short}", f"{fold(band)}fluxerror", f"{fold(band)}fluxerr"]
-            )
-
-    known = [*WAVELENGTHS, *custom]
-    ready = [
-        (name, split_color(split_unit(name)[0], known)) for name in header.names if name in header.free(fold(name))
+    unknown = [
+        name for name in header.names if _LOOKS_USEFUL.search(fold(name)) and not _BELONGS_TO_ANOTHER.search(name)
     ]
-    ready += [(name, ("BP", "RP")) for name in header.free("bprp")]
-    if "color" in header.given:
-        pair = split_color(config.color or header.given["color"], known)
-        if pair is None:
-            raise InputError(f"Say which bands the colour column {header.given['color']!r} has, as in --color BP-RP.")
-        ready.insert(0, (header.given["color"], pair))
-    for name, pair in ready:
-        if pair and pair not in roles.colors:
-            role = roles.colors[pair] = "-".join(pair)
-            roles.columns[role] = name
-            header.assign_error(role)
-            if "color_error" in header.given and name == header.given.get("color"):
-                roles.columns[f"{role}_error"] = header.given["color_error"]
+    header.leave_out(unknown, "its name is not known; --column ROLE=NAME gives it a role")
+    roles.left_out = {name: reason for name, reason in roles.left_out.items() if name not in roles.columns.values()}
 
 
-def assign_roles(names: Sequence[str], config: Config) -> Roles:
-    """Matches the column `names` to roles; `config.columns` overrides any, and an empty name there drops one."""
-    header = _Header(names, config)
-    for role, keys in _ROLES.items():
-        if header.assign_folded(role, keys.split()) and role in ASTROMETRY:
-            header.assign_error(role)
-    for role, offset in _OFFSETS.items():
-        header.assign(f"sky_{role}", [name for name in names if name.strip().lower() in (offset, f"sky{offset}")])
-    _assign_bands(header, config)
+def assign_roles(table: RawTable, config: Config) -> tuple[Roles, Config]:
+    """The roles of the columns, and `config` with any column names in its colour and bands turned into bands.
+
+    `config.columns` overrides any role, and an empty name there drops one.
+    """
+    header = Header(table, config)
+    columns = header.roles.columns
+    header.disabled |= {"radial_velocity"} if not config.radial_velocity else set()
+    header.disabled |= {"ruwe"} if not config.gaia_quality else set()
+    _assign_split_position(header)
+    for role, keys in ROLES.items():
+        if role not in ("ra", "dec") or "ra_h" not in columns:
+            _assign_measured(header, role, keys, columns.get("ra" if role == "dec" else "pmra"))
+    if "pmra" not in columns and "pmdec" not in columns:
+        for role, keys in GALACTIC_MOTION.items():
+            _assign_measured(header, role, keys)
+    header.assign("parallax_offset", [])
+    for role, offset in OFFSETS.items():
+        header.assign(role, [name for name in header.names if name.strip().lower() in (offset, role)])
+    config = assign_photometry(header, config)
     for role in header.given:
-        if role not in header.roles.columns and role not in ("color", "color_error"):
-            known = [*_ROLES, *WAVELENGTHS, "color", *(f"{each}_error" for each in (*ASTROMETRY, *header.roles.bands))]
+        if role not in columns and role not in ("color", "color_error"):
+            known = [*ROLES, *WAVELENGTHS, "color", *(f"{each}_error" for each in (*KINEMATICS, *header.roles.bands))]
             raise InputError(
                 f"{role!r} is not a role that this catalogue can fill.{suggestion(role, known)} "
                 f"For a new band, also give --wavelength {role}=ANGSTROM."
             )
-    return header.roles
+    _explain_the_rest(header)
+    return header.roles, config
 
 
-def recognition(names: Sequence[str]) -> int:
-    """How many of `names` look like a catalogue's columns. This finds the header among title lines."""
-    known = {key for keys in (*_ROLES.values(), *_BAND_NAMES.values()) for key in keys.split()}
-    return sum(fold(name) in known or fold(name)[1:] == "mag" for name in names)
-
-
-SOURCES = Request(familiar=recognition, is_id=lambda name: fold(name) in ID_NAMES)
-"""Asks for every column of a table of sources."""
+def id_column(table: RawTable) -> str | None:
+    """The column of ids in any table, whatever its other columns are."""
+    return next(iter(_candidates(Header(table, Config()), "id", ROLES["id"], None)), None)

@@ -19,7 +19,7 @@ _SEXAGESIMAL = re.compile(
     re.ASCII,
 )
 _SPELLINGS = {"degree": "deg", "degrees": "deg", "\u00b0": "deg", "mas/y": "mas/yr", "mas/year": "mas/yr", '"/yr': "arcsec/yr",
-              "''/yr": "arcsec/yr", "as/yr": "arcsec/yr", '"': "arcsec", "magnitude": "mag", "mags": "mag"}  # fmt: skip
+              "''/yr": "arcsec/yr", "as/yr": "arcsec/yr", '"': "arcsec", "magnitude": "mag", "mags": "mag", "kms": "km/s", "km/sec": "km/s"}  # fmt: skip
 
 
 def clean(cell: str, decimal_comma: bool = False) -> str:

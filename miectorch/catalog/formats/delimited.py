@@ -11,7 +11,7 @@ import numpy as np
 
 from ...errors import InputError
 from .cells import MISSING, clean, is_number, parse_unit
-from .rawtable import RawTable, Request, check_size
+from .rawtable import SAMPLE_ROWS, RawTable, Request, check_size
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _PREAMBLE_LINES = 3000  # a VizieR export describes each column before its header
@@ -133,14 +133,21 @@ def _unique(names: list[str]) -> list[str]:
     return unique
 
 
+def header_of(text: str, request: Request) -> list[str]:
+    """The column names in `text`, or none if it has no table."""
+    try:
+        return _find_layout(list(itertools.islice(_lines(text), _PREAMBLE_LINES)), "", request).names
+    except InputError:
+        return []
+
+
 def read_delimited(text: str, name: str, request: Request) -> RawTable:
-    """Reads the table in `text`. Only the columns that `request` picks from the header are kept, as text."""
+    """Reads the table in `text`. Only the columns that `request` picks are kept whole, as text."""
     head = list(itertools.islice(_lines(text), _PREAMBLE_LINES))
     layout = _cds_layout(head) or _find_layout(head, name, request)
     check_size(name, 0, len(layout.names))
     names, width = _unique(layout.names), len(layout.names)
     named_width = max(index + 1 for index, each in enumerate(layout.names) if each) if any(layout.names) else 0
-    kept = {each: names.index(each) for each in request.wanted(names)}
     line_number = layout.first_line
 
     def data_lines() -> Iterator[str]:
@@ -191,20 +198,25 @@ def read_delimited(text: str, name: str, request: Request) -> RawTable:
                 cells = (cells + [""] * width)[:width]
             yield cells
 
-    parts: dict[str, list[np.ndarray]] = {each: [np.array([], "T")] for each in kept}
-    count, rows, last = 0, checked_rows(), [""]
+    def as_text(chunk: list[list[str]], chosen: Iterable[str]) -> dict[str, np.ndarray]:
+        transposed = dict(zip(names, zip(*chunk)))
+        return {each: np.array(transposed.get(each, ()), "T") for each in chosen}
+
+    rows = checked_rows()
     try:
+        chunk = list(itertools.islice(rows, SAMPLE_ROWS))
+        columns, count, last = as_text(chunk, names), len(chunk), chunk[-1] if chunk else [""]
+        parts = {each: [columns[each]] for each in request.wanted(RawTable(name, columns, count, units, True))}
         while chunk := list(itertools.islice(rows, _CHUNK_ROWS)):
             count, last = count + len(chunk), chunk[-1]
-            transposed = list(zip(*chunk))
-            for each, index in kept.items():
-                parts[each].append(np.array(transposed[index], "T"))
+            for each, cells in as_text(chunk, parts).items():
+                parts[each].append(cells)
     except csv.Error as error:
         raise InputError(
             f"Line {line_number} of {name} cannot be split ({error}). Look for an unclosed quote."
         ) from None
     if (label := last[0].strip()).lower().rstrip(":") in _SUMMARIES:
         raise InputError(f"The last row of {name} is a spreadsheet's {label!r}, not a source. Delete it.")
-    columns = {each: np.concatenate(parts.pop(each)) if each in kept else None for each in names}
+    columns |= {each: np.concatenate(parts.pop(each)) for each in list(parts)}
     notes = [f"Skipped {skipped:,} empty rows of {name}."] if skipped else []
     return RawTable(name, columns, count, units, decimal_comma=True, notes=notes)

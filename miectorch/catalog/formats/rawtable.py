@@ -11,6 +11,7 @@ from .cells import to_numbers
 
 MAX_ROWS = 500_000_000
 MAX_COLUMNS = 5_000
+SAMPLE_ROWS = 2000  # the first rows, whose values help to tell what a column is
 MAX_BYTES = 8 * 2**30  # of text, or of anything after decompression
 
 
@@ -18,10 +19,25 @@ MAX_BYTES = 8 * 2**30  # of text, or of anything after decompression
 class Request:
     """What a caller knows about the table that it wants, since the readers know no column by name."""
 
-    wanted: Callable[[Sequence[str]], Iterable[str]] = list  # the columns to keep; a reader may skip the rest
+    # The columns to keep, given the first rows. A reader may cut the others short.
+    wanted: Callable[["RawTable"], Iterable[str]] = lambda first: first.columns
+    suits: Callable[[Sequence[str]], bool] = lambda names: True  # whether a table with these names could be the one
     familiar: Callable[[Sequence[str]], int] = lambda names: 0  # how many names it knows; this finds a header
     is_id: Callable[[str], bool] = lambda name: False
-    table: str | None = None  # a name or a number from 1, in a file of several
+    table: str | int | None = None  # a name or a number from 1, in a file of several
+
+    def choose(self, file: str, tables: Sequence[tuple[str, Sequence[str], int]]) -> tuple[int, list[str]]:
+        """The index among `tables`, each (name, column names, rows), and a note if there was a choice to make."""
+        listed = ", ".join(
+            f"{number} {name!r} ({rows:,} rows)" for number, (name, _, rows) in enumerate(tables[:20], 1)
+        )
+        if self.table is not None:
+            for index, (name, _, _) in enumerate(tables):
+                if str(self.table).lower() in (name.lower(), name.lower().rsplit("/", 1)[-1], str(index + 1)):
+                    return index, []
+            raise InputError(f"{file} has no table {self.table!r}. --table takes a number or a name of: {listed}.")
+        index = max(range(len(tables)), key=lambda each: (self.suits(tables[each][1]), tables[each][2]))
+        return index, [f"{file} has the tables {listed}; read number {index + 1} (--table)."] * (len(tables) > 1)
 
 
 @dataclass
@@ -34,6 +50,8 @@ class RawTable:
     units: dict[str, str] = field(default_factory=dict)
     decimal_comma: bool = False
     notes: list[str] = field(default_factory=list)
+    ucds: dict[str, str] = field(default_factory=dict)
+    descriptions: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_size(self.name, self.rows, len(self.columns))
@@ -55,6 +73,14 @@ class RawTable:
         if values.dtype.kind == "S":
             values = np.strings.decode(values, "utf-8", "replace")
         return values, mask
+
+    def sample(self, name: str) -> np.ndarray | None:
+        """The first rows of a column as numbers, with NaN where missing; None if they are something else."""
+        try:
+            values = to_numbers(*self.column(name, slice(SAMPLE_ROWS)), "", self.decimal_comma)[0]
+        except InputError:
+            return None
+        return np.where(np.isfinite(values), values, np.nan)
 
     def truth_values(self, name: str) -> np.ndarray:
         """A column of true and false, 1 and 0, or probabilities (true above 0.5)."""

@@ -1,0 +1,122 @@
+"""How archives and surveys spell each role. Keys are as `fold` writes them, in order of preference."""
+
+import re
+from collections.abc import Sequence
+
+from ..formats.rawtable import Request
+
+ASTROMETRY = ("pmra", "pmdec", "parallax")
+KINEMATICS = (*ASTROMETRY, "radial_velocity")
+CORRELATIONS = {"pmra_pmdec_corr": (0, 1), "parallax_pmra_corr": (0, 2), "parallax_pmdec_corr": (1, 2)}
+
+ROLES = {
+    "id": "sourceid source gaiadr3 gaiaedr3 gaiadr2 gaiaid dr3name edr3name dr2name id designation objid objectid "
+    "starid mainid dance 2mass allwise name star",
+    "ra": "ra raicrs radeg raj2000 radegicrs ramean ra2000 rad rahms rightascension alphaj2000 alpha",
+    "dec": "dec deicrs dedeg decdeg dej2000 decj2000 decicrs de decmean de2000 dec2000 decd decdms dedms declination "
+    "deltaj2000 delta",
+    "pmra": "pmra pmracosdec pmracosde pmrac pmracd mualpha mualphacosdelta mura pmalpha",
+    "pmdec": "pmdec pmde mudelta mudec pmdelta",
+    "parallax": "parallax plx plxvalue",
+    "radial_velocity": "radialvelocity rv dr2radialvelocity rvdr2 vrad radvel rvel hrv vhelioavg vhelio rvvalue rvzradvel",
+    "ruwe": "ruwe",
+    "pmra_pmdec_corr": "pmrapmdeccorr pmrapmdecor",
+    "parallax_pmra_corr": "parallaxpmracorr plxpmracor",
+    "parallax_pmdec_corr": "parallaxpmdeccorr plxpmdecor",
+    "av_max": "avmax",
+    "av_min": "avmin",
+}
+GALACTIC_MOTION = {"pml": "pml pmlcosb pmglon mul", "pmb": "pmb pmglat mub"}
+SPLIT_POSITION = {
+    "ra_h": "rah",
+    "ra_m": "ram",
+    "ra_s": "ras",
+    "dec_d": "ded decd",
+    "dec_m": "dem decm",
+    "dec_s": "des decs",
+}
+OFFSETS = {"sky_x": "_x", "sky_y": "_y"}  # VizieR's; folded, they would be a pixel position or a band
+UCDS = {
+    "id": "meta.id;meta.main", "ra": "pos.eq.ra;meta.main", "dec": "pos.eq.dec;meta.main", "pmra": "pos.pm;pos.eq.ra",
+    "pmdec": "pos.pm;pos.eq.dec", "parallax": "pos.parallax", "radial_velocity": "spect.dopplerveloc",
+}  # fmt: skip
+
+# Names whose band does not depend on letter case. `_2mass` keys must be spelled in one piece: k2_mass is a mass.
+BANDS = {
+    "G": "photgmeanmag gaiag ggaia gaiagmag",
+    "BP": "photbpmeanmag bpmag gbpmag bp gbp",
+    "RP": "photrpmeanmag rpmag grpmag rp grp",
+    **{band: f"{band}sdss sdss{band} psfmag{band} modelmag{band} {band}pmag" for band in "ugriz"},
+    **{f"{band}_ps1": f"{band}meanpsfmag {band}ps1 ps1{band}" for band in "griz"},
+    "y": "ymeanpsfmag yps1 ps1y",
+    **{band: "{0}apermag3 {0}ukidss {0}vista {0}mag3 {0}ap3".format(band.lower()) for band in "ZY"},
+    **{band: "{0}mag {0}m {0} mag{0} {0}2mass {0}m2mass {0}mag2mass 2mass{0} tmass{0} {0}apermag3 {0}1apermag3 {0}ukidss "
+       "{0}vista {0}mag3 {0}ap3 {0}mag1 flux{0}".format(band.lower()) for band in "JHK"},
+    "Ks": "ksmag ksm ks magks ks2mass ksapermag3 ksvista ksmag3 ksap3",
+    **{f"W{n}": f"w{n}mag w{n}mpro w{n} magw{n}" for n in range(1, 5)},
+    **{f"IRAC{n}": f"irac{n} irac{n}mag ch{n}mag {microns}mag mag{microns} {microns}"
+       for n, microns in enumerate((36, 45, 58, 80), 1)},
+}  # fmt: skip
+FLUXES = {band: (f"phot{band.lower()}meanflux", f"f{band.lower()}", f"rf{band.lower()}") for band in ("G", "BP", "RP")}
+QUALITY_FLAGS = {3: ("J", "H", "K Ks"), 4: ("W1", "W2", "W3", "W4")}  # 2MASS's and WISE's ph_qual, by its length
+
+_UNIT_SUFFIX = re.compile(r"^(.*\w\*?)\s*[(\[]([^()\[\]]*)[)\]]$")
+# What a cross-match or a join adds to a name to say which table it came from.
+_SURVEYS = r"gaia(?:_?e?dr[234])?|e?dr[234]|tmass|twomass|allwise|wise|xmatch"
+_TAGS = re.compile(
+    rf"(?P<before>{_SURVEYS}|t?\d|[a-z]\w*(?=\.))[._](?P<stem>.+)|(?P<head>.+)_(?P<after>{_SURVEYS}|\d[a-z]?|[xy])",
+    re.I,
+)
+
+
+def split_unit(name: str) -> tuple[str, str | None]:
+    """'pmra (mas/yr)' as ('pmra', 'mas/yr')."""
+    name = name.strip()
+    match = _UNIT_SUFFIX.match(name) if len(name) < 200 else None
+    return (match[1], match[2].strip()) if match and not name.startswith(("E(", "e_(")) else (name, None)
+
+
+def letters(name: str) -> str:
+    """A name without its unit and punctuation."""
+    return re.sub(r"[^A-Za-z0-9]", "", split_unit(name)[0])
+
+
+def fold(name: str) -> str:
+    """A name without its unit, case and punctuation."""
+    return letters(name).lower()
+
+
+def split_tag(name: str) -> tuple[str, str]:
+    """'pmra_1' as ('pmra', '1'), and 'dr3_pmra' as ('pmra', 'dr3'). The tag is empty if there is none."""
+    plain = split_unit(name)[0]
+    match = _TAGS.fullmatch(plain) if len(plain) < 200 else None
+    return (match["stem"] or match["head"], (match["before"] or match["after"]).lower()) if match else (plain, "")
+
+
+def error_names(name: str) -> list[str]:
+    """How the error of the column `name` may be written, with the case of `name` kept."""
+    name = letters(name)
+    stems = [name, name[:-3]] if name.lower().endswith("mag") and len(name) > 3 else [name]
+    patterns = ("{}error", "e{}", "{}err", "err{}", "error{}", "{}sigma", "sigma{}", "sig{}", "{}sig", "{}unc", "{}std")
+    names = [pattern.format(stem) for stem in stems for pattern in patterns]
+    survey = [(r"m$", "msigcom"), (r"m$", "cmsig"), (r"m2mass$", "msig2mass"), (r"mpro$", "sigmpro"),
+              (r"mag(?=[ugriz]$)", "magerr"), (r"^mag(?=.$)", "magerr"), (r"^flux", "fluxerror"), (r"value$", "error"),
+              (r"radvel$", "error"), (r"helio(avg)?$", "err")]  # fmt: skip
+    return names + [re.sub(old, new, name, flags=re.I) for old, new in survey if re.search(old, name, re.I)]
+
+
+def _known(name: str, keys: str) -> bool:
+    return not {fold(name), fold(split_tag(name)[0])}.isdisjoint(keys.split())
+
+
+def _recognition(names: Sequence[str]) -> int:
+    known = " ".join((*ROLES.values(), *BANDS.values()))
+    return sum(_known(name, known) or fold(name)[1:] == "mag" for name in names)
+
+
+SOURCES = Request(
+    suits=lambda names: any(_known(name, f"{ROLES['pmra']} {GALACTIC_MOTION['pml']}") for name in names),
+    familiar=_recognition,
+    is_id=lambda name: _known(name, ROLES["id"]),
+)
+"""Asks for every column of a table of sources."""

@@ -1,0 +1,72 @@
+"""Text files: tells VOTable, ECSV, CDS, IPAC, LaTeX and delimited tables apart."""
+
+import io
+import re
+
+from astropy.table import Table
+
+from ...errors import InputError
+from ...support.textfile import decode
+from .delimited import header_of, read_delimited
+from .latex import latex_as_tabs
+from .memory import from_astropy
+from .rawtable import RawTable, Request
+
+_NULLS = [(word, "0") for word in ("", "null", "NULL", "None", "NA", "--")]
+
+
+def _read_votable(text: str, name: str, request: Request) -> RawTable:
+    from astropy.io.votable import parse
+
+    document = re.sub(r"^<\?xml[^>]*\?>", '<?xml version="1.0" encoding="UTF-8"?>', text.lstrip(), count=1)
+    tables = list(parse(io.BytesIO(document.encode()), verify="ignore").iter_tables())
+    if not tables:
+        raise InputError(f"{name} is a VOTable without a table; a failed query may look like this.")
+    listed = [(each.name or each.ID or "", [field.name for field in each.fields], len(each.array)) for each in tables]
+    index, notes = request.choose(name, listed)
+    return from_astropy(tables[index].to_table(use_names_over_ids=True), name, notes)
+
+
+def _one_of_viziers_tables(text: str, name: str, request: Request) -> tuple[str, list[str]]:
+    """VizieR writes its tables one below the other, each after a `#Table` line."""
+    starts = list(re.finditer(r"(?m)^#Table\s+([^\s:]+)", text))
+    if not starts:
+        return text, request.choose(name, [("", [], text.count("\n"))])[1]
+    bounds = [0, *(each.start() for each in starts[1:]), len(text)]
+    parts = [text[start:stop] for start, stop in zip(bounds, bounds[1:])]
+    listed = [
+        (start[1], header_of(part, request), len(re.findall(r"(?m)^[^#\n]", part)) - 3)
+        for start, part in zip(starts, parts)
+    ]
+    index, notes = request.choose(name, listed)
+    return parts[index], notes
+
+
+def _is_ipac(start: str) -> bool:
+    body = [line for line in start.splitlines()[:5000] if line.strip() and not line.startswith("\\")][:6]
+    framed = len(body) > 1 and body[0].startswith("|") and not body[-1].startswith("|")
+    return framed and re.match(r"\|[\s-]*[a-z]", body[1]) is not None
+
+
+def read_text(data: bytes, name: str, request: Request) -> RawTable:
+    """The table in the bytes of a text file."""
+    text, guessed = decode(data, name)
+    start = text[:200_000].lstrip()
+    if start.startswith("<"):
+        if "<VOTABLE" not in start:
+            raise InputError(f"{name} is HTML or XML but not a VOTable; a failed download may look like this.")
+        return _read_votable(text, name, request)
+    if start.startswith("# %ECSV"):
+        return from_astropy(Table.read(text.splitlines(), format="ascii.ecsv", fill_values=_NULLS), name)
+    if "Byte-by-byte Description" in start:
+        return from_astropy(Table.read(text.splitlines(), format="ascii.cds"), name)
+    if _is_ipac(start):
+        return from_astropy(Table.read(text.splitlines(), format="ascii.ipac"), name)
+    if re.search(r"(?m)^\s*\\begin\{(tabular|longtable|deluxetable)", start):
+        text = latex_as_tabs(text)
+    text, notes = _one_of_viziers_tables(text, name, request)
+    table = read_delimited(text, name, request)
+    table.notes += notes
+    if guessed:
+        table.notes.append(f"{name} is not UTF-8; read it as Windows-1252 (Latin-1). Check any ids with accents.")
+    return table

@@ -1,0 +1,140 @@
+"""A table's magnitudes as arrays, and the choice of the colour and bands to model."""
+
+import itertools
+
+import numpy as np
+
+from ..config import Config
+from ..errors import InputError
+from .columns import bands as band_rules
+from .columns.header import Roles
+from .extraction import ASSUMED_MAGNITUDE_ERROR, Extractor
+
+_FEW_WITHOUT_BP = 0.1  # of the sources with RP; with more, RP becomes a band, so that they keep a colour in G-RP
+Measured = dict[str, tuple[np.ndarray, np.ndarray]]
+
+
+def _pick_color(
+    measured: Measured, roles: Roles, config: Config, wavelengths: dict[str, float]
+) -> tuple[str, str] | None:
+    seen = {role: np.isfinite(values) for role, (values, _) in measured.items()}
+    observed = {pair: int(seen[role].sum()) for pair, role in roles.colors.items()}
+    for pair in itertools.permutations(roles.bands, 2):
+        observed[pair[0], pair[1]] = max(
+            int((seen[pair[0]] & seen[pair[1]]).sum()), observed.get((pair[0], pair[1]), 0)
+        )
+    if config.color is None:
+        forbidden = set(config.bands or ())
+        return band_rules.choose_color(
+            {pair: n for pair, n in observed.items() if not set(pair) <= forbidden}, wavelengths
+        )
+    known = list(dict.fromkeys([*roles.bands, *itertools.chain(*roles.colors)]))
+    color = band_rules.split_color(config.color, known)
+    if color in observed:
+        return color
+    for band in color or (config.color.split("-") if config.color.count("-") == 1 else ()):
+        band_rules.require_band(band.strip(), roles.bands)
+    raise InputError(
+        f"The colour {config.color!r} is not two different bands of the catalogue. Write it as BLUE-RED, like i-K."
+    )
+
+
+def _color_values(
+    measured: Measured, color: tuple[str, str], roles: Roles, assumed: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """From its two bands where the table has both, and ready-made otherwise."""
+    if all(band in measured for band in color):
+        (blue, blue_error), (red, red_error) = (measured[band] for band in color)
+        if color not in roles.colors or np.isfinite(blue - red).any():
+            return blue - red, np.hypot(blue_error, red_error)
+    values, errors = measured[roles.colors[color]]
+    if assumed:
+        for band in set(color) & set(measured):
+            errors = np.where(
+                np.isnan(values), np.nan, np.fmax(errors, np.hypot(measured[band][1], ASSUMED_MAGNITUDE_ERROR))
+            )
+    return values, errors
+
+
+def _errors_from_bands(extractor: Extractor, color: tuple[str, str], role: str) -> np.ndarray | None:
+    """For a ready-made colour without errors of its own, where both of its bands have some."""
+    blue, red = (None if f"{role}_error" in extractor.columns else extractor.errors(band, "mag") for band in color)
+    return None if blue is None or red is None else np.hypot(blue, red)
+
+
+def faint_bp(measured: Measured, color: np.ndarray | float = np.nan) -> np.ndarray:
+    """Where BP is too faint to trust. Without its own column, it follows from BP-RP (`color`) and RP or G."""
+    blue = measured.get("BP", (np.nan,))[0]
+    blue = np.where(np.isnan(blue), measured.get("RP", (np.nan,))[0] + color, blue)
+    # Along the stellar locus, BP-G is about 0.18 c + 0.115 c^2 at BP-RP = c.
+    blue = np.where(np.isnan(blue), measured.get("G", (np.nan,))[0] + color * (0.18 + 0.115 * color), blue)
+    return blue > band_rules.FAINTEST_BP
+
+
+def read_photometry(
+    extractor: Extractor, roles: Roles, config: Config
+) -> tuple[Measured, tuple[str, ...], tuple[str, ...]]:
+    """Every band and the chosen colour, then the colour's bands and the bands to model."""
+    if len(roles.bands) > band_rules.MAX_BANDS:
+        raise InputError(f"The catalogue has {len(roles.bands)} bands; the limit is {band_rules.MAX_BANDS}.")
+    measured = {band: extractor.measurement(band) for band in roles.bands}
+    if not config.photometry:
+        return measured, (), ()
+    # Remarks on a ready-made colour matter only if that colour is used.
+    apart = {role: Extractor(extractor.table, roles, config, extractor.rows) for role in roles.colors.values()}
+    derived = {role: _errors_from_bands(apart[role], pair, role) for pair, role in roles.colors.items()}
+    colors = {
+        role: each.measurement(role, np.sqrt(2) * ASSUMED_MAGNITUDE_ERROR, derived[role])
+        for role, each in apart.items()
+    }
+    # A band known only by its A/A_V ranks as the law would roughly place it.
+    wavelengths = {band: 5500 / max(ratio, 0.17) for band, ratio in config.extinction_ratios.items()}
+    wavelengths |= band_rules.WAVELENGTHS | config.wavelengths
+    color = _pick_color(measured | colors, roles, config, wavelengths)
+    if color is None:
+        if config.bands:
+            raise InputError(
+                "Bands need a colour, and the catalogue has none besides them. Give --color, or --no-photometry."
+            )
+        extractor.notes.append(
+            "No colour can be formed, so only the astrometry is modelled. --color and --column name one."
+        )
+        return measured, (), ()
+
+    role = roles.colors.get(color, "")
+    assumed = derived.get(role) is None and f"{role}_error" not in roles.columns
+    values, errors = _color_values(measured | colors, color, roles, assumed)
+    if config.gaia_quality and "BP" in color:
+        faint = np.isfinite(values) & faint_bp(measured, values if color == ("BP", "RP") else np.nan)
+        extractor.report(
+            faint, f"a BP beyond {band_rules.FAINTEST_BP} mag", "their colour counts as missing", serious=False
+        )
+        values, errors = (np.where(faint, np.nan, each) for each in (values, errors))
+    if config.bands is None:
+        keep_rp = "RP" in measured and np.isnan(values[np.isfinite(measured["RP"][0])]).sum() > _FEW_WITHOUT_BP * len(
+            values
+        )
+        counts = {band: int(np.isfinite(measured[band][0]).sum()) for band in roles.bands}
+        chosen = band_rules.choose_bands(counts, color, wavelengths, bool(keep_rp and color == ("BP", "RP")))
+    else:
+        chosen = tuple(dict.fromkeys(band_rules.require_band(band, roles.bands) for band in config.bands))
+    if set(color) <= set(chosen):
+        raise InputError(
+            f"The colour {'-'.join(color)} with both of its bands counts one measurement twice. "
+            f"Leave {color[0]} or {color[1]} out of --bands."
+        )
+    if not chosen:
+        extractor.notes.append("There is a colour but no magnitude, so only the astrometry is modelled.")
+        return measured, (), ()
+    if wavelengths.get(color[0], 0) > 9500:
+        extractor.warnings.append(
+            f"{'-'.join(color)} is an infrared colour, of which a sequence may not be a function. Add an optical band if you can."
+        )
+    if color in roles.colors and not all(band in measured for band in color):
+        extractor.notes += apart[roles.colors[color]].notes
+        extractor.warnings += apart[roles.colors[color]].warnings
+    for band in {*color, *chosen} & set(band_rules.WISE_RATIOS) - {*config.extinction_ratios}:
+        extractor.notes.append(
+            f"{band} is beyond the Cardelli law; used A/A_V = {band_rules.WISE_RATIOS[band]} (Gordon et al. 2023)."
+        )
+    return {"color": (values, errors)} | measured, color, chosen
