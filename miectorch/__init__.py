@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from .config import Config
     from .errors import InputError, NoClusterError
     from .evaluation import evaluate
-    from .pipeline import fit
+    from .pipeline import ages, fit
     from .run.result import Result, load
 
 _HOMES = {
@@ -26,12 +26,24 @@ _HOMES = {
     "InputError": "errors",
     "NoClusterError": "errors",
     "Result": "run.result",
+    "ages": "pipeline",
     "evaluate": "evaluation",
     "fit": "pipeline",
     "load": "run.result",
     "read_catalog": "catalog",
 }
-__all__ = ["Catalog", "Config", "InputError", "NoClusterError", "Result", "evaluate", "fit", "load", "read_catalog"]
+__all__ = [
+    "Catalog",
+    "Config",
+    "InputError",
+    "NoClusterError",
+    "Result",
+    "ages",
+    "evaluate",
+    "fit",
+    "load",
+    "read_catalog",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -62,6 +62,9 @@ CLASSIFY_SETTINGS = (
 )
 """What may differ from the fit when it classifies another catalogue."""
 
+AGES_SETTINGS = ("metallicity", "distance", "magnitude_limits", "discs", "seed", "threads")
+"""What may differ from the fit when ages are added to it."""
+
 
 def _setting(default: Any, help: str, low: float | None = None, high: float = math.inf, group: str = MODEL) -> Any:
     metadata = {"help": help, "range": None if low is None else (low, high), "group": group}
@@ -161,9 +164,7 @@ class Config:
     parallax_offset: float | str | None = _reading(
         None, "subtracted from each parallax: a column, or a number in mas", -5, 5
     )
-    gaia_quality: bool = _reading(
-        True, "distrust Gaia's BP beyond 20.3 mag, and widen the errors where RUWE exceeds 1.4"
-    )
+    gaia_quality: bool = _reading(True, "distrust Gaia's BP beyond 20.3 mag, and flag a RUWE above 1.4")
     table: int | str | None = _reading(None, "the table of a file that has several: its name, or its number from 1", 1)
     map_column: str | None = _reading(None, "the column of a HEALPix map (default: its A_V or E(B-V))")
     measure_extinction: bool = _stars(True, "fit the members' extinction from their colours, and its distribution")

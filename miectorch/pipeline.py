@@ -1,4 +1,4 @@
-"""`fit`: catalogue, field, mode, draws, members, run folder."""
+"""The stages of a fit, in order: catalogue, start, field, mode, draws, members, stars, run folder."""
 
 import hashlib
 import logging
@@ -10,21 +10,29 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .catalog import Catalog
 from .catalog.describe import describe_choices
 from .cluster.design import check_preset
-from .config import Config
-from .engine import Engine, joined_ranks, limited_threads
-from .errors import NoClusterError
+from .cluster.motion import why_no_space_motion
+from .cluster.rivals import Census
+from .config import AGES_SETTINGS, Config
+from .engine import Engine, available_threads, joined_ranks, limited_threads
+from .errors import InputError, NoClusterError
 from .fitting.draws import draw
-from .fitting.mode import Estimate, ModeFinder
-from .results.membership import members_table
-from .results.summary import add_derived, summarize
+from .fitting.stages import ModeFinder, Standing
+from .results.distances import fit_depth
+from .results.membership import add_distances, members_table
+from .results.population import FittedPopulation, add_derived
+from .results.stars import add_stars, fit_populations, read_isochrones
+from .results.summary import summarize, summarize_stars
 from .run.preparation import CHECKPOINTS, claim_folder, describe_inputs, prepare
 from .run.result import Result, load
 from .sampling.chains import early_helper
 from .sampling.checkpoints import Checkpoints, require_same_inputs
 from .search.seeds import find_seeds
+from .stellar.isochrones import Isochrones
 from .support.helper import Helper
 
 log = logging.getLogger("miectorch")
@@ -47,7 +55,7 @@ def _silent_unless(speaking: bool) -> Iterator[None]:
         log.disabled = before
 
 
-def _infer(
+def _membership(
     catalog: Catalog,
     config: Config,
     engine: Engine,
@@ -57,23 +65,63 @@ def _infer(
 ) -> Result:
     finder = ModeFinder(catalog, config, engine)
     with _timed(seconds, "start"):
-        draft = checkpoints.stage("start", Estimate, lambda: finder.draft(find_seeds(catalog, config)))
-    catalog = finder.catalog = replace(
-        catalog, features=draft.model.features
-    )  # the draft may have given up the photometry
+        draft = checkpoints.stage("start", Standing, lambda: finder.draft(find_seeds(catalog, config)))
     with _timed(seconds, "field"):
-        sized = checkpoints.stage("field", Estimate, lambda: finder.full_field(draft))
+        sized = checkpoints.stage("field", Standing, lambda: finder.full_field(draft))
     with _timed(seconds, "mode"):
-        estimate = checkpoints.stage("mode", Estimate, lambda: finder.settle(sized))
-    log.info(estimate.model.describe())
+        standing = checkpoints.stage("mode", Standing, lambda: finder.settle(sized))
     with _timed(seconds, "sampling"):
-        sources = finder.sources(estimate.model)
-        samples = draw(estimate, sources, config, engine, checkpoints, helpers)
+        finder.resume(standing)
+        catalog, samples, populations = finder.catalog, [], []  # the draft may have given up the photometry
+        for index, estimate in enumerate(standing.estimates):
+            log.info(estimate.model.describe())
+            sources = finder.ensemble.climber(index).sources(estimate.model)
+            samples.append(own := draw(estimate, sources, config, engine, checkpoints, helpers, index))
+            draws = add_derived(own.model.constrain(own.draws), own.model, Census.of(sources))
+            populations.append(FittedPopulation(own.model, draws, own.statistics))
     with _timed(seconds, "membership"):
-        draws = add_derived(samples.model.constrain(samples.draws), samples.model.structure.cells.design, sources.cell)
-        members = members_table(catalog, samples.model, draws, config, engine, sources)
-    summary = summarize(catalog, config, engine, estimate, samples, draws, members) | {"seconds": seconds}
-    return Result(members, summary, config, samples.model, draws, samples.statistics, catalog)
+        members = members_table(catalog, populations, config, engine, finder.ensemble.log_field)
+    summary = summarize(catalog, config, engine, standing, samples, populations, members) | {"seconds": seconds}
+    first = populations[0]
+    return Result(
+        members, summary, config, first.model, first.posterior, first.sample_stats, catalog, tuple(populations)
+    )
+
+
+def _with_stars(result: Result, config: Config, isochrones: Isochrones | None) -> Result:
+    """The stages that need only the likely members."""
+    catalog, members, seconds = result.catalog, result.members.copy(), dict(result.summary["seconds"])
+    with _timed(seconds, "stars"):
+        weights = members["p_population"].T
+        populations = [
+            replace(each, depth=fit_depth(catalog, p, each.model, each.posterior))
+            for each, p in zip(result.populations, np.asarray(weights))
+        ]
+        add_distances(members, catalog, populations)
+        populations = fit_populations(catalog, members, populations, config, isochrones)
+        masses = add_stars(members, catalog, populations, config)
+    summary = summarize_stars(
+        result.summary | {"seconds": seconds}, catalog, config, populations, members, masses, isochrones
+    )
+    changes = {"posterior": populations[0].posterior, "populations": tuple(populations), "mass_function": masses}
+    return replace(result, members=members, summary=summary, config=config, **changes)  # type: ignore[arg-type]
+
+
+def ages(result: Result, isochrones: str | os.PathLike, **settings: Any) -> Result:
+    """A finished run with ages, masses and the mass function. Its membership is not fitted again.
+
+    `settings` may be metallicity, distance, magnitude_limits, discs, seed and threads. Raises InputError.
+    """
+    config = result.config.updated(isochrones=os.path.abspath(isochrones), threads=None).updated(**settings)
+    if fixed := [name for name in settings if name not in (*AGES_SETTINGS, "magnitude_limit")]:
+        raise InputError(f"The fit has fixed {fixed[0]}; ages can change only {', '.join(AGES_SETTINGS)}.")
+    models = read_isochrones(result.catalog, config)
+    log.info(models and models.describe())
+    with limited_threads(available_threads(config.threads)):
+        aged = _with_stars(result, config, models)
+    for warning in aged.summary["ages"]["warnings"]:
+        log.warning(warning)
+    return aged
 
 
 def fit(
@@ -85,7 +133,7 @@ def fit(
     overwrite: bool = False,
     **settings: Any,
 ) -> Result:
-    """Finds the cluster in `catalog` (a Catalog, or anything `read_catalog` takes) and infers its members.
+    """Finds the populations in `catalog` (a Catalog, or anything `read_catalog` takes) and infers their members.
 
     `settings` are fields of `Config`, such as method="laplace" or seed=1. With `out`, checkpoints and then the run
     are written to that folder; `resume` continues from them, and `overwrite` allows replacing a run. Under torchrun
@@ -108,6 +156,7 @@ def fit_prepared(
 ) -> Result:
     """`fit`, after `prepare`."""
     check_preset(catalog, config)
+    isochrones = read_isochrones(catalog, config)
     folder = None if out is None else Path(out)
     listed = hashlib.sha256(Path(config.members).read_bytes()).hexdigest() if config.members else None
     inputs = describe_inputs(config, catalog.fingerprint(), listed)
@@ -127,15 +176,18 @@ def fit_prepared(
             return finished
         if not resume:
             checkpoints.clear()
-        log.info(describe_choices(catalog))
+        remarks = describe_choices(catalog), isochrones and isochrones.describe(), why_no_space_motion(catalog, config)
+        log.info("\n".join(filter(None, remarks)))
         for warning in catalog.warnings:
             log.warning(warning)
         try:
             with early_helper(engine, (config.chains or 2) * (config.method == "nuts")) as helpers:
-                result = _infer(catalog, config, engine, checkpoints, seconds, helpers)
+                result = _membership(catalog, config, engine, checkpoints, seconds, helpers)
         except NoClusterError:
             checkpoints.clear()
             raise
+        result = _with_stars(result, config, isochrones)
+        log.info(result.summary["extinction"]["statement"])
         for warning in result.summary["warnings"]:
             if warning not in (*catalog.warnings, *engine.warnings):
                 log.warning(warning)

@@ -17,7 +17,7 @@ MIN_SOURCES = 30
 def unit_of(name: str) -> str | None:
     """The unit of a catalogue column or a feature."""
     stem = name.removesuffix("_error")
-    if stem in ("id", "mass_ratio") or stem in CORRELATIONS:
+    if stem in ("id", "ruwe", "mass_ratio") or stem in CORRELATIONS:
         return None
     return {
         "pmra": "mas/yr",
@@ -122,6 +122,12 @@ class Catalog:
     def bands(self) -> list[str]:
         """Every band that was read, modelled or not."""
         return [name for name in self.data if f"{name}_error" in self.data and name not in (*KINEMATICS, "color")]
+
+    @property
+    def offered_bands(self) -> list[str]:
+        """The bands with any value, and those of a ready-made colour."""
+        seen = [band for band in self.bands if np.isfinite(self.data[band]).any()]
+        return list(dict.fromkeys([*seen, *self.features.color]))
 
     @cached_property
     def reference_band(self) -> int:

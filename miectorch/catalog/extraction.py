@@ -1,7 +1,6 @@
 """Turns the columns of a table into checked arrays in standard units, by the rules in docs/input.md."""
 
 import re
-from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from ..config import Config
 from ..errors import InputError
 from .catalog import unit_of
 from .columns.header import Roles
-from .columns.vocabulary import ASTROMETRY, CORRELATIONS, GALACTIC_MOTION, QUALITY_FLAGS, split_unit
+from .columns.vocabulary import CORRELATIONS, QUALITY_FLAGS, split_unit
 from .formats.cells import to_numbers, unit_factor
 from .formats.rawtable import RawTable
 
@@ -160,14 +159,19 @@ class Extractor:
             return unmeasured & (errors is not None or role == "radial_velocity")
         return (values == 0) & (unmeasured | ~((np.abs(values) < 3) & (values != 0)).any())
 
-    @cached_property
-    def _widening(self) -> np.ndarray | float:
+    def ruwe(self) -> dict[str, np.ndarray]:
+        """Gaia's RUWE, if the table has it."""
         if "ruwe" not in self.columns:
-            return 1.0
+            return {}
         ruwe = self.numbers("ruwe")
-        poor = (ruwe > MAX_RUWE) & ~_is_99(ruwe) & ~_is_fill(ruwe)
-        self.report(poor, f"a RUWE above {MAX_RUWE}", "their astrometric errors are multiplied by it", serious=False)
-        return np.where(poor, ruwe, 1)
+        ruwe[_is_99(ruwe) | _is_fill(ruwe)] = np.nan
+        self.report(
+            ruwe > MAX_RUWE,
+            f"a RUWE above {MAX_RUWE}",
+            "flagged as high_ruwe, with their errors as given",
+            serious=False,
+        )
+        return {"ruwe": ruwe}
 
     def measurement(
         self, role: str, assumed: float | None = None, errors: np.ndarray | None = None
@@ -222,8 +226,6 @@ class Extractor:
             if moving
             else self.config.photometric_error_floor
         )
-        if role in (*ASTROMETRY, *GALACTIC_MOTION):
-            errors = errors * self._widening
         return np.where(seen, values, np.nan), np.where(seen, np.hypot(errors, floor), np.nan)
 
     def correlations(self) -> dict[str, np.ndarray]:

@@ -10,7 +10,7 @@ from .columns import bands as band_rules
 from .columns.header import Roles
 from .extraction import ASSUMED_MAGNITUDE_ERROR, Extractor
 
-_FEW_WITHOUT_BP = 0.1  # of the sources with RP; with more, RP becomes a band, so that they keep a colour in G-RP
+_FEW_WITHOUT_BP = 0.1  # of the sources with RP; with more, the colour is G-RP, which they have
 Measured = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
@@ -24,6 +24,9 @@ def _pick_color(
             int((seen[pair[0]] & seen[pair[1]]).sum()), observed.get((pair[0], pair[1]), 0)
         )
     if config.color is None:
+        with_rp = observed.get(("G", "RP"), 0)
+        if config.gaia_quality and observed.get(("BP", "RP"), with_rp) < (1 - _FEW_WITHOUT_BP) * with_rp:
+            del observed["BP", "RP"]
         forbidden = set(config.bands or ())
         return band_rules.choose_color(
             {pair: n for pair, n in observed.items() if not set(pair) <= forbidden}, wavelengths
@@ -62,13 +65,10 @@ def _errors_from_bands(extractor: Extractor, color: tuple[str, str], role: str) 
     return None if blue is None or red is None else np.hypot(blue, red)
 
 
-def faint_bp(measured: Measured, color: np.ndarray | float = np.nan) -> np.ndarray:
-    """Where BP is too faint to trust. Without its own column, it follows from BP-RP (`color`) and RP or G."""
-    blue = measured.get("BP", (np.nan,))[0]
-    blue = np.where(np.isnan(blue), measured.get("RP", (np.nan,))[0] + color, blue)
-    # Along the stellar locus, BP-G is about 0.18 c + 0.115 c^2 at BP-RP = c.
-    blue = np.where(np.isnan(blue), measured.get("G", (np.nan,))[0] + color * (0.18 + 0.115 * color), blue)
-    return blue > band_rules.FAINTEST_BP
+def _implied_bp(measured: Measured, color: np.ndarray) -> np.ndarray:
+    """BP from BP-RP and RP, or else from G: along the stellar locus, BP-G is about 0.18 c + 0.115 c^2."""
+    red, broad = (measured[band][0] if band in measured else np.nan for band in ("RP", "G"))
+    return np.where(np.isnan(red), broad + color * (0.18 + 0.115 * color), red + color)
 
 
 def read_photometry(
@@ -78,6 +78,10 @@ def read_photometry(
     if len(roles.bands) > band_rules.MAX_BANDS:
         raise InputError(f"The catalogue has {len(roles.bands)} bands; the limit is {band_rules.MAX_BANDS}.")
     measured = {band: extractor.measurement(band) for band in roles.bands}
+    if config.gaia_quality and "BP" in measured:
+        faint = measured["BP"][0] > band_rules.FAINTEST_BP
+        extractor.report(faint, f"a BP beyond {band_rules.FAINTEST_BP} mag", "counted as missing", serious=False)
+        measured["BP"] = np.where(faint, np.nan, measured["BP"][0]), np.where(faint, np.nan, measured["BP"][1])
     if not config.photometry:
         return measured, (), ()
     # Remarks on a ready-made colour matter only if that colour is used.
@@ -87,6 +91,12 @@ def read_photometry(
         role: each.measurement(role, np.sqrt(2) * ASSUMED_MAGNITUDE_ERROR, derived[role])
         for role, each in apart.items()
     }
+    if config.gaia_quality and (role := roles.colors.get(("BP", "RP"))):
+        faint = _implied_bp(measured, colors[role][0]) > band_rules.FAINTEST_BP
+        apart[role].report(
+            faint, f"a BP beyond {band_rules.FAINTEST_BP} mag", "their colour counts as missing", serious=False
+        )
+        colors[role] = np.where(faint, np.nan, colors[role][0]), np.where(faint, np.nan, colors[role][1])
     # A band known only by its A/A_V ranks as the law would roughly place it.
     wavelengths = {band: 5500 / max(ratio, 0.17) for band, ratio in config.extinction_ratios.items()}
     wavelengths |= band_rules.WAVELENGTHS | config.wavelengths
@@ -104,18 +114,9 @@ def read_photometry(
     role = roles.colors.get(color, "")
     assumed = derived.get(role) is None and f"{role}_error" not in roles.columns
     values, errors = _color_values(measured | colors, color, roles, assumed)
-    if config.gaia_quality and "BP" in color:
-        faint = np.isfinite(values) & faint_bp(measured, values if color == ("BP", "RP") else np.nan)
-        extractor.report(
-            faint, f"a BP beyond {band_rules.FAINTEST_BP} mag", "their colour counts as missing", serious=False
-        )
-        values, errors = (np.where(faint, np.nan, each) for each in (values, errors))
     if config.bands is None:
-        keep_rp = "RP" in measured and np.isnan(values[np.isfinite(measured["RP"][0])]).sum() > _FEW_WITHOUT_BP * len(
-            values
-        )
         counts = {band: int(np.isfinite(measured[band][0]).sum()) for band in roles.bands}
-        chosen = band_rules.choose_bands(counts, color, wavelengths, bool(keep_rp and color == ("BP", "RP")))
+        chosen = band_rules.choose_bands(counts, color, wavelengths)
     else:
         chosen = tuple(dict.fromkeys(band_rules.require_band(band, roles.bands) for band in config.bands))
     if set(color) <= set(chosen):

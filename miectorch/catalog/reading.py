@@ -81,7 +81,7 @@ def _extract(extractor: Extractor, roles: Roles, config: Config, dust: Callable 
     for name, (values, errors) in (measured | light).items():
         data |= {name: values, f"{name}_error": errors}
     order = [*(name for name in data if name.removesuffix("_error") not in roles.bands), *limits]
-    data = {name: (data | limits)[name] for name in order} | data | extractor.correlations()
+    data = {name: (data | limits)[name] for name in order} | data | extractor.correlations() | extractor.ruwe()
 
     parallax = config.parallax and "parallax" in data and np.isfinite(data["parallax"]).any()
     ratios = {band: band_rules.extinction_ratio(band, config) for band in (*color, *bands)}

@@ -11,10 +11,18 @@ from .console import say
 from .settings import config_from, given_settings
 
 if TYPE_CHECKING:
+    from ..catalog import Catalog
     from ..run.result import Result
     from ..simulate import Simulation
 
 log = logging.getLogger("miectorch")
+_HEADLINES = {  # label, decimals, whether to show the error, and unit
+    "pmra": ("pmra", 2, False, ""),
+    "pmdec": ("pmdec", 2, False, "mas/yr"),
+    "distance": ("distance", 0, False, "pc"),
+    "av": ("A_V", 2, True, "mag"),
+    "log_age": ("log age", 2, True, ""),
+}
 
 
 def _announce(result: "Result", folder: str) -> None:
@@ -28,6 +36,15 @@ def _announce(result: "Result", folder: str) -> None:
     say(
         f"{summary['n_members']:,} members among {summary['n_sources']:,} sources (expected TPR {summary['expected_tpr']:.1f}%{contamination}). {state}."
     )
+    for number, population in enumerate(summary["populations"], 1):
+        shown = [
+            f"{label} {found['median']:.{digits}f}"
+            + f" +/- {found['std']:.{digits}f}" * with_error
+            + f" {unit}" * bool(unit)
+            for name, (label, digits, with_error, unit) in _HEADLINES.items()
+            if (found := population["parameters"].get(name))
+        ]
+        say(f"  Population {number}: {population['n_members']:,} members, {', '.join(shown)}")
     say(f"Members: {Path(folder) / 'members.fits'}\nReport: {Path(folder) / 'report.html'}")
 
 
@@ -56,15 +73,46 @@ def fit(arguments: Namespace) -> None:
     )
 
 
+def ages(arguments: Namespace) -> None:
+    from ..pipeline import ages as add_ages
+    from ..run.preparation import claim_folder
+    from ..run.result import load
+
+    run = load(arguments.run_folder)
+    claim_folder(Path(arguments.out), False, arguments.overwrite)
+    result = add_ages(run, arguments.isochrone_path, **given_settings(arguments))
+    result.save(arguments.out, arguments.overwrite)
+    _announce(result, arguments.out)
+
+
+def _describe_members(catalog: "Catalog", path: str) -> str:
+    import numpy as np
+
+    from ..catalog.idlist import read_members
+
+    lists, known = read_members(Path(path), catalog.columns.get("id")), catalog.data["id"].astype(str)
+    return "\n".join(
+        f"Known members{f' of population {number}' * (len(lists) > 1)}: {len(ids):,} ids, {np.isin(ids, known).sum():,} of them in the catalogue."
+        for number, ids in enumerate(lists, 1)
+    )
+
+
 def inspect(arguments: Namespace) -> None:
     from ..catalog import read_catalog, write_table
     from ..catalog.describe import describe_choices, describe_columns
 
-    catalog = read_catalog(arguments.catalog, config_from(arguments))
+    config = config_from(arguments)
+    catalog = read_catalog(arguments.catalog, config)
     if arguments.out:
         _keep_input(arguments.out, arguments.catalog)
         write_table(catalog.to_table(), arguments.out)
     say(f"{describe_choices(catalog)}\n\n{describe_columns(catalog)}")
+    if config.members:
+        say(_describe_members(catalog, config.members))
+    if config.isochrones:
+        from ..stellar.isochrones import Isochrones
+
+        say(Isochrones.read(config.isochrones, catalog.offered_bands, config.metallicity).describe())
     for warning in (*catalog.warnings, *(f"A fit would refuse this. {problem}" for problem in catalog.problems())):
         log.warning(warning)
 
@@ -80,7 +128,7 @@ def classify(arguments: Namespace) -> None:
         raise InputError(f"--out {arguments.out} would replace a file of the run. Choose another name.")
     output_format(arguments.out)
     run = load(arguments.run_folder)
-    chunks = list(classify_chunks(run.model, run.posterior, run.config, arguments.catalog, given_settings(arguments)))
+    chunks = list(classify_chunks(run.populations, run.config, arguments.catalog, given_settings(arguments)))
     write_chunks(chunks, arguments.out)
     say(
         f"{sum(chunk['member'].sum() for chunk in chunks):,} members among {sum(map(len, chunks)):,} sources: {arguments.out}"

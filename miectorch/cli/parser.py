@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .. import __version__
-from ..config import CLASSIFY_SETTINGS
+from ..config import AGES_SETTINGS, CLASSIFY_SETTINGS
 from . import commands
 from .settings import GROUPED, add_settings
 
@@ -135,6 +135,16 @@ def build_parser() -> argparse.ArgumentParser:
     inspect.add_argument("--out", metavar="TABLE", help=f"write what was read; {_TABLE}")
     _reads_catalog(inspect, ["reading the catalogue"])
     add_settings(inspect, "settings of the model that change the reading", ("preset", "paper"))
+    add_settings(inspect, "other files to show", ("members", "isochrones", "metallicity"))
+
+    ages = _command(top, "ages", commands.ages, "add ages, masses and the mass function to a finished run")
+    ages.add_argument("run_folder", metavar="DIR", help=_RUN)
+    ages.add_argument(
+        "--isochrones", dest="isochrone_path", required=True, metavar="PATH", help="a file or folder of isochrones"
+    )
+    ages.add_argument("--out", required=True, metavar="DIR2", help="folder for the new run")
+    ages.add_argument("--overwrite", action="store_true", help="replace a run that is already in --out")
+    add_settings(ages, "settings (default: as in the fit)", AGES_SETTINGS)
 
     classify = _command(
         top, "classify", commands.classify, "apply a finished fit to another catalogue of the same field"

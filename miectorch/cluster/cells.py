@@ -4,16 +4,21 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import xlogy
 
 from ..catalog import Catalog
 from ..config import Config
 from ..search import sky
+from ..search.clumps import Clumps
 from .robust import quantiles
 
 # Prior sigmas of the effects on the log odds.
 _MISSING_SIGMA, _AV_STEP_SIGMA, _COLOR_AV_SIGMA, _RING_STEP_SIGMA = 3.0, 0.4, 0.3, 1.5
 _RED_BAND_SIGMA = 1.0
 _MIN_STATE = 100  # sources
+_MIN_SHAPED = 150  # members; fewer cannot show a shape on the sky
+_RINGS = 10  # the last holds about 1% of the members
+_FAINT_RANK = 0.8  # if the typical source without a value is fainter than this share of the others, faintness is why
 
 
 def _red_band(catalog: Catalog) -> int:
@@ -26,9 +31,55 @@ def _red_band(catalog: Catalog) -> int:
     return column if min((colorless & gap).sum(), (colorless & ~gap).sum()) >= _MIN_STATE else 0
 
 
+def _tells_more(catalog: Catalog, missing: np.ndarray) -> bool:
+    """Whether lacking a value may say something that the magnitudes do not.
+
+    Where faintness alone decides, as in Gaia, a prior of their own would let the cluster's faint end claim such sources.
+    """
+    magnitude = catalog.photometry[:, catalog.reference_band]
+    without, having = (magnitude[mask & np.isfinite(magnitude)] for mask in (missing, ~missing))
+    by_faintness = min(len(without), len(having)) > 0 and np.mean(having < np.median(without)) > _FAINT_RANK
+    return bool(missing.any() and not missing.all() and not by_faintness)
+
+
+def _remoteness(vectors: np.ndarray, center: np.ndarray, shape: Clumps | None) -> np.ndarray:
+    return sky.separations(vectors, center) if shape is None else -shape.log_density(sky.offsets(vectors, center))
+
+
+def _ring_edges(remoteness: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each ring further out holds fewer members: that is where the prior falls fastest."""
+    count = weights.sum()
+    beyond = 0.8 * 0.62 ** np.arange(_RINGS) if count > 100 else np.array([0.5, 0.15])
+    return np.unique(quantiles(remoteness, weights, 1 - beyond[beyond * count > 3]))
+
+
+def _ring_gain(remoteness: np.ndarray, weights: np.ndarray) -> float:
+    """The log-likelihood of the members' rings, against the rings of all sources."""
+    ring = _ring_edges(remoteness, weights).searchsorted(remoteness)
+    members, sources = np.bincount(ring, weights), np.bincount(ring).clip(1)
+    return float((xlogy(members, members / sources) + xlogy(sources - members, (1 - members / sources).clip(0))).sum())
+
+
+def _shape(vectors: np.ndarray, center: np.ndarray, weights: np.ndarray) -> Clumps | None:
+    """The members' density on the sky, if its contours tell them from the field better than circles do, by BIC."""
+    if weights.sum() < _MIN_SHAPED:
+        return None
+    points = sky.offsets(vectors, center)
+    members = points[np.diff(np.floor(weights.cumsum()), prepend=0) > 0]  # each as often as its weight says
+    fitted = Clumps.fit(members, 6, 1e-4 * members.var() + 1e-12)
+    # One wide Gaussian more, so that the contours far from the clumps still follow the members.
+    halo = [0.03], [members.mean(0)], [4 * np.cov(members.T) + 1e-12 * np.eye(2)]
+    clumps = Clumps(*map(np.concatenate, zip((fitted.weights, fitted.means, fitted.covariances), halo)))
+    gain = _ring_gain(-clumps.log_density(points), weights) - _ring_gain(np.hypot(*points.T), weights)
+    return clumps if gain > 3 * len(fitted.weights) * np.log(weights.sum()) else None
+
+
 @dataclass(frozen=True)
 class Cells:
-    """Inner edges of the bins in av_max (mag) and in distance (deg) from the unit vector `sky_center`."""
+    """Inner edges of the bins in av_max (mag) and in distance (deg) from the unit vector `sky_center`.
+
+    With a `sky_shape`, the rings are contours of that density about the centre, and their edges minus its logarithm.
+    """
 
     by_color: bool
     by_motion: bool
@@ -37,6 +88,7 @@ class Cells:
     sky_center: np.ndarray
     sky_frame: str
     red_band: int = 0  # the photometry's column with the colour's red band, if lacking that is a state of its own
+    sky_shape: Clumps | None = None
 
     @classmethod
     def choose(cls, catalog: Catalog, weights: np.ndarray, config: Config) -> "Cells":
@@ -47,19 +99,17 @@ class Cells:
         bins = int(np.clip(count / 100, 1, 6))
         av_edges = np.unique(quantiles(catalog.av_max, weights, np.arange(1, bins) / bins))
         av_edges = av_edges[(av_edges > catalog.av_max.min() + 0.05) & (av_edges < catalog.av_max.max())]
-        vectors, rings, center = sky.directions(catalog), none, np.zeros(3)
-        placed = np.isfinite(vectors[:, 0]) & (weights > 0.01)
+        vectors, rings, center, shape = sky.directions(catalog), none, np.zeros(3), None
+        known = np.isfinite(vectors[:, 0])
+        placed = known & (weights > 0.01)
         if config.sky and placed.sum() >= 10:
             center = sky.central_direction(vectors[placed], weights[placed])
-            # Each ring further out holds fewer members: that is where the prior falls fastest.
-            beyond = 0.8 * 0.62 ** np.arange(8) if count > 100 else np.array([0.5, 0.15])
-            rings = np.unique(
-                quantiles(sky.separations(vectors[placed], center), weights[placed], 1 - beyond[beyond * count > 3])
-            )
+            shape = _shape(vectors[known], center, weights[known])
+            rings = _ring_edges(_remoteness(vectors[placed], center, shape), weights[placed])
         missing = np.isnan(catalog.photometry[:, 0]), np.isnan(catalog.astrometry[:, :2]).all(1)
-        by_color, by_motion = (bool(mask.any() and not mask.all()) for mask in missing)
+        by_color, by_motion = (_tells_more(catalog, mask) for mask in missing)
         frame = sky.frame_of(catalog) if len(rings) else "none"
-        return cls(by_color, by_motion, av_edges, rings, center, frame, _red_band(catalog) if by_color else 0)
+        return cls(by_color, by_motion, av_edges, rings, center, frame, _red_band(catalog) if by_color else 0, shape)
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
@@ -75,7 +125,7 @@ class Cells:
         """Each source's cell, [sources]."""
         ring = np.full(len(catalog), self.shape[-1] - 1)
         if len(self.ring_edges) and sky.frame_of(catalog) == self.sky_frame:
-            distance = sky.separations(sky.directions(catalog), self.sky_center)
+            distance = _remoteness(sky.directions(catalog), self.sky_center, self.sky_shape)
             ring = np.where(np.isnan(distance), ring, self.ring_edges.searchsorted(distance))
         colorless = np.isnan(catalog.photometry[:, 0]) * self.by_color
         if self.red_band:

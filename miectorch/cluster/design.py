@@ -5,10 +5,12 @@ import numpy as np
 from ..catalog import Catalog
 from ..config import Config
 from ..errors import InputError
-from ..search.candidates import width_limits
+from ..search.candidates import USUAL_LIMITS, width_limits
+from ..search.cold import HOTTEST, KM_S_PER_AU_YR
 from ..search.seeds import PLEIADES_MOTION
 from . import presets
 from .cells import Cells
+from .motion import SpaceMotion
 from .prior import Block, Correlations, CutGamma, Dirichlet, Fixed, Gamma, Limited, Normal, Prior, Values
 from .robust import center_and_sigma, quantiles, robust_spline
 from .structure import Structure
@@ -21,18 +23,40 @@ _GAMMA_CUT = 4.74
 _BEYOND_LIMIT = 1.15  # a soft limit's prior reaches zero at this multiple of it
 # Without a parallax: how many times wider than its start a Gaussian may grow, or with no wings, than the seeds.
 _BEYOND_START, _BEYOND_SEEDS = 2.5, 2.2
+_BEYOND_CORE = 2.5  # the physical limits are this many times the members' own robust widths
+_DEEPEST = 30.0  # pc: an association; deeper than that, the parallax no longer tells members from the field
+_FAINT_SHARE = 0.08  # of the members; gaps at random leave under 3% beyond the faint end
+_THICK = 0.15  # mag; a sequence that scatters more has variable or unevenly reddened stars
 
 
-def _astrometry(catalog: Catalog, weights: np.ndarray, config: Config, wings: bool) -> tuple[Blocks, Values]:
+def _physical_limits(parallax: float, spread: np.ndarray, config: Config) -> np.ndarray:
+    """The user's limits, or ones that follow the members' `spread` (mas/yr, mas) from the usual ones upwards."""
+    scale = max(parallax, 1e-3)
+    dispersion = np.clip(_BEYOND_CORE * KM_S_PER_AU_YR * spread[:2].max() / scale, USUAL_LIMITS[0], HOTTEST)
+    depth = np.clip(_BEYOND_CORE * 1000 * spread[2] / scale**2, USUAL_LIMITS[1], _DEEPEST)
+    return width_limits(parallax, config.velocity_dispersion or dispersion, config.depth or depth)
+
+
+def _astrometry(
+    astrometry: np.ndarray, errors: np.ndarray, weights: np.ndarray, config: Config, wings: bool
+) -> tuple[Blocks, Values]:
     """Blocks and a start, without the `astrometry_` prefix."""
-    count, variances = weights.sum(), np.einsum("sii->si", catalog.astrometry_covariance)
-    center, observed, intrinsic = (np.zeros(variances.shape[1]) for _ in range(3))
-    for i, values in enumerate(catalog.astrometry.T):
+    count, variances = weights.sum(), np.einsum("sii->si", errors)
+    center, observed, intrinsic, core = (np.zeros(variances.shape[1]) for _ in range(4))
+    for i, values in enumerate(astrometry.T):
         own = weights if (weights[np.isfinite(values)] > 0).any() else np.ones(len(weights))
         error = np.sqrt(quantiles(np.where(np.isnan(values), np.nan, variances[:, i]), own, 0.5))
         center[i], observed[i] = center_and_sigma(values, own)
         observed[i] = max(observed[i], error, 1e-3)
         intrinsic[i] = np.sqrt(max(observed[i] ** 2 - error**2, (0.4 * observed[i]) ** 2))
+        precise = own * (np.sqrt(variances[:, i]) <= error)
+        core[i] = np.sqrt(
+            max(
+                center_and_sigma(values, precise)[1] ** 2
+                - quantiles(variances[:, i], precise * np.isfinite(values), 0.5),
+                0,
+            )
+        )
     intrinsic[:2] = np.sqrt(intrinsic[:2].prod())
 
     size = config.astrometry_components or 1 + (count >= 40) + (
@@ -53,7 +77,7 @@ def _astrometry(catalog: Catalog, weights: np.ndarray, config: Config, wings: bo
     if config.physical_widths and (len(center) == 3 or not (config.preset or config.informative_prior)):
         limit = _BEYOND_START * start["sigmas"] if wings else np.tile(_BEYOND_SEEDS * intrinsic, (len(scale), 1))
         if len(center) == 3:
-            limit = np.tile(_BEYOND_LIMIT * width_limits(center[2], config), (len(scale), 1))
+            limit = np.tile(_BEYOND_LIMIT * _physical_limits(center[2], core, config), (len(scale), 1))
         sigmas = Limited(limit, np.maximum(limit / scale - 2, 2))
     start["sigmas"] = np.minimum(start["sigmas"], limit * np.linspace(0.5, 0.8, len(ladder))[:, None])
     blocks: Blocks = {
@@ -115,11 +139,26 @@ def _colors(color: np.ndarray, weights: np.ndarray, knots: np.ndarray, config: C
     }, start
 
 
+def _with_faint_colors(color: np.ndarray, magnitude: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Extends the sequence in a straight line to members that are too faint to have a colour, if they are many."""
+    known = weights * np.isfinite(color + magnitude)
+    if np.count_nonzero(known) < MIN_COLORS:
+        return color
+    middle, end = quantiles(magnitude, known, [0.3, 0.97])
+    beyond = np.isnan(color) & (magnitude > end)
+    if weights[beyond].sum() < _FAINT_SHARE * weights.sum() or (magnitude[known > 0] > middle).sum() < MIN_COLORS:
+        return color
+    rows = (known > 0) & (magnitude >= middle)
+    slope, intercept = np.polyfit(magnitude[rows], color[rows], 1, w=known[rows] ** 0.5)
+    return np.where(np.isnan(color) & (magnitude > middle), intercept + slope * magnitude, color)
+
+
 def _photometry(
     catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: Config
 ) -> tuple[np.ndarray, Blocks, Values]:
     """Knots, blocks and a start."""
     light, reference = catalog.photometry - av[:, None] * np.array(catalog.features.reddening), catalog.reference_band
+    light[:, 0] = _with_faint_colors(light[:, 0], light[:, reference], weights)
     used = np.isfinite(light[:, [0, reference]]).all(1) & (weights > 0.02)
     if used.sum() < MIN_COLORS:
         raise InputError(
@@ -142,7 +181,7 @@ def _photometry(
             )
             coefficients[band - 1] += shape
             dispersion[band] = max(center_and_sigma(rest, weights[both])[1] / 2, 0.03)
-    shared = config.shared_scatter and bands > 1
+    shared = bands > 1 and (scatter > _THICK if config.shared_scatter is None else config.shared_scatter)
     if bands == 1:
         dispersion[1] = np.hypot(dispersion[1], 0.7 * scatter)
     elif not shared:  # a scatter in colour moves a star along the sequence, and so all of its bands together
@@ -162,6 +201,8 @@ def _photometry(
     start |= {"coefficients": coefficients, "dispersion": dispersion}
     if shared:
         blocks["shared_scatter"], start["shared_scatter"] = Gamma(np.array([scatter / 8])), np.array([scatter / 3])
+    if shared and bands > 2 and not catalog.av_max.any():  # uneven dust, without a map
+        blocks["av_scatter"], start["av_scatter"] = Gamma(np.array([0.3])), np.array([0.3])
     return knots, blocks, start
 
 
@@ -180,7 +221,12 @@ def check_preset(catalog: Catalog, config: Config) -> None:
 
 
 def design(
-    catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: Config, wings: bool = True
+    catalog: Catalog,
+    weights: np.ndarray,
+    av: np.ndarray,
+    config: Config,
+    wings: bool = True,
+    motion: SpaceMotion | None = None,
 ) -> tuple[Structure, Prior, Values]:
     """The model for members of the given `weights` and A_V (each [sources]), and parameters to start from.
 
@@ -192,7 +238,8 @@ def design(
     start = {"membership_weights": np.array([1 - fraction, fraction])}
     if effects := cells.design.shape[1]:
         blocks["prior_effects"] = Normal(np.zeros(effects), np.eye(effects))
-    moving, moving_start = _astrometry(catalog, weights, config, wings)
+    astrometry = motion.at_center(catalog) if motion else (catalog.astrometry, catalog.astrometry_covariance)
+    moving, moving_start = _astrometry(*astrometry, weights, config, wings)
     for name in ("astrometry", "binary_astrometry")[
         : 1 + (config.binaries == "basic" and bool(catalog.features.color))
     ]:

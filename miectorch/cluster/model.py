@@ -9,6 +9,7 @@ from ..catalog.catalog import Features
 from ..engine import Engine
 from ..field import Field
 from ..kernels.interface import Sources
+from .motion import SpaceMotion
 from .prior import Prior, Values
 from .structure import Structure
 
@@ -22,15 +23,21 @@ class Model:
     structure: Structure
     prior: Prior
     av_max_fallback: float | None  # mag, for a source without av_max; None if the fit had no extinction
+    motion: SpaceMotion | None = None
+
+    def astrometry(self, catalog: Catalog) -> tuple[np.ndarray, np.ndarray]:
+        """The astrometry that the population's Gaussians describe, and its covariance."""
+        return self.motion.at_center(catalog) if self.motion else (catalog.astrometry, catalog.astrometry_covariance)
 
     def sources(
         self, catalog: Catalog, engine: Engine, log_field: tuple[np.ndarray, np.ndarray] | None = None
     ) -> Sources:
         """The kernels' view of `catalog`. `log_field` saves evaluating the field again."""
+        moving, shining = log_field or self.field.log_density(catalog, engine)
+        moving = moving - self.motion.log_velocity_ratio(catalog) if self.motion else moving
         return Sources(
-            catalog.astrometry, catalog.astrometry_covariance, catalog.photometry, catalog.photometry_covariance,
-            self.structure.av_edges(catalog), self.structure.cells.index(catalog),
-            *(log_field or self.field.log_density(catalog, engine)),
+            *self.astrometry(catalog), catalog.photometry, catalog.photometry_covariance,
+            self.structure.av_edges(catalog), self.structure.cells.index(catalog), moving, shining,
         )  # fmt: skip
 
     def constrain(self, draws: np.ndarray) -> Values:

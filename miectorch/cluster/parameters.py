@@ -37,6 +37,7 @@ PARAMETERS = {
     "coefficients": Parameter(("band", "coefficient")),
     "dispersion": Parameter(("feature",)),
     "shared_scatter": Parameter(("scatter",)),
+    "av_scatter": Parameter(("scatter",)),
     "av_shares": Parameter(("av_range",)),
 }
 

@@ -3,11 +3,11 @@
 from typing import Protocol
 
 import numpy as np
-from scipy.special import expit
 
 from ..engine import Engine
 from ..kernels.interface import ClusterKernel, Sources
 from .prior import Prior
+from .rivals import Census
 from .structure import Structure
 
 
@@ -32,10 +32,12 @@ class Posterior:
         prior: Prior,
         plan: KernelPlan,
         engine: Engine,
-        counts: np.ndarray | None = None,
+        counts: np.ndarray | Census | None = None,
     ) -> None:
         self.structure, self.prior, self.evaluations = structure, prior, 0
-        self.counts = structure.census(sources) if counts is None else counts
+        given = Census.from_counts(counts) if isinstance(counts, np.ndarray) else counts
+        self.census = Census.of(sources) if given is None else given
+        self.counts = np.bincount(self.census.cell, self.census.count, len(structure.cells.design))
         self.rows, self.kernel = plan.kernel(sources, structure, engine)
 
     def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray]:
@@ -47,7 +49,8 @@ class Posterior:
             values, log_prior, prior_gradient = self.prior.forward(free)
             tables, backward = self.structure.differentiable_tables(values)
             value, gradient = self.kernel.value_and_gradient(tables)
-            gradient.cell_logits[:] -= self.counts * expit(tables.cell_logits)
-            value += log_prior - self.counts @ np.logaddexp(0, tables.cell_logits)
+            background, by_logits = self.census.log_background(tables.cell_logits)
+            gradient.cell_logits[:] += by_logits
+            value += log_prior + background
             total = prior_gradient + self.prior.backward(values, backward(gradient))
             return (value, total) if np.isfinite(value + total.sum()) else (-np.inf, np.zeros_like(free))

@@ -50,7 +50,11 @@ def torch_tables(structure: Structure, values: dict[str, Tensor]) -> Tables:
         logits,
         classes,
         *astrometry,
-        scatter_matrix(values["dispersion"], values.get("shared_scatter", 0 * one)),
+        scatter_matrix(
+            values["dispersion"],
+            values.get("shared_scatter", 0 * one),
+            values.get("av_scatter", 0) * field.new_tensor(structure.reddening),
+        ),
         values.get("av_shares", one).log(),
         log_node_weights(nodes, values["color_weights"].log(), values["color_means"], values["color_sigmas"]),
         torch.cat([nodes[:, None], field.new_tensor(structure.basis) @ values["coefficients"].T], 1),
@@ -60,5 +64,6 @@ def torch_tables(structure: Structure, values: dict[str, Tensor]) -> Tables:
 def pyro_model(posterior: Posterior) -> None:
     """The prior, and the likelihood on the posterior's kernel as a factor. Any Pyro algorithm can run it."""
     tables = torch_tables(posterior.structure, sample_prior(posterior.prior))
-    field = -torch.nn.functional.softplus(tables.cell_logits) @ tables.cell_logits.new_tensor(posterior.counts)
+    cell, shift, count = map(torch.tensor, posterior.census)
+    field = -torch.nn.functional.softplus(tables.cell_logits[cell] - shift) @ count.double()
     pyro.factor("likelihood", field + fused_log_likelihood(posterior.kernel, tables))

@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ..catalog import Catalog
-from ..kernels.interface import ABSENT, Sources, Tables
+from ..kernels.interface import ABSENT, Tables
 from ..likelihood.photometry import AV_EXCESS_REACH, BINARY_OFFSET
 from .cells import Cells
 from .prior import Values
@@ -113,10 +113,6 @@ class Structure:
         """The edges of each source's boxes in A_V, [sources, boxes + 1]."""
         return np.column_stack([catalog.av_min, catalog.av_max, AV_EXCESS_REACH * catalog.av_max][: 2 + self.av_excess])
 
-    def census(self, sources: Sources) -> np.ndarray:
-        """How many of `sources` each cell holds."""
-        return np.bincount(sources.cell, minlength=len(self.cells.design))
-
     def cell_logits(self, values: Values) -> np.ndarray:
         """Each cell's prior log odds of membership."""
         field, cluster = values["membership_weights"]
@@ -132,6 +128,8 @@ class Structure:
         )
         scatter = np.diag(dispersion**2)
         scatter[1:, 1:] += shared**2
+        dust = values.get("av_scatter", np.zeros(1))
+        scatter += dust**2 * np.outer(self.reddening, self.reddening)
         weights, arrays = values["color_weights"], (self.nodes, values["color_means"], values["color_sigmas"])
         shapes, slopes = _color_shapes(*(np.asarray(array, float).tobytes() for array in arrays))
         mass = weights @ shapes
@@ -140,6 +138,7 @@ class Structure:
         def backward(gradient: Tables, out: Values) -> None:
             out["dispersion"] = 2 * dispersion * gradient.scatter.diagonal()
             out["shared_scatter"] = 2 * shared * gradient.scatter[1:, 1:].sum()
+            out["av_scatter"] = 2 * dust * (self.reddening @ gradient.scatter @ self.reddening)
             out["av_shares"] = gradient.log_av_shares / shares
             out["coefficients"] = gradient.track[:, 1:].T @ self.basis
             by_mass = gradient.log_node_weights / mass

@@ -14,6 +14,26 @@ from .mixture import Field, Mixture, by_chunks, field_data
 _NEIGHBORS, _OTHERS = 5000, 10_000
 _COUPLING_SAMPLE = 100_000
 _IMPOSTOR = 0.12  # the mean membership probability of a Gaussian's sources
+_SPARSE_SHARE, _SPARSE_COUNT = 0.1, 25  # with less field than either, what is left is the cluster's own wings
+_DISC_SPREAD = (6.0, 6.0, 0.3)  # per mas of parallax: the disc's 30 km/s in mas/yr, and a third of the distance
+
+
+def is_sparse(catalog: Catalog, p_member: np.ndarray) -> bool:
+    """Whether the catalogue is so nearly all members that the field must be assumed. That needs parallaxes."""
+    moving = np.isfinite(catalog.astrometry[:, 0])
+    few = (1 - p_member[moving]).sum() < min(max(_SPARSE_SHARE * moving.sum(), _SPARSE_COUNT), moving.sum() / 2)
+    return bool(few and "parallax" in catalog.features.astrometry and np.nanmedian(catalog.astrometry[:, 2]) > 0)
+
+
+def _assumed(catalog: Catalog) -> Mixture:
+    """The disc at the cluster's distance, in a box that holds it."""
+    center = np.nanmedian(catalog.astrometry, 0)
+    spread = center[2] * np.array(_DISC_SPREAD)
+    parameters = FieldParameters(
+        np.array([0.99]), center[None], np.diag(spread**2)[None], np.zeros(1), np.zeros(1), 0.01
+    )
+    low, high = np.nanmin(catalog.astrometry, 0), np.nanmax(catalog.astrometry, 0)
+    return Mixture(parameters, np.minimum(low, center - 4 * spread), np.maximum(high, center + 4 * spread), np.zeros(3))
 
 
 def _neighborhood(catalog: Catalog, p_member: np.ndarray, seed: int) -> np.ndarray:
@@ -65,6 +85,10 @@ def fit_field(
     With no `earlier` field this is a quick draft. Otherwise it polishes that one or, with `resize`, asks BIC anew.
     """
     draft, start, weight = earlier is None, None if resize else earlier, 1 - p_member
+    if is_sparse(catalog, p_member):  # the field then shines like the catalogue, so that no star is lost to that
+        everything = np.ones(len(catalog))
+        light = _fit(catalog, "photometry", everything, config, engine, None, True) if catalog.features.color else None
+        return Field(_assumed(catalog), light)
     astrometry = _fit(catalog, "astrometry", weight, config, engine, start, draft)
     if not catalog.features.color:
         return Field(astrometry, None)

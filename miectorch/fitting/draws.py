@@ -62,15 +62,18 @@ def draw(
     engine: Engine,
     checkpoints: Checkpoints,
     helpers: Sequence[Helper] = (),
-    stage: str = "sampling",
+    index: int = 0,
 ) -> Samples:
-    """Draws by the method that `config` names. `helpers` are from `early_helper`."""
+    """Draws by the method that `config` names. `helpers` are from `early_helper`, and `index` counts the populations."""
     target = QuickTarget(estimate.model, estimate.laplace.mode, sources, engine, bool(config.color_nodes))
     if config.method == "laplace":
-        return _laplace(estimate, target, config.seed)
+        return _laplace(estimate, target, config.seed + index)
     by_sources = _by_sources(estimate, target, config)
     chains = max(config.chains or 2, 1 if by_sources else engine.ranks.size)
-    sampler = Sampler(target, Goal(chains, config.max_draws or 0, config.thorough, config.seed), checkpoints, stage)
+    stage = f"sampling-{index + 1}" if index else "sampling"
+    sampler = Sampler(
+        target, Goal(chains, config.max_draws or 0, config.thorough, config.seed + index), checkpoints, stage
+    )
     done = sampler.run(estimate.laplace, lambda count: Chains(engine, count, by_sources, helpers))
     model, grid = target.final_grid(done.approximation, done.draws)
     errors = {"windows": target.window_error(done.approximation, done.draws, done.error), "color_grid": grid}

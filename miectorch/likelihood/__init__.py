@@ -7,7 +7,9 @@ from .field import FieldMixture, field_statistics
 from .gaussian import log_box_mass, log_normal
 from .mixture import MembershipModel, cluster_terms
 from .photometry import BINARY_OFFSET, ClusterPhotometry
+from .populations import PopulationMixture
 from .sequence import SplineSequence
+from .stellar import StellarPhotometry
 
 __all__ = [
     "BINARY_OFFSET",
@@ -17,7 +19,9 @@ __all__ = [
     "ExtinctionLaw",
     "FieldMixture",
     "MembershipModel",
+    "PopulationMixture",
     "SplineSequence",
+    "StellarPhotometry",
     "cluster_terms",
     "field_statistics",
     "log_box_mass",

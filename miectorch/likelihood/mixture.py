@@ -55,19 +55,25 @@ class MembershipModel(nn.Module):
         av_max: Any = 0.0,
         av_min: Any = 0.0,
         prior_shift: Any = 0.0,
+        centered_astrometry: Tensor | None = None,
+        centered_covariance: Tensor | None = None,
+        log_velocity_ratio: Any = 0.0,
     ) -> Tensor:
         """The four terms of L as logarithms, [..., 4]: field, single, binary, off the sequence.
 
         Values are [..., n] with NaN where missing, and covariances [..., n, n]. The limits on A_V (mag) and
-        `prior_shift`, which is added to logit(f), are numbers or [...].
+        `prior_shift`, which is added to logit(f), are numbers or [...]. With a space motion, the cluster sees the
+        `centered_astrometry`, and radial velocities add `log_velocity_ratio` to its terms.
         """
         motion, light = (astrometry, astrometry_covariance), (photometry, photometry_covariance, av_max)
         field_motion, field_light = self.field_astrometry.log_terms(*motion), self.field_photometry.log_terms(*light)
         if self.field_coupling is not None:
             field_light = field_light + (field_motion.softmax(-1) @ self.field_coupling).log()
-        moving, field_light = self.cluster_astrometry(*motion), field_light.logsumexp(-1)
+        if centered_astrometry is not None and centered_covariance is not None:
+            motion = centered_astrometry, centered_covariance
+        moving, field_light = self.cluster_astrometry(*motion) + log_velocity_ratio, field_light.logsumexp(-1)
         single = moving + self.cluster_photometry(*light, av_min)
-        binary = moving if self.binary_astrometry is None else self.binary_astrometry(*motion)
+        binary = moving if self.binary_astrometry is None else self.binary_astrometry(*motion) + log_velocity_ratio
         binary = binary + self.cluster_photometry(*light, av_min, binary=True)
         logit = (self.member_logit + prior_shift)[..., None]
         cluster = torch.stack([single, binary, moving + field_light], -1) + self.class_logits.log_softmax(0)

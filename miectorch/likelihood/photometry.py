@@ -71,10 +71,12 @@ def mix_moments(log_weights: Tensor, mean: Tensor, variance: Tensor) -> tuple[Te
     return center, (weights * (variance + (mean - center[..., None]).square())).sum(-1)
 
 
-def scatter_matrix(dispersion: Tensor, shared_scatter: Tensor) -> Tensor:
-    """diag(dispersion^2), plus a scatter that moves all magnitudes together and leaves the colour alone."""
+def scatter_matrix(dispersion: Tensor, shared_scatter: Tensor, dust: Tensor | None = None) -> Tensor:
+    """diag(dispersion^2), plus a scatter that moves all magnitudes together, and one of `dust` [features] per sigma."""
     bands = (torch.arange(len(dispersion), device=dispersion.device) > 0) * shared_scatter
-    return torch.diag(dispersion.square()) + torch.outer(bands, bands)
+    return (
+        torch.diag(dispersion.square()) + torch.outer(bands, bands) + (0 if dust is None else torch.outer(dust, dust))
+    )
 
 
 class ClusterPhotometry(nn.Module):
@@ -83,7 +85,8 @@ class ClusterPhotometry(nn.Module):
     y is (colour, magnitudes). dispersion d (mag) and reddening k (A / A_V) are [features]. The colour integral
     uses `color_nodes` midpoints, which must be closer than about sigma / slope of the sequence. `av_steps`
     replaces the closed form in A by the paper's sum. `shared_scatter` (mag) moves all bands together, and a
-    share `av_excess` of the members is uniform between av_max and AV_EXCESS_REACH times it.
+    share `av_excess` of the members is uniform between av_max and AV_EXCESS_REACH times it. `av_scatter` (mag) is a
+    Gaussian spread of A on top of that, for dust without a map.
     """
 
     reddening: Tensor
@@ -98,12 +101,15 @@ class ClusterPhotometry(nn.Module):
         av_steps: int | None = None,
         shared_scatter: float = 0.0,
         av_excess: float = 0.0,
+        av_scatter: float = 0.0,
     ) -> None:
         super().__init__()
         like = sequence.coefficients
         self.sequence, self.colors, self.color_nodes, self.av_steps = sequence, colors, color_nodes, av_steps
         self.log_dispersion = nn.Parameter(as_floats(dispersion, like).log())
         self.log_shared_scatter = nn.Parameter(safe_log(as_floats(shared_scatter, like)))
+        # Absent unless used, so that a saved state from before it still loads.
+        self.log_av_scatter = nn.Parameter(as_floats(av_scatter, like).log()) if av_scatter else None
         self.av_logits = nn.Parameter(as_floats([1 - av_excess, av_excess] if av_excess else [1], like).log())
         self.register_buffer("reddening", as_floats(reddening, like))
 
@@ -116,7 +122,8 @@ class ClusterPhotometry(nn.Module):
             track = torch.cat([track[:, :1], track[:, 1:] + BINARY_OFFSET], -1)
         zero = values.new_zeros(values.shape[:-1])
         edges = torch.stack([zero + av_min, zero + av_max, zero + AV_EXCESS_REACH * av_max], -1)
-        total = covariance + scatter_matrix(self.log_dispersion.exp(), self.log_shared_scatter.exp())
+        dust = None if self.log_av_scatter is None else self.log_av_scatter.exp() * self.reddening
+        total = covariance + scatter_matrix(self.log_dispersion.exp(), self.log_shared_scatter.exp(), dust)
         terms = node_terms(
             values, total, edges[..., : len(self.av_logits) + 1], track, self.reddening, self.av_steps, moments
         )

@@ -1,7 +1,7 @@
 """Applies a finished fit to another catalogue, a chunk at a time."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +10,13 @@ from astropy.table import Table
 from ..catalog import Catalog, read_chunks
 from ..catalog.reading import reread
 from ..cluster import Model
-from ..cluster.prior import Values
 from ..config import CLASSIFY_SETTINGS, Config
 from ..engine import Engine, limited_threads
 from ..errors import InputError
 from ..support.progress import Progress
-from .membership import members_table
+from .membership import add_distances, members_table
+from .population import FittedPopulation
+from .stars import add_stars
 
 log = logging.getLogger("miectorch")
 CHUNK_ROWS = 250_000
@@ -25,16 +26,16 @@ def _settings_for(config: Config, catalog: Any, settings: dict[str, Any]) -> Con
     Config().updated(**settings)
     if fixed := [name for name in settings if name not in CLASSIFY_SETTINGS]:
         raise InputError(f"The fit has fixed {fixed[0]}; classify can change only {', '.join(CLASSIFY_SETTINGS)}.")
-    config = replace(config, device=None, backend=None, threads=None)  # this may be another machine
+    config = replace(config, device=None, backend=None, threads=None, table=None)  # this may be another machine
     if isinstance(catalog, Catalog):  # it knows its own columns and, if it has any, its own extinction
         own = (
-            ("columns", "av_max", "av_min", "extinction_map", "map_scale", "map_frame")
+            ("columns", "av_max", "av_min", "extinction_map", "map_scale", "map_frame", "map_column")
             if catalog.has_extinction
             else ("columns",)
         )
-        config = replace(config, **{name: getattr(catalog.config, name) for name in own})
+        config = replace(config, **{name: getattr(catalog.config, name) for name in (*own, "table")})
     if {"av_max", "extinction_map"} & set(settings):
-        config = replace(config, av_max=None, extinction_map=None, map_scale=None, map_frame=None)
+        config = replace(config, av_max=None, extinction_map=None, map_scale=None, map_frame=None, map_column=None)
     return config.updated(**settings)
 
 
@@ -58,10 +59,10 @@ def _conform(chunk: Catalog, model: Model) -> tuple[Catalog, list[str]]:
 
 
 def classify_chunks(
-    model: Model, draws: Values, config: Config, catalog: Any, settings: dict[str, Any]
+    populations: Sequence[FittedPopulation], config: Config, catalog: Any, settings: dict[str, Any]
 ) -> Iterator[Table]:
     """The members table of `catalog`, in consecutive pieces."""
-    config = _settings_for(config, catalog, settings)
+    config, model = _settings_for(config, catalog, settings), populations[0].model
     reading = replace(config, photometry=bool(model.features.color))
     if isinstance(catalog, Catalog):
         whole = reread(catalog, reading)
@@ -82,6 +83,8 @@ def classify_chunks(
                     said.add(message)
                     log.log(level, message)
             with limited_threads(engine.threads):
-                members = members_table(chunk, model, draws, config, engine)
+                members = members_table(chunk, populations, config, engine)
+                add_distances(members, chunk, populations)
+                add_stars(members, chunk, populations, config)
             progress.advance(len(chunk))
             yield members

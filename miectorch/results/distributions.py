@@ -14,7 +14,7 @@ from ..cluster.prior import Fixed, Values
 from ..kernels.interface import Tables
 
 INTERVAL = (0.05, 0.95)
-_POINTS, _NODES = 400, 2000
+POINTS, _NODES = 400, 2000
 
 
 def prior_draws(model: Model, count: int, seed: int = 0) -> list[Values]:
@@ -69,18 +69,18 @@ def _edges(model: Model, posterior: list[Tables]) -> dict[str, np.ndarray]:
         track = np.array([tables.track[:, feature] for tables in posterior])
         margin = 0.3 + 4 * np.sqrt(posterior[0].scatter[feature, feature]) if feature else 0.1
         limits[name] = track.min() - margin + model.structure.binary_offset[feature], track.max() + margin
-    return {name: np.linspace(low, high, _POINTS + 1) for name, (low, high) in limits.items()}
+    return {name: np.linspace(low, high, POINTS + 1) for name, (low, high) in limits.items()}
 
 
 def density_draws(
-    model: Model, posterior: list[Values], draws: list[Values]
+    model: Model, posterior: list[Values], draws: list[Values], given: dict[str, np.ndarray] | None = None
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """For each feature, a grid that spans the `posterior` [points], and the density at each of `draws` [draws, points].
 
-    With a parallax, `absolute_BAND` is each band less the distance modulus of the draw's mean parallax.
+    `given` has the edges of any grid that is already chosen. With a parallax, `absolute_BAND` is each band less the distance modulus of the draw's mean parallax.
     """
     structure = replace(model.structure, color_nodes=_NODES)
-    edges = _edges(model, [structure.tables(values) for values in posterior])
+    edges = _edges(model, [structure.tables(values) for values in posterior]) | (given or {})
     tables = [structure.tables(values) for values in draws]
     masses = {
         name: [_motion(each, axis, edges[name]) for each in tables]
@@ -103,15 +103,21 @@ def density_draws(
     }
 
 
-def distribution_table(densities: dict[str, tuple[np.ndarray, np.ndarray]]) -> Table:
-    """Columns feature, value, density (the mean over draws), and low and high (their central 90%)."""
+def distribution_table(
+    densities: dict[str, tuple[np.ndarray, np.ndarray]], completeness: dict[str, np.ndarray]
+) -> Table:
+    """Columns feature, value, density (the mean over draws), low and high (their central 90%), and completeness."""
     parts = []
     for name, (grid, draws) in densities.items():
         low, high = np.quantile(draws, INTERVAL, axis=0)
         parts.append(
             Table({"feature": [name] * len(grid), "value": grid, "density": draws.mean(0), "low": low, "high": high})
         )
+        parts[-1]["completeness"] = completeness.get(name, np.nan)
     table = vstack(parts)
+    table[
+        "completeness"
+    ].description = "the share of such stars that the catalogue holds; the density is not corrected for it"
     table["value"].description = "mas/yr for pmra and pmdec, mas for parallax, mag otherwise"
     table["density"].description = "per unit of value"
     return table

@@ -10,15 +10,18 @@ from astropy.table import Table, vstack
 from ..catalog import Catalog
 from ..cluster import Model
 from ..config import Config
-from ..likelihood import MembershipModel
+from ..errors import InputError
+from ..likelihood import MembershipModel, PopulationMixture
 from .classification import classify_chunks
+from .dereddened import Densities, completeness, member_densities
 from .distributions import density_draws, distribution_table, prior_draws
 from .modules import membership_module
+from .population import FittedPopulation
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A `Result`, less its folder. docs/outputs.md describes each part."""
+    """A `Result`, less its folder. `model`, `posterior` and `sample_stats` are those of the first population."""
 
     members: Table
     summary: dict[str, Any]
@@ -27,49 +30,73 @@ class Fit:
     posterior: dict[str, np.ndarray]  # parameter name to [chains, draws, ...]
     sample_stats: dict[str, np.ndarray]  # [chains, draws]; empty for Laplace
     catalog: Catalog
+    populations: tuple[FittedPopulation, ...] = ()  # the largest first
+    mass_function: Table | None = None
+
+    def __post_init__(self) -> None:
+        earlier = self.populations[0] if self.populations else FittedPopulation(self.model, {}, {})
+        first = FittedPopulation(self.model, self.posterior, self.sample_stats, earlier.depth, earlier.stars)
+        object.__setattr__(self, "populations", (first, *self.populations[1:]))
 
     def __repr__(self) -> str:
         state = "converged" if self.summary["converged"] else "NOT converged"
         return f"<Result: {self.summary['n_members']:,} members of {len(self.members):,} sources, {self.summary['method']}, {state}>"
+
+    def _population(self, number: int) -> FittedPopulation:
+        if not 1 <= number <= len(self.populations):
+            raise InputError(f"There is no population {number}: they count from 1 to {len(self.populations)}.")
+        return self.populations[number - 1]
 
     def classify(self, catalog: Any, **settings: Any) -> Table:
         """The members table of another catalogue of the same field, read as the fitted one was.
 
         `settings` may change its columns, its extinction, the threshold and the device.
         """
-        return vstack(list(classify_chunks(self.model, self.posterior, self.config, catalog, settings)))
+        return vstack(list(classify_chunks(self.populations, self.config, catalog, settings)))
 
-    def density_draws(self, prior: bool = False, count: int = 100) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """For each feature, a grid [points] and the population's density at `count` draws [draws, points]."""
-        posterior = self.model.thinned(self.posterior, 100)
-        draws = prior_draws(self.model, count, self.config.seed) if prior else self.model.thinned(self.posterior, count)
-        return density_draws(self.model, posterior, draws)
+    def density_draws(self, prior: bool = False, count: int = 100, population: int = 1) -> Densities:
+        """For each feature, a grid [points] and a population's density at `count` draws [draws, points]."""
+        own = self._population(population)
+        model, posterior = own.model, own.model.thinned(own.posterior, 100)
+        draws = prior_draws(model, count, self.config.seed) if prior else model.thinned(own.posterior, count)
+        measured = member_densities(self.catalog, self.members, own, population, len(draws)) if own.stars else {}
+        edges = {
+            name: np.append(grid, 2 * grid[-1] - grid[-2]) - (grid[1] - grid[0]) / 2
+            for name, (grid, _) in measured.items()
+        }
+        return density_draws(model, posterior, draws, edges) | ({} if prior else measured)
 
-    def distributions(self, prior: bool = False) -> Table:
-        """The population's densities, free of extinction: columns feature, value, density, low, high."""
-        return distribution_table(self.density_draws(prior))
+    def distributions(self, prior: bool = False, population: int = 1) -> Table:
+        """A population's densities, free of extinction: columns feature, value, density, low, high, completeness."""
+        densities, own = self.density_draws(prior, population=population), self._population(population)
+        return distribution_table(
+            densities, completeness(self.catalog, self.members, own, population, self.config, densities)
+        )
 
-    def module(self, draw: int | None = None) -> MembershipModel:
-        """The fit as a float64 `MembershipModel`, at `parameters(draw)`."""
-        return membership_module(self.model, self.parameters(draw))
+    def module(self, draw: int | None = None) -> MembershipModel | PopulationMixture:
+        """The fit as a float64 `MembershipModel`, at `parameters(draw)`; with several populations, as their mixture."""
+        modules = [membership_module(each.model, each.parameters(draw)) for each in self.populations]
+        return modules[0] if len(modules) == 1 else PopulationMixture(modules)
 
     def tensors(self, catalog: Catalog | None = None, draw: int | None = None) -> dict[str, Any]:
         """The keyword arguments of `module(draw)` for `catalog`, by default the fitted one."""
-        catalog, structure, values = (
-            self.catalog if catalog is None else catalog,
-            self.model.structure,
-            self.parameters(draw),
-        )
+        catalog, parts = self.catalog if catalog is None else catalog, []
+        for each in self.populations:
+            cells, motion = each.model.structure.cells, each.model.motion
+            effects = cells.design @ each.parameters(draw).get("prior_effects", np.zeros(0))
+            parts.append({"prior_shift": effects[cells.index(catalog)]})
+            if any(other.model.motion for other in self.populations):
+                parts[-1] |= dict(zip(("centered_astrometry", "centered_covariance"), each.model.astrometry(catalog)))
+                parts[-1]["log_velocity_ratio"] = (
+                    motion.log_velocity_ratio(catalog) if motion else np.zeros(len(catalog))
+                )
+        own = parts[0] if len(parts) == 1 else {name: np.array([part[name] for part in parts]) for name in parts[0]}
         names = ("astrometry", "astrometry_covariance", "photometry", "photometry_covariance", "av_max", "av_min")
-        shift = (structure.cells.design @ values.get("prior_effects", np.zeros(0)))[structure.cells.index(catalog)]
-        return {name: torch.tensor(getattr(catalog, name)) for name in names} | {"prior_shift": torch.tensor(shift)}
-
-    def parameters(self, draw: int | None = None) -> dict[str, np.ndarray]:
-        """The cluster's parameters at one draw (counted across chains), or at the most central one."""
-        flat = {
-            name: self.posterior[name].reshape(-1, *self.posterior[name].shape[2:]) for name in self.model.prior.blocks
+        return {
+            name: torch.tensor(values)
+            for name, values in ({name: getattr(catalog, name) for name in names} | own).items()
         }
-        if draw is None:  # a mean would blend mixture components that trade places
-            joined = np.hstack([values.reshape(len(values), -1) for values in flat.values()])
-            draw = int((((joined - np.median(joined, 0)) / (joined.std(0) + 1e-12)) ** 2).sum(1).argmin())
-        return {name: values[draw] for name, values in flat.items()}
+
+    def parameters(self, draw: int | None = None, population: int = 1) -> dict[str, np.ndarray]:
+        """A population's parameters at one draw (counted across chains), or at the most central one."""
+        return self._population(population).parameters(draw)

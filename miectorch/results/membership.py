@@ -1,65 +1,108 @@
 """The members table: each source's probabilities, extinction and dereddened photometry, averaged over draws."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from astropy.table import Table
+from scipy.special import expit, softmax
 
 from ..catalog import Catalog
 from ..catalog.catalog import unit_of
-from ..cluster import Model
-from ..cluster.prior import Values
-from ..cluster.structure import Structure
+from ..catalog.extraction import MAX_RUWE
 from ..config import Config
 from ..engine import Engine
 from ..kernels.interface import Sources, SourceTerms, Tables
-from ..shortcuts.windows import Scanner, probabilities
+from ..shortcuts.windows import Scanner
+from .population import FittedPopulation
 
 DRAWS = 100
+DESCRIBED = 0.01  # a source less likely than this gets no distance, and none of the stellar model's figures
 _SCANS = 10  # every source is evaluated at this many draws
 _LIKELY_ODDS = 1e-3  # a source that passes these at any scan is evaluated at every draw
-_CHUNK = 25_000
+_CHUNK = 25_000  # sources
 
 
-def _moments(each_draw: Iterable[SourceTerms]) -> np.ndarray:
-    """Means over draws, [7, sources]: p, p_binary and A_V, their squares, and p_off_sequence."""
+def _moments(each_draw: Iterable[Sequence[SourceTerms]]) -> np.ndarray:
+    """Means over draws, [7 + populations, sources]: p, p_binary and A_V, their squares, p_off_sequence, and each p."""
     total, count = np.zeros(()), 0
-    for terms in each_draw:
-        p, binary, av = probabilities(terms), terms.p_binary, terms.av_mean
-        total, count = (
-            total + np.array([p, binary, av, p**2, binary**2, av**2 + terms.av_variance, terms.p_off_sequence]),
-            count + 1,
+    for populations in each_draw:
+        odds, binaries, means, variances, offs = (
+            np.array([getattr(terms, name) for terms in populations])
+            for name in ("log_odds", "p_binary", "av_mean", "av_variance", "p_off_sequence")
         )
+        p, shares = expit(np.logaddexp.reduce(odds)), softmax(odds, 0) if len(odds) > 1 else np.ones_like(odds)
+        binary, av, square, off = ((shares * each).sum(0) for each in (binaries, means, means**2 + variances, offs))
+        total, count = total + np.array([p, binary, av, p**2, binary**2, square, off, *(shares * p)]), count + 1
     return total / count
 
 
-def _average_chunk(structure: Structure, sources: Sources, tables: list[Tables], engine: Engine) -> np.ndarray:
-    scan = Scanner(sources, structure, engine)
-    scanned = [scan(tables[row]) for row in np.unique(np.linspace(0, len(tables) - 1, _SCANS).astype(int))]
-    moments, likely = _moments(scanned), np.any([terms.log_odds > np.log(_LIKELY_ODDS) for terms in scanned], 0)
+def _average_chunk(
+    populations: Sequence[FittedPopulation], sources: list[Sources], tables: list[list[Tables]], engine: Engine
+) -> np.ndarray:
+    """`tables` are [draws][populations]."""
+
+    def scans(rows: np.ndarray | slice, draws: list[list[Tables]]) -> Iterable[list[SourceTerms]]:
+        scanners = [Scanner(own.take(rows), each.model.structure, engine) for each, own in zip(populations, sources)]
+        return ([scan(own) for scan, own in zip(scanners, draw)] for draw in draws)
+
+    scanned = list(
+        scans(slice(None), [tables[row] for row in np.unique(np.linspace(0, len(tables) - 1, _SCANS).astype(int))])
+    )
+    moments, likely = (
+        _moments(scanned),
+        np.any([terms.log_odds > np.log(_LIKELY_ODDS) for draw in scanned for terms in draw], 0),
+    )
     if likely.any():  # with no windows: those of a few draws cut into the likelihood at others
-        moments[:, likely] = _moments(map(Scanner(sources.take(likely), structure, engine), tables))
+        moments[:, likely] = _moments(scans(likely, tables))
     return moments
 
 
-def _average(model: Model, sources: Sources, draws: list[Values], engine: Engine) -> np.ndarray:
-    structure, tables = model.structure, [model.structure.tables(values) for values in draws]
-    engine.check_cluster(sources, tables[0], structure.reddening, structure.binary_offset)
-    chunks = [sources.take(slice(start, start + _CHUNK)) for start in range(0, len(sources.cell), _CHUNK)]
-    return np.hstack(engine.map(lambda chunk, own: _average_chunk(structure, chunk, tables, own), chunks))
+def _average(
+    catalog: Catalog, populations: Sequence[FittedPopulation], engine: Engine, log_field: tuple | None, count: int
+) -> np.ndarray:
+    log_field = log_field or populations[0].model.field.log_density(catalog, engine)
+    sources = [each.model.sources(catalog, engine, log_field) for each in populations]
+    own = [map(each.model.structure.tables, each.model.thinned(each.posterior, count)) for each in populations]
+    tables, structure = [list(draw) for draw in zip(*own)], populations[0].model.structure
+    engine.check_cluster(sources[0], tables[0][0], structure.reddening, structure.binary_offset)
+    chunks = [[each.take(slice(start, start + _CHUNK)) for each in sources] for start in range(0, len(catalog), _CHUNK)]
+    return np.hstack(engine.map(lambda chunk, own: _average_chunk(populations, chunk, tables, own), chunks))
+
+
+def with_units(table: Table) -> Table:
+    """`table`, with a unit on each column that has one."""
+    for name in table.colnames:
+        if table[name].dtype.kind == "f" and not name.startswith("p_"):
+            table[name].unit = unit_of(name)
+    return table
+
+
+def likely_rows(members: Table, number: int) -> np.ndarray:
+    """The sources that are described as members of population `number`, counted from 1."""
+    return np.flatnonzero((members["p_member"] > DESCRIBED) & (members["population"] == number))
+
+
+def add_distances(members: Table, catalog: Catalog, populations: Sequence[FittedPopulation]) -> None:
+    """Fills in `distance` and `distance_std`, each as a member of its likeliest population."""
+    found = np.full((2, len(members)), np.nan, np.float32)
+    for number, each in enumerate(populations, 1):
+        if each.depth:
+            rows = likely_rows(members, number)
+            found[:, rows] = each.depth.distances(catalog.take(rows), each.model)
+    members["distance"], members["distance_std"] = found
+    with_units(members)
 
 
 def members_table(
     catalog: Catalog,
-    model: Model,
-    draws: Values,
+    populations: Sequence[FittedPopulation],
     config: Config,
     engine: Engine,
-    sources: Sources | None = None,
+    log_field: tuple[np.ndarray, np.ndarray] | None = None,
     count: int = DRAWS,
 ) -> Table:
-    """One row per source of `catalog`, from `count` of the `draws`. docs/outputs.md describes the columns."""
-    moments = _average(model, sources or model.sources(catalog, engine), model.thinned(draws, count), engine)
+    """One row per source of `catalog`, from `count` draws of the membership models. docs/outputs.md has the columns."""
+    moments, model = _average(catalog, populations, engine, log_field, count), populations[0].model
     (p, binary, av), (p_std, binary_std, av_std) = moments[:3], np.sqrt((moments[3:6] - moments[:3] ** 2).clip(0))
     shining, nothing = bool(model.features.color), np.full(len(catalog), np.nan)
     reach = config.paper * 1.0  # the paper's rule adds one standard deviation
@@ -67,6 +110,7 @@ def members_table(
     table = Table({name: catalog.data[name] for name in ("id", "ra", "dec", "sky_x", "sky_y") if name in catalog.data})
     table["p_member"], table["p_member_std"] = p, p_std.astype(np.float32)
     table["member"] = p + reach * p_std > config.threshold
+    table["p_population"], table["population"] = moments[7:].T, 1 + moments[7:].argmax(0).astype(np.int16)
     given_membership = {
         "p_binary": binary if shining else nothing,
         "p_binary_std": binary_std if shining else nothing,
@@ -81,7 +125,6 @@ def members_table(
     table["no_astrometry"] = np.isnan(catalog.astrometry[:, :2]).all(1)
     table["no_av_max"] = np.isnan(catalog.data.get("av_max", np.zeros(len(catalog))))
     table["outside_range"] = model.field.outside(catalog)
-    for name in table.colnames:
-        if table[name].dtype.kind == "f" and not name.startswith("p_"):
-            table[name].unit = unit_of(name)
-    return table
+    if "ruwe" in catalog.data:
+        table["high_ruwe"] = catalog.data["ruwe"] > MAX_RUWE
+    return with_units(table)

@@ -27,6 +27,7 @@ def _photometry(model: Model, values: Values) -> ClusterPhotometry:
     return ClusterPhotometry(
         SplineSequence(structure.knots, values["coefficients"]), colors, values["dispersion"], structure.reddening, structure.color_nodes,
         shared_scatter=float(values.get("shared_scatter", [0])[0]), av_excess=float(values.get("av_shares", [1, 0])[1]),
+        av_scatter=float(values.get("av_scatter", [0])[0]),
     )  # fmt: skip
 
 

@@ -5,6 +5,7 @@ import os
 import shutil
 import tempfile
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +17,26 @@ from ..cluster.parameters import PARAMETERS
 from ..config import Config
 from ..errors import InputError
 from ..results import FORMAT_VERSION, Fit
+from ..results.distances import Depth
+from ..results.population import FittedPopulation
+from ..stellar.model import StellarModel
 from ..support.records import from_plain, to_plain
-from .preparation import RUN_FILES, claim_folder
+from .migrations import Saved, migrate
+from .preparation import OPTIONAL_FILES, RUN_FILES, claim_folder
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """What model.json holds of a population, beside the first one's `model`."""
+
+    model: Model | None
+    depth: Depth | None
+    stars: StellarModel | None
+
+
+def _suffix(number: int) -> str:
+    """Of a population's files and groups. The first has none."""
+    return f"_{number}" if number > 1 else ""
 
 
 def _write_posterior(result: Fit, path: Path) -> None:
@@ -27,18 +46,19 @@ def _write_posterior(result: Fit, path: Path) -> None:
     labels = {"population": ("field", "cluster"), "class": ("single", "binary", "off_sequence"), "axis": features.astrometry,
               "band": features.bands, "feature": features.photometry, "av_range": ("within", "beyond")}  # fmt: skip
     groups = {}
-    for group, arrays in (("posterior", result.posterior), ("sample_stats", result.sample_stats)):
-        variables = {
-            name: (["chain", "draw", *(PARAMETERS[name].axes if name in PARAMETERS else ())], values)
-            for name, values in arrays.items()
-        }
-        if variables:
-            dataset = xarray.Dataset(
-                variables, attrs={"inference_library": "miectorch", "method": result.config.method}
-            )
-            groups[group] = dataset.assign_coords(
-                {name: list(labels.get(str(name), range(size)))[:size] for name, size in dataset.sizes.items()}
-            )
+    for number, each in enumerate(result.populations, 1):
+        for group, arrays in (("posterior", each.posterior), ("sample_stats", each.sample_stats)):
+            variables = {
+                name: (["chain", "draw", *(PARAMETERS[name].axes if name in PARAMETERS else ())], values)
+                for name, values in arrays.items()
+            }
+            if variables:
+                dataset = xarray.Dataset(
+                    variables, attrs={"inference_library": "miectorch", "method": result.config.method}
+                )
+                groups[group + _suffix(number)] = dataset.assign_coords(
+                    {name: list(labels.get(str(name), range(size)))[:size] for name, size in dataset.sizes.items()}
+                )
     xarray.DataTree.from_dict(groups).to_netcdf(path, engine="h5netcdf")
 
 
@@ -55,15 +75,21 @@ def _write(result: Fit, folder: Path) -> None:
     )
     write_table(sources, folder / "sources.fits")
     _write_posterior(result, folder / "posterior.nc")
-    (folder / "model.json").write_text(
-        json.dumps({"model": to_plain(result.model), "source_columns": names}), encoding="utf-8"
-    )
+    stored = [
+        _Stored(each.model if index else None, each.depth, each.stars) for index, each in enumerate(result.populations)
+    ]
+    saved = to_plain({"model": result.model, "source_columns": names, "populations": stored})
+    (folder / "model.json").write_text(json.dumps(saved), encoding="utf-8")
     (folder / "config.toml").write_text(result.config.to_toml(), encoding="utf-8")
-    result.distributions().write(folder / "distributions.ecsv")
+    for number in range(1, len(result.populations) + 1):
+        result.distributions(population=number).write(folder / f"distributions{_suffix(number)}.ecsv")
+    if result.mass_function is not None:
+        result.mass_function.write(folder / "mass_function.ecsv")
     write_report(result, folder)
     seconds = result.summary["seconds"] | {"writing": round(time.perf_counter() - start, 3)}
     (folder / "summary.json").write_text(
-        json.dumps(result.summary | {"seconds": seconds}, indent=2, allow_nan=False), encoding="utf-8"
+        json.dumps(result.summary | {"format_version": FORMAT_VERSION, "seconds": seconds}, indent=2, allow_nan=False),
+        encoding="utf-8",
     )
 
 
@@ -76,6 +102,11 @@ def save(result: Fit, folder: str | os.PathLike, overwrite: bool = False) -> Non
     with tempfile.TemporaryDirectory(prefix=".staging-", dir=folder) as staging:
         _write(result, Path(staging))
         (folder / "summary.json").unlink(missing_ok=True)
+        for pattern in OPTIONAL_FILES:  # an earlier run's would pass for this one's
+            for earlier in folder.glob(pattern):
+                earlier.unlink()
+            for path in Path(staging).glob(pattern):
+                os.replace(path, folder / path.name)
         for name in RUN_FILES:
             if name == "figures":  # file by file: the user may keep figures of their own there
                 (folder / name).mkdir(exist_ok=True)
@@ -102,7 +133,9 @@ def _read(folder: Path, summary: dict) -> Fit:
     import xarray
 
     saved = json.loads((folder / "model.json").read_text(encoding="utf-8"))
-    model, config = from_plain(Model, saved["model"]), Config.from_toml(folder / "config.toml")
+    config, members = Config.from_toml(folder / "config.toml"), _read_table(folder / "members.fits")
+    summary, config, saved, members = migrate(Saved(summary, config, saved, members))
+    members["p_population"] = np.asarray(members["p_population"]).reshape(len(members), -1)  # FITS drops an axis of 1
     with xarray.open_datatree(folder / "posterior.nc", engine="h5netcdf") as tree:
         groups = {
             group: {str(name): array.values for name, array in node.data_vars.items()}
@@ -112,14 +145,24 @@ def _read(folder: Path, summary: dict) -> Fit:
         name: np.asarray(column)
         for name, column in zip(saved["source_columns"], _read_table(folder / "sources.fits").itercols(), strict=True)
     }
+    model = from_plain(Model, saved["model"])
     catalog = Catalog(data, model.features, Config(**config.reading()), summary["columns"], tuple(summary["notes"]))
-    members = _read_table(folder / "members.fits")
+    populations = []
+    for number, stored in enumerate(from_plain(list[_Stored], saved["populations"]), 1):
+        posterior, statistics = groups[f"posterior{_suffix(number)}"], groups.get(f"sample_stats{_suffix(number)}", {})
+        populations.append(FittedPopulation(stored.model or model, posterior, statistics, stored.depth, stored.stars))
     shapes_fit = all(
-        groups["posterior"][name].shape[2:] == block.typical().shape for name, block in model.prior.blocks.items()
+        each.posterior[name].shape[2:] == block.typical().shape
+        for each in populations
+        for name, block in each.model.prior.blocks.items()
     )
     if not shapes_fit or not len(members) == len(catalog) == summary["n_sources"]:
         raise ValueError("its files are not from the same fit")
-    return Fit(members, summary, config, model, groups["posterior"], groups.get("sample_stats", {}), catalog)
+    has_masses = any(each.stars and each.stars.has_ages for each in populations)
+    masses, first = Table.read(folder / "mass_function.ecsv") if has_masses else None, populations[0]
+    return Fit(
+        members, summary, config, model, first.posterior, first.sample_stats, catalog, tuple(populations), masses
+    )
 
 
 def read(folder: str | os.PathLike) -> Fit:

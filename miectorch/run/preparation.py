@@ -25,6 +25,7 @@ RUN_FILES = (
     "summary.json",
 )
 """In the order of writing: a folder with summary.json holds a finished run."""
+OPTIONAL_FILES = ("mass_function.ecsv", "distributions_[0-9]*.ecsv")
 
 
 def describe_inputs(config: Config, fingerprint: str, members_digest: str | None) -> dict[str, Any]:
@@ -56,6 +57,8 @@ def prepare(catalog: Any, config: Config | None, settings: dict[str, Any]) -> tu
         if not os.path.isfile(config.members):
             raise InputError(f"The member list {config.members} does not exist.")
         config = replace(config, members=os.path.abspath(config.members))
+    if config.isochrones:
+        config = replace(config, isochrones=os.path.abspath(os.path.expanduser(config.isochrones)))
     return catalog, replace(config, **catalog.config.reading())
 
 
@@ -74,7 +77,7 @@ def claim_folder(folder: Path, resume: bool, overwrite: bool) -> bool:
             raise InputError(
                 f"{folder} holds an unfinished run. Continue it with --resume, or start again with --overwrite."
             )
-        if taken := [name for name in RUN_FILES if (folder / name).exists()]:
+        if taken := [name for name in (*RUN_FILES, OPTIONAL_FILES[0]) if (folder / name).exists()]:
             raise InputError(f"A run would replace {folder / taken[0]}. Choose another --out, or use --overwrite.")
     make_writable_folder(folder)
     return False

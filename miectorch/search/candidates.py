@@ -1,6 +1,6 @@
 """Tells clusters from the field's own peaks among the overdensities, and ranks them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -8,20 +8,24 @@ from scipy.ndimage import median_filter
 from ..catalog import Catalog
 from ..config import Config
 from . import sky
+from .cold import KM_S_PER_AU_YR, find_cold_groups
 from .complexes import split_complex
 from .overdensities import RADII, Overdensity, find_overdensities
 
-KM_S_PER_AU_YR = 4.74047
+USUAL_LIMITS = (1.5, 6.0)  # km/s and pc: the dispersion and depth that an ordinary open cluster stays within
+_SYSTEMATICS = (0.1, 0.05)  # mas/yr and mas: the width that Gaia gives even a point
 _MIN_COLORS = 8  # fewer say nothing about a sequence
-_THIN, _VERY_THIN = 0.55, 0.4
-_HIGH_CONTRAST = 6.0
+_THIN, _VERY_THIN = 0.55, 0.4  # scatter about a sequence over the whole scatter; a field has 0.7 to 1
+_HIGH_CONTRAST = 6.0  # of a ball over its shell; the field's own peak stays below
+_EXPLAINED = 0.6  # of a cold group; if the balls within it hold less, they are only its knots
+_NESTED = 0.45  # of another ball's radius; a smaller one away from its centre may be a group of its own
 
 
-def width_limits(parallax: float, config: Config) -> np.ndarray:
-    """How wide a cluster at `parallax` (mas) can be in pmra, pmdec (mas/yr) and parallax (mas)."""
+def width_limits(parallax: float, dispersion: float, depth: float) -> np.ndarray:
+    """The widths in pmra, pmdec (mas/yr) and parallax (mas) of `dispersion` (km/s) and `depth` (pc) at `parallax`."""
     parallax = max(parallax, 0)
-    motion = np.hypot(config.velocity_dispersion * parallax / KM_S_PER_AU_YR, 0.1)
-    return np.array([motion, motion, np.hypot(config.depth * parallax**2 / 1000, 0.05)])
+    motion = np.hypot(dispersion * parallax / KM_S_PER_AU_YR, _SYSTEMATICS[0])
+    return np.array([motion, motion, np.hypot(depth * parallax**2 / 1000, _SYSTEMATICS[1])])
 
 
 def motion_errors(catalog: Catalog) -> np.ndarray:
@@ -37,11 +41,13 @@ class Candidate:
     parallax: float  # mas; NaN if not modelled
     thinness: float  # scatter about its sequence over its whole scatter; NaN with too few colours
     is_cluster: bool
-    rank: float  # lower is better
+    dispersion: float  # km/s, less the errors; NaN without a parallax
+    within_another: bool = False
 
     def describe(self) -> str:
         """One line for the user."""
         distance = f", parallax {self.parallax:.2f} mas" if np.isfinite(self.parallax) else ""
+        distance += f", {self.dispersion:.1f} km/s" if np.isfinite(self.dispersion) else ""
         return f"--center {self.peak.center[0]:.2f} {self.peak.center[1]:.2f} (about {self.peak.excess:,.0f} sources{distance})"
 
 
@@ -53,12 +59,12 @@ class _Judge:
         moving = np.flatnonzero(np.isfinite(catalog.astrometry[:, :2]).all(1))
         self.sample = moving[:: len(moving) // 5000 + 1]
 
-    def thinness(self, rows: np.ndarray) -> tuple[float, int]:
+    def thinness(self, rows: np.ndarray) -> float:
         """The median scatter in colour about a running median in magnitude, over the overall scatter."""
         features = [0, self.band]
         rows = rows[np.isfinite(self.catalog.photometry[rows][:, features]).all(1)]
         if len(rows) < _MIN_COLORS:
-            return np.nan, len(rows)
+            return np.nan
         part = rows[:: len(rows) // 3000 + 1]
         av_max, reddening = self.catalog.av_max[part], np.array(self.catalog.features.reddening)[features]
         clearest, scores = av_max <= np.median(av_max), []
@@ -78,7 +84,7 @@ class _Judge:
                 - median_filter(-color, footprint=others, mode="mirror")
             ) / 2
             scores.append(np.median(np.abs(color - trend)) / (np.median(np.abs(color - np.median(color))) + 1e-6))
-        return float(min(scores)), len(rows)
+        return float(min(scores))
 
     def concentration(self, peak: Overdensity) -> float:
         """The share of the catalogue within the sky radius that holds half the ball: 0.5 if it is not concentrated."""
@@ -121,33 +127,69 @@ class _Judge:
             if np.isfinite(astrometry[:, 2:]).sum() > len(astrometry) / 2
             else np.nan
         )
-        thinness, colors = self.thinness(peak.ball)
+        thinness = self.thinness(peak.ball)
         concentration, narrow = self.concentration(peak), self.is_narrow(peak, width)
         concentrated = concentration < min(0.3, 0.5 - 2 / np.sqrt(len(peak.ball)))
         # In a catalogue cut to nearby stars the field has a thin sequence too, so it must beat its surroundings.
-        thin = thinness < _THIN and (narrow or thinness < 0.6 * self.thinness(peak.shell)[0])
+        thin = thinness < _THIN and (narrow or thinness < 0.6 * self.thinness(peak.shell))
+        intrinsic = np.sqrt(max(width**2 - np.median(self.errors[peak.ball]) ** 2, 0))
         if np.isfinite(parallax):
-            intrinsic = np.sqrt(max(width**2 - np.median(self.errors[peak.ball]) ** 2, 0))
-            cold = intrinsic < 2 * width_limits(parallax, self.config)[0]
+            limit = width_limits(parallax, self.config.velocity_dispersion or USUAL_LIMITS[0], 0)[0]
+            cold = intrinsic < 2 * limit
             quasars = parallax < 0.2 and np.hypot(*peak.center) < peak.radius
             # Errors as wide as the ball hide its true width, and then it needs a second witness.
-            resolved = width < 3 * width_limits(parallax, self.config)[0]
+            resolved = width < 3 * limit
             is_cluster = (
                 cold and not quasars and (thin or concentrated or (resolved and (narrow or not thinness > 0.8)))
             )
         else:
             plausible = thin or (concentrated and (narrow or thinness < 0.7)) or (narrow and not thinness > 0.7)
             is_cluster = plausible and (narrow or not self.is_central(peak))
-        rank = (
-            (thinness + 1 / np.sqrt(colors) if np.isfinite(thinness) else 0.8)
-            + concentration
-            + 2 / np.sqrt(peak.significance)
-        )
-        return Candidate(peak, parallax, thinness, bool(is_cluster), float(rank))
+        dispersion = KM_S_PER_AU_YR * intrinsic / parallax if parallax > 0 else np.nan
+        return Candidate(peak, parallax, thinness, bool(is_cluster), dispersion)
+
+
+def _shared(first: Candidate, second: Candidate) -> float:
+    """The share of the first ball that the second also holds."""
+    return float(np.isin(first.peak.ball, second.peak.ball).mean())
+
+
+def _same(candidate: Candidate, kept: Candidate) -> bool:
+    same_distance = not abs(candidate.parallax - kept.parallax) > 0.5 * kept.parallax + 0.3
+    inside = np.hypot(*(candidate.peak.center - kept.peak.center)) < kept.peak.radius and same_distance
+    return inside or max(_shared(candidate, kept), _shared(kept, candidate)) > 0.3
+
+
+def _is_nested(candidate: Candidate, host: Candidate) -> bool:
+    offset = np.hypot(*(candidate.peak.center - host.peak.center))
+    return bool(candidate.peak.radius < _NESTED * host.peak.radius and offset > 0.4 * host.peak.radius)
+
+
+def _distinct(judged: list[Candidate]) -> list[Candidate]:
+    distinct: list[Candidate] = []
+    # A wide ball of field with a cluster in it is significant too, so of two that overlap the compact one has the edge.
+    for candidate in sorted(judged, key=lambda each: -each.peak.significance / np.sqrt(each.peak.radius)):
+        hosts = [kept for kept in distinct if _same(candidate, kept)]
+        if candidate.is_cluster and all(_is_nested(candidate, host) for host in hosts):
+            distinct.append(replace(candidate, within_another=bool(hosts)))
+    return distinct
+
+
+def _with_cold_groups(found: list[Candidate], judge: _Judge, least: float) -> list[Candidate]:
+    """The balls see a hot or clumpy cluster only by its knots, if at all."""
+    for peak in find_cold_groups(judge.catalog, judge.errors):
+        if peak.significance < least:
+            continue
+        group = replace(judge(peak), is_cluster=True)
+        inner = [each for each in found if max(_shared(each, group), _shared(group, each)) > 0.5]
+        if sum(each.peak.excess for each in inner if not each.within_another) < _EXPLAINED * peak.excess:
+            knots = [replace(each, within_another=True) for each in inner if _is_nested(each, group)]
+            found = [group, *knots, *(each for each in found if not any(each is other for other in inner))]
+    return found
 
 
 def find_clusters(catalog: Catalog, config: Config, at: tuple[float, float] | None = None) -> list[Candidate]:
-    """The clusters in a catalogue, best first. With `at` (pmra, pmdec), the best overdensity there, cluster or not."""
+    """The clusters in a catalogue, largest first. With `at` (pmra, pmdec), the best overdensity there, cluster or not."""
     judge = _Judge(catalog, config)
     least = 6 + 1.2 * np.log(len(catalog)) if at is None else 4.0  # a larger catalogue offers more chance peaks
     around, colored = None if at is None else np.array(at), np.isfinite(catalog.photometry[:, :1])
@@ -158,22 +200,9 @@ def find_clusters(catalog: Catalog, config: Config, at: tuple[float, float] | No
         for astrometry in (catalog.astrometry, np.where(colored, catalog.astrometry, np.nan)):
             closer = map(judge, find_overdensities(astrometry, judge.errors, least, around, grow=False))
             judged += [each for each in closer if each.thinness < _VERY_THIN or each.peak.contrast > _HIGH_CONTRAST]
-    distinct: list[Candidate] = []
-    # A wide ball of field with a cluster in it is significant too, so of two that overlap the compact one has the edge.
-    for candidate in sorted(
-        (each for each in judged if each.is_cluster),
-        key=lambda each: -each.peak.significance / np.sqrt(each.peak.radius),
-    ):
-        ball, center = candidate.peak.ball, candidate.peak.center
-        if not any(
-            np.isin(ball, kept.peak.ball).sum() > 0.3 * min(len(ball), len(kept.peak.ball))
-            or (np.hypot(*(center - kept.peak.center)) < kept.peak.radius and not abs(candidate.parallax - kept.parallax) > 0.5 * kept.parallax + 0.3)
-            for kept in distinct
-        ):  # fmt: skip
-            distinct.append(candidate)
-    distinct = [group for each in distinct for group in judge.groups_in(each)]
-    if at is None:
-        return sorted(distinct, key=lambda each: each.rank)
-    return sorted(distinct or judged, key=lambda each: np.hypot(*(each.peak.center - at)) / np.sqrt(each.peak.radius))[
-        :1
+    found = [
+        group for each in _distinct(judged) for group in ([each] if each.within_another else judge.groups_in(each))
     ]
+    if at is None:
+        return sorted(_with_cold_groups(found, judge, least), key=lambda each: -each.peak.excess)
+    return sorted(found or judged, key=lambda each: np.hypot(*(each.peak.center - at)) / np.sqrt(each.peak.radius))[:1]

@@ -3,27 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
-from sklearn.mixture import GaussianMixture
 
+from .clumps import Clumps
 from .overdensities import Overdensity
 
-_MIN_GROUP = 30
+_MIN_GROUP = 30  # sources; a smaller peak within a ball is noise
 _DIP = 0.8  # two peaks are apart if the density between them falls below this share of the lower one
 _MAX_COMPONENTS = 5
-
-
-def _peak_of_each_component(mixture: GaussianMixture) -> np.ndarray:
-    means, heights = mixture.means_, mixture.score_samples(mixture.means_)
-    peaks: list[int] = []
-    owner = np.arange(len(means))
-    for component in np.argsort(-heights):
-        paths = {peak: mixture.score_samples(np.linspace(means[component], means[peak], 20)) for peak in peaks}
-        joined = [peak for peak, path in paths.items() if path.min() > heights[component] + np.log(_DIP)]
-        if joined:
-            owner[component] = min(joined, key=lambda peak: np.hypot(*(means[peak] - means[component])[:2]))
-        else:
-            peaks.append(component)
-    return owner
 
 
 def split_complex(astrometry: np.ndarray, peak: Overdensity) -> list[Overdensity]:
@@ -32,14 +18,8 @@ def split_complex(astrometry: np.ndarray, peak: Overdensity) -> list[Overdensity
     if len(rows) < 3 * _MIN_GROUP:
         return [peak]
     values = astrometry[rows]
-    sample = values[:: len(values) // 2000 + 1]
-    sizes = range(1, _MAX_COMPONENTS + 1)
-    mixtures = [
-        GaussianMixture(size, init_params="k-means++", n_init=2, tol=2e-3, reg_covar=1e-4, random_state=0).fit(sample)
-        for size in sizes
-    ]
-    mixture = min(mixtures, key=lambda each: each.bic(sample))
-    labels = _peak_of_each_component(mixture)[mixture.predict(values)]
+    clumps = Clumps.fit(values, _MAX_COMPONENTS, 1e-4)
+    labels = clumps.peaks(_DIP)[clumps.shares(values).argmax(1)]
     groups = []
     for label in np.unique(labels):
         own = rows[labels == label]

@@ -9,9 +9,9 @@ from scipy.special import xlogy
 SHELL = 2.5  # the shell reaches this many radii
 AREA_RATIO = SHELL**2 - 1
 RADII = 0.1 * 2 ** (np.arange(34) / 4)  # mas/yr, up to 30
-_MIN_CONTRAST = 1.4
+_MIN_CONTRAST = 1.4  # of the densities; the slope of the field alone can give less
 _PROPOSALS = 4  # per slab and radius
-_MAX_SOURCES = 300_000
+_MAX_SOURCES = 300_000  # that propose balls; all are counted in them
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Overdensity:
     shell: np.ndarray
     significance: float  # Poisson log-likelihood ratio
     rivals: np.ndarray | None = None  # rows of neighbouring groups in the same complex
+    trust: np.ndarray | None = None  # [ball]: what the places on the sky say about each source
 
     @property
     def contrast(self) -> float:
@@ -37,7 +38,8 @@ class Overdensity:
         return len(self.ball) - len(self.shell) / AREA_RATIO
 
 
-def _significance(ball: np.ndarray, shell: np.ndarray, area_ratio: float) -> np.ndarray:
+def significance(ball: np.ndarray, shell: np.ndarray, area_ratio: float) -> np.ndarray:
+    """The Poisson log-likelihood ratio of a ball that is denser than its shell."""
     expected = np.maximum(ball + shell, 1) / (1 + area_ratio)
     ratio = xlogy(ball, ball / expected) + xlogy(shell, shell / (expected * area_ratio))
     return np.where(ball * area_ratio > _MIN_CONTRAST * shell, ratio, 0)
@@ -70,7 +72,7 @@ def _proposals(motion: np.ndarray, radius: float, least: float) -> np.ndarray:
         )
 
     ball = block(1)
-    score = _significance(ball, block(3) - ball, 40 / 9)
+    score = significance(ball, block(3) - ball, 40 / 9)
     best = np.argsort(-score, kind="stable")[:200]
     centers = (np.c_[divmod(tried[best[score[best] > least]], stride)] - stride // 2 + 0.5) * cell
     chosen = np.zeros((0, 2))
@@ -93,7 +95,7 @@ def _settle(
             np.bincount(RADII.searchsorted(np.maximum(distance / extent, error)), minlength=len(RADII)).cumsum()[rungs]
             for extent in (1, SHELL)
         )
-        scores = _significance(ball, wide - ball, AREA_RATIO)
+        scores = significance(ball, wide - ball, AREA_RATIO)
         moved, rung = rung != rungs[scores.argmax()], int(rungs[scores.argmax()])
         radius = RADII[rung]
         inside = (distance <= radius) & (error <= radius)

@@ -1,7 +1,7 @@
 """The first guess at the members: from the search, from --center, or from the user's list."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,21 +11,44 @@ from ..catalog import Catalog
 from ..catalog.idlist import read_members
 from ..config import Config
 from ..errors import InputError, NoClusterError
-from .candidates import find_clusters, motion_errors
+from . import sky
+from .candidates import Candidate, find_clusters, motion_errors
 from .overdensities import AREA_RATIO, Overdensity
 
 log = logging.getLogger("miectorch")
 MIN_MEMBERS = 5
 PLEIADES_MOTION = (16.13, -39.03)  # mas/yr, where the preset looks
+MAX_POPULATIONS = 8  # that `auto` tries
+_MIN_POPULATION = 12  # sources; `auto` tries no smaller candidate
+_COMPARABLE = 0.6  # of the largest candidate; such a one may be the cone's target
+_MIDDLE, _OFF_CENTER = 0.15, 0.35  # offsets from the catalogue's centre, over the radius that holds half of it
 
 
 @dataclass(frozen=True)
 class Seeds:
-    """Rough membership probabilities, each [sources]."""
+    """Rough membership probabilities of one population, each [sources]."""
 
     p_member: np.ndarray  # generous: what the field must not be fitted to
     purity: np.ndarray  # strict: what the first cluster is fitted to
-    candidates: tuple[str, ...] = ()  # the chosen cluster, then the others
+    size: float  # the members that it promises
+    asked: np.ndarray  # the proper motion that the user pointed at; empty if none
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """A candidate, as much as is needed to tell the user and to see later whether the fit holds it."""
+
+    description: str
+    size: float
+    rows: np.ndarray  # a sample of its ball
+
+
+@dataclass(frozen=True)
+class Start:
+    """The populations to fit, and all that the search saw: the chosen ones first."""
+
+    seeds: list[Seeds]
+    sightings: list[Sighting]
     doubts: tuple[str, ...] = ()
 
 
@@ -57,45 +80,101 @@ def _strict(catalog: Catalog, peak: Overdensity) -> np.ndarray:
             reach = KDTree(diagram[ball]).query(diagram[ball], neighbors + 1)[0][:, -1]
             strangers = KDTree(diagram[shell]).query_radius(diagram[ball], reach, count_only=True)
             purity[ball] = (1 - strangers / AREA_RATIO / neighbors).clip(0.05) ** 2
+    purity[peak.ball] *= 1 if peak.trust is None else peak.trust
     return purity
 
 
-def _listed(catalog: Catalog, path: str) -> np.ndarray:
-    ids = read_members(Path(path), catalog.columns.get("id"))[0]
+def _from_candidate(catalog: Catalog, candidate: Candidate, asked: tuple[float, ...] = ()) -> Seeds:
+    peak = candidate.peak
+    return Seeds(_generous(catalog, peak), _strict(catalog, peak), peak.excess, np.array(asked))
+
+
+def _from_list(catalog: Catalog, path: str, ids: np.ndarray) -> Seeds:
     listed = np.isin(catalog.data["id"].astype(str), ids)
-    usable = (listed & np.isfinite(catalog.astrometry[:, :2]).all(1)).sum()
-    if usable < MIN_MEMBERS:
+    usable = listed & np.isfinite(catalog.astrometry[:, :2]).all(1)
+    if usable.sum() < MIN_MEMBERS:
         raise InputError(
-            f"Only {usable} of the {len(ids):,} ids in {path} match a source with a proper motion; {MIN_MEMBERS} must. "
+            f"Only {usable.sum()} of the {len(ids):,} ids in {path} match a source with a proper motion; {MIN_MEMBERS} must. "
             f"The catalogue's ids look like {catalog.data['id'][0]}."
         )
     log.info(f"Starting from the {listed.sum():,} of the {len(ids):,} ids in {path} that are in the catalogue.")
-    return listed.astype(float)
+    return Seeds(listed * 1.0, listed * 1.0, usable.sum(), np.median(catalog.astrometry[usable, :2], 0))
 
 
-def find_seeds(catalog: Catalog, config: Config) -> Seeds:
+def _with_its_candidate(catalog: Catalog, seeds: Seeds, found: list[Candidate]) -> Seeds:
+    """A short list leaves most of its cluster unlisted, and the field must not be fitted to those."""
+    rows = np.flatnonzero(seeds.purity)
+    holders = [each for each in found if not each.within_another and np.isin(rows, each.peak.ball).mean() > 0.5]
+    return (
+        replace(seeds, p_member=np.maximum(seeds.p_member, _generous(catalog, holders[0].peak))) if holders else seeds
+    )
+
+
+def _at(catalog: Catalog, config: Config, center: tuple[float, float], found: list[Candidate]) -> Candidate:
+    def offset(candidate: Candidate) -> float:
+        return float(np.hypot(*(candidate.peak.center - center)) / candidate.peak.radius)
+
+    near = [each for each in found if offset(each) < (0.35 if each.within_another else 0.7)]
+    if near := sorted(near, key=offset) or find_clusters(catalog, config, center):
+        return near[0]
+    raise NoClusterError(
+        f"No cluster found: the proper motions are not overdense at ({center[0]:g}, {center[1]:g}) mas/yr. Check --center, or leave it out."
+    )
+
+
+def _meant(catalog: Catalog, found: list[Candidate]) -> Candidate:
+    """The largest, unless it is off centre and a comparable one is right in the middle: a cone is cut around its target."""
+    vectors = sky.directions(catalog)
+    placed = np.isfinite(vectors[:, 0])
+    rivals = [
+        each for each in found if each.peak.excess > _COMPARABLE * found[0].peak.excess and not each.within_another
+    ]
+    if len(rivals) < 2 or not placed.all():
+        return found[0]
+    middle = vectors.mean(0) / np.linalg.norm(vectors.mean(0))
+    centers = [sky.central_direction(vectors[each.peak.ball], np.ones(len(each.peak.ball))) for each in rivals]
+    places = sky.separations(np.array(centers), middle) / (np.median(sky.separations(vectors, middle)) + 1e-9)
+    return rivals[int(places.argmin())] if places[0] > _OFF_CENTER and places.min() < _MIDDLE else found[0]
+
+
+def _announce(chosen: list[Candidate], others: list[Candidate], config: Config) -> None:
+    for candidate in chosen:
+        log.info(f"Cluster: {candidate.describe()}.")
+    for other in others[:5]:
+        log.info(f"  Another candidate: {other.describe()}.")
+    if others and config.populations == 1:
+        log.info("  --populations auto fits them together.")
+
+
+def find_seeds(catalog: Catalog, config: Config) -> Start:
     """Raises NoClusterError if nothing stands out."""
+    found = find_clusters(catalog, config)
+    centers = config.centers or ([PLEIADES_MOTION] if config.preset and not config.members else [])
+    chosen = [_at(catalog, config, center, found) for center in centers]
+    # Two centres on one overdensity ask for a split, which comes after its first fit.
+    unique = {id(candidate): (candidate, center) for candidate, center in zip(chosen, centers)}
+    chosen, seeds = [each for each, _ in unique.values()], [_from_candidate(catalog, *pair) for pair in unique.values()]
     if config.members:
-        listed = _listed(catalog, config.members)
-        return Seeds(listed, listed)
-    center = config.center or (PLEIADES_MOTION if config.preset else None)
-    candidates = find_clusters(catalog, config, center)
-    if not candidates and center:
-        raise NoClusterError(
-            f"No cluster found: the proper motions are not overdense at ({center[0]:g}, {center[1]:g}) mas/yr. Check --center, or leave it out."
-        )
-    if not candidates:
+        lists = read_members(Path(config.members), catalog.columns.get("id"))
+        seeds = [_with_its_candidate(catalog, _from_list(catalog, config.members, ids), found) for ids in lists]
+    if not seeds and not found:
         raise NoClusterError(
             "No cluster found: no overdensity in proper motion stands out from the field. If you know of one, point it out with --center PMRA PMDEC or --members FILE."
         )
-    log.info(f"Cluster: {candidates[0].describe()}.")
-    for other in candidates[1:6]:
-        log.info(f"  Another candidate: {other.describe()}.")
-    peak = candidates[0].peak
+    wanted = MAX_POPULATIONS if config.populations == "auto" else config.populations
+    for candidate in [_meant(catalog, found)] if wanted == 1 and found else found:
+        taken = sum(each.p_member for each in seeds) + np.zeros(len(catalog))
+        # A group within another is a guess, so it is tried even when enough are at hand; the fit then chooses.
+        room = len(seeds) < (wanted if wanted == 1 else min(wanted + 2, max(wanted, MAX_POPULATIONS)))
+        new = not any(candidate is each for each in chosen)
+        new &= candidate.within_another or taken[candidate.peak.ball].mean() < 0.5
+        if room and new and (not seeds or candidate.peak.excess >= _MIN_POPULATION):
+            chosen, seeds = [*chosen, candidate], [*seeds, _from_candidate(catalog, candidate)]
+    others = [each for each in found if not any(each is other for other in chosen)]
+    _announce(chosen, others, config)
     doubt = "The overdensity at --center looks like the field's own peak, not a cluster. Check the figures before using its members."
-    return Seeds(
-        _generous(catalog, peak),
-        _strict(catalog, peak),
-        tuple(each.describe() for each in candidates[:6]),
-        () if candidates[0].is_cluster else (doubt,),
-    )
+    sightings = [
+        Sighting(each.describe(), each.peak.excess, each.peak.ball[:: len(each.peak.ball) // 500 + 1])
+        for each in (*chosen, *others[:5])
+    ]
+    return Start(seeds, sightings, () if all(each.is_cluster for each in chosen) else (doubt,))

@@ -34,3 +34,16 @@ def central_direction(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
         distance = separations(vectors, center)
         pull = weights / (distance + 0.05 * np.median(distance) + 1e-9)
     return center
+
+
+def local_axes(vectors: np.ndarray) -> np.ndarray:
+    """East, north and away at the unit `vectors` [..., 3], as [..., 3, xyz]."""
+    ra = np.arctan2(vectors[..., 1], vectors[..., 0])
+    east = np.stack([-np.sin(ra), np.cos(ra), 0 * ra], -1)
+    return np.stack([east, np.cross(vectors, east), vectors], -2)
+
+
+def offsets(vectors: np.ndarray, center: np.ndarray) -> np.ndarray:
+    """East and north of `center` in degrees, [..., 2], in a projection that keeps areas."""
+    east, north, away = np.moveaxis(vectors @ local_axes(center).T, -1, 0)
+    return np.degrees(np.stack([east, north], -1) * np.sqrt(2 / (1 + away).clip(1e-9))[..., None])

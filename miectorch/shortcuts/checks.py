@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from ..cluster.model import Model
+from ..cluster.rivals import Census
 from ..engine import Engine
 from ..kernels.interface import Sources
 from .windows import MAX_NODES, Plan, Scanner, with_enough_nodes
@@ -66,11 +67,11 @@ def density_error(
 
     The reference has every source, at every node of a grid twice as fine unless that is `fixed`.
     """
-    counts = model.structure.census(sources)
+    census = Census.of(sources)
     log_odds = _log_odds(model if fixed else with_nodes(model, 2 * model.structure.color_nodes), sources, engine, draws)
     exact = np.logaddexp(0, log_odds).sum(1)
     for index, (values, log_prior, _) in enumerate(map(model.prior.forward, draws)):
-        exact[index] += log_prior - counts @ np.logaddexp(0, model.structure.cell_logits(values))
+        exact[index] += log_prior + census.log_background(model.structure.cell_logits(values))[0]
     return float((exact - log_density).std())
 
 

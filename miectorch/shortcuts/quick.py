@@ -8,6 +8,7 @@ import numpy as np
 
 from ..cluster import Model
 from ..cluster.parameters import LabelFree
+from ..cluster.rivals import Census
 from ..engine import Engine
 from ..kernels.interface import Sources
 from ..sampling.laplace import LogDensity
@@ -71,7 +72,7 @@ class QuickTarget:
             ThinnedPosterior,
             *active,
             anchors=probes[:0] if cautious else probes,  # with none, no source stands for others
-            counts=model.structure.census(self.sources),
+            counts=Census.of(self.sources),
             strided=True,
         )
         return build

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..cluster.posterior import Posterior
 from ..cluster.prior import Prior
+from ..cluster.rivals import Census
 from ..cluster.structure import Structure
 from ..engine import Engine
 from ..kernels.interface import Sources
@@ -39,7 +40,7 @@ def _approximations(
         thins = len(whole.rows) - len(fewer.cell) >= _MIN_DROPPED
         if not thins:
             fewer, their_plan = sources.take(whole.rows), plan.take(whole.rows)
-        thinned = Posterior(fewer, structure, prior, their_plan, engine, whole.counts) if thins else whole
+        thinned = Posterior(fewer, structure, prior, their_plan, engine, whole.census) if thins else whole
         if strided and their_plan.work >= _MIN_STRIDED_WORK and engine.device == "cpu":
             with np.errstate(all="ignore"):
                 tables = [structure.tables(prior.constrain(anchor)) for anchor in anchors]
@@ -67,7 +68,7 @@ class ThinnedPosterior:
         plan: Plan,
         engine: Engine,
         anchors: np.ndarray,
-        counts: np.ndarray | None = None,
+        counts: Census | None = None,
         strided: bool = False,
     ) -> None:
         self._posterior = whole = Posterior(sources, structure, prior, plan, engine, counts)

@@ -32,7 +32,7 @@ FAINTEST_BP = 20.3  # mag; beyond it Gaia drops the epochs of low flux, and BP c
 MAX_BANDS = 32
 _AUTOMATIC_BANDS = 5
 _OPTICAL_LIMIT = 9500  # a colour of two redder bands stalls along the sequence, as Y-J and J-K do
-_GAIA_SHARE = 0.3  # of the sources that the best other colour has; with fewer, BP-RP gives way
+_GAIA_SHARE = 0.3  # of the sources that the best other colour has; with fewer, Gaia's gives way
 _STAND_INS = {"K": "Ks", "Ks": "K", "g": "g_ps1", "r": "r_ps1", "i": "i_ps1", "z": "z_ps1"}
 
 
@@ -116,22 +116,24 @@ def choose_color(observed: Mapping[tuple[str, str], int], wavelengths: Mapping[s
 
     best = max(filter(usable, observed), key=merit, default=None)
     # Bands of one instrument are measured together, so their colour is free of variability and of mismatches.
-    if best and observed.get(("BP", "RP"), 0) >= _GAIA_SHARE * observed[best]:
-        return "BP", "RP"
-    return best
+    gaias = [
+        pair for pair in (("BP", "RP"), ("G", "RP")) if best and observed.get(pair, 0) >= _GAIA_SHARE * observed[best]
+    ]
+    return gaias[0] if gaias else best
 
 
 def choose_bands(
-    observed: Mapping[str, int], color: tuple[str, str], wavelengths: Mapping[str, float], keep_rp: bool = False
+    observed: Mapping[str, int], color: tuple[str, str], wavelengths: Mapping[str, float]
 ) -> tuple[str, ...]:
-    """The best-observed bands that add something to `color`, bluest first. `keep_rp` if many sources have no BP."""
+    """The best-observed bands that add something to `color`, bluest first."""
     most = max(observed.values(), default=0)
     useful = [band for band, count in observed.items() if count > 0.3 * most and band in wavelengths]
     useful = [
         band for band in useful if 4000 < wavelengths[band] < WAVELENGTH_RANGE[1]
     ] or useful  # discs shine in WISE
-    if "G" in useful:  # G is nearly the sum of BP and RP, so they would repeat it
-        useful = [band for band in useful if band != "BP" and (band != "RP" or keep_rp)]
+    if "G" in useful:  # G is nearly the sum of BP and RP, so two of the three say it all
+        gaia_only = color == ("G", "RP") and set(useful) <= set(gaia.BANDS)
+        useful = [band for band in useful if band != "RP" and (band != "BP" or gaia_only)]
     if set(color) <= set(useful):
         useful.remove(color[0] if observed[color[0]] <= observed[color[1]] else color[1])
     best = sorted(useful, key=lambda band: (-observed[band], -wavelengths[band], band))[:_AUTOMATIC_BANDS]

@@ -131,7 +131,9 @@ class Header:
 
     def _is_error(self, name: str) -> bool:
         ucd = self.table.ucds.get(name, "").lower()
-        if (_REDDENING.fullmatch(name.strip()) and not name.startswith("e_B")) or (ucd and "stat." not in ucd):
+        if (_REDDENING.fullmatch(name.strip()) and not name.startswith("e_B")) or (
+            ucd and not re.search("stat|err|sig", ucd)
+        ):
             self.leave_out([name], "it is a reddening or another quantity, not an error")
             return False
         return True

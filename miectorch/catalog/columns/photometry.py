@@ -83,6 +83,8 @@ def _named_bands(header: Header, custom: list[str]) -> Candidates:
         band: [fold(band), f"{fold(band)}mag"] for band in custom
     }
     found = {band: header.free(*names, tagged=True) for band, names in keys.items()}
+    if not header.free("gbp"):  # alone, g_rp is a colour
+        found["RP"] = [name for name in found["RP"] if fold(split_tag(name)[0]) != "grp"]
     # VizieR's rpmag is SDSS's r where gpmag or ipmag stand beside it, and Gaia's RP is then RPmag.
     sdss = header.free("gpmag", "ipmag", "upmag", "zpmag")
     for name in header.free("rpmag", tagged=True):
@@ -106,7 +108,7 @@ def _objection(header: Header, name: str, witness: str | None) -> str | None:
         header.table.ucds.get(name, "").lower(),
         _NOT_OBSERVED.search(header.table.descriptions.get(name, "")),
     )
-    if ucd and "phot.mag" not in ucd and "phot.flux" not in ucd or "magabs" in ucd:
+    if ucd and ("phot" not in ucd or re.search("color|_ci_|abs|extinc", ucd)):
         return f"its UCD is {ucd}"
     if described:
         return f"its description says {described[1]!r}"

@@ -1,0 +1,53 @@
+"""One population among others. Given them, its likelihood is that of a lone one against a larger background.
+
+With prior odds E_j and posterior odds O_j against the field, L = Field (1 + sum O) / (1 + sum E).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from ..kernels.interface import Sources
+
+
+class Contested(Sources):
+    """Sources whose background includes the other populations. `take` gives plain sources, for the kernels."""
+
+    log_prior_background: np.ndarray  # [sources] log(1 + the others' E)
+
+    @classmethod
+    def among(cls, sources: Sources, log_odds: np.ndarray, log_prior_odds: np.ndarray) -> "Contested":
+        """`sources` with the others' summed O and E, as logarithms, each [sources]."""
+        background = sources.log_field_astrometry + np.logaddexp(0, log_odds)
+        contested = cls(*sources._replace(log_field_astrometry=background))
+        contested.log_prior_background = np.logaddexp(0, log_prior_odds)
+        return contested
+
+
+class Census(NamedTuple):
+    """The sources counted by their prior: by their cell, and by what the other populations take from its log odds."""
+
+    cell: np.ndarray
+    shift: np.ndarray
+    count: np.ndarray
+
+    @classmethod
+    def of(cls, sources: Sources) -> "Census":
+        """Of all `sources`."""
+        if not isinstance(sources, Contested):
+            return cls.from_counts(np.bincount(sources.cell))
+        steps = np.round(sources.log_prior_background.clip(max=30) / 0.02).astype(int)  # alike to 1% share a row
+        _, first, row, count = np.unique(sources.cell * 10**4 + steps, True, True, True)
+        return cls(sources.cell[first], np.bincount(row, sources.log_prior_background) / count, count)
+
+    @classmethod
+    def from_counts(cls, counts: np.ndarray) -> "Census":
+        """Of a lone population, from the sources in each cell."""
+        return cls(np.arange(len(counts)), np.zeros(len(counts)), counts)
+
+    def log_background(self, cell_logits: np.ndarray) -> tuple[float, np.ndarray]:
+        """The sum over sources of log(1 - f), and its gradient by the `cell_logits`."""
+        logits = cell_logits[self.cell] - self.shift
+        gradient = -np.bincount(self.cell, self.count * expit(logits), len(cell_logits))
+        return -float(self.count @ np.logaddexp(0, logits)), gradient

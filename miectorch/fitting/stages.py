@@ -1,0 +1,191 @@
+"""From seeds to the mode of all populations, in three stages. Each takes and returns what a checkpoint holds."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..catalog import Catalog
+from ..cluster.design import MIN_COLORS, first_extinction
+from ..config import Config
+from ..engine import Engine
+from ..field import Field, fit_field
+from ..search.seeds import MAX_POPULATIONS, Sighting, Start
+from ..search.splits import split
+from .ensemble import Ensemble
+from .mode import Climber, Estimate
+
+log = logging.getLogger("miectorch")
+_MAX_FIELD_REFITS = 6
+_SETTLED = 0.004  # the probabilities' total change from one refit to the next, per member
+_CLEARLY_OWN, _MIN_CLEAR_SHARE = (
+    0.8,
+    0.8,
+)  # a population is distinct if this share of its members is this clearly its own
+_MIN_EVIDENCE = 10.0  # nats; the field was fitted without the population's members, which flatters it a little
+_MIN_PURITY = 0.6  # the mean probability of its members, weighted by itself; a chance peak of the field has less
+_MIN_SIZE = 10  # members, for any population but the first
+# Whatever the settings, a draft has the safeguards without which a cluster can grow into a rough field.
+_SAFEGUARDS = {
+    **dict.fromkeys(("field_extinction", "physical_widths", "off_sequence", "color_basis"), True),
+    "shared_scatter": True,  # for speed alone: a thicker sequence needs fewer colour nodes
+    "preset": None,
+    "informative_prior": False,
+    "binaries": "simplified",
+}
+
+
+@dataclass(frozen=True)
+class Standing:
+    """The populations so far, what the search saw, and warnings about the choice."""
+
+    estimates: list[Estimate]
+    sightings: list[Sighting]
+    doubts: tuple[str, ...]
+
+
+class ModeFinder:
+    """Alternates between the field and the populations until all have settled."""
+
+    def __init__(self, catalog: Catalog, config: Config, engine: Engine) -> None:
+        self.config, self.engine, self.ensemble = config, engine, Ensemble(catalog, config, engine)
+
+    @property
+    def catalog(self) -> Catalog:
+        """Without its photometry, if the draft gave that up."""
+        return self.ensemble.catalog
+
+    def resume(self, progress: Standing) -> None:
+        """Takes up the populations of a finished stage."""
+        if self.catalog.features != progress.estimates[0].model.features:
+            self.ensemble.catalog = replace(self.catalog, features=progress.estimates[0].model.features)
+        self.ensemble.config = self.config
+        self.ensemble.adopt(progress.estimates)
+
+    def _restart(self, field: Field, p_members: np.ndarray, origins: list[Estimate], wings: bool) -> None:
+        """Designs every population anew from its members."""
+        self.ensemble.use_field(field)
+        self.ensemble.begin(
+            p_members, lambda climber, index: self._anew(climber, field, p_members[index], origins[index], wings)
+        )
+
+    def _anew(self, climber: Climber, field: Field, p_member: np.ndarray, origin: Estimate, wings: bool) -> Estimate:
+        av = climber.terms(origin).av_mean if self.catalog.av_max.any() else self.catalog.av_max
+        estimate = climber.restart(field, p_member * (p_member > 0.2), av, wings, origin.promised, origin.asked)
+        return replace(estimate, evaluations=estimate.evaluations + origin.evaluations)
+
+    def _refit(self, field: Field) -> None:
+        ensemble, p_members, estimates = self.ensemble, self.ensemble.probabilities(), self.ensemble.estimates
+        ensemble.use_field(field)
+        ensemble.sweep(lambda climber, index: climber.refit(estimates[index], field, p_members[index]))
+
+    def _weakest(self, most: int) -> int | None:
+        """The smallest population that the data do not support, or that is one too many. The user's own stay."""
+        estimates, p_members = self.ensemble.estimates, self.ensemble.probabilities()
+        total, sizes = p_members.sum(0), p_members.sum(1)
+        order = [index for index in np.argsort(sizes)[:-1] if not len(estimates[index].asked)]
+        for index in order:
+            p, evidence = p_members[index], self.ensemble.climber(index).evidence(estimates[index])
+            own = (p >= p_members.max(0)) & (total > 0.5)
+            clear = np.mean(p[own] > _CLEARLY_OWN * total[own]) if own.any() else 0
+            purity = p @ total / sizes[index]
+            log.debug(
+                f"population {index}: {sizes[index]:.0f} members, evidence {evidence:.0f}, {clear:.2f} clear, purity {purity:.2f}"
+            )
+            if evidence < _MIN_EVIDENCE or clear < _MIN_CLEAR_SHARE or purity < _MIN_PURITY or own.sum() < _MIN_SIZE:
+                return int(index)
+        return int(order[0]) if order and len(estimates) > most else None
+
+    def _prune(self, field: Field, most: int) -> None:
+        """Drops populations one by one. Each leaves its members to the others as far as they shared them."""
+        while len(self.ensemble.estimates) > 1 and (weakest := self._weakest(most)) is not None:
+            self.ensemble.drop(weakest)
+            self._restart(field, self.ensemble.probabilities(), self.ensemble.estimates, wings=False)
+
+    def _try_split(self, field: Field, index: int, most: int, forced: bool) -> None:
+        before, p_members = list(self.ensemble.estimates), self.ensemble.probabilities()
+        second = split(self.catalog, p_members[index], forced)
+        if second is None:
+            return
+        parts = np.vstack([p_members, p_members[index] * second])
+        parts[index] -= parts[-1]
+        origins = [*before, replace(before[index], promised=parts[-1].sum(), asked=np.zeros(0), evaluations=0)]
+        origins[index] = replace(before[index], promised=parts[index].sum())
+        self._restart(field, parts, origins, wings=False)
+        self._refit(field)
+        if len(self.ensemble.estimates) <= len(before) or self._weakest(most) is not None:
+            self.ensemble.adopt(before)
+
+    def _choose_populations(self, field: Field, given: int) -> None:
+        auto = self.config.populations == "auto"
+        most = MAX_POPULATIONS if auto else max(int(self.config.populations), len(self.config.centers), given)
+        if len(self.ensemble.estimates) > 1:
+            self._refit(field)
+            self._prune(field, most)
+        for forced in (False,) if auto else (False, True):
+            for index in range(len(self.ensemble.estimates)):
+                if len(self.ensemble.estimates) < most:
+                    self._try_split(field, index, most, forced)
+
+    def draft(self, start: Start) -> Standing:
+        """A quick field without the seeds, and the populations' modes against it: the initial member lists."""
+        catalog, seeds, doubts = self.catalog, start.seeds, start.doubts
+        colored = np.isfinite(catalog.photometry[:, [0, catalog.reference_band]]).all(1)
+        counts = [colored[each.purity > 0.02].sum() for each in seeds]
+        if catalog.features.color and counts[0] < MIN_COLORS and not self.config.preset:
+            doubts += (
+                f"Only {counts[0]} likely members have the colour {catalog.features.color_name}, so the photometry was not used. Try another --color.",
+            )
+            catalog = replace(catalog, features=replace(catalog.features, color=(), bands=(), reddening=(0.0,)))
+        elif catalog.features.color:
+            seeds = [
+                each for each, count in zip(seeds, counts) if count >= MIN_COLORS or each is seeds[0] or len(each.asked)
+            ]
+        self.ensemble.catalog, self.ensemble.config = catalog, self.config.updated(**_SAFEGUARDS)
+        generous, strict = (np.array([getattr(each, name) for each in seeds]) for name in ("p_member", "purity"))
+        # Where two seeds overlap, the smaller is the more particular.
+        for index in np.argsort([each.size for each in seeds])[:-1]:
+            larger = np.array([each.size > seeds[index].size for each in seeds])
+            for shares in (generous, strict):
+                shares[larger] *= 1 - strict[index]
+        generous /= generous.sum(0).clip(1)
+        field = fit_field(catalog, generous.sum(0).clip(max=1), self.ensemble.config, self.engine)
+        self.ensemble.use_field(field)
+
+        def first(climber: Climber, index: int) -> Estimate:
+            weights, own = strict[index], seeds[index]
+            return climber.restart(field, weights, first_extinction(catalog, weights), False, own.size, own.asked)
+
+        self.ensemble.begin(generous, first)
+        self._choose_populations(field, sum(bool(len(each.asked)) for each in seeds))
+        return Standing(self.ensemble.estimates, start.sightings, doubts)
+
+    def full_field(self, draft: Standing) -> Standing:
+        """The field sized by BIC without the draft's members, and the populations designed anew from those."""
+        self.resume(draft)
+        p_members = self.ensemble.probabilities()
+        total = p_members.sum(0).clip(max=1)
+        listed = (total > 0.5).astype(float) if self.config.paper else total  # the paper has a list, not weights
+        field = fit_field(self.catalog, listed, self.config, self.engine, draft.estimates[0].model.field, resize=True)
+        self._restart(field, p_members, draft.estimates, wings=not field.strongly_coupled)
+        return replace(draft, estimates=self.ensemble.estimates)
+
+    def settle(self, sized: Standing) -> Standing:
+        """Refits the field weighted by 1 - p until the members stop changing. The populations end largest first."""
+        self.resume(sized)
+        ensemble = self.ensemble
+        # The cluster explains reddened field stars better than a field that ignores av_max, so each refit would cede more.
+        blind = self.catalog.av_max.any() and not self.config.field_extinction
+        for _ in range(0 if blind or self.config.paper else _MAX_FIELD_REFITS):
+            before = ensemble.probabilities()
+            earlier = ensemble.estimates[0].model.field
+            self._refit(fit_field(self.catalog, before.sum(0).clip(max=1), self.config, self.engine, earlier))
+            after = ensemble.probabilities()
+            change = np.abs(after - before).sum() if after.shape == before.shape else np.inf
+            log.debug(f"refit: change {change / after.sum():.4f}")
+            if change < _SETTLED * after.sum() + 0.2:
+                break
+        estimates, p_members = ensemble.estimates, ensemble.probabilities()
+        ensemble.sweep(lambda climber, index: climber.polish(estimates[index], p_members[index]))
+        order = np.argsort(-ensemble.probabilities().sum(1), kind="stable")
+        return replace(sized, estimates=[ensemble.estimates[index] for index in order])

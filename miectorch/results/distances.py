@@ -1,0 +1,102 @@
+"""Each member's distance, from its parallax, its proper motion and the population's depth along that line of sight."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+from scipy.stats import t
+
+from ..catalog import Catalog
+from ..cluster import Model
+from ..cluster.prior import Values
+from ..cluster.robust import quantiles
+from ..search import sky
+
+_PLUMMER_FREEDOM = 4.0  # along a line of sight, a Plummer sphere is Student's t with this many degrees of freedom
+_ERROR_FREEDOM = 12.0  # Gaia's errors have tails: a few per cent of them are several times too small
+_STEPS = np.linspace(-2.6, 2.6, 21)  # sinh of these, in sigmas, reaches far into both tails
+_STRETCHES, _STRETCH_SIGMA = np.geomspace(0.4, 25, 25), 0.6  # depth over width on the sky, and its prior in the log
+_USUAL_RADIUS = 2.0  # pc, for a catalogue without positions
+_FITTED, _CHUNK = 1000, 20_000  # sources
+
+
+@dataclass(frozen=True)
+class Depth:
+    """A Plummer sphere of `radius` (pc) at `distance` (pc), stretched along the line of sight."""
+
+    distance: float
+    distance_error: float
+    radius: float
+    stretch: float
+    center: np.ndarray  # a unit vector; empty without positions
+    frame: str
+    dispersion: float  # of the proper motions, mas/yr
+
+    def _prior(self, catalog: Catalog) -> tuple[np.ndarray, np.ndarray]:
+        """The middle and the scale (pc) along each source's line of sight."""
+        angle = np.full(len(catalog), np.nan)
+        if len(self.center) and sky.frame_of(catalog) == self.frame:
+            angle = np.radians(sky.separations(sky.directions(catalog), self.center)).clip(max=1)
+        angle = np.where(np.isnan(angle), self.radius / self.distance, angle)
+        width = self.stretch * np.hypot(self.radius, self.distance * np.sin(angle)) / np.sqrt(_PLUMMER_FREEDOM)
+        return self.distance * np.cos(angle), np.hypot(width, self.distance_error)
+
+    def _measured(self, catalog: Catalog, model: Model) -> tuple[np.ndarray, np.ndarray]:
+        """The parallax that each source's own astrometry gives, and its error. With a space motion, speed counts."""
+        slopes = np.tile([0.0, 0.0, 1.0], (len(catalog), 1))
+        seen = np.isfinite(catalog.astrometry) & [bool(model.motion), bool(model.motion), True]
+        if model.motion:
+            slopes[:, :2] = model.motion.expected(catalog)[:, :2]
+        covariance = catalog.astrometry_covariance + np.diag([self.dispersion**2] * 2 + [0])
+        precision = np.linalg.inv(np.where(seen[:, :, None] & seen[:, None, :], covariance, np.eye(3)))
+        values, slopes = np.where(seen, catalog.astrometry, 0), slopes * seen
+        weight = np.einsum("si,sij,sj->s", slopes, precision, slopes) + 1e-8
+        parallax = np.einsum("si,sij,sj->s", slopes, precision, values) / weight
+        rest = values - parallax[:, None] * slopes
+        misfit = (_ERROR_FREEDOM + np.einsum("si,sij,sj->s", rest, precision, rest)) / (
+            _ERROR_FREEDOM + seen.sum(1) - 1
+        )
+        return parallax, np.sqrt(misfit / weight)
+
+    def _grid(self, catalog: Catalog, measured: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Distances [sources, points] that resolve both the prior and the measurement, and the log mass at each."""
+        (middle, scale), (parallax, error) = (
+            [each[:, None] for each in pair] for pair in (self._prior(catalog), measured)
+        )
+        points = np.hstack([middle + scale * np.sinh(_STEPS), 1000 / (parallax + error * np.sinh(_STEPS)).clip(1e-6)])
+        points = np.sort(points.clip(middle / 5, 5 * middle), 1)
+        height = t.logpdf(points, _PLUMMER_FREEDOM, middle, scale) + t.logpdf(
+            1000 / points, _ERROR_FREEDOM, parallax, error
+        )
+        return points, height + np.log(np.minimum(np.gradient(points, axis=1), 6 * scale) + 1e-300)
+
+    def distances(self, catalog: Catalog, model: Model) -> tuple[np.ndarray, np.ndarray]:
+        """Each source's posterior mean distance and its standard deviation (pc), given membership."""
+        moments = [np.zeros((2, 0))]
+        for start in range(0, len(catalog), _CHUNK):
+            part = catalog.take(slice(start, start + _CHUNK))
+            points, mass = self._grid(part, self._measured(part, model))
+            mean = (softmax(mass, 1) * points).sum(1)
+            moments.append(np.array([mean, np.sqrt((softmax(mass, 1) * (points - mean[:, None]) ** 2).sum(1))]))
+        mean, spread = np.hstack(moments)
+        return mean, spread
+
+
+def fit_depth(catalog: Catalog, weights: np.ndarray, model: Model, draws: Values) -> Depth | None:
+    """From members of the given `weights`. None unless the population has a distance."""
+    if "distance" not in draws:
+        return None
+    rows = np.flatnonzero(weights > 0.5 * weights.max())
+    members, distance = catalog.take(rows[:: len(rows) // _FITTED + 1]), float(np.median(draws["distance"]))
+    vectors, center, radius = sky.directions(members), np.zeros(0), _USUAL_RADIUS
+    if len(vectors := vectors[np.isfinite(vectors[:, 0])]) >= 5:
+        center = sky.central_direction(vectors, np.ones(len(vectors)))
+        radius = (
+            distance * float(np.radians(quantiles(sky.separations(vectors, center), np.ones(len(vectors)), 0.5))) + 1e-3
+        )
+    motion = float(np.median(np.hypot(draws["pmra_dispersion"], draws["pmdec_dispersion"])) / 2**0.5)
+    depth = Depth(distance, float(draws["distance"].std()), radius, 1.0, center, sky.frame_of(catalog), motion)
+    measured = depth._measured(members, model)
+    scores = [logsumexp(replace(depth, stretch=each)._grid(members, measured)[1], 1).sum() for each in _STRETCHES]
+    chances = softmax(scores - 0.5 * (np.log(_STRETCHES) / _STRETCH_SIGMA) ** 2)
+    return replace(depth, stretch=float(np.exp(chances @ np.log(_STRETCHES))))

@@ -1,0 +1,39 @@
+"""Brings what an older release wrote up to the present format, in memory. The folder itself stays as it is."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.table import Table
+
+from ..config import Config
+
+_ADDED_IN_2 = ("space_motion", "radial_velocity", "measure_extinction", "discs", "gaia_law", "gaia_quality")
+
+
+class Saved(NamedTuple):
+    """The contents of summary.json, config.toml, model.json and members.fits."""
+
+    summary: dict[str, Any]
+    config: Config
+    model: dict[str, Any]
+    members: Table
+
+
+def _from_1(saved: Saved) -> Saved:
+    """One population, fitted without any of the later additions."""
+    summary, members = saved.summary, saved.members
+    members["p_population"], members["population"] = np.asarray(members["p_member"])[:, None], np.int16(1)
+    population = {"n_members": summary["n_members"], "parameters": summary["parameters"]}
+    return Saved(
+        summary | {"populations": [population], "extinction": None, "ages": None},
+        saved.config.updated(**dict.fromkeys(_ADDED_IN_2, False)),
+        saved.model | {"populations": [{"model": None, "depth": None, "stars": None}]},
+        members,
+    )
+
+
+def migrate(saved: Saved) -> Saved:
+    """The summary keeps the `format_version` of the folder."""
+    for step in [_from_1][saved.summary["format_version"] - 1 :]:
+        saved = step(saved)
+    return saved

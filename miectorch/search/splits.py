@@ -1,0 +1,46 @@
+"""Looks for two populations among the members of one."""
+
+import numpy as np
+
+from ..catalog import Catalog
+from . import sky
+from .clumps import Clumps
+
+_MIN_PART = 40  # members; a smaller peak is a clump
+_MIN_SHARE = 0.15  # of the members, for the same reason
+_DIP = 0.7  # the density between two populations falls below this share of the lower peak's
+
+
+def _parts(points: np.ndarray, likely: np.ndarray, forced: bool) -> np.ndarray | None:
+    """Each source's share in the second of two parts, or None if the `likely` ones have one peak."""
+    points = (points - np.nanmean(points[likely], 0)) / (np.nanstd(points[likely], 0) + 1e-12)
+    known = np.isfinite(points).all(1)
+    if (likely & known).sum() < 2 * _MIN_PART:
+        return None
+    clumps = Clumps.fit(points[likely & known], *((2, 1e-3, 2) if forced else (6, 1e-3)))
+    owner = np.arange(2) if forced else clumps.peaks(_DIP)
+    shares = np.bincount(owner, clumps.weights)
+    first, second = np.argsort(-np.append(shares, 0))[:2]
+    if second == len(shares) or shares[second] < max(_MIN_SHARE, _MIN_PART / likely.sum()):
+        return None
+    # A wide halo is nobody's in particular, so each source goes by the two peaks alone.
+    peaks = [first, second]
+    common = np.average(clumps.covariances[peaks], 0, clumps.weights[peaks])
+    two = clumps if forced else Clumps(np.ones(2), clumps.means[peaks], np.array([common, common]))
+    return np.where(known, two.shares(np.nan_to_num(points))[:, second if forced else 1], 0.5)
+
+
+def split(catalog: Catalog, p_member: np.ndarray, forced: bool = False) -> np.ndarray | None:
+    """Each source's share in the smaller of two populations, [sources], if the members have two peaks in motion or on
+    the sky. If `forced`, two Gaussians will do."""
+    rows = np.flatnonzero(p_member > 0.01)
+    likely, vectors = p_member[rows] > 0.5, sky.directions(catalog)[rows]
+    spaces, placed = [catalog.astrometry[rows]], likely & np.isfinite(vectors[:, 0])
+    if placed.sum() >= 2 * _MIN_PART:
+        spaces.append(sky.offsets(vectors, sky.central_direction(vectors[placed], p_member[rows][placed])))
+    for points in [np.hstack(spaces)] if forced else spaces:
+        if likely.sum() >= 2 * _MIN_PART and (second := _parts(points, likely, forced)) is not None:
+            shares = np.full(len(catalog), 0.5)
+            shares[rows] = second
+            return shares
+    return None

@@ -1,0 +1,60 @@
+"""A catalogue's sources as the stellar likelihood takes them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ..catalog import Catalog
+from ..likelihood import log_normal
+from ..likelihood.stellar import Stars
+
+_UNKNOWN = 10.0  # mag: the error of two bands together, when only their difference is given
+_OUTLIER_SPREAD = (0.5, 3.0)  # mag in each band, and in all together
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Sources with their distance modulus and its error, each [sources]."""
+
+    catalog: Catalog
+    modulus: np.ndarray
+    modulus_error: np.ndarray
+
+    def take(self, rows: np.ndarray | slice) -> "Placed":
+        """Those at `rows`."""
+        return Placed(self.catalog.take(rows), self.modulus[rows], self.modulus_error[rows])
+
+
+def magnitudes(catalog: Catalog, bands: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """[sources, bands] and their covariance. A ready-made colour stands in for those of its bands that are absent."""
+    absent = np.full(len(catalog), np.nan)
+    values, errors = (
+        np.transpose([catalog.data.get(band + suffix, absent) for band in bands]) for suffix in ("", "_error")
+    )
+    together, pair = np.zeros_like(values), catalog.features.color
+    if pair and set(pair) <= set(bands) and not set(pair) <= set(catalog.bands):
+        (blue, red), color, error = map(bands.index, pair), catalog.data["color"], catalog.data["color_error"]
+        if pair[0] in catalog.bands:
+            values[:, red], errors[:, red] = values[:, blue] - color, error
+        else:
+            if pair[1] not in catalog.bands:
+                others = np.ma.masked_invalid(values).mean(1).filled(np.nan)
+                values[:, red], errors[:, red], together[:, [blue, red]] = others + 0 * color, 0, _UNKNOWN
+            values[:, blue], errors[:, blue] = values[:, red] + color, error
+    covariance = (
+        np.nan_to_num(errors)[:, :, None] ** 2 * np.eye(len(bands)) + together[:, :, None] * together[:, None, :]
+    )
+    return values, covariance
+
+
+def as_stars(placed: Placed, bands: tuple[str, ...], mapped: bool, middle: np.ndarray) -> Stars:
+    """Float64 tensors. If `mapped`, A_V scales with av_max. Outliers scatter widely about the magnitudes `middle`."""
+    catalog, (values, covariance) = placed.catalog, magnitudes(placed.catalog, bands)
+    light = torch.from_numpy(values - placed.modulus[:, None])
+    errors = torch.from_numpy(covariance + placed.modulus_error[:, None, None] ** 2)
+    wide = errors + _OUTLIER_SPREAD[0] ** 2 * torch.eye(len(bands)) + _OUTLIER_SPREAD[1] ** 2
+    span = catalog.av_max - catalog.av_min if mapped else np.ones(len(catalog))
+    return Stars(
+        light, errors, torch.tensor(catalog.av_min), torch.tensor(span), log_normal(light, torch.tensor(middle), wide)
+    )

@@ -1,0 +1,159 @@
+"""From a track to the model stars of the likelihood, and the priors of its parameters."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..catalog.columns.bands import WAVELENGTHS
+from ..cluster.prior import Block, Normal, Prior
+from ..dust.gaia import gaia_ratio
+from ..likelihood.stellar import AV_NODES, Templates
+from .tracks import along, path_length
+
+MASS_BREAK = 0.5  # solar masses, between the mass function's two slopes
+_STEP = 0.085  # mag along the track between templates; the likelihood's floors on scatter are set for it
+_RATIO_EDGES = np.array([0.1, 0.45, 0.6, 0.72, 0.82, 0.91, 1.0])  # narrower where a companion adds more light
+_COLOR_NODES = (0.0, 1.0, 1.7, 2.4, 3.6)  # BP-RP at which models may be off; linearly in between
+_MODEL_ERRORS = (
+    0.015,
+    0.015,
+    0.025,
+    0.05,
+    0.08,
+)  # mag at those; molecules make M dwarfs hard, and twice so in the blue
+_LOCUS_NODES = (-0.4, 0.3, 0.8, 1.3, 1.8, 2.3, 2.8, 3.4, 4.6)  # BP-RP, for the abundances along the dwarfs' locus
+# A disc's excess over that in K, by wavelength in angstrom. J and H follow the T Tauri locus of Meyer, Calvet &
+# Hillenbrand (1997), the mid-infrared the colours of Class II sources, and the blue allows for accretion.
+_EXCESS = (
+    (4400, 5500, 7800, 12500, 16500, 21600, 34000, 46000, 79000),
+    (0.15, 0.08, 0.03, 0.17, 0.48, 1, 1.8, 2.4, 3.6),
+)
+DISC_BANDS_FROM = 20_000  # angstrom; without a band beyond this, a disc cannot be told from dust
+
+
+def _hats(values: np.ndarray, nodes: tuple[float, ...]) -> np.ndarray:
+    """The basis of linear interpolation between `nodes`, [values, nodes]."""
+    return np.transpose([np.interp(values, nodes, row) for row in np.eye(len(nodes))])
+
+
+def _together(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return -2.5 * np.log10(10 ** (-0.4 * first) + 10 ** (-0.4 * second))
+
+
+@dataclass(frozen=True)
+class Family:
+    """The model stars of one age, or of the dwarfs' locus if `log_age` is None.
+
+    `rows` are a `Track`'s and `slope` their change with log age. Bands with a `ratios` of 0 follow ESA's law.
+    """
+
+    bands: tuple[str, ...]
+    ratios: np.ndarray
+    rows: np.ndarray
+    slope: np.ndarray
+    log_age: float | None
+    typical_av: float
+    discs: bool
+    coarse: bool = False  # fewer templates, for a first look
+
+    @cached_property
+    def _primaries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rows and slopes at even steps along the track, and the width of each step in log mass."""
+        length = path_length(self.rows)
+        edges = np.linspace(0, length[-1], int(length[-1] / _STEP / (1 + 2 * self.coarse)) + 2)
+        middles = (edges[1:] + edges[:-1]) / 2
+        widths = np.diff(np.interp(edges, length, self.rows[:, 0])).clip(1e-7)
+        return along(self.rows, length, middles), along(self.slope, length, middles), widths
+
+    @cached_property
+    def _ratio_bins(self) -> tuple[np.ndarray, np.ndarray]:
+        edges = _RATIO_EDGES[:: 1 + 2 * self.coarse]
+        return np.append(0, (edges[1:] + edges[:-1]) / 2), np.append(1, np.diff(edges) / np.ptp(edges))
+
+    @property
+    def mass_ratio(self) -> np.ndarray:
+        """Of each template; 0 for a single star."""
+        return self._ratio_bins[0].repeat(len(self._primaries[0]))
+
+    def log_mass(self, age_shift: float = 0.0) -> np.ndarray:
+        """Of each template's primary."""
+        return np.tile((self._primaries[0] + age_shift * self._primaries[1])[:, 0], len(self._ratio_bins[0]))
+
+    @property
+    def log_mass_width(self) -> np.ndarray:
+        """The range that each template stands for."""
+        return np.tile(self._primaries[2], len(self._ratio_bins[0]))
+
+    def _light(self, age_shift: float) -> np.ndarray:
+        """[templates, 1 + bands]: the colour, then the magnitudes."""
+        single, track = self._primaries[0] + age_shift * self._primaries[1], self.rows + age_shift * self.slope
+        systems = [single[:, 1:]]
+        for ratio in self._ratio_bins[0][1:]:
+            log_mass = single[:, 0] + np.log10(ratio)
+            companion = along(track, np.maximum.accumulate(track[:, 0]), log_mass)
+            companion[:, 2:] += 12 * (track[0, 0] - log_mass).clip(0)[:, None]  # below the models, stars fade fast
+            pair = _together(single[:, 2:], companion[:, 2:])
+            share = 10 ** (-0.4 * (companion[:, 2] - pair[:, 0]))
+            systems.append(np.c_[single[:, 1] + share * (companion[:, 1] - single[:, 1]), pair])
+        return np.vstack(systems)
+
+    @cached_property
+    def color(self) -> np.ndarray:
+        """Each template's BP-RP."""
+        return self._light(0)[:, 0]
+
+    def reddening(self, color: np.ndarray, av: np.ndarray) -> np.ndarray:
+        """A_band / A_V, [..., bands]. Arrays that broadcast."""
+        columns = [
+            ratio + 0 * color * av if ratio else gaia_ratio(band, color, av)
+            for band, ratio in zip(self.bands, self.ratios)
+        ]
+        return np.stack(columns, -1)
+
+    @cached_property
+    def templates(self) -> Templates:
+        """What the likelihood takes."""
+        kinds, primaries = len(self._ratio_bins[0]), self._primaries[0]
+        magnitudes, single_color = self._light(0)[:, 1:], np.tile(primaries[:, 1], kinds)
+        log_weights = np.log(self._ratio_bins[1]).repeat(len(primaries))
+        if self.log_age is None:
+            basis = _hats(single_color, _LOCUS_NODES)
+        else:
+            beyond = np.log(10) * self.log_mass() - np.log(MASS_BREAK)
+            log_weights, basis = (
+                log_weights + np.log(self.log_mass_width) + beyond,
+                np.c_[beyond.clip(max=0), beyond.clip(0)],
+            )
+        excess = np.interp([WAVELENGTHS.get(band, 0) for band in self.bands], *_EXCESS) * self.discs
+        return Templates(
+            magnitudes, (self._light(0.01)[:, 1:] - magnitudes) / 0.01, _hats(single_color, _COLOR_NODES), log_weights, basis,
+            (self.mass_ratio > 0) * 1.0, self.reddening(self.color, np.array(self.typical_av)), excess,
+        )  # fmt: skip
+
+    def prior(self, av_scale: float, brightness: float, free_zero_point: bool) -> Prior:
+        """Normal priors about the first guesses: of the scale of A_V, and of the locus's `brightness` in mag."""
+
+        def normal(mean: float | np.ndarray | list[float], sigma: float | list[float]) -> Normal:
+            center = np.atleast_1d(np.array(mean, float))
+            return Normal(center, np.diag(np.broadcast_to(np.square(sigma), center.shape[:1])))
+
+        count, nodes = len(self.bands), len(_COLOR_NODES)
+        blueness = [2 if WAVELENGTHS.get(band, 1e4) < 5600 else 1 for band in self.bands]
+        blocks: dict[str, Block] = {
+            "av_log_scale": normal(np.log(av_scale), 1.5),
+            "av_log_width": normal(-0.7, 0.5),
+            "av_shape": normal(np.zeros(len(AV_NODES)), 0.7),
+            "log_scatter": normal(np.full(count, -4.0), 0.7),
+            "log_shared_scatter": normal(-2.3, 1.0),
+            "multiplicity_logit": normal(-0.6, 0.7),
+            "odd_logits": normal([-3.5, -4.5], 1.0),
+            "discrepancy": Normal(np.zeros(nodes * count), np.diag(np.outer(_MODEL_ERRORS, blueness).ravel() ** 2)),
+        }
+        if self.discs:
+            blocks |= {"disc_logit": normal(-2.0, 2.0), "disc_log_excess": normal(np.log(0.4), 0.2)}
+        if self.log_age is not None:
+            return Prior(blocks | {"age_shift": normal(0, 0.3), "abundance": normal([-1.3, -2.3], [0.4, 1.0])})
+        blocks["abundance"] = normal(np.zeros(len(_LOCUS_NODES)), 2.0)
+        blocks["brightness"] = Normal(np.full(nodes, brightness), 1 + 0.7**2 * np.eye(nodes))
+        return Prior(blocks | ({"av_offset": normal(0, 0.6)} if free_zero_point else {}))

@@ -1,0 +1,75 @@
+"""One isochrone as a curve, and the curves between two of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_COLOR_WEIGHT = 4.0  # a step in colour is seen this much better than one in brightness
+_MATCHED_POINTS = 500
+
+
+@dataclass(frozen=True)
+class Track:
+    """Along an isochrone: initial mass [points], absolute magnitudes [points, bands] and BP-RP, true or inferred."""
+
+    mass: np.ndarray
+    magnitudes: np.ndarray
+    color: np.ndarray
+
+    @property
+    def rows(self) -> np.ndarray:
+        """log mass, colour and magnitudes side by side, which is what interpolates well."""
+        return np.c_[np.log10(self.mass), self.color, self.magnitudes]
+
+    @classmethod
+    def from_rows(cls, rows: np.ndarray) -> "Track":
+        """The inverse of `rows`."""
+        return cls(10 ** rows[:, 0], rows[:, 2:], rows[:, 1])
+
+
+def _seen_as(rows: np.ndarray) -> np.ndarray:
+    """Brightness and colour, scaled to be about equally well measured."""
+    return np.c_[rows[:, 2:].mean(1), _COLOR_WEIGHT * rows[:, 1]]
+
+
+def path_length(rows: np.ndarray) -> np.ndarray:
+    """The distance along the curve from its start, in mag."""
+    return np.append(0, (np.hypot(*np.diff(_seen_as(rows), axis=0).T) + 1e-9).cumsum())
+
+
+def along(rows: np.ndarray, length: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """`rows` at `places` of their running `length`."""
+    return np.transpose([np.interp(places, length, column) for column in rows.T])
+
+
+def _even(rows: np.ndarray) -> np.ndarray:
+    length = path_length(rows)
+    return along(rows, length, np.linspace(0, length[-1], _MATCHED_POINTS))
+
+
+def matched(younger: Track, older: Track) -> tuple[np.ndarray, np.ndarray]:
+    """The `rows` of both, point by point at the same evolutionary stage.
+
+    Not every file names the stages, so dynamic time warping finds them: stars that have hardly evolved pair up by
+    mass, and the turn-off and the giants by their place in the diagram.
+    """
+    first, second = _even(younger.rows), _even(older.rows)
+    apart = np.linalg.norm(_seen_as(first)[:, None] - _seen_as(second), axis=-1)
+    cost = apart + 20 * np.abs(first[:, :1] - second[:, 0])
+    total = np.empty_like(cost)
+    total[0] = cost[0].cumsum()
+    for row in range(1, len(cost)):
+        entry = np.minimum(total[row - 1], np.append(np.inf, total[row - 1, :-1]) + cost[row] * 0.5)
+        running = cost[row].cumsum()
+        total[row] = running + np.minimum.accumulate(entry + cost[row] - running)
+    path = [(len(first) - 1, len(second) - 1)]
+    while path[-1] != (0, 0):
+        i, j = path[-1]
+        steps = [(i - a, j - b) for a, b in ((1, 1), (1, 0), (0, 1)) if i >= a and j >= b]
+        path.append(min(steps, key=total.__getitem__))
+    # The path is a staircase, and its steps would show as ripples in the mass function.
+    places = np.array(path[::-1], float)
+    padded = np.vstack([2 * places[0] - places[10:0:-1], places, 2 * places[-1] - places[-2:-12:-1]])
+    smooth = [np.convolve(column, np.full(21, 1 / 21), "valid") for column in padded.T]
+    index = np.arange(_MATCHED_POINTS, dtype=float)
+    return along(first, index, smooth[0]), along(second, index, smooth[1])
