@@ -15,7 +15,8 @@ from ..search import sky
 _PLUMMER_FREEDOM = 4.0  # along a line of sight, a Plummer sphere is Student's t with this many degrees of freedom
 _ERROR_FREEDOM = 12.0  # Gaia's errors have tails: a few per cent of them are several times too small
 _STEPS = np.linspace(-2.6, 2.6, 21)  # sinh of these, in sigmas, reaches far into both tails
-_STRETCHES, _STRETCH_SIGMA = np.geomspace(0.4, 25, 25), 0.6  # depth over width on the sky, and its prior in the log
+# Depth over width on the sky, and its prior in the log. Parallaxes seldom resolve a depth, so none much less is tried.
+_STRETCHES, _STRETCH_SIGMA = np.geomspace(0.9, 25, 25), 0.6
 _USUAL_RADIUS = 2.0  # pc, for a catalogue without positions
 _FITTED, _CHUNK = 1000, 20_000  # sources
 

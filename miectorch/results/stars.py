@@ -30,6 +30,7 @@ STELLAR_PARAMETERS = (
 )
 _MIN_STARS = 8  # members with magnitudes; fewer constrain nothing
 _POOR_SHARE, _POOR_SCATTER = 0.25, 0.1  # of stars astray, and mag in any band: beyond either, the models do not fit
+_TOO_MANY_PAIRS = 1.4  # the log odds of 80%
 _EDGE = 0.02  # dex from the first or last isochrone
 
 
@@ -151,5 +152,9 @@ def age_warnings(population: FittedPopulation, isochrones: Isochrones | None) ->
         warnings.append(
             f"The isochrones fit poorly: {odd / (1 + odd):.0%} of the members lie off them, and the rest scatter by up to "
             f"{np.exp(values['log_scatter']).max():.2f} mag in a band. Check the age against the figure, the metallicity and the photometric system."
+        )
+    if values["multiplicity_logit"][0] > _TOO_MANY_PAIRS:
+        warnings.append(
+            "Nearly all members come out as binaries, which is how a spread of ages shows. The age is then only typical."
         )
     return warnings

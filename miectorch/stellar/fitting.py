@@ -9,7 +9,7 @@ import torch
 from ..catalog import Catalog
 from ..catalog.columns.bands import WAVELENGTHS, extinction_ratio, follows_gaia_law
 from ..config import Config
-from ..likelihood.stellar import Stars
+from ..likelihood.stellar import Picks, Stars
 from ..sampling.laplace import Laplace, LogDensity, climb, curvature
 from . import dwarfs
 from .isochrones import Isochrones
@@ -20,11 +20,13 @@ from .templates import DISC_BANDS_FROM, Family
 
 log = logging.getLogger("miectorch")
 DRAWS = 200
-_SCANNED, _FITTED, _PICKS = 150, 1000, 40  # stars in the scan and in the fit, and templates for each
+_SCANNED, _FIRST, _FITTED = 150, 200, 1200  # stars in the scan, the first climbs and the last
+_PICKS, _MOST_PICKS = 36, 100  # templates for each star; a small population can afford more
 _SCAN_AV = (0.1, 0.4, 1.0, 2.0, 4.0, 8.0)  # mag
 _SCAN_SCATTER = (0.04, 0.2)  # mag in each band and in all together: wide enough to span the steps between ages
+_COARSEST = 3.0  # times the finest step between templates
 _AGE_STEP = 0.08  # dex: the scan's steps, and the furthest that the templates stay linear in age
-_ROUNDS, _ENOUGH = 12, 3.0  # climbs, each on new picks, until one gains less than this
+_ROUNDS, _ENOUGH = 14, 5.0  # climbs, each on new picks, until one gains less than this
 _VARYING_MAP = 0.15  # av_max must vary by this share of its mean among the members to fix the zero point
 _BRIGHT_MARGIN = 1.0  # mag; surveys saturate, so no star is expected beyond the brightest member by more than this
 _LOCUS_ERROR = {
@@ -75,14 +77,15 @@ class _Fitter:
         modulus = float(np.median(placed.modulus[likely]))
         self.blank = StellarModel(family, family.prior(1, 0, False), np.zeros(0), own, modulus, spans, mapped, middle)
 
-    def family(self, log_age: float | None, av: float, coarse: bool = False) -> Family:
-        family = replace(self.blank.family, typical_av=av, coarse=coarse)
+    def family(self, log_age: float | None, av: float, coarseness: float) -> Family:
+        family = replace(self.blank.family, typical_av=av, coarseness=coarseness)
         if self.isochrones is None or log_age is None:
             return family
         rows, slope = self.isochrones.at(log_age)
         reach = self.brightest - _BRIGHT_MARGIN - 2 * av * family.reddening(np.zeros(1), np.array(av))[0]
-        kept = (rows[:, 2:] > reach).all(1) | (np.arange(len(rows)) < 10)
-        last = np.flatnonzero(kept)[-1] + 1
+        too_bright = np.flatnonzero((rows[10:, 2:] < reach).any(1))
+        # Giants that come back from beyond it have nearly the same mass, and stay.
+        last = np.count_nonzero(rows[:, 0] <= rows[10 + too_bright[0], 0] + 0.03) if len(too_bright) else len(rows)
         return replace(family, rows=rows[:last], slope=slope[:last], log_age=log_age)
 
     def model(self, family: Family, av: float, brightness: float) -> StellarModel:
@@ -107,7 +110,7 @@ class _Fitter:
             places = [(None, usual + shift) for shift in np.arange(-4, 1.1 if self.placed.modulus.any() else 4.1)]
         scores = {}
         for age, brightness in places:
-            family = self.family(age, 1.0, coarse=True)
+            family = self.family(age, 1.0, _COARSEST)
             discs = 0.1 * torch.from_numpy(np.outer(*[family.templates.excess] * 2))
             for av in _SCAN_AV[: 1 if self.dust_free else None]:
                 module = self.model(family, av, brightness).module()
@@ -120,13 +123,13 @@ class _Fitter:
                 scores[age, brightness, av] = float(weights @ torch.logaddexp(explained, stars.log_outlier - 3))
         age, brightness, av = max(scores, key=scores.__getitem__)
         log.debug(f"scan: log age {age}, brightness {brightness:.1f}, A_V {av}")
-        return self.model(self.family(age, av), av, brightness)
+        return self.model(self.family(age, av, 2.0), av, brightness)
 
-    @staticmethod
-    def density(model: StellarModel, stars: Stars, weights: torch.Tensor) -> LogDensity:
+    def density(self, model: StellarModel, stars: Stars, weights: torch.Tensor) -> LogDensity:
         """The log posterior on the flat vector, with the templates picked at the model's first draw."""
-        module = model.module()
-        picks = pick_templates(module, model.family, stars, _PICKS)
+        module, count = model.module(), int(np.clip(_PICKS * _FITTED / 2 / self.weights.sum(), _PICKS, _MOST_PICKS))
+        picks = pick_templates(module, model.family, stars, count)
+        picks = Picks(picks.index, picks.log_weight.float(), picks.reddening.float())
 
         def evaluate(free: np.ndarray) -> tuple[float, np.ndarray]:
             values, log_prior, prior_gradient = model.prior.forward(free)
@@ -142,32 +145,37 @@ class _Fitter:
 
         return evaluate
 
-    def moved(self, model: StellarModel, mode: np.ndarray) -> tuple[StellarModel, float]:
+    def moved(self, model: StellarModel, mode: np.ndarray, reach: float) -> tuple[StellarModel, float]:
         """`model` at `mode`, with its templates made anew at that age and extinction; and the step in age."""
         model = replace(model, draws=mode[None])
-        with torch.no_grad():
-            log_nodes, means, _ = model.module().extinction(*torch.from_numpy(model.spans).T)
-        av, age, values, step = float(means.mean(0) @ log_nodes.exp()), model.family.log_age, model.values(), 0.0
+        (av, spread), age, values, step = model.module().detected_av(), model.family.log_age, model.values(), 0.0
         if self.isochrones and age is not None:
-            target = age + np.clip(values.pop("age_shift")[0], -2 * _AGE_STEP, 2 * _AGE_STEP)
+            target = age + np.clip(values.pop("age_shift")[0], -reach, reach)
             step = float(np.clip(target, *self.isochrones.log_ages[[0, -1]]) - age)
             age += step
-        return replace(model, family=self.family(age, av), draws=model.prior.unconstrain(values)[None]), step
+        # Picks that cover only a part of the templates that matter would favour a wider scatter, which smooths their noise.
+        coarseness = float(np.clip(min(np.exp(values["log_shared_scatter"][0]) / 0.07, 1 + spread / 0.3), 1, _COARSEST))
+        return replace(
+            model, family=self.family(age, av, coarseness), draws=model.prior.unconstrain(values)[None]
+        ), step
 
     def fit(self, seed: int) -> StellarModel:
         model, (stars, weights) = self.scan(), self.data(_FITTED)
-        few = self.data(2 * _SCANNED)
-        frame = Laplace(model.draws[0], np.eye(len(model.draws[0])) / 5)
+        few = self.data(_FIRST)
+        frame = Laplace(model.draws[0], np.eye(len(model.draws[0])) / 10)
+        reach, step, calm = 2 * _AGE_STEP, 0.0, 0
         for attempt in range(_ROUNDS):
-            rough = attempt < 2  # the first steps are long, and a few stars show their direction
+            rough = attempt < 3  # the first steps are long, and a few stars show their direction
             density = self.density(model, *(few if rough else (stars, weights)))
             frame = replace(frame, mode=model.draws[0])
-            if attempt < 2:
+            if attempt == 1:
                 frame = curvature(density, frame)[0]
             frame, gain = climb(density, frame, 15)
-            model, step = self.moved(model, frame.mode)
+            before, (model, step) = step, self.moved(model, frame.mode, reach)
+            reach /= 2 if attempt > 3 and before * step < 0 else 1  # at one of the file's ages, the slope has a kink
             log.debug(f"stars: gain {gain:.1f}, log age {model.family.log_age}, A_V {model.family.typical_av:.2f}")
-            if not rough and gain < _ENOUGH and abs(step) < _AGE_STEP / 4 or attempt > 4 and abs(step) < _AGE_STEP / 8:
+            calm = calm + 1 if not rough and abs(step) < _AGE_STEP / 4 and (gain < _ENOUGH or attempt > 5) else 0
+            if calm > bool(self.isochrones):
                 break
         frame = curvature(self.density(model, *few), replace(frame, mode=model.draws[0]))[0]
         model = replace(model, draws=np.vstack([frame.mode, frame.draws(DRAWS, np.random.default_rng(seed))]))
@@ -181,14 +189,15 @@ class _Fitter:
                 "zero_point": "The isochrones' colours fix the zero point of A_V.",
                 "zero_point_error": _ISOCHRONE_ERROR,
             }
+        young = bool(model.values().get("disc_logit", [-9])[0] > -3)
+        own = {"locus_error": _LOCUS_ERROR[young] / 2.5}
         if self.varying:
             offsets = [model.values(draw)["av_offset"][0] for draw in range(len(model.draws))]
             how = "The way the members' colours follow av_max fixes the zero point of A_V."
-            return {"zero_point": how, "zero_point_error": float(np.hypot(np.std(offsets), _ISOCHRONE_ERROR))}
+            return own | {"zero_point": how, "zero_point_error": float(np.hypot(np.std(offsets), _ISOCHRONE_ERROR))}
         how = "The colours of dwarfs fix the zero point of A_V"
         how += ", as an av_max that hardly varies cannot." if self.placed.catalog.has_extinction else "."
-        young = model.values().get("disc_logit", [-9])[0] > -3
-        return {
+        return own | {
             "zero_point": how + " Young stars are not dwarfs; --isochrones does better." * bool(young),
             "zero_point_error": _LOCUS_ERROR[bool(young)],
         }

@@ -16,7 +16,7 @@ from .templates import Family
 
 VISIBLE_RATIO = 0.6  # a companion shows in the photometry above this share of the primary's mass
 _PICKS, _DRAWS, _CHUNK = 96, 4, 400
-_MASS_ERROR = 0.015  # dex that models are off by, at the least
+_MASS_ERROR = 0.01  # dex that models are off by, at the least
 _EXPLAINED = 0.05  # a star that any template explains with less than this probability gets no mass
 
 
@@ -37,6 +37,7 @@ class StellarModel:
     middle: np.ndarray
     zero_point: str = ""  # how it was fixed, in words
     zero_point_error: float = 0.0  # mag of A_V, shared by all members
+    locus_error: float = 0.0  # mag of A_V that the locus is off by from one kind of star to the next
 
     @property
     def has_ages(self) -> bool:
@@ -70,7 +71,7 @@ class StellarModel:
         terms, index = module.terms(stars, picks), picks.index.numpy()
         total = terms.log_density.flatten(1).logsumexp(1)
         shares = (terms.log_density - total[:, None, None, None]).exp()
-        by_pick, by_state = shares.sum((2, 3)).numpy(), shares.sum((1, 3)).numpy()
+        by_pick, by_state = shares.sum((1, 3)).numpy(), shares.sum((1, 2)).numpy()
         explained = torch.sigmoid(total - module.log_shares()[1] - stars.log_outlier).numpy()
         # An outlier keeps the population's extinction: its colours say nothing about its own.
         log_nodes, means, variances = module.extinction(stars.av_low, stars.av_span)
@@ -118,7 +119,7 @@ class StellarModel:
         mass = np.where((found["explained"] > _EXPLAINED) & self.has_ages, 10 ** found["log_mass"], np.nan)
         return found | {
             "av": found["av"].clip(0),
-            "av_std": spread("av", "av_square"),
+            "av_std": np.hypot(spread("av", "av_square"), self.locus_error),
             "p_binary_std": spread("p_binary", "binary_square"),
             "p_disc": found["p_disc"] if self.family.discs else np.nan * mass,
             "mass": mass,

@@ -6,10 +6,16 @@ import numpy as np
 import torch
 
 from ..catalog import Catalog
+from ..dust import gaia
 from ..likelihood import log_normal
 from ..likelihood.stellar import Stars
+from .dwarfs import less_g
 
 _UNKNOWN = 10.0  # mag: the error of two bands together, when only their difference is given
+# Crowding and nebulosity brighten BP and RP together, by more than dust does against G. With no other band to check
+# it, that difference would set A_V, so it gets this error in mag.
+_FLUX_EXCESS = 0.3
+_CONTAMINATED = 0.12  # mag by which RP is brighter than G and BP-RP imply; beyond it, BP and RP hold other light
 _OUTLIER_SPREAD = (0.5, 3.0)  # mag in each band, and in all together
 
 
@@ -32,6 +38,10 @@ def magnitudes(catalog: Catalog, bands: tuple[str, ...]) -> tuple[np.ndarray, np
     values, errors = (
         np.transpose([catalog.data.get(band + suffix, absent) for band in bands]) for suffix in ("", "_error")
     )
+    if set(gaia.BANDS) <= set(bands):
+        g, blue, red = map(bands.index, gaia.BANDS)
+        surplus = values[:, g] + less_g("RP", values[:, blue] - values[:, red]) - values[:, red]
+        values[np.ix_(surplus > _CONTAMINATED + 3 * errors[:, red], [blue, red])] = np.nan
     together, pair = np.zeros_like(values), catalog.features.color
     if pair and set(pair) <= set(bands) and not set(pair) <= set(catalog.bands):
         (blue, red), color, error = map(bands.index, pair), catalog.data["color"], catalog.data["color_error"]
@@ -42,6 +52,9 @@ def magnitudes(catalog: Catalog, bands: tuple[str, ...]) -> tuple[np.ndarray, np
                 others = np.ma.masked_invalid(values).mean(1).filled(np.nan)
                 values[:, red], errors[:, red], together[:, [blue, red]] = others + 0 * color, 0, _UNKNOWN
             values[:, blue], errors[:, blue] = values[:, red] + color, error
+    if set(bands) == {"BP", "G", "RP"}:
+        both = np.isfinite(values[:, [bands.index("BP"), bands.index("RP")]]).all(1)
+        together = np.maximum(together, _FLUX_EXCESS * np.outer(both, np.array(bands) != "G"))
     covariance = (
         np.nan_to_num(errors)[:, :, None] ** 2 * np.eye(len(bands)) + together[:, :, None] * together[:, None, :]
     )

@@ -25,18 +25,13 @@ def _detection(model: StellarModel, draw: int, shift: float) -> tuple[np.ndarray
     return log_weights.exp().numpy(), module.log_detected(magnitudes).exp().numpy()
 
 
-@torch.no_grad()
-def _extinction(model: StellarModel, draw: int) -> tuple[float, float]:
-    log_nodes, means, variances = model.module(draw).extinction(*torch.from_numpy(model.spans).T)
-    mean = float(means.mean(0) @ log_nodes.exp())
-    return mean, float(((variances + (means - mean).square()).mean(0) @ log_nodes.exp()).sqrt())
-
-
 def parameters(model: StellarModel, members: float, shape: tuple[int, ...], rng: np.random.Generator) -> Values:
     """Draws of the given `shape`, with the errors of the models added. `members` were seen."""
     count = len(model.draws) - 1
     values = [model.values(draw) for draw in range(1, count + 1)]
-    found = dict(zip(("av", "av_dispersion"), np.transpose([_extinction(model, draw) for draw in range(1, count + 1)])))
+    found = dict(
+        zip(("av", "av_dispersion"), np.transpose([model.module(draw).detected_av() for draw in range(1, count + 1)]))
+    )
     if model.family.discs:
         found["disc_fraction"] = expit([each["disc_logit"][0] for each in values])
     if model.family.log_age is not None:

@@ -7,21 +7,16 @@ import numpy as np
 
 from ..catalog.columns.bands import WAVELENGTHS
 from ..cluster.prior import Block, Normal, Prior
-from ..dust.gaia import gaia_ratio
+from ..dust.gaia import MAX_AV, gaia_ratio
 from ..likelihood.stellar import AV_NODES, Templates
 from .tracks import along, path_length
 
 MASS_BREAK = 0.5  # solar masses, between the mass function's two slopes
 _STEP = 0.085  # mag along the track between templates; the likelihood's floors on scatter are set for it
 _RATIO_EDGES = np.array([0.1, 0.45, 0.6, 0.72, 0.82, 0.91, 1.0])  # narrower where a companion adds more light
-_COLOR_NODES = (0.0, 1.0, 1.7, 2.4, 3.6)  # BP-RP at which models may be off; linearly in between
-_MODEL_ERRORS = (
-    0.015,
-    0.015,
-    0.025,
-    0.05,
-    0.08,
-)  # mag at those; molecules make M dwarfs hard, and twice so in the blue
+_COLOR_NODES = (0.0, 1.0, 1.7, 2.3, 2.9, 3.7)  # BP-RP at which models may be off; linearly in between
+# Their usual size there in mag, and twice that in the blue. Molecules make M dwarfs hard to model.
+_MODEL_ERRORS = (0.01, 0.01, 0.02, 0.04, 0.05, 0.07)
 _LOCUS_NODES = (-0.4, 0.3, 0.8, 1.3, 1.8, 2.3, 2.8, 3.4, 4.6)  # BP-RP, for the abundances along the dwarfs' locus
 # A disc's excess over that in K, by wavelength in angstrom. J and H follow the T Tauri locus of Meyer, Calvet &
 # Hillenbrand (1997), the mid-infrared the colours of Class II sources, and the blue allows for accretion.
@@ -55,20 +50,20 @@ class Family:
     log_age: float | None
     typical_av: float
     discs: bool
-    coarse: bool = False  # fewer templates, for a first look
+    coarseness: float = 1.0  # stretches the steps between templates, where the stars scatter widely
 
     @cached_property
     def _primaries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rows and slopes at even steps along the track, and the width of each step in log mass."""
         length = path_length(self.rows)
-        edges = np.linspace(0, length[-1], int(length[-1] / _STEP / (1 + 2 * self.coarse)) + 2)
+        edges = np.linspace(0, length[-1], int(length[-1] / _STEP / self.coarseness) + 2)
         middles = (edges[1:] + edges[:-1]) / 2
         widths = np.diff(np.interp(edges, length, self.rows[:, 0])).clip(1e-7)
         return along(self.rows, length, middles), along(self.slope, length, middles), widths
 
     @cached_property
     def _ratio_bins(self) -> tuple[np.ndarray, np.ndarray]:
-        edges = _RATIO_EDGES[:: 1 + 2 * self.coarse]
+        edges = _RATIO_EDGES[[0, 2, 4, 6] if self.coarseness > 1.5 else slice(None)]
         return np.append(0, (edges[1:] + edges[:-1]) / 2), np.append(1, np.diff(edges) / np.ptp(edges))
 
     @property
@@ -126,9 +121,14 @@ class Family:
                 np.c_[beyond.clip(max=0), beyond.clip(0)],
             )
         excess = np.interp([WAVELENGTHS.get(band, 0) for band in self.bands], *_EXCESS) * self.discs
+        errors = np.outer(_MODEL_ERRORS, [2 if WAVELENGTHS.get(band, 1e4) < 5600 else 1 for band in self.bands])
+        avs = np.linspace(0, MAX_AV, 4)
+        law = np.einsum(
+            "pa,atb->ptb", np.linalg.inv(np.vander(avs, increasing=True)), self.reddening(self.color, avs[:, None])
+        )
         return Templates(
-            magnitudes, (self._light(0.01)[:, 1:] - magnitudes) / 0.01, _hats(single_color, _COLOR_NODES), log_weights, basis,
-            (self.mass_ratio > 0) * 1.0, self.reddening(self.color, np.array(self.typical_av)), excess,
+            magnitudes, (self._light(0.01)[:, 1:] - magnitudes) / 0.01, _hats(single_color, _COLOR_NODES), errors, log_weights, basis,
+            (self.mass_ratio > 0) * 1.0, self.reddening(self.color, np.array(self.typical_av)), law, excess,
         )  # fmt: skip
 
     def prior(self, av_scale: float, brightness: float, free_zero_point: bool) -> Prior:
@@ -139,21 +139,20 @@ class Family:
             return Normal(center, np.diag(np.broadcast_to(np.square(sigma), center.shape[:1])))
 
         count, nodes = len(self.bands), len(_COLOR_NODES)
-        blueness = [2 if WAVELENGTHS.get(band, 1e4) < 5600 else 1 for band in self.bands]
         blocks: dict[str, Block] = {
             "av_log_scale": normal(np.log(av_scale), 1.5),
-            "av_log_width": normal(-0.7, 0.5),
+            "av_log_width": normal(-0.7, 0.2),  # the columns of molecular clouds spread by 0.3 to 0.6 in the log
             "av_shape": normal(np.zeros(len(AV_NODES)), 0.7),
             "log_scatter": normal(np.full(count, -4.0), 0.7),
             "log_shared_scatter": normal(-2.3, 1.0),
-            "multiplicity_logit": normal(-0.6, 0.7),
+            "multiplicity_logit": normal(-0.6, 0.5),
             "odd_logits": normal([-3.5, -4.5], 1.0),
-            "discrepancy": Normal(np.zeros(nodes * count), np.diag(np.outer(_MODEL_ERRORS, blueness).ravel() ** 2)),
+            "discrepancy": normal(np.zeros(nodes * count), 1.0),
         }
         if self.discs:
             blocks |= {"disc_logit": normal(-2.0, 2.0), "disc_log_excess": normal(np.log(0.4), 0.2)}
         if self.log_age is not None:
-            return Prior(blocks | {"age_shift": normal(0, 0.3), "abundance": normal([-1.3, -2.3], [0.4, 1.0])})
+            return Prior(blocks | {"age_shift": normal(0, 0.3), "abundance": normal([-1.3, -2.3], [0.3, 0.6])})
         blocks["abundance"] = normal(np.zeros(len(_LOCUS_NODES)), 2.0)
         blocks["brightness"] = Normal(np.full(nodes, brightness), 1 + 0.7**2 * np.eye(nodes))
         return Prior(blocks | ({"av_offset": normal(0, 0.6)} if free_zero_point else {}))
