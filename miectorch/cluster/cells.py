@@ -49,8 +49,8 @@ def _remoteness(vectors: np.ndarray, center: np.ndarray, shape: Clumps | None) -
 def _ring_edges(remoteness: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Each ring further out holds fewer members: that is where the prior falls fastest."""
     count = weights.sum()
-    beyond = 0.8 * 0.62 ** np.arange(_RINGS) if count > 100 else np.array([0.5, 0.15])
-    return np.unique(quantiles(remoteness, weights, 1 - beyond[beyond * count > 3]))
+    beyond = 0.8 * 0.62 ** np.arange(_RINGS) if count > 30 else np.array([0.5, 0.15])
+    return np.unique(quantiles(remoteness, weights, 1 - beyond[beyond * count > 2]))
 
 
 def _ring_gain(remoteness: np.ndarray, weights: np.ndarray) -> float:

@@ -12,7 +12,7 @@ from . import presets
 from .cells import Cells
 from .motion import SpaceMotion
 from .prior import Block, Correlations, CutGamma, Dirichlet, Fixed, Gamma, Limited, Normal, Prior, Values
-from .robust import center_and_sigma, quantiles, robust_spline
+from .robust import center_and_sigma, down_to, quantiles, robust_spline, with_faint_colors
 from .structure import Structure
 
 Blocks = dict[str, Block]
@@ -25,7 +25,6 @@ _BEYOND_LIMIT = 1.15  # a soft limit's prior reaches zero at this multiple of it
 _BEYOND_START, _BEYOND_SEEDS = 2.5, 2.2
 _BEYOND_CORE = 2.5  # the physical limits are this many times the members' own robust widths
 _DEEPEST = 30.0  # pc: an association; deeper than that, the parallax no longer tells members from the field
-_FAINT_SHARE = 0.08  # of the members; gaps at random leave under 3% beyond the faint end
 _THICK = 0.15  # mag; a sequence that scatters more has variable or unevenly reddened stars
 
 
@@ -139,26 +138,12 @@ def _colors(color: np.ndarray, weights: np.ndarray, knots: np.ndarray, config: C
     }, start
 
 
-def _with_faint_colors(color: np.ndarray, magnitude: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Extends the sequence in a straight line to members that are too faint to have a colour, if they are many."""
-    known = weights * np.isfinite(color + magnitude)
-    if np.count_nonzero(known) < MIN_COLORS:
-        return color
-    middle, end = quantiles(magnitude, known, [0.3, 0.97])
-    beyond = np.isnan(color) & (magnitude > end)
-    if weights[beyond].sum() < _FAINT_SHARE * weights.sum() or (magnitude[known > 0] > middle).sum() < MIN_COLORS:
-        return color
-    rows = (known > 0) & (magnitude >= middle)
-    slope, intercept = np.polyfit(magnitude[rows], color[rows], 1, w=known[rows] ** 0.5)
-    return np.where(np.isnan(color) & (magnitude > middle), intercept + slope * magnitude, color)
-
-
 def _photometry(
     catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: Config
 ) -> tuple[np.ndarray, Blocks, Values]:
     """Knots, blocks and a start."""
     light, reference = catalog.photometry - av[:, None] * np.array(catalog.features.reddening), catalog.reference_band
-    light[:, 0] = _with_faint_colors(light[:, 0], light[:, reference], weights)
+    light[:, 0] = with_faint_colors(light[:, 0], light[:, reference], weights)
     used = np.isfinite(light[:, [0, reference]]).all(1) & (weights > 0.02)
     if used.sum() < MIN_COLORS:
         raise InputError(
@@ -166,6 +151,12 @@ def _photometry(
             "Choose another with --color, or use --no-photometry."
         )
     light, weights, bands = light[used], weights[used], light.shape[1] - 1
+    if config.color_basis and "parallax" in catalog.features.astrometry:
+        limit = (
+            np.nanquantile(catalog.photometry[:, reference], 0.98)
+            - np.median(av[used]) * catalog.features.reddening[reference]
+        )
+        light, weights = down_to(limit, light, weights, reference)
     color, magnitude = light[:, 0], light[:, reference]
     given = config.knots or (presets.PLEIADES_KNOTS if config.preset else None)
     knots = np.array(given) if given else _knots(color, magnitude, weights)

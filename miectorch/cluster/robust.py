@@ -5,6 +5,10 @@ import torch
 
 from ..likelihood.sequence import DEGREE, spline_basis
 
+_MIN_STARS = 5  # for a straight line
+_FAINT_SHARE = 0.08  # of the members; gaps at random leave under 3% beyond the faint end
+_FAINT_GAP, _FAINT_REACH = 0.7, 4.0  # mag: the least and the most by which a sequence is continued
+
 
 def quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarray | list[float] | float) -> np.ndarray:
     """Weighted quantiles of the finite `values`."""
@@ -44,3 +48,37 @@ def robust_spline(
         # Towards the median first, which no outlier can capture; then towards the mode.
         trust = weights / (np.hypot(1, scaled) if step < 8 else 1 + (scaled / 1.5) ** 2)
     return coefficients, residual
+
+
+def with_faint_colors(color: np.ndarray, magnitude: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Extends the sequence in a straight line to members that are too faint to have a colour, if they are many."""
+    known = weights * np.isfinite(color + magnitude)
+    if np.count_nonzero(known) < _MIN_STARS:
+        return color
+    middle, end = quantiles(magnitude, known, [0.3, 0.97])
+    beyond = np.isnan(color) & (magnitude > end)
+    if weights[beyond].sum() < _FAINT_SHARE * weights.sum() or (magnitude[known > 0] > middle).sum() < _MIN_STARS:
+        return color
+    rows = (known > 0) & (magnitude >= middle)
+    slope, intercept = np.polyfit(magnitude[rows], color[rows], 1, w=known[rows] ** 0.5)
+    return np.where(np.isnan(color) & (magnitude > middle), intercept + slope * magnitude, color)
+
+
+def down_to(limit: float, light: np.ndarray, weights: np.ndarray, reference: int) -> tuple[np.ndarray, np.ndarray]:
+    """`light` [members, features] and `weights`, with imaginary members that continue the sequence to a faint `limit`.
+
+    Seeds are the well-measured members. A model that ended where they do could never claim the fainter ones.
+    """
+    magnitude = light[:, reference]
+    middle, end = quantiles(magnitude, weights, [0.3, 0.98])
+    rows = (magnitude >= middle) & (weights > 0)
+    if not end + _FAINT_GAP < limit or rows.sum() < _MIN_STARS or np.ptp(magnitude[rows]) < 1:
+        return light, weights
+    places = np.linspace(end, min(limit, end + _FAINT_REACH), 12)
+    added = np.full((len(places), light.shape[1]), np.nan)
+    for column, values in enumerate(light.T):
+        if (seen := rows & np.isfinite(values)).sum() >= _MIN_STARS:
+            added[:, column] = np.polyval(np.polyfit(magnitude[seen], values[seen], 1, w=weights[seen] ** 0.5), places)
+    if not added[-1, 0] > added[0, 0]:
+        return light, weights
+    return np.vstack([light, added]), np.append(weights, np.full(len(places), 0.25 * weights.sum() / len(places)))

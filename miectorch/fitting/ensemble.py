@@ -82,6 +82,10 @@ class Ensemble:
         """Removes a population."""
         del self.estimates[index], self._odds[index]
 
+    def prior_log_odds(self, index: int) -> np.ndarray:
+        """Of one population against the field, [sources]."""
+        return self._odds[index][1]
+
     def probabilities(self) -> np.ndarray:
         """Of belonging to each population, [populations, sources]."""
         return softmax(np.vstack([np.zeros(len(self.catalog)), *(odds for odds, _ in self._odds)]), 0)[1:]

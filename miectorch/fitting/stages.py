@@ -11,20 +11,14 @@ from ..config import Config
 from ..engine import Engine
 from ..field import Field, fit_field
 from ..search.seeds import MAX_POPULATIONS, Sighting, Start
-from ..search.splits import split
+from ..search.splits import in_the_wings, split
 from .ensemble import Ensemble
 from .mode import Climber, Estimate
+from .support import is_supported
 
 log = logging.getLogger("miectorch")
 _MAX_FIELD_REFITS = 6
 _SETTLED = 0.004  # the probabilities' total change from one refit to the next, per member
-_CLEARLY_OWN, _MIN_CLEAR_SHARE = (
-    0.8,
-    0.8,
-)  # a population is distinct if this share of its members is this clearly its own
-_MIN_EVIDENCE = 10.0  # nats; the field was fitted without the population's members, which flatters it a little
-_MIN_PURITY = 0.6  # the mean probability of its members, weighted by itself; a chance peak of the field has less
-_MIN_SIZE = 10  # members, for any population but the first
 # Whatever the settings, a draft has the safeguards without which a cluster can grow into a rough field.
 _SAFEGUARDS = {
     **dict.fromkeys(("field_extinction", "physical_widths", "off_sequence", "color_basis"), True),
@@ -82,36 +76,28 @@ class ModeFinder:
     def _weakest(self, most: int) -> int | None:
         """The smallest population that the data do not support, or that is one too many. The user's own stay."""
         estimates, p_members = self.ensemble.estimates, self.ensemble.probabilities()
-        total, sizes = p_members.sum(0), p_members.sum(1)
-        order = [index for index in np.argsort(sizes)[:-1] if not len(estimates[index].asked)]
-        for index in order:
-            p, evidence = p_members[index], self.ensemble.climber(index).evidence(estimates[index])
-            own = (p >= p_members.max(0)) & (total > 0.5)
-            clear = np.mean(p[own] > _CLEARLY_OWN * total[own]) if own.any() else 0
-            purity = p @ total / sizes[index]
-            log.debug(
-                f"population {index}: {sizes[index]:.0f} members, evidence {evidence:.0f}, {clear:.2f} clear, purity {purity:.2f}"
-            )
-            if evidence < _MIN_EVIDENCE or clear < _MIN_CLEAR_SHARE or purity < _MIN_PURITY or own.sum() < _MIN_SIZE:
-                return int(index)
-        return int(order[0]) if order and len(estimates) > most else None
+        order = [int(index) for index in np.argsort(p_members.sum(1))[:-1] if not len(estimates[index].asked)]
+        unsupported = next((index for index in order if not is_supported(self.ensemble, index)), None)
+        return order[0] if unsupported is None and order and len(estimates) > most else unsupported
 
-    def _prune(self, field: Field, most: int) -> None:
+    def _prune(self, field: Field, most: int, wings: bool = False) -> None:
         """Drops populations one by one. Each leaves its members to the others as far as they shared them."""
         while len(self.ensemble.estimates) > 1 and (weakest := self._weakest(most)) is not None:
             self.ensemble.drop(weakest)
-            self._restart(field, self.ensemble.probabilities(), self.ensemble.estimates, wings=False)
+            self._restart(field, self.ensemble.probabilities(), self.ensemble.estimates, wings)
 
-    def _try_split(self, field: Field, index: int, most: int, forced: bool) -> None:
+    def _try_adding(self, field: Field, weights: np.ndarray, most: int) -> None:
+        """Gives the share `weights` of each source to a new population, and keeps that if the data support it."""
         before, p_members = list(self.ensemble.estimates), self.ensemble.probabilities()
-        second = split(self.catalog, p_members[index], forced)
-        if second is None:
-            return
-        parts = np.vstack([p_members, p_members[index] * second])
-        parts[index] -= parts[-1]
-        origins = [*before, replace(before[index], promised=parts[-1].sum(), asked=np.zeros(0), evaluations=0)]
-        origins[index] = replace(before[index], promised=parts[index].sum())
-        self._restart(field, parts, origins, wings=False)
+        total = p_members.sum(0).clip(1e-12)
+        parts = np.vstack([p_members * (1 - weights / total).clip(0), weights])
+        origins = [replace(each, promised=min(each.promised, part.sum())) for each, part in zip(before, parts)]
+        self._restart(
+            field,
+            parts,
+            [*origins, replace(before[0], promised=weights.sum(), asked=np.zeros(0), evaluations=0)],
+            False,
+        )
         self._refit(field)
         if len(self.ensemble.estimates) <= len(before) or self._weakest(most) is not None:
             self.ensemble.adopt(before)
@@ -122,10 +108,17 @@ class ModeFinder:
         if len(self.ensemble.estimates) > 1:
             self._refit(field)
             self._prune(field, most)
+        if len(self.ensemble.estimates) < most:
+            for seeds in in_the_wings(self.catalog, self.ensemble.probabilities(), self.config):
+                self._try_adding(field, seeds.purity, most)
         for forced in (False,) if auto else (False, True):
             for index in range(len(self.ensemble.estimates)):
-                if len(self.ensemble.estimates) < most:
-                    self._try_split(field, index, most, forced)
+                p_member = self.ensemble.probabilities()[index]
+                if (
+                    len(self.ensemble.estimates) < most
+                    and (second := split(self.catalog, p_member, forced)) is not None
+                ):
+                    self._try_adding(field, p_member * second, most)
 
     def draft(self, start: Start) -> Standing:
         """A quick field without the seeds, and the populations' modes against it: the initial member lists."""
@@ -170,21 +163,27 @@ class ModeFinder:
         self._restart(field, p_members, draft.estimates, wings=not field.strongly_coupled)
         return replace(draft, estimates=self.ensemble.estimates)
 
-    def settle(self, sized: Standing) -> Standing:
-        """Refits the field weighted by 1 - p until the members stop changing. The populations end largest first."""
-        self.resume(sized)
-        ensemble = self.ensemble
+    def _alternate(self) -> None:
+        """Refits the field weighted by 1 - p, and the populations against it, until the members stop changing."""
         # The cluster explains reddened field stars better than a field that ignores av_max, so each refit would cede more.
         blind = self.catalog.av_max.any() and not self.config.field_extinction
         for _ in range(0 if blind or self.config.paper else _MAX_FIELD_REFITS):
-            before = ensemble.probabilities()
-            earlier = ensemble.estimates[0].model.field
+            before, earlier = self.ensemble.probabilities(), self.ensemble.estimates[0].model.field
             self._refit(fit_field(self.catalog, before.sum(0).clip(max=1), self.config, self.engine, earlier))
-            after = ensemble.probabilities()
+            after = self.ensemble.probabilities()
             change = np.abs(after - before).sum() if after.shape == before.shape else np.inf
             log.debug(f"refit: change {change / after.sum():.4f}")
             if change < _SETTLED * after.sum() + 0.2:
                 break
+
+    def settle(self, sized: Standing) -> Standing:
+        """The mode of the field and the populations together, and the curvature there. They end largest first."""
+        self.resume(sized)
+        ensemble, count = self.ensemble, 0
+        while count != len(ensemble.estimates):  # a population may drift into another's wings as it settles
+            self._alternate()
+            count, field = len(ensemble.estimates), ensemble.estimates[0].model.field
+            self._prune(field, count, wings=not field.strongly_coupled)
         estimates, p_members = ensemble.estimates, ensemble.probabilities()
         ensemble.sweep(lambda climber, index: climber.polish(estimates[index], p_members[index]))
         order = np.argsort(-ensemble.probabilities().sum(1), kind="stable")

@@ -19,7 +19,7 @@ log = logging.getLogger("miectorch")
 MIN_MEMBERS = 5
 PLEIADES_MOTION = (16.13, -39.03)  # mas/yr, where the preset looks
 MAX_POPULATIONS = 8  # that `auto` tries
-_MIN_POPULATION = 12  # sources; `auto` tries no smaller candidate
+MIN_POPULATION = 12  # sources; `auto` tries no smaller candidate
 _COMPARABLE = 0.6  # of the largest candidate; such a one may be the cone's target
 _MIDDLE, _OFF_CENTER = 0.15, 0.35  # offsets from the catalogue's centre, over the radius that holds half of it
 
@@ -84,7 +84,8 @@ def _strict(catalog: Catalog, peak: Overdensity) -> np.ndarray:
     return purity
 
 
-def _from_candidate(catalog: Catalog, candidate: Candidate, asked: tuple[float, ...] = ()) -> Seeds:
+def from_candidate(catalog: Catalog, candidate: Candidate, asked: tuple[float, ...] = ()) -> Seeds:
+    """The seeds of a candidate, which the user may have `asked` for by a proper motion."""
     peak = candidate.peak
     return Seeds(_generous(catalog, peak), _strict(catalog, peak), peak.excess, np.array(asked))
 
@@ -153,7 +154,7 @@ def find_seeds(catalog: Catalog, config: Config) -> Start:
     chosen = [_at(catalog, config, center, found) for center in centers]
     # Two centres on one overdensity ask for a split, which comes after its first fit.
     unique = {id(candidate): (candidate, center) for candidate, center in zip(chosen, centers)}
-    chosen, seeds = [each for each, _ in unique.values()], [_from_candidate(catalog, *pair) for pair in unique.values()]
+    chosen, seeds = [each for each, _ in unique.values()], [from_candidate(catalog, *pair) for pair in unique.values()]
     if config.members:
         lists = read_members(Path(config.members), catalog.columns.get("id"))
         seeds = [_with_its_candidate(catalog, _from_list(catalog, config.members, ids), found) for ids in lists]
@@ -168,8 +169,8 @@ def find_seeds(catalog: Catalog, config: Config) -> Start:
         room = len(seeds) < (wanted if wanted == 1 else min(wanted + 2, max(wanted, MAX_POPULATIONS)))
         new = not any(candidate is each for each in chosen)
         new &= candidate.within_another or taken[candidate.peak.ball].mean() < 0.5
-        if room and new and (not seeds or candidate.peak.excess >= _MIN_POPULATION):
-            chosen, seeds = [*chosen, candidate], [*seeds, _from_candidate(catalog, candidate)]
+        if room and new and (not seeds or candidate.peak.excess >= MIN_POPULATION):
+            chosen, seeds = [*chosen, candidate], [*seeds, from_candidate(catalog, candidate)]
     others = [each for each in found if not any(each is other for other in chosen)]
     _announce(chosen, others, config)
     doubt = "The overdensity at --center looks like the field's own peak, not a cluster. Check the figures before using its members."

@@ -1,13 +1,20 @@
-"""Looks for two populations among the members of one."""
+"""Looks for further populations among the members of one."""
+
+from dataclasses import replace
 
 import numpy as np
+from scipy.stats import median_abs_deviation
 
 from ..catalog import Catalog
+from ..config import Config
 from . import sky
+from .candidates import find_clusters
 from .clumps import Clumps
+from .seeds import MIN_POPULATION, Seeds, from_candidate
 
 _MIN_PART = 40  # members; a smaller peak is a clump
 _MIN_SHARE = 0.15  # of the members, for the same reason
+_CORE = 9.0  # chi-squared; it holds 97% of a Gaussian in three dimensions
 _DIP = 0.7  # the density between two populations falls below this share of the lower peak's
 
 
@@ -44,3 +51,23 @@ def split(catalog: Catalog, p_member: np.ndarray, forced: bool = False) -> np.nd
             shares[rows] = second
             return shares
     return None
+
+
+def _in_core(catalog: Catalog, p_member: np.ndarray) -> np.ndarray:
+    """The sources whose astrometry the bulk of the members explains."""
+    likely = (p_member > 0.5) & np.isfinite(catalog.astrometry).all(1)
+    if not likely.any():
+        return likely
+    noise = np.einsum("sii->si", catalog.astrometry_covariance)
+    precise = likely & (noise[:, 0] <= np.median(noise[likely, 0]))
+    offset = catalog.astrometry - np.median(catalog.astrometry[precise], 0)
+    spread = median_abs_deviation(offset[precise], scale="normal")
+    return (p_member > 0.5) & (np.nansum(offset**2 / (spread**2 + noise + 1e-12), 1) < _CORE)
+
+
+def in_the_wings(catalog: Catalog, p_members: np.ndarray, config: Config) -> list[Seeds]:
+    """Groups that show only once the cores of the populations ([populations, sources]) are taken out."""
+    cores = np.any([_in_core(catalog, p) for p in p_members], 0)
+    rest = replace(catalog, data=catalog.data | {"pmra": np.where(cores, np.nan, catalog.data["pmra"])})
+    hidden = [each for each in find_clusters(rest, config) if p_members.sum(0)[each.peak.ball].mean() > 0.2]
+    return [from_candidate(rest, each) for each in hidden[:2] if each.peak.excess >= MIN_POPULATION]

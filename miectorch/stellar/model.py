@@ -16,7 +16,7 @@ from .templates import Family
 
 VISIBLE_RATIO = 0.6  # a companion shows in the photometry above this share of the primary's mass
 _PICKS, _DRAWS, _CHUNK = 96, 4, 400
-_MASS_ERROR = 0.01  # dex that models are off by, at the least
+_MASS_ERROR = 0.003  # dex, for the steps between templates; the models' own error is shared, like the age's
 _EXPLAINED = 0.05  # a star that any template explains with less than this probability gets no mass
 
 
