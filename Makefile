@@ -2,15 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt $(PIP_OPTIONS)
+TORCH := torch==2.13.0
+TORCH_CPU_INDEX ?= https://download.pytorch.org/whl/cpu
 BUILD_INPUTS := setup.cfg setup.py constraints.txt $(wildcard kernels/cpu/*.h kernels/cpu/*.cpp)
 
-.PHONY: install demo test lint test-slow test-install
+.PHONY: install demo test lint test-slow test-install test-gpu
 
 install: $(VENV)/.installed
 
+# On Linux the usual torch brings 3 GB of CUDA, so without a GPU the CPU build is tried first.
 $(VENV)/.installed: $(BUILD_INPUTS)
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "miectorch needs Python 3.11 or later. Try: make PYTHON=python3.11")'
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(PIP) torch==2.13.0
+	@if [ "$$(uname)" = Linux ] && ! command -v nvidia-smi >/dev/null && ! $(BIN)/python -m pip show --quiet torch 2>/dev/null; then \
+	    $(PIP) --no-deps --retries 0 --timeout 10 --index-url $(TORCH_CPU_INDEX) $(TORCH) 2>/dev/null || \
+	    echo "PyTorch's CPU builds are out of reach. The usual build may download about 3 GB of CUDA libraries."; \
+	fi
+	$(PIP) $(TORCH)
 	$(PIP) --editable .
 	touch $@
 
@@ -27,6 +35,12 @@ test: $(VENV)/.test-tools
 # Every experiment at its quick size, the wheel in a clean environment, and the kernel built by clang.
 test-slow: $(VENV)/.test-tools
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
+
+# For a machine with a GPU: the compiled Triton kernels against the modules, a whole fit, and their speed.
+test-gpu: $(VENV)/.test-tools
+	$(BIN)/python -c 'import sys, torch; sys.exit(not torch.cuda.is_available() and "torch finds no GPU.")'
+	$(BIN)/pytest tests/kernels/test_gpu.py tests/engine
+	$(BIN)/python experiments/benchmark_kernel.py
 
 # The other ways to install: the sdist, and pip from git.
 test-install: $(VENV)/.test-tools

@@ -148,7 +148,9 @@ class Config:
     chains: int | None = _computing(None, "NUTS chains (default: 2, or 4 when thorough)", 2, 256)
     max_draws: int | None = _computing(None, "cap on draws per chain (default: 2000, or 5000 when thorough)", 8)
     seed: int = _computing(0, "seed of every random choice", 0, 2**63 - 1)
-    device: Literal["cpu", "cuda"] | None = _computing(None, "where to compute (default: a GPU if there is one)")
+    device: Literal["cpu", "cuda"] | None = _computing(
+        None, "where to compute (default: a GPU if there is one and the catalogue is large)"
+    )
     backend: Literal["cpu-kernel", "triton", "torch"] | None = _computing(
         None, "back end (default: the device's fastest)"
     )

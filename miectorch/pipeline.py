@@ -162,7 +162,12 @@ def fit_prepared(
     inputs = describe_inputs(config, catalog.fingerprint(), listed)
     with _silent_unless(os.environ.get("RANK", "0") == "0"):
         engine = Engine.choose(
-            config.backend, config.device, config.threads, config.av_steps, len(catalog.features.reddening)
+            config.backend,
+            config.device,
+            config.threads,
+            config.av_steps,
+            len(catalog.features.reddening),
+            len(catalog),
         )
 
     with joined_ranks(engine.device) as ranks, _silent_unless(ranks.rank == 0), limited_threads(engine.threads):

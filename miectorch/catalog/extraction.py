@@ -249,8 +249,10 @@ class Extractor:
 
 
 def text_ids(cells: np.ndarray) -> np.ndarray:
-    """Ids read as text: int64 if that changes no character, and text otherwise."""
+    """Ids read as text: int64 if that changes no character, and text otherwise. Short ones may all end in .0."""
     cells = np.strings.strip(cells.astype("T"))
+    if len(cells) and np.strings.endswith(cells, ".0").all() and np.strings.str_len(cells).max() <= 17:
+        cells = np.strings.replace(cells, ".0", "") if (np.strings.count(cells, ".") == 1).all() else cells
     try:
         whole = cells.astype(np.int64)
         if (whole.astype("T") == cells).all():

@@ -1,11 +1,13 @@
 """The command line: parse, call the API, print. Exit status 0 done, 2 bad input, 3 no cluster, 1 anything else."""
 
 import gc
+import hashlib
 import logging
 import os
 import signal
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from ..errors import InputError, NoClusterError
 from .console import console, printable
@@ -17,9 +19,21 @@ _COLLECT_AFTER = (
 _NOT_INSTALLED = "miectorch is not installed, so its kernels cannot be found. In the checkout, run `pip install .` or `make install`."
 
 
+def _first_to_say(message: str) -> bool:
+    """Whether no other rank of this node has said `message`. They leave marks in the folder that torchrun made."""
+    if "TORCHELASTIC_ERROR_FILE" not in os.environ:
+        return True
+    name = hashlib.sha256(message.encode(errors="replace")).hexdigest()
+    try:
+        (Path(os.environ["TORCHELASTIC_ERROR_FILE"]).parent.parent / f"miectorch-{name}").touch(exist_ok=False)
+    except OSError as error:
+        return not isinstance(error, FileExistsError)
+    return True
+
+
 def _fail(message: str, status: int) -> int:
-    if os.environ.get("LOCAL_RANK", "0") == "0" or status == 1:  # the ranks of a node would all say the same
-        print(f"miectorch: {printable(message)}", file=sys.stderr)
+    if _first_to_say(message):
+        print(f"miectorch: {printable(message)}", file=sys.stderr, flush=True)
     return status
 
 

@@ -203,6 +203,20 @@ def simulate_dance(arguments: Namespace) -> None:
     _write_simulation(dance_catalog(arguments.sources, _dust(arguments), arguments.random_seed, population), arguments)
 
 
+def simulate_region(arguments: Namespace) -> None:
+    from ..catalog import write_table
+    from ..simulate import Cluster, region_catalog, toy_isochrones
+
+    cluster = Cluster(
+        arguments.systems, arguments.log_age, av=arguments.av, disc_fraction=0.4 * (arguments.log_age < 7)
+    )
+    if not (6 <= cluster.log_age <= 10 and 0 <= cluster.av <= 20):
+        raise InputError("--log-age must be from 6 to 10, and --av from 0 to 20.")
+    _refuse_to_replace([models := Path(arguments.out, "toy_isochrones.ecsv")], arguments.overwrite)
+    _write_simulation(region_catalog([cluster], arguments.field, seed=arguments.random_seed), arguments)
+    write_table(toy_isochrones(), models)
+
+
 def simulate_redden(arguments: Namespace) -> None:
     from ..run.result import load
     from ..simulate import redden
@@ -227,19 +241,25 @@ def simulate_map(arguments: Namespace) -> None:
 
 
 def demo(arguments: Namespace) -> None:
+    from ..catalog import write_table
     from ..evaluation import evaluate as rates
     from ..pipeline import fit as fit_catalog
     from ..run.preparation import claim_folder
-    from ..simulate import Population, dance_catalog
+    from ..simulate import Cluster, region_catalog, toy_isochrones
 
     claim_folder(Path(arguments.out), False, arguments.overwrite)
-    simulation = dance_catalog(10_000, "map2", 1, Population(member_fraction=0.04))
-    result = fit_catalog(
-        _write_simulation(simulation, arguments),
-        out=arguments.out,
-        overwrite=arguments.overwrite,
-        **given_settings(arguments),
+    simulation, models = (
+        region_catalog([Cluster(systems=500)], 3000, seed=1),
+        Path(arguments.out, "toy_isochrones.ecsv"),
     )
+    catalog = _write_simulation(simulation, arguments)
+    write_table(toy_isochrones(), models)
+    result = fit_catalog(catalog, isochrones=models, **given_settings(arguments))
+    result.summary["warnings"].append(
+        f"The stars and {models.name} are toy models, made for this demo. The true log age is {Cluster().log_age}."
+    )
+    log.warning(result.summary["warnings"][-1])
+    result.save(arguments.out, arguments.overwrite)
     _announce(result, arguments.out)
     say(
         "Against the truth: TPR {:.1f}%, CR {:.1f}%, ACC {:.2f}%".format(

@@ -55,6 +55,16 @@ def _add_simulate(top: Any) -> None:
         action="store_true",
         help="break the model as a real cloud would: a noisy map, another R_V, unequal binaries",
     )
+    region = _command(
+        kinds,
+        "region",
+        commands.simulate_region,
+        "a Gaia and 2MASS catalogue of a cluster of toy stars, with their isochrones",
+    )
+    region.add_argument("--systems", type=_count, default=600, metavar="N", help="born in the cluster (default: 600)")
+    region.add_argument("--field", type=_count, default=4000, metavar="N", help="field stars (default: 4000)")
+    region.add_argument("--log-age", type=float, default=6.5, metavar="X", help="in years (default: 6.5)")
+    region.add_argument("--av", type=float, default=2.5, metavar="X", help="the members' median A_V (default: 2.5)")
     redden = _command(
         kinds,
         "redden",
@@ -78,7 +88,7 @@ def _add_simulate(top: Any) -> None:
     dust.add_argument("--out", required=True, metavar="FILE.fits", help="the image to write, in A_V")
     for parser in (redden, again):
         parser.add_argument("run_folder", metavar="DIR", help=_RUN)
-    for parser in (dance, redden, again):
+    for parser in (dance, region, redden, again):
         parser.add_argument("--out", required=True, metavar="DIR", help="folder for catalog.csv and truth.csv")
         parser.add_argument(
             "--seed", dest="random_seed", type=_count, default=0, metavar="N", help="random seed (default: 0)"
@@ -98,7 +108,7 @@ def _add_simulate(top: Any) -> None:
             metavar=("AV", "X", "Y", "VARIANCE"),
             help="a Gaussian cloud on a sky from -10 to 10 deg, in place of --map; repeat for several",
         )
-    for parser in (dance, redden, again, dust):
+    for parser in (dance, region, redden, again, dust):
         parser.add_argument("--overwrite", action="store_true", help="replace existing files")
 
 

@@ -100,13 +100,15 @@ class SpaceMotion:
         """pmra and pmdec per mas of parallax, and the radial velocity (km/s), [sources, 3]."""
         return self.projections(catalog) @ self.velocity / [KM_S_PER_AU_YR, KM_S_PER_AU_YR, 1]
 
+    def perspective(self, rates: np.ndarray, parallax: np.ndarray) -> np.ndarray:
+        """What place and distance add to the proper motions, from the `expected` rates and `parallax` [sources, 1]."""
+        across = self.parallax * (rates - self.velocity[:2] / KM_S_PER_AU_YR)
+        return across + self.coupling * np.nan_to_num(parallax - self.parallax) * rates
+
     def at_center(self, catalog: Catalog) -> tuple[np.ndarray, np.ndarray]:
         """The astrometry [sources, 3] and its covariance, as they would be at the centre."""
         rates, astrometry = self.expected(catalog)[:, :2], catalog.astrometry.copy()
-        offset = np.nan_to_num(astrometry[:, 2:] - self.parallax)
-        astrometry[:, :2] -= (
-            self.parallax * (rates - self.velocity[:2] / KM_S_PER_AU_YR) + self.coupling * offset * rates
-        )
+        astrometry[:, :2] -= self.perspective(rates, astrometry[:, 2:])
         shear = np.tile(np.eye(3), (len(catalog), 1, 1))
         shear[:, :2, 2] = -self.coupling * rates
         covariance = catalog.astrometry_covariance.copy()

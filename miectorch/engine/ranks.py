@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,6 +14,9 @@ import torch.distributed as dist
 from ..errors import InputError
 
 T = TypeVar("T")
+_PATIENCE = timedelta(
+    days=2
+)  # a rank waits while another works alone or runs a slower chain; one that dies ends the job
 
 
 @dataclass(frozen=True)
@@ -22,20 +26,21 @@ class Ranks:
     rank: int = 0
     size: int = 1
     device: str = "cpu"  # where the process group's collectives take their tensors
+    group: Any = None  # None is torch's default group
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """The sum of float64 `values` over ranks, in one all-reduce. NaN passes through to every rank."""
         if self.size == 1:
             return values
         tensor = torch.from_numpy(values).to(self.device)
-        dist.all_reduce(tensor)
+        dist.all_reduce(tensor, group=self.group)
         return tensor.cpu().numpy()
 
     def gather(self, item: T) -> list[T]:
         """Every rank's `item`, in rank order."""
         items: list[Any] = [item] * self.size
         if self.size > 1:
-            dist.all_gather_object(items, item)
+            dist.all_gather_object(items, item, group=self.group)
         return items
 
     def on_first(self, action: Callable[[], T]) -> T:
@@ -53,19 +58,21 @@ class Ranks:
 
 @contextmanager
 def joined_ranks(device: str) -> Iterator[Ranks]:
-    """The caller's process group if there is one; otherwise, under torchrun, a group that lasts for the block."""
+    """The processes of the caller's group if there is one, or else of torchrun's job, for the length of the block.
+
+    They talk through gloo, whatever the `device` and the caller's back end: all that they share is on the host.
+    """
     ours = dist.is_available() and not dist.is_initialized() and int(os.environ.get("WORLD_SIZE", 1)) > 1
     ours = ours and "RANK" in os.environ and "MASTER_ADDR" in os.environ
     if ours:
-        dist.init_process_group("nccl" if device.startswith("cuda") else "gloo", store=_fresh_store(), **_place())
+        dist.init_process_group("gloo", store=_fresh_store(), timeout=_PATIENCE, **_place())
     if not (dist.is_available() and dist.is_initialized()):
         yield Ranks()
         return
-    needs_gpu = dist.get_backend() == "nccl"
+    group = None if ours else dist.new_group(backend="gloo", timeout=_PATIENCE)
     with torch.cuda.device(device if device.startswith("cuda") else -1):
-        yield Ranks(dist.get_rank(), dist.get_world_size(), ("cuda" if needs_gpu else "cpu"))
-    if ours:  # after an error the process ends instead, which is what tells the other ranks
-        dist.destroy_process_group()
+        yield Ranks(dist.get_rank(), dist.get_world_size(), "cpu", group)
+    dist.destroy_process_group(group)  # after an error the process ends instead, which is what tells the other ranks
 
 
 _stores: list[Any] = []

@@ -26,6 +26,7 @@ from .sharded import ShardedClusterKernel, ShardedFieldKernel
 log = logging.getLogger("miectorch")
 Item = TypeVar("Item")
 Done = TypeVar("Done")
+_GPU_SOURCES = 500_000  # with fewer, a CPU's kernel is done in about the minute that compiling a GPU's takes
 
 
 def available_threads(requested: int | None = None) -> int:
@@ -46,7 +47,11 @@ def limited_threads(threads: int) -> Iterator[None]:
             torch.set_num_threads(before)
 
 
-def _choose_device(requested: str | None) -> str:
+def _choose_device(requested: str | None, sources: int | None) -> str:
+    small = sources is not None and sources < _GPU_SOURCES and cpu.instruction_sets()
+    if requested is None and small and torch.cuda.is_available():
+        log.info(f"Computing on the CPU: below {_GPU_SOURCES:,} sources that is likely faster than the GPU (--device).")
+        return "cpu"
     if requested == "cpu" or (requested is None and not torch.cuda.is_available()):
         return "cpu"
     if not torch.cuda.is_available():
@@ -84,7 +89,7 @@ class Engine:
     av_steps: int | None = None
     ranks: Ranks = Ranks()
     warnings: list[str] = field(default_factory=list)
-    _checked: set[tuple[str, int]] = field(default_factory=set)
+    _checked: set[tuple[str, str, int]] = field(default_factory=set)
 
     @classmethod
     def choose(
@@ -94,13 +99,16 @@ class Engine:
         threads: int | None = None,
         av_steps: int | None = None,
         features: int = 1,
+        sources: int | None = None,
     ) -> "Engine":
         """The fastest engine that the settings and this installation allow, with a warning if it is a slow one."""
-        device = _choose_device("cpu" if backend == "cpu-kernel" and device is None else device)
+        device = _choose_device(
+            "cpu" if backend == "cpu-kernel" and device is None else device, None if backend else sources
+        )
         backend = backend or ("cpu-kernel" if device == "cpu" else "triton")
         engine = cls(backend, device, available_threads(threads), av_steps)
         if reason := _obstacle(backend, device, av_steps, features):
-            engine._fall_back(reason)
+            engine._fall_back(reason, features)
         return engine
 
     def alone(self, threads: int) -> "Engine":
@@ -114,7 +122,12 @@ class Engine:
         with limited_threads(1), ThreadPoolExecutor(self.threads) as pool:
             return list(pool.map(work, items, repeat(self.alone(1))))
 
-    def _fall_back(self, reason: str) -> None:
+    def _fall_back(self, reason: str, features: int) -> None:
+        if self.backend == "triton" and not _obstacle("cpu-kernel", "cpu", self.av_steps, features):
+            self.backend, self.device = "cpu-kernel", "cpu"
+            self.warnings.append(f"Running on the CPU's kernel, because {reason}.")
+            log.warning(self.warnings[-1])
+            return
         self.backend = "torch"
         self.warnings.append(f"Running on the plain torch modules, which is slow (often 100 times), because {reason}.")
         log.warning(self.warnings[-1])
@@ -134,19 +147,22 @@ class Engine:
         return cluster, partial(TorchFieldKernel, device=self.device)
 
     def _check_once(self, kind: tuple[str, int], check: Callable[[], None]) -> None:
-        if self.backend == "torch" or kind in self._checked:
+        if self.backend == "torch" or (self.backend, *kind) in self._checked:
             return
-        self._checked.add(kind)
+        self._checked.add((self.backend, *kind))
+        if self.backend == "triton":
+            log.info(f"Compiling the GPU's {kind[0]} kernel, which can take a minute. Triton keeps it for later runs.")
         failure = None
         try:
             check()
         except Exception as error:  # a compiler or a driver can fail in any way
             failure = f"the {self.backend} back end failed its self-check ({type(error).__name__}: {error})"
         if failures := [each for each in self.ranks.gather(failure) if each]:
-            self._fall_back(failures[0])
+            self._fall_back(failures[0], kind[1])
+            self._check_once(kind, check)
 
     def check_cluster(self, sources: Sources, tables: Tables, reddening: np.ndarray, offset: np.ndarray) -> None:
-        """On first use, compares the cluster kernel with the torch modules, and falls back to them if it differs."""
+        """On first use, compares the cluster kernel with the torch modules, and falls back a step if it differs."""
         kind = ("cluster", len(reddening))
         self._check_once(kind, lambda: check_cluster(self._builders()[0], sources, tables, reddening, offset))
 

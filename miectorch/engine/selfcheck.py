@@ -43,8 +43,12 @@ def check_cluster(
 def check_field(
     build: Callable[..., FieldKernel], data: FieldData, field: FieldParameters, reddening: np.ndarray
 ) -> None:
-    """Raises KernelMismatchError unless the kernel that `build` makes gives the modules' E-step."""
+    """Raises KernelMismatchError unless the kernel that `build` makes gives the modules' densities and E-step."""
     sample = data.take(_spread(np.arange(len(data.values)), SAMPLE))
-    found, expected = (make(sample, reddening).statistics(field) for make in (build, TorchFieldKernel))
+    kernels = [make(sample, reddening) for make in (build, TorchFieldKernel)]
+    terms = [each.log_terms(field) for each in kernels]
+    floor = terms[1].max(1, keepdims=True) - 20  # a term far below a source's largest adds nothing to it
+    _compare("log terms", np.maximum(terms[0], floor), np.maximum(terms[1], floor), 1 + np.abs(floor).max() / 1000)
+    found, expected = (each.statistics(field) for each in kernels)
     for name, ours, theirs in zip(found._fields, found, expected):
         _compare(f"E-step's {name}", ours, theirs, 1 + np.abs(theirs).max())

@@ -57,10 +57,12 @@ class Labelled:
 def synthetic_trial(result: Fit, extinction: bool, seed: int = 0) -> Labelled:
     """Draws a catalogue from the run, with or without its `extinction`, and fits that afresh by Laplace."""
     catalog, truth = synthetic_catalog(result, seed, extinction=extinction)
+    centers = tuple(tuple(np.median(each.posterior[name]) for name in ("pmra", "pmdec")) for each in result.populations)
     config = replace(
-        result.config, method="laplace", members=None, center=tuple(result.parameters()["astrometry_mean"][:2]), columns={},
-        av_max=None, av_min=None, extinction_map=None, astrometric_error_floor=0, photometric_error_floor=0, device=None,
-        backend=None, threads=None, av_steps=None,
+        result.config, method="laplace", members=None, center=centers if len(centers) > 1 else centers[0], columns={},
+        populations=len(centers), av_max=None, av_min=None, extinction_map=None, astrometric_error_floor=0,
+        photometric_error_floor=0, parallax_offset=None, table=None, isochrones=None, measure_extinction=False,
+        gaia_quality=False, device=None, backend=None, threads=None, av_steps=None,
     )  # fmt: skip
     return Labelled(fit(catalog, config), np.asarray(truth["true_member"]) == 1, np.asarray(truth["true_binary"]) == 1)
 

@@ -150,6 +150,12 @@ class Field:
                 photometry = photometry + np.log((moving @ self.coupling * shining).sum(1))
             return astrometry, photometry
 
+        sample = catalog.take(slice(None, None, len(catalog) // 200 + 1))
+        for kind, mixture in (("astrometry", self.astrometry), ("photometry", self.photometry)):
+            if mixture:  # a field that was loaded has not been through the fit's own check
+                engine.check_field(
+                    field_data(sample, kind, mixture.low, mixture.high), mixture.parameters, mixture.reddening
+                )
         astrometry, photometry = map(np.concatenate, zip(*by_chunks(of_chunk, catalog, engine)))
         return astrometry, photometry
 

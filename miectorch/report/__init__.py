@@ -2,13 +2,27 @@
 
 from .figures import color_magnitude, distribution, field_against_data, probabilities, proper_motions, sky, trace
 from .page import write_report
+from .stars import (
+    age_posterior,
+    color_color,
+    extinction_distribution,
+    extinction_on_sky,
+    mass_function,
+    residuals_by_mass,
+)
 
 __all__ = [
+    "age_posterior",
+    "color_color",
     "color_magnitude",
     "distribution",
+    "extinction_distribution",
+    "extinction_on_sky",
     "field_against_data",
+    "mass_function",
     "probabilities",
     "proper_motions",
+    "residuals_by_mass",
     "sky",
     "trace",
     "write_report",

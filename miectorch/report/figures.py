@@ -8,6 +8,7 @@ from scipy.stats import binned_statistic_2d
 
 from ..errors import InputError
 from ..results import Fit
+from ..results.population import FittedPopulation
 from ..simulate import synthetic_catalog
 from ..support.rendering import wrapped_degrees
 from .style import (
@@ -22,6 +23,8 @@ from .style import (
     dots,
     feature_label,
     literal,
+    population_color,
+    reddening_arrow,
     span,
     thinned,
 )
@@ -29,7 +32,8 @@ from .style import (
 Density = tuple[np.ndarray, np.ndarray]
 
 
-def _members(ax: Axes, result: Fit, x: np.ndarray, y: np.ndarray) -> None:
+def draw_members(ax: Axes, result: Fit, x: np.ndarray, y: np.ndarray) -> None:
+    """By their class, or with several populations, each in its own colour."""
     members = result.members
     chosen, binary, off = np.asarray(members["member"]), members["p_binary"] > 0.5, members["p_off_sequence"] > 0.5
     kinds = (
@@ -37,22 +41,33 @@ def _members(ax: Axes, result: Fit, x: np.ndarray, y: np.ndarray) -> None:
         (binary, ORANGE, "binary", "D"),
         (off, PURPLE, "off the sequence", "x"),
     )
-    for mask, color, label, marker in kinds:
+    several = [
+        (members["population"] == number, population_color(number), f"population {number}", "o")
+        for number in range(1, len(result.populations) + 1)
+    ]
+    for mask, color, label, marker in several if len(several) > 1 else kinds:
         if len(rows := thinned(chosen & np.asarray(mask))):
             dots(ax, x[rows], y[rows], color, label, marker)
 
 
 def proper_motions(ax: Axes, result: Fit) -> None:
-    """Members and field, with the 2-sigma ellipse of each of the cluster's Gaussians."""
-    motion, chosen = result.catalog.astrometry[:, :2], np.asarray(result.members["member"])
-    tables = result.model.structure.tables(result.parameters())
-    center, covariances = tables.means[0, :2], tables.covariances[:, :2, :2]
+    """Members and field, with the 2-sigma ellipse of each Gaussian. Members have their perspective taken out."""
+    motion, chosen = result.catalog.astrometry[:, :2].copy(), np.asarray(result.members["member"])
+    tables = [each.model.structure.tables(each.parameters()) for each in result.populations]
+    for number, each in enumerate(result.populations, 1):
+        own = chosen & (result.members["population"] == number)
+        motion[own] = each.model.astrometry(result.catalog.take(own))[0][:, :2]
+    means = np.concatenate([each.means[:, :2] for each in tables])
+    center, covariances = (
+        (means.min(0) + means.max(0)) / 2,
+        np.concatenate([each.covariances[:, :2, :2] for each in tables]),
+    )
     reach = max(
         2.3 * np.sqrt(np.einsum("kii->ki", covariances).max()), 1.3 * span(np.abs(motion[chosen] - center), 0.005)[1]
     )
     backdrop(ax, motion[~chosen, 0], motion[~chosen, 1], [(middle - reach, middle + reach) for middle in center])
-    _members(ax, result, motion[:, 0], motion[:, 1])
-    for index, (mean, covariance) in enumerate(zip(tables.means[:, :2], covariances)):
+    draw_members(ax, result, motion[:, 0], motion[:, 1])
+    for index, (mean, covariance) in enumerate(zip(means, covariances)):
         variances, axes = np.linalg.eigh(covariance)
         angle, (width, height) = np.degrees(np.arctan2(axes[1, 0], axes[0, 0])), 4 * np.sqrt(variances)
         ax.add_patch(
@@ -76,9 +91,41 @@ def proper_motions(ax: Axes, result: Fit) -> None:
     ax.legend(loc="upper right", markerscale=2)
 
 
+def model_curve(population: FittedPopulation, band: str) -> tuple[np.ndarray, np.ndarray] | None:
+    """The colour and `band` of the stellar model's single stars, free of dust, if it has both."""
+    stars, pair = population.stars, population.model.features.color
+    if stars is None or not {*pair, band} <= set(stars.family.bands):
+        return None
+    light = dict(zip(stars.family.bands, stars.single_stars().T))
+    return light[pair[0]] - light[pair[1]], light[band]
+
+
+def _sequences(
+    ax: Axes, population: FittedPopulation, index: int, colors: np.ndarray, labelled: bool, binaries: bool
+) -> None:
+    """As far as the population has stars: the spline's ends run on without any."""
+    structure, draws = population.model.structure, population.posterior["coefficients"][:, :, index - 1]
+    share = np.exp(structure.tables(population.parameters()).log_node_weights).cumsum()
+    drawn = (share > 0.004) & (share < 0.99) & (structure.nodes <= np.nanmax(colors, initial=structure.knots[0]))
+    curves = draws.reshape(-1, structure.basis.shape[1])[:1000] @ structure.basis[drawn].T
+    low, middle, high = np.quantile(curves, [0.05, 0.5, 0.95], axis=0)
+    kinds = (0, "-", "single sequence"), (structure.binary_offset[index], "--", "binary sequence")
+    for offset, style, label in kinds[: 1 + binaries]:
+        ax.fill_between(structure.nodes[drawn], low + offset, high + offset, color="black", alpha=0.15, lw=0, zorder=3)
+        ax.plot(
+            structure.nodes[drawn],
+            middle + offset,
+            style,
+            color="black",
+            lw=0.9,
+            label=label if labelled else None,
+            zorder=3,
+        )
+
+
 def color_magnitude(ax: Axes, result: Fit, band: str | None = None, dereddened: bool = False) -> None:
     """The members, as observed over the field or dereddened, with both sequences (90% bands) and the reddening vector."""
-    features, catalog, structure = result.model.features, result.catalog, result.model.structure
+    features, catalog = result.model.features, result.catalog
     if not features.color or band not in (None, *features.bands):
         raise InputError(
             f"This run has no colour-magnitude diagram in that band; its bands are: {', '.join(features.bands) or 'none'}."
@@ -90,33 +137,24 @@ def color_magnitude(ax: Axes, result: Fit, band: str | None = None, dereddened: 
         if dereddened
         else catalog.photometry[:, [0, index]].T
     )
-    curves = (
-        result.posterior["coefficients"][:, :, index - 1].reshape(-1, structure.basis.shape[1])[:1000]
-        @ structure.basis.T
-    )
-    low, middle, high = np.quantile(curves, [0.05, 0.5, 0.95], axis=0)
-    limits = [
-        span(np.r_[x[chosen], structure.knots], margin=0.08),
-        span(np.r_[y[chosen & np.isfinite(x)], middle], margin=0.1),
-    ]
+    limits = [span(x[chosen], 0.001, 0.12), span(y[chosen & np.isfinite(x)], margin=0.1)]
     if not dereddened:
         backdrop(ax, x[~chosen], y[~chosen], limits)
-    _members(ax, result, x, y)
-    for offset, style, label in (
-        (0, "-", "single sequence"),
-        (structure.binary_offset[index], "--", "binary sequence"),
-    ):
-        ax.fill_between(structure.nodes, low + offset, high + offset, color="black", alpha=0.15, lw=0, zorder=3)
-        ax.plot(structure.nodes, middle + offset, style, color="black", lw=0.9, label=label, zorder=3)
-    av = max(round(0.15 * np.ptp(limits[0]) / max(abs(features.reddening[0]), 0.05)), 1)
-    tail = np.array([limits[0][0] + 0.06 * np.ptp(limits[0]), limits[1][1] - 0.25 * np.ptp(limits[1])])
-    ax.annotate(
-        "",
-        tail + av * np.array(features.reddening)[[0, index]],
-        tuple(tail),
-        arrowprops={"arrowstyle": "->", "color": VERMILION, "lw": 1.4},
-    )
-    ax.annotate(f"A(V) = {av}", tuple(tail), (0, 5), textcoords="offset points", color=VERMILION)
+    draw_members(ax, result, x, y)
+    for number, population in enumerate(result.populations, 1):
+        curve = model_curve(population, name) if dereddened else None
+        if curve is not None:
+            ax.plot(*curve, color="black", lw=0.9, zorder=3, label=None if number > 1 else "fitted stellar model")
+        else:
+            _sequences(
+                ax,
+                population,
+                index,
+                x[chosen & (result.members["population"] == number)],
+                number == 1,
+                len(result.populations) == 1,
+            )
+    reddening_arrow(ax, limits, np.array(features.reddening)[[0, index]], (0.06, 0.75))
     prefix = "Dereddened " * dereddened
     ax.set(
         xlabel=prefix + feature_label(features, "color"),
@@ -127,15 +165,34 @@ def color_magnitude(ax: Axes, result: Fit, band: str | None = None, dereddened: 
     ax.legend(loc="upper right", markerscale=2)
 
 
-def sky(ax: Axes, result: Fit) -> None:
-    """The members over the mean av_max or, without extinction, over the field."""
-    data, chosen = result.catalog.data, np.asarray(result.members["member"])
+def sky_axes(ax: Axes, result: Fit) -> tuple[np.ndarray, np.ndarray, list[tuple[float, float]]]:
+    """Labels `ax` for the sky, and returns the sources' places on it and its limits."""
+    data = result.catalog.data
     if "ra" not in data and "sky_x" not in data:
         raise InputError("This catalogue has no positions.")
     x, y = (data["ra"], data["dec"]) if "ra" in data else (data["sky_x"], data["sky_y"])
     middle = np.angle(np.nanmean(np.exp(1j * np.radians(x))), deg=True)
     x = (x - middle + 180) % 360 - 180 + (middle % 360 if "ra" in data else middle)  # no seam at RA = 0
-    limits, placed = [span(x, margin=0.01), span(y, margin=0.01)], np.isfinite(x + y + data.get("av_max", 0))
+    limits = [span(x, margin=0.01), span(y, margin=0.01)]
+    labels = (
+        ("Right ascension [deg]", "Declination [deg]") if "ra" in data else ("Offset east [deg]", "Offset north [deg]")
+    )
+    ax.set(
+        xlabel=labels[0],
+        ylabel=labels[1],
+        xlim=limits[0][::-1],
+        ylim=limits[1],
+        aspect=1 / max(np.cos(np.radians(np.mean(limits[1]))), 0.1),
+    )
+    if "ra" in data:
+        ax.xaxis.set_major_formatter(wrapped_degrees)
+    return x, y, limits
+
+
+def sky(ax: Axes, result: Fit) -> None:
+    """The members over the mean av_max or, without extinction, over the field."""
+    (x, y, limits), data, chosen = sky_axes(ax, result), result.catalog.data, np.asarray(result.members["member"])
+    placed = np.isfinite(x + y + data.get("av_max", 0))
     if placed.any() and np.ptp(result.catalog.av_max) > 0:
         bins = int(np.clip(np.sqrt(placed.sum()) / 3, 5, 100))
         image = binned_statistic_2d(x[placed], y[placed], data["av_max"][placed], bins=bins, range=limits).statistic.T
@@ -151,19 +208,8 @@ def sky(ax: Axes, result: Fit) -> None:
         ax.figure.colorbar(shown, ax=ax, label="av_max [mag]", shrink=0.8)
     else:
         backdrop(ax, x[~chosen], y[~chosen], limits)
-    _members(ax, result, x, y)
-    labels = (
-        ("Right ascension [deg]", "Declination [deg]") if "ra" in data else ("Offset east [deg]", "Offset north [deg]")
-    )
-    ax.set(
-        xlabel=labels[0],
-        ylabel=labels[1],
-        xlim=limits[0][::-1],
-        ylim=limits[1],
-        aspect=1 / max(np.cos(np.radians(np.mean(limits[1]))), 0.1),
-    )
-    if "ra" in data:
-        ax.xaxis.set_major_formatter(wrapped_degrees)
+    draw_members(ax, result, x, y)
+    sky_axes(ax, result)  # an image resets the limits and the aspect
     ax.legend(loc="upper right", markerscale=2)
 
 

@@ -2,53 +2,56 @@
 
 import base64
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
 
 import jinja2
 import numpy as np
+from matplotlib.axes import Axes
 
 from ..engine import available_threads
 from ..results import Fit
 from ..support.atomic import make_writable_folder, write_text
 from ..support.rendering import Renderer
-from . import figures
-from .style import figure_file
+from . import figures, stars
+from .style import figure_file, population_color
 
 _TRACED = ("member_fraction", "binary_fraction", "pmra", "pmdec", "parallax", "lp")
+
+
+def _single_panels(result: Fit) -> list[tuple[str, Callable[[Axes, Fit], None], str]]:
+    """The name, the function and the caption of each figure of one panel that this run has."""
+    colored, mapped = bool(result.model.features.color), result.catalog.av_max.any()
+    placed = any(np.isfinite(result.catalog.data.get(name, np.nan)).any() for name in ("ra", "sky_x"))
+    measured, aged = any(each.stars for each in result.populations), result.mass_function is not None
+    dusty = measured and (mapped or not result.catalog.has_extinction)
+    moved = " Members are shown as they would move at their population's centre." * bool(result.model.motion)
+    sequences = "free of extinction" if mapped else "those of the stars as they are seen"
+    offered = [
+        (True, "proper_motions", figures.proper_motions, f"Proper motions, with the fitted Gaussians before they are widened by each source's errors.{moved}"),
+        (colored, "color_magnitude", figures.color_magnitude, f"Observed photometry. The sequences are {sequences}; their shading is the central 90%."),
+        (colored and (result.catalog.has_extinction or measured), "color_magnitude_dereddened", partial(figures.color_magnitude, dereddened=True), "The members, each moved back by its posterior mean extinction."),
+        (placed, "sky", figures.sky, "The members on the sky."),
+        (stars.color_color_bands(result), "color_color", stars.color_color, "Dust moves stars along the arrow, and a disc moves them above it."),
+        (dusty and placed, "extinction_on_sky", stars.extinction_on_sky, "The members' extinction on the sky."),
+        (dusty, "extinction_distribution", stars.extinction_distribution, "The members' posterior mean extinctions."),
+        (aged, "residuals_by_mass", stars.residuals_by_mass, "What the isochrone misses. The line is the smooth correction that was fitted to it."),
+        (aged, "age", stars.age_posterior, "The age, with an allowance for the stellar models being wrong."),
+        (aged, "mass_function", stars.mass_function, "The mass function, corrected for what the survey missed, dust included."),
+        (True, "probabilities", figures.probabilities, "Membership probabilities. A clean separation leaves few sources in the middle."),
+    ]  # fmt: skip
+    return [(name, function, caption) for wanted, name, function, caption in offered if wanted]  # type: ignore[misc]
 
 
 def _draw(result: Fit, folder: Path, renderer: Renderer) -> Iterator[tuple[str, str, bool]]:
     """Gives each figure to the `renderer`, and yields its name, its caption and whether it is wide."""
     features, new_figure = result.model.features, partial(figure_file, save=renderer.save)
-    with new_figure(folder / "proper_motions") as (ax,):
-        figures.proper_motions(ax, result)
-    yield (
-        "proper_motions",
-        "Proper motions, with the cluster's Gaussians before they are widened by each source's errors.",
-        False,
-    )
-    if features.color:
-        with new_figure(folder / "color_magnitude") as (ax,):
-            figures.color_magnitude(ax, result)
-        yield (
-            "color_magnitude",
-            "Observed photometry. The sequences are free of extinction; their shading is the central 90%.",
-            False,
-        )
-    if features.color and result.catalog.has_extinction:
-        with new_figure(folder / "color_magnitude_dereddened") as (ax,):
-            figures.color_magnitude(ax, result, dereddened=True)
-        yield "color_magnitude_dereddened", "The members, each moved back by its posterior mean extinction.", False
-    if any(np.isfinite(result.catalog.data.get(name, np.nan)).any() for name in ("ra", "sky_x")):
-        with new_figure(folder / "sky") as (ax,):
-            figures.sky(ax, result)
-        yield "sky", "The members on the sky.", False
-    with new_figure(folder / "probabilities") as (ax,):
-        figures.probabilities(ax, result)
-    yield "probabilities", "Membership probabilities. A clean separation leaves few sources in the middle.", False
+    for name, function, caption in _single_panels(result):
+        with new_figure(folder / name) as (ax,):
+            function(ax, result)
+        yield name, caption, False
 
     names = (*features.astrometry, *features.photometry)
     posterior, prior, sample = (
@@ -60,11 +63,13 @@ def _draw(result: Fit, folder: Path, renderer: Renderer) -> Iterator[tuple[str, 
         for ax, name in zip(axes, names):
             figures.distribution(ax, result, name, posterior[name], prior[name])
         axes[0].legend(loc="upper right")
-    yield (
-        "distributions",
-        "The population's distributions, free of extinction, binaries included: the mean and central 90%.",
-        True,
+    whose = "The first population's" if len(result.populations) > 1 else "The population's"
+    state = (
+        "free of extinction"
+        if (result.summary.get("extinction") or {"dereddened": True})["dereddened"]
+        else "still reddened"
     )
+    yield "distributions", f"{whose} distributions, {state}, binaries included: the mean and central 90%.", True
     with new_figure(folder / "field", panels=len(names)) as axes:
         for ax, name in zip(axes, names):
             figures.field_against_data(ax, result, name, sample)
@@ -99,19 +104,26 @@ def write_report(result: Fit, folder: str | os.PathLike) -> Path:
         }
         for name, caption, wide in listed
     ]
-    parameters = {
-        name: (
-            *_with_interval(parameter, 100 if name.endswith("fraction") else 1),
-            "%" if name.endswith("fraction") else parameter["unit"],
-        )
-        for name, parameter in result.summary["parameters"].items()
-    }
+    populations = [
+        {
+            name: (
+                *_with_interval(parameter, 100 if name.endswith("fraction") else 1),
+                "%" if name.endswith("fraction") else parameter["unit"],
+            )
+            for name, parameter in population["parameters"].items()
+        }
+        for population in result.summary["populations"]
+    ]
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(
         (files(__package__) / "report.html").read_text("utf-8")
     )
     page = template.render(
         summary=result.summary,
-        parameters=parameters,
+        parameters=populations[0],
+        populations=populations,
+        units={name: each[2] for population in populations for name, each in population.items()},
+        colors=[population_color(number) for number in range(1, len(populations) + 1)],
+        offset=result.config.parallax_offset,
         figures=drawn,
         settings=result.config.to_toml(),
         model=result.model.describe(),

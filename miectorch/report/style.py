@@ -44,6 +44,21 @@ def feature_label(features: Features, name: str) -> str:
     )
 
 
+def population_color(number: int) -> str:
+    """Of the population `number`, counted from 1."""
+    return (*CYCLE, "#F0E442", "black")[(number - 1) % (len(CYCLE) + 2)]
+
+
+def reddening_arrow(
+    ax: Axes, limits: list[tuple[float, float]], ratios: np.ndarray, place: tuple[float, float]
+) -> None:
+    """A whole number of magnitudes of A_V, from `place` (in shares of the `limits`) along the two axes' `ratios`."""
+    widths = np.ptp(limits, axis=1)
+    av, tail = max(round(0.15 * widths[0] / max(abs(ratios[0]), 0.05)), 1), np.min(limits, 1) + place * widths
+    ax.annotate("", tail + av * ratios, tuple(tail), arrowprops={"arrowstyle": "->", "color": VERMILION, "lw": 1.4})
+    ax.annotate(f"A(V) = {av}", tuple(tail), (0, 5), textcoords="offset points", color=VERMILION)
+
+
 def thinned(mask: np.ndarray) -> np.ndarray:
     """Up to MAX_POINTS of the rows in `mask`, so that a figure stays small."""
     rows = np.flatnonzero(mask)

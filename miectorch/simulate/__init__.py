@@ -3,6 +3,19 @@
 from .dance import Population, Simulation, dance_catalog
 from .maps import MAPS, GaussianMap
 from .reddening import redden
+from .region import Cluster, region_catalog
 from .synthetic import synthetic_catalog
+from .toy_stars import toy_isochrones
 
-__all__ = ["MAPS", "GaussianMap", "Population", "Simulation", "dance_catalog", "redden", "synthetic_catalog"]
+__all__ = [
+    "MAPS",
+    "Cluster",
+    "GaussianMap",
+    "Population",
+    "Simulation",
+    "dance_catalog",
+    "redden",
+    "region_catalog",
+    "synthetic_catalog",
+    "toy_isochrones",
+]

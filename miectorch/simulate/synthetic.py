@@ -13,6 +13,7 @@ from .dance import Simulation
 if TYPE_CHECKING:
     from ..field import Mixture
     from ..results import Fit
+    from ..results.population import FittedPopulation
 
 _MAGNITUDE_BINS = 12
 
@@ -55,11 +56,11 @@ def _field(rng: np.random.Generator, result: "Fit", av_max: np.ndarray) -> tuple
 
 
 def _cluster(
-    rng: np.random.Generator, result: "Fit", sites: Catalog
+    rng: np.random.Generator, population: "FittedPopulation", sites: Catalog
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Astrometry, reddened photometry, class (0 single, 1 binary, 2 off the sequence) and A_V."""
-    structure, count = result.model.structure, len(sites)
-    tables = replace(structure, color_nodes=4000 if len(structure.knots) else 1).tables(result.parameters())
+    structure, count = population.model.structure, len(sites)
+    tables = replace(structure, color_nodes=4000 if len(structure.knots) else 1).tables(population.parameters())
 
     def pick(log_weights: np.ndarray) -> np.ndarray:
         return rng.choice(len(log_weights), count, p=np.exp(log_weights))
@@ -73,7 +74,10 @@ def _cluster(
         + av[:, None] * structure.reddening
     )
     light += rng.multivariate_normal(0 * structure.reddening, tables.scatter, count)
-    return tables.means[component] + _noise(rng, tables.covariances[component]), light, kind, av
+    astrometry, motion = tables.means[component] + _noise(rng, tables.covariances[component]), population.model.motion
+    if motion:
+        astrometry[:, :2] += motion.perspective(motion.expected(sites)[:, :2], astrometry[:, 2:])
+    return astrometry, light, kind, av
 
 
 def _brightness(catalog: Catalog) -> tuple[int, np.ndarray]:
@@ -109,7 +113,7 @@ def _donors(rng: np.random.Generator, catalog: Catalog, weights: np.ndarray, lig
 
 
 def synthetic_catalog(result: "Fit", seed: int = 0, sources: int | None = None, extinction: bool = True) -> Simulation:
-    """As many sources as the real catalogue, or `sources`, from the fitted field and cluster.
+    """As many sources as the real catalogue, or `sources`, from the fitted field and populations. It has no radial velocities.
 
     Each takes its position and limits on A_V from a real source of its class, and its errors and missing values from
     one of its class and magnitude bin. Without `extinction` there is no dust, as in the paper's first strategy.
@@ -127,8 +131,12 @@ def synthetic_catalog(result: "Fit", seed: int = 0, sources: int | None = None, 
 
     astrometry, light = _field(rng, result, sites.av_max)
     kind, av, donors = np.zeros(count, int), np.full(count, np.nan), np.zeros(count, int)
-    astrometry[member], on_sequence, kind[member], av[member] = _cluster(rng, result, sites.take(member))
-    light[member & (kind < 2)] = on_sequence[kind[member] < 2]
+    shares = np.asarray(result.members["p_population"])[rows] + 1e-30
+    number = member * (1 + _choose(rng, shares) if len(result.populations) > 1 else 1)
+    for index, population in enumerate(result.populations, 1):
+        own = number == index
+        astrometry[own], on_sequence, kind[own], av[own] = _cluster(rng, population, sites.take(own))
+        light[own & (kind < 2)] = on_sequence[kind[own] < 2]
     for chosen, weights in ((member, p), (~member, 1 - p)):
         donors[chosen] = _donors(rng, real, weights, light[chosen])
     like = real.take(donors)
@@ -142,4 +150,5 @@ def synthetic_catalog(result: "Fit", seed: int = 0, sources: int | None = None, 
     truth = Table(
         {"id": data["id"], "true_member": member.astype(int), "true_binary": (kind == 1).astype(int), "true_av": av}
     )
+    truth["true_population"] = number
     return Simulation(Catalog(data, real.features).to_table(name_color=True), truth)

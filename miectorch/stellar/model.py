@@ -56,6 +56,11 @@ class StellarModel:
         ]
         return StellarPhotometry(self.family.templates, self.values(draw), limits, self.spans)
 
+    @torch.no_grad()
+    def single_stars(self) -> np.ndarray:
+        """The apparent, dust-free magnitudes along the fitted sequence, [templates, bands]."""
+        return self.module().model_stars()[0].numpy()[self.family.mass_ratio == 0] + self.modulus
+
     def stars(self, placed: Placed) -> Stars:
         """The likelihood's data."""
         return as_stars(placed, self.family.bands, self.mapped, self.middle)
@@ -96,7 +101,7 @@ class StellarModel:
             "log_mass": (by_pick * log_mass).sum(1), "mass_square": (by_pick * log_mass**2).sum(1),
             "mass_ratio": (by_pick * ratio).sum(1), "ratios": np.einsum("sp,spb->sb", by_pick, picks.reddening.numpy()),
             "in_bin": explained[:, None] * np.diff(np.einsum("sp,spe->se", by_pick, below)),
-            "model": np.einsum("sp,spb->sb", by_pick, module.model_stars()[0].numpy()[index]),
+            "model": np.einsum("sp,spb->sb", by_pick, family.templates.magnitudes[index]),
         }  # fmt: skip
 
     def describe(self, placed: Placed, mass_edges: np.ndarray | None = None) -> dict[str, np.ndarray]:

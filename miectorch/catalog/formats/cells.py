@@ -20,11 +20,12 @@ _SEXAGESIMAL = re.compile(
 )
 _SPELLINGS = {"degree": "deg", "degrees": "deg", "\u00b0": "deg", "mas/y": "mas/yr", "mas/year": "mas/yr", '"/yr': "arcsec/yr",
               "''/yr": "arcsec/yr", "as/yr": "arcsec/yr", '"': "arcsec", "magnitude": "mag", "mags": "mag", "kms": "km/s", "km/sec": "km/s"}  # fmt: skip
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}  # digits and signs of East Asian keyboards
 
 
 def clean(cell: str, decimal_comma: bool = False) -> str:
     """A cell without padding, a spreadsheet's quoting, a typographic minus or a decimal comma."""
-    cell = cell.strip().replace("\u2212", "-")
+    cell = cell.translate(_FULL_WIDTH).strip().replace("\u2212", "-")
     if cell.startswith('="') and cell.endswith('"'):
         cell = cell[2:-1]
     cell = cell.strip("'").strip()

@@ -52,9 +52,13 @@ def _is_value(cell: str) -> bool:
 
 
 def _is_data(line: str) -> bool:
-    """Neither blank, a comment nor a rule of dashes."""
+    """Neither blank, a comment, Markdown's fence nor a rule of dashes."""
     start = line.lstrip()[:1]
-    return start not in ("", "#") and not (start in "-=+|" and len(line) < 50_000 and _RULE.fullmatch(line))
+    return (
+        start not in ("", "#")
+        and not line.startswith("```")
+        and not (start in "-=+|" and len(line) < 50_000 and _RULE.fullmatch(line))
+    )
 
 
 @dataclass

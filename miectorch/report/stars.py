@@ -1,0 +1,165 @@
+"""The figures of the members' extinction, ages and masses. Each draws on the Axes that it is given."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..errors import InputError
+from ..results import Fit
+from ..stellar.observations import magnitudes
+from ..stellar.population import TRUSTED
+from ..stellar.templates import MASS_BREAK
+from .figures import sky_axes
+from .style import BLUE, ORANGE, dots, literal, population_color, reddening_arrow, span, thinned
+
+_RESIDUAL_STARS = 600  # for each population
+
+
+def _own(result: Fit, number: int) -> np.ndarray:
+    return np.asarray(result.members["member"] & (result.members["population"] == number))
+
+
+def _aged(result: Fit) -> list[int]:
+    numbers = [number for number, each in enumerate(result.populations, 1) if each.stars and each.stars.has_ages]
+    if not numbers:
+        raise InputError("This run has no ages. Add them with `miectorch ages`.")
+    return numbers
+
+
+def color_color_bands(result: Fit) -> tuple[str, ...]:
+    """The four bands of the colour-colour diagram, x's then y's; none unless there are two in the infrared."""
+    stars = result.populations[0].stars
+    near = [band for band in stars.family.bands if band in ("J", "H", "K", "Ks")] if stars else []
+    if stars is None or len(near) < 2 or stars.family.bands[0] in near:
+        return ()
+    return "G" if "G" in stars.family.bands else stars.family.bands[0], near[0], near[0], near[-1]
+
+
+def color_color(ax: Axes, result: Fit) -> None:
+    """The members' observed colours, the dust-free locus and the reddening vector."""
+    bands, stars = color_color_bands(result), result.populations[0].stars
+    if not bands or stars is None:
+        raise InputError("This run has no stellar model with optical and infrared bands.")
+
+    def colors(light: np.ndarray) -> np.ndarray:
+        chosen = light[..., [stars.family.bands.index(band) for band in bands]]
+        return (chosen[..., ::2] - chosen[..., 1::2]).T
+
+    rows = thinned(np.asarray(result.members["member"]))
+    (x, y), disc = (
+        colors(magnitudes(result.catalog.take(rows), stars.family.bands)[0]),
+        result.members["p_disc"][rows] > 0.5,
+    )
+    dots(ax, x[~disc], y[~disc], BLUE, "member")
+    if disc.any():
+        dots(ax, x[disc], y[disc], ORANGE, "with a disc", "D")
+    ax.plot(*colors(stars.single_stars()), color="black", lw=0.9, label="without dust")
+    limits = [span(np.append(values, 0), 0.002, 0.1) for values in (x, y)]
+    reddening_arrow(ax, limits, colors(stars.family.templates.reddening.mean(0)), (0.1, 0.55))
+    ax.set(
+        xlabel=literal(f"{bands[0]} − {bands[1]} [mag]"),
+        ylabel=literal(f"{bands[2]} − {bands[3]} [mag]"),
+        xlim=limits[0],
+        ylim=limits[1],
+    )
+    ax.legend(loc="upper left", markerscale=2)
+
+
+def extinction_on_sky(ax: Axes, result: Fit) -> None:
+    """The members, coloured by their A_V."""
+    (x, y, _), av = sky_axes(ax, result), np.asarray(result.members["av"])
+    rows = thinned(np.asarray(result.members["member"]))
+    rows = rows[np.argsort(av[rows])]
+    shown = ax.scatter(
+        x[rows], y[rows], 6, av[rows], cmap="viridis_r", vmin=0, vmax=span(av[rows], 0.02)[1], lw=0, rasterized=True
+    )
+    ax.figure.colorbar(shown, ax=ax, label="A(V) [mag]", shrink=0.8)
+
+
+def extinction_distribution(ax: Axes, result: Fit) -> None:
+    """The histogram of each population's A_V."""
+    av = np.asarray(result.members["av"])
+    edges = np.linspace(0, max(span(av[result.members["member"]], 0.003)[1], 0.1), 36)
+    for number in range(1, len(result.populations) + 1):
+        counts = np.histogram(av[_own(result, number)], edges)[0]
+        ax.stairs(counts, edges, color=population_color(number), lw=1.3, label=f"population {number}")
+    ax.set(xlabel="A(V) [mag]", ylabel="Members", xlim=edges[[0, -1]])
+    ax.legend(loc="upper right")
+
+
+def residuals_by_mass(ax: Axes, result: Fit) -> None:
+    """The members' dereddened colour less the isochrone's own, before its fitted corrections."""
+    for number in _aged(result):
+        population, rows = result.populations[number - 1], np.flatnonzero(_own(result, number))
+        stars, part = population.stars, result.catalog.take(rows[:: len(rows) // _RESIDUAL_STARS + 1])
+        assert stars is not None
+        bands, pair = stars.family.bands, result.model.features.color
+        blue, red = map(bands.index, pair if pair and set(pair) <= set(bands) else (bands[0], bands[-1]))
+        found = stars.describe(population.placed(part, result.config.distance))
+        residual = magnitudes(part, bands)[0] - found["av"][:, None] * found["ratios"] - found["model"]
+        dots(ax, found["mass"], residual[:, blue] - residual[:, red], population_color(number), f"population {number}")
+        single = stars.family.mass_ratio == 0
+        correction = stars.single_stars() - stars.family.templates.magnitudes[single]
+        ax.plot(10 ** stars.family.log_mass()[single], correction[:, blue] - correction[:, red], color="black", lw=0.9)
+    ax.axhline(0, color="black", ls=":", lw=0.7)
+    ax.set(
+        xlabel="Mass [solar masses]",
+        ylabel=literal(f"Residual in {bands[blue]} − {bands[red]} [mag]"),
+        xscale="log",
+        ylim=(-0.4, 0.4),
+    )
+    ax.legend(loc="upper right", markerscale=2)
+
+
+def age_posterior(ax: Axes, result: Fit) -> None:
+    """Each population's age, with the error of the models included."""
+    for number in _aged(result):
+        counts, edges = np.histogram(result.populations[number - 1].posterior["log_age"], 20, density=True)
+        ax.stairs(counts, edges, fill=True, alpha=0.6, color=population_color(number), label=f"population {number}")
+    ax.set(xlabel="log age [yr]", ylabel="Density")
+    ax.legend(loc="upper right")
+
+
+def mass_function(ax: Axes, result: Fit) -> None:
+    """The systems seen, the corrected counts with their 90% intervals, and the fitted broken power law."""
+    for number in _aged(result):
+        assert result.mass_function is not None
+        bins, color = result.mass_function[result.mass_function["population"] == number], population_color(number)
+        low, high, count = (np.asarray(bins[name]) for name in ("mass_low", "mass_high", "count"))
+        mass, width, shown = np.sqrt(low * high), np.log10(high / low), count > 0.3
+        ax.stairs(
+            bins["seen"] / width,
+            np.append(low, high[-1]),
+            color=color,
+            alpha=0.5,
+            label="seen" if number == 1 else None,
+        )
+        trusted = np.asarray(bins["completeness"]) >= TRUSTED
+        for rows, face, label in (
+            (shown & trusted, color, "corrected"),
+            (shown & ~trusted, "white", "under half complete"),
+        ):
+            reach = np.array([count - bins["low"], bins["high"] - count])[:, rows] / width[rows]
+            ax.errorbar(
+                mass[rows],
+                (count / width)[rows],
+                reach,
+                fmt="o",
+                ms=4,
+                color=color,
+                mfc=face,
+                label=label if number == 1 else None,
+            )
+        slopes = [
+            np.median(result.populations[number - 1].posterior[name]) for name in ("low_mass_slope", "mass_slope")
+        ]
+        law = (mass / MASS_BREAK) ** (1 + np.where(mass < MASS_BREAK, *slopes))
+        scale = np.sum(bins["seen"]) / (law * width * bins["completeness"]).sum()
+        ax.plot(mass, scale * law, color="black", lw=0.8, label="fit" if number == 1 else None)
+    ax.set(
+        xlabel="Mass of the primary [solar masses]",
+        ylabel="Systems per dex",
+        xscale="log",
+        yscale="log",
+        ylim=(1, None),
+    )
+    ax.legend(loc="lower left")

@@ -1,0 +1,143 @@
+"""A Gaia and 2MASS download of a star-forming region, from toy stars that have masses, ages, places and velocities.
+
+Unlike `dance_catalog`, it does not follow the membership model.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from astropy import units
+from astropy.coordinates import CartesianDifferential, CartesianRepresentation, SkyCoord
+from astropy.table import Table
+from scipy.special import expit
+
+from ..catalog.catalog import unit_of
+from ..dust.gaia import BANDS as GAIA_BANDS
+from ..dust.gaia import gaia_ratio
+from ..errors import InputError
+from ..search.sky import local_axes
+from .dance import Simulation
+from .toy_stars import BANDS, toy_magnitudes
+
+Stars = dict[str, np.ndarray]
+_INFRARED_RATIOS = (0.28, 0.18, 0.117, 0.05, 0.03)
+_EXCESS = np.array([0.04, 0.1, 0.02, 0.2, 0.5, 1.0, 1.7, 2.5])  # a disc's, per mag in K
+_DEPTHS = np.array([23.5, 20.5, 20.0, 16.4, 15.6, 15.0, 15.5, 15.0])  # the magnitudes whose errors are 0.1
+_FLOORS = np.array([0.003, 0.004, 0.004, 0.02, 0.025, 0.02, 0.025, 0.025])
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """One population of `region_catalog`. Its `systems` are born between 0.1 and 10 solar masses."""
+
+    systems: int = 600
+    log_age: float = 6.5
+    distance: float = 400.0  # pc
+    velocity: tuple[float, float, float] = (8.0, -11.0, 14.0)  # east, north and away, km/s
+    radius: float = 1.5  # pc, Plummer's
+    dispersion: float = 1.0  # km/s
+    av: float = 2.5  # the median, mag; it spreads by half of that
+    disc_fraction: float = 0.4
+    binary_fraction: float = 0.35
+    scatter: float = 0.12  # mag, in all bands together
+    mass_slope: float = -2.3  # of dN/dm above 0.5 solar masses; -1.3 below
+    offset: tuple[float, float] = (0.0, 0.0)  # east and north, deg
+
+
+def _systems(rng: np.random.Generator, count: int, cluster: Cluster, log_age: float | np.ndarray) -> Stars:
+    grid = np.geomspace(0.1, 10, 1000)
+    mass = rng.choice(
+        grid, count, p=(shares := grid * (grid / 0.5) ** np.where(grid < 0.5, -1.3, cluster.mass_slope)) / shares.sum()
+    )
+    ratio = rng.uniform(0.1, 1, count) * (rng.random(count) < cluster.binary_fraction)
+    companion = 10 ** (-0.4 * toy_magnitudes(mass * ratio.clip(0.01), log_age)) * (ratio > 0)[:, None]
+    light = -2.5 * np.log10(10 ** (-0.4 * toy_magnitudes(mass, log_age)) + companion)
+    disc = rng.random(count) < cluster.disc_fraction
+    light += rng.normal(0, cluster.scatter, (count, 1)) - np.outer(disc * rng.lognormal(-1, 0.55, count), _EXCESS)
+    return {"mass": mass, "mass_ratio": ratio, "disc": disc, "light": light}
+
+
+def _members(rng: np.random.Generator, cluster: Cluster) -> Stars:
+    count = cluster.systems
+    places = cluster.radius * rng.normal(size=(count, 3)) / np.sqrt(rng.chisquare(2, (count, 1)).clip(0.15))
+    return _systems(rng, count, cluster, cluster.log_age) | {
+        "position": places + cluster.distance * np.array([*np.radians(cluster.offset), 1]),
+        "velocity": rng.normal(cluster.velocity, cluster.dispersion, (count, 3)),
+        "av": cluster.av * rng.lognormal(0, 0.45, count),
+    }
+
+
+def _field(rng: np.random.Generator, count: int, radius: float, cloud: Cluster) -> Stars:
+    distance = rng.gamma(3, max(cloud.distance, 60), count)
+    cosine, turn = rng.uniform(np.cos(np.radians(radius)), 1, count), rng.uniform(0, 2 * np.pi, count)
+    direction = np.c_[np.sqrt(1 - cosine**2)[:, None] * np.c_[np.cos(turn), np.sin(turn)], cosine]
+    stars = _systems(rng, count, Cluster(disc_fraction=0, scatter=0.2), np.log10(rng.uniform(3e8, 1e10, count)))
+    return stars | {
+        "position": distance[:, None] * direction,
+        "velocity": rng.normal([5, -12, 8], [32, 22, 26], (count, 3)),
+        "av": distance / 2000 + cloud.av * rng.lognormal(0, 0.45, count) * (distance > cloud.distance),
+    }
+
+
+def _observe(rng: np.random.Generator, stars: Stars, axes: np.ndarray, radius: float, limit: float) -> Table:
+    """The detected stars: catalogue columns, then `true_` ones."""
+    velocity = CartesianDifferential((stars["velocity"] @ axes).T * units.km / units.s)
+    sky = SkyCoord(CartesianRepresentation((stars["position"] @ axes).T * units.pc, differentials=velocity))
+    count, av, distance = len(stars["mass"]), stars["av"], sky.distance.pc
+    clear = stars["light"] + 5 * np.log10(distance / 10)[:, None]
+    ratios = [gaia_ratio(band, clear[:, 1] - clear[:, 2], av) for band in GAIA_BANDS] + [
+        0 * av + each for each in _INFRARED_RATIOS
+    ]
+    light = np.nan_to_num(clear + av[:, None] * np.transpose(ratios), nan=30).clip(max=30)
+    columns, error = {"ra": sky.ra.deg, "dec": sky.dec.deg}, np.hypot(0.015, 0.1 * 10 ** (0.25 * (light[:, 0] - 17.5)))
+    speed_error = np.where(light[:, 0] < 14.5, np.hypot(0.5, 10 ** (0.3 * (light[:, 0] - 12))), np.nan)
+    errors = np.hypot(_FLOORS, 0.1 * 10 ** (0.35 * (light - _DEPTHS)))
+    errors[rng.random(errors.shape) > expit((_DEPTHS + 0.7 - light) / 0.2)] = np.nan
+    for name, true, sigma in (
+        ("pmra", sky.pm_ra_cosdec.value, error),
+        ("pmdec", sky.pm_dec.value, error),
+        ("parallax", 1000 / distance, error),
+        ("radial_velocity", sky.radial_velocity.value, speed_error),
+        *zip(BANDS, light.T, errors.T),
+    ):
+        columns |= {name: true + sigma * rng.normal(size=count), f"{name}_error": sigma}
+    columns |= {"true_av": av, "true_distance": distance, "true_G": clear[:, 0]}
+    columns |= {f"true_{name}": stars[name] for name in ("mass", "mass_ratio", "disc")}
+    inside = stars["position"][:, 2] > distance * np.cos(np.radians(radius))
+    return Table(columns)[inside & (rng.random(count) < expit((limit - light[:, 0]) / 0.15))]
+
+
+def region_catalog(
+    clusters: Sequence[Cluster] = (Cluster(),),
+    field: int = 4000,
+    radius: float = 1.0,
+    center: tuple[float, float] = (60.0, 30.0),
+    seed: int = 0,
+    wise: bool = False,
+    limit: float = 20.5,
+) -> Simulation:
+    """The `clusters` and `field` stars within `radius` (deg) of `center` (ra, dec), half complete at G = `limit`.
+
+    The first cluster's cloud also dims the field behind it. With `wise`, the catalogue has W1 and W2.
+    """
+    if field < 0 or not 0 < radius <= 60 or not (clusters or field):
+        raise InputError("A region needs some stars, and a radius between 0 and 60 degrees.")
+    rng, cloud = np.random.default_rng(seed), clusters[0] if clusters else Cluster(av=0.5)
+    axes = local_axes(SkyCoord(*center, unit="deg").cartesian.xyz.value)
+    stars = _observe(rng, _field(rng, 12 * field + 1, radius, cloud), axes, radius, limit)[:field]
+    parts = [stars, *(_observe(rng, _members(rng, each), axes, radius, limit) for each in clusters)]
+    population = np.repeat(np.arange(len(parts)), list(map(len, parts)))
+    order = rng.permutation(len(population))
+    columns = {name: np.concatenate([part[name] for part in parts])[order] for name in stars.colnames}
+    truth = {
+        "id": np.arange(len(order)),
+        "true_member": (population[order] > 0) * 1,
+        "true_population": population[order],
+    }
+    truth |= {name: columns.pop(name) * 1 for name in list(columns) if name.startswith("true_")}
+    truth["true_binary"] = (truth["true_mass_ratio"] > 0.6) * truth["true_member"]
+    columns = {name: values.round(6) for name, values in columns.items() if wise or not name.startswith("W")}
+    return Simulation(
+        Table({"id": truth["id"]} | columns, units={name: unit_of(name) for name in columns}), Table(truth)
+    )
