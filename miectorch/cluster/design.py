@@ -11,8 +11,8 @@ from ..search.seeds import PLEIADES_MOTION
 from . import presets
 from .cells import Cells
 from .motion import SpaceMotion
-from .prior import Block, Correlations, CutGamma, Dirichlet, Fixed, Gamma, Limited, Normal, Prior, Values
-from .robust import center_and_sigma, down_to, quantiles, robust_spline, with_faint_colors
+from .prior import Block, Correlations, CutGamma, Dirichlet, Fixed, Gamma, Limited, Normal, Prior, RaisedGamma, Values
+from .robust import basis_matrix, center_and_sigma, down_to, main_sequence, quantiles, robust_spline, with_faint_colors
 from .structure import Structure
 
 Blocks = dict[str, Block]
@@ -25,6 +25,9 @@ _BEYOND_LIMIT = 1.15  # a soft limit's prior reaches zero at this multiple of it
 _BEYOND_START, _BEYOND_SEEDS = 2.5, 2.2
 _BEYOND_CORE = 2.5  # the physical limits are this many times the members' own robust widths
 _DEEPEST = 30.0  # pc: an association; deeper than that, the parallax no longer tells members from the field
+_MIN_TRACED = 20  # members with a colour, to trace the main sequence by magnitude
+_TRACED_SIGMA = 0.25  # mag by which the fitted sequence may leave the traced one
+_LEAST_SCATTER = 0.5  # of the sequence's thickness, for a lone band
 _THICK = 0.15  # mag; a sequence that scatters more has variable or unevenly reddened stars
 
 
@@ -151,18 +154,27 @@ def _photometry(
             "Choose another with --color, or use --no-photometry."
         )
     light, weights, bands = light[used], weights[used], light.shape[1] - 1
-    if config.color_basis and "parallax" in catalog.features.astrometry:
-        limit = (
-            np.nanquantile(catalog.photometry[:, reference], 0.98)
-            - np.median(av[used]) * catalog.features.reddening[reference]
+    seen, traced = (
+        light[:, 0].copy(),
+        config.color_basis and "parallax" in catalog.features.astrometry and not config.preset,
+    )
+    if traced:
+        ridge, on_sequence = main_sequence(seen, light[:, reference], weights)
+        traced = bool(on_sequence.sum() >= max(_MIN_TRACED, len(seen) / 2) and np.ptp(ridge[on_sequence]) > 0.2)
+    if traced:
+        light, weights, seen = light[on_sequence], weights[on_sequence], seen[on_sequence]
+        light[:, 0] = ridge[on_sequence]
+        dust = np.median(av[used]) * catalog.features.reddening[reference]
+        light, weights = down_to(
+            np.nanquantile(catalog.photometry[:, reference], 0.98) - dust, light, weights, reference
         )
-        light, weights = down_to(limit, light, weights, reference)
     color, magnitude = light[:, 0], light[:, reference]
     given = config.knots or (presets.PLEIADES_KNOTS if config.preset else None)
     knots = np.array(given) if given else _knots(color, magnitude, weights)
     weights = weights * np.where((color > knots[0]) & (color < knots[-1]), 1, 1e-3)
     ridge, residual = robust_spline(color, magnitude, weights, knots)
-    scatter = max(center_and_sigma(residual, weights)[1], 0.06)
+    spread = magnitude[: len(seen)] - basis_matrix(seen, knots) @ ridge
+    scatter = max(center_and_sigma(spread, weights[: len(seen)])[1], 0.06)
     coefficients, dispersion = np.tile(ridge, (bands, 1)), np.full(bands + 1, 0.04)
     for band in range(1, bands + 1):  # as differences from the reference, which are flatter and so extrapolate better
         difference = light[:, band] - magnitude
@@ -186,9 +198,14 @@ def _photometry(
     blocks |= {
         "class_weights": Dirichlet(np.array([8.0, 2.0, 1.0][: 2 + config.off_sequence])),
         # The bands' sequences are far less certain together than apart.
-        "coefficients": Normal(coefficients, max(0.5, scatter) ** 2 + 0.2**2 * np.eye(bands)),
+        "coefficients": Normal(
+            coefficients, (_TRACED_SIGMA if traced else max(0.5, scatter)) ** 2 + 0.2**2 * np.eye(bands)
+        ),
         "dispersion": Gamma(dispersion),
     }
+    if traced and bands == 1:  # either scatter can stand in for the other, and a thin one needs thousands of nodes
+        floor = np.array([0, _LEAST_SCATTER * scatter])
+        blocks["dispersion"], dispersion = RaisedGamma(floor, dispersion / 2), floor + dispersion / 2
     start |= {"coefficients": coefficients, "dispersion": dispersion}
     if shared:
         blocks["shared_scatter"], start["shared_scatter"] = Gamma(np.array([scatter / 8])), np.array([scatter / 3])

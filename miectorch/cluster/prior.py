@@ -72,6 +72,39 @@ class Gamma:
         return dist.Gamma(torch.full_like(rate, 2.0), rate).to_event()
 
 
+@dataclass(frozen=True)
+class RaisedGamma:
+    """`floor` plus Gamma(shape 2, `scale`)."""
+
+    floor: np.ndarray
+    scale: np.ndarray
+
+    def forward(self, free: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        value, density, gradient = Gamma(self.scale).forward(free)
+        return self.floor + value, density, gradient
+
+    def backward(self, value: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return ((value - self.floor) * gradient).ravel()
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return np.log((value - self.floor) / self.scale).ravel()
+
+    def typical(self) -> np.ndarray:
+        return self.floor + 2 * self.scale
+
+    def distribution(self) -> dist.TorchDistribution:
+        rate, shift = torch.tensor(1 / self.scale), torch.distributions.AffineTransform(torch.tensor(self.floor), 1.0)
+        return _Raised(dist.Gamma(torch.full_like(rate, 2.0), rate), shift).to_event()
+
+
+class _Raised(dist.TransformedDistribution):
+    """torch would give a shifted distribution the whole real line as its support."""
+
+    @dist.constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> dist.constraints.Constraint:
+        return dist.constraints.greater_than(self.transforms[0].loc)
+
+
 class _CutGamma(dist.Gamma):
     """A Gamma whose support ends at `cut`. The density is not renormalised for the sliver that is lost."""
 
@@ -220,7 +253,7 @@ class Fixed:
         return self.value
 
 
-Block = Normal | Gamma | CutGamma | Limited | Dirichlet | Correlations | Fixed
+Block = Normal | Gamma | RaisedGamma | CutGamma | Limited | Dirichlet | Correlations | Fixed
 
 
 @dataclass(frozen=True)

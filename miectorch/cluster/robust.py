@@ -82,3 +82,19 @@ def down_to(limit: float, light: np.ndarray, weights: np.ndarray, reference: int
     if not added[-1, 0] > added[0, 0]:
         return light, weights
     return np.vstack([light, added]), np.append(weights, np.full(len(places), 0.25 * weights.sum() / len(places)))
+
+
+def main_sequence(color: np.ndarray, magnitude: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sequence's colour at each star's magnitude, and a mask of the stars on it and below any turn-off.
+
+    Colour against magnitude is not flattened by a survey's limit or by scatter, as magnitude against colour is, and
+    giants and blue stragglers lie beyond its bluest point.
+    """
+    low, high = quantiles(magnitude, weights, [0.003, 1])
+    levels = np.linspace(0, 1, int(np.clip(weights.sum() ** (1 / 3) - 1, 2, 9)))
+    knots = (low + (high - low + 0.1) * levels + quantiles(magnitude, weights, levels).clip(low)) / 2
+    residual = robust_spline(magnitude, color, weights, knots)[1]
+    ridge = color - residual
+    turn_off = magnitude[np.where(weights > 0.2 * weights.max(), ridge, np.inf).argmin()]
+    near = np.abs(residual) < 4 * center_and_sigma(residual, weights)[1] + 0.1
+    return ridge, near & (magnitude >= turn_off)
