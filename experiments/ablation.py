@@ -36,5 +36,7 @@ def score(switch: str) -> dict[str, Any]:
     return {"off": label} | scores
 
 
-switches = experiment.config.get("switches") or ["nothing", *ADDITIONS, "sky", "paper"]
+# The later additions need parallaxes or Gaia's bands, which the default simulation lacks.
+APPLICABLE = ADDITIONS if experiment.catalog else ADDITIONS[: ADDITIONS.index("space_motion")]
+switches = experiment.config.get("switches") or ["nothing", *APPLICABLE, "sky", "paper"]
 experiment.table("ablation", [experiment.stage(switch, score, switch) for switch in switches])

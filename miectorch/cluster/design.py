@@ -26,6 +26,8 @@ _BEYOND_START, _BEYOND_SEEDS = 2.5, 2.2
 _BEYOND_CORE = 2.5  # the physical limits are this many times the members' own robust widths
 _DEEPEST = 30.0  # pc: an association; deeper than that, the parallax no longer tells members from the field
 _MIN_TRACED = 20  # members with a colour, to trace the main sequence by magnitude
+# Detail finer than the stars' scatter in colour, their blur, cannot be fitted, and would only slow the sampler.
+_BLURS_PER_KNOT, _BLURS_PER_GAUSSIAN = 3.0, 1.3
 _TRACED_SIGMA = 0.25  # mag by which the fitted sequence may leave the traced one
 _LEAST_SCATTER = 0.5  # of the sequence's thickness, for a lone band
 _THICK = 0.15  # mag; a sequence that scatters more has variable or unevenly reddened stars
@@ -103,7 +105,7 @@ def first_extinction(catalog: Catalog, weights: np.ndarray) -> np.ndarray:
     return catalog.av_min + span * np.clip((weight @ (x * y) + 0.5 * doubt) / (weight @ x**2 + doubt + 1e-12), 0, 0.5)
 
 
-def _knots(color: np.ndarray, magnitude: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _knots(color: np.ndarray, magnitude: np.ndarray, weights: np.ndarray, blur: float) -> np.ndarray:
     """The colour range of the members on the sequence, with knots halfway between even and equally populated."""
     low, high = quantiles(color, weights, [0.002, 0.998])
     residual = robust_spline(color, magnitude, weights, np.linspace(low, max(high, low + 0.1), 4))[1]
@@ -112,16 +114,24 @@ def _knots(color: np.ndarray, magnitude: np.ndarray, weights: np.ndarray) -> np.
     tail = min(0.9 / count, 0.02)
     low, high = quantiles(color, weights, [tail, 1 - tail])
     margin = (high - low) * (0.02 + 3 / max(count, 15)) + 0.03
-    levels = np.linspace(0, 1, int(np.clip(0.8 * count ** (1 / 3) - 1, 1, 9)) + 1)
+    levels = np.linspace(
+        0, 1, int(np.clip(min(0.8 * count ** (1 / 3) - 1, (high - low) / (_BLURS_PER_KNOT * blur)), 1, 9)) + 1
+    )
     knots = (low + (high - low) * levels + quantiles(color, weights, levels).clip(low, high)) / 2
     knots[[0, -1]] = low - margin, high + margin
     return np.unique(knots)
 
 
-def _colors(color: np.ndarray, weights: np.ndarray, knots: np.ndarray, config: Config) -> tuple[Blocks, Values]:
+def _colors(
+    color: np.ndarray, weights: np.ndarray, knots: np.ndarray, config: Config, blur: float
+) -> tuple[Blocks, Values]:
     """Fixed Gaussians leave only weights to fit, in which the likelihood has a single peak. Free ones give many."""
     fixed, count = config.color_basis and not config.preset, weights.sum()
-    automatic = np.clip(1.9 * count ** (1 / 3), 4, 20) if fixed else np.clip(np.log2(count / 12), 1, 5)
+    automatic = (
+        np.clip(min(1.9 * count ** (1 / 3), np.ptp(knots) / (_BLURS_PER_GAUSSIAN * blur)), 4, 20)
+        if fixed
+        else np.clip(np.log2(count / 12), 1, 5)
+    )
     size = 5 if config.preset else config.color_components or int(automatic)
     levels = np.linspace(0, 1, 2 * size + 1)
     places = (2 * quantiles(color, weights, levels).clip(knots[0], knots[-1]) + knots[0] + np.ptp(knots) * levels) / 3
@@ -158,19 +168,21 @@ def _photometry(
         light[:, 0].copy(),
         config.color_basis and "parallax" in catalog.features.astrometry and not config.preset,
     )
+    blur = 1e-3
     if traced:
         ridge, on_sequence = main_sequence(seen, light[:, reference], weights)
         traced = bool(on_sequence.sum() >= max(_MIN_TRACED, len(seen) / 2) and np.ptp(ridge[on_sequence]) > 0.2)
     if traced:
         light, weights, seen = light[on_sequence], weights[on_sequence], seen[on_sequence]
         light[:, 0] = ridge[on_sequence]
+        blur = max(center_and_sigma(seen - light[:, 0], weights)[1], blur)
         dust = np.median(av[used]) * catalog.features.reddening[reference]
         light, weights = down_to(
             np.nanquantile(catalog.photometry[:, reference], 0.98) - dust, light, weights, reference
         )
     color, magnitude = light[:, 0], light[:, reference]
     given = config.knots or (presets.PLEIADES_KNOTS if config.preset else None)
-    knots = np.array(given) if given else _knots(color, magnitude, weights)
+    knots = np.array(given) if given else _knots(color, magnitude, weights, blur)
     weights = weights * np.where((color > knots[0]) & (color < knots[-1]), 1, 1e-3)
     ridge, residual = robust_spline(color, magnitude, weights, knots)
     spread = magnitude[: len(seen)] - basis_matrix(seen, knots) @ ridge
@@ -194,7 +206,7 @@ def _photometry(
         )
         dispersion[0] = max(dispersion[0], 0.5 * scatter / slope)
 
-    blocks, start = _colors(color, weights, knots, config)
+    blocks, start = _colors(color, weights, knots, config, blur)
     blocks |= {
         "class_weights": Dirichlet(np.array([8.0, 2.0, 1.0][: 2 + config.off_sequence])),
         # The bands' sequences are far less certain together than apart.

@@ -14,7 +14,7 @@ from ..kernels.layout import TILE
 
 MIN_ODDS = 1e-5  # a source below this enters the likelihood only as a count in its cell
 MIN_NODE_SHARE = 3e-6  # of a source's whole likelihood
-MAX_NODES = 8000
+_MIN_NODES, MAX_NODES = 48, 8000  # the least resolves the colour's own Gaussians
 _STEP_IN_SIGMAS = 1.6  # the midpoint rule's error on a Gaussian is 2 exp(-2 pi^2 / step^2): 1e-3 here
 
 
@@ -35,7 +35,7 @@ def with_enough_nodes(structure: Structure, values: Values, sources: Sources, we
     )
     typical = np.quantile(sharpness, 0.97, weights=np.exp(tables.log_node_weights), method="inverted_cdf")
     return replace(
-        structure, color_nodes=int(np.clip(np.ptp(structure.knots) * typical / _STEP_IN_SIGMAS, 48, MAX_NODES))
+        structure, color_nodes=int(np.clip(np.ptp(structure.knots) * typical / _STEP_IN_SIGMAS, _MIN_NODES, MAX_NODES))
     )
 
 

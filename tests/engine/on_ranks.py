@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from dataclasses import replace
 
 import cases
 import numpy as np
@@ -10,7 +11,7 @@ from gaia_like import gaia_field
 
 import miectorch
 from miectorch.engine import Engine, joined_ranks
-from miectorch.fitting.mode import ModeFinder
+from miectorch.fitting.stages import ModeFinder
 from miectorch.kernels.layout import flatten
 from miectorch.results.membership import members_table
 from miectorch.shortcuts.checks import with_nodes
@@ -37,7 +38,7 @@ with joined_ranks("cpu") as ranks:
             found[f"field-{name}-{count}"] = flatten(engine.field_mixture(*arguments).statistics(field), float)
         part = result.catalog.take(slice(40, 80))
         found[f"p-{name}"] = members_table(
-            part, with_nodes(result.model, 500), result.posterior, result.config, engine, count=2
+            part, [replace(result.populations[0], model=with_nodes(result.model, 500))], result.config, engine, count=2
         )["p_member"]
     if ranks.rank == 0:
         np.savez(sys.argv[1], ranks=result.summary["ranks"], **found)

@@ -51,7 +51,7 @@ def test_classifying_on_triton_passes_the_self_check(result, caplog):
 
     engine, part = Engine.choose("triton"), result.catalog.take(slice(16))
     found, expected = (
-        members_table(part, result.model, result.posterior, result.config, each, count=2) for each in (engine, Engine())
+        members_table(part, result.populations, result.config, each, count=2) for each in (engine, Engine())
     )
     assert engine.backend == "triton", caplog.text
     np.testing.assert_allclose(found["p_member"], expected["p_member"], atol=2e-3)

@@ -116,7 +116,12 @@ def test_shortcuts_move_no_probability_from_the_exact_float64_value(result):
         exact = module.probability(**result.tensors(draw=5)).numpy()
     twice = {name: values[:, [5, 5]] for name, values in result.posterior.items()}
     assert (
-        np.abs(members_table(result.catalog, result.model, twice, result.config, Engine())["p_member"] - exact).max()
+        np.abs(
+            members_table(result.catalog, [replace(result.populations[0], posterior=twice)], result.config, Engine())[
+                "p_member"
+            ]
+            - exact
+        ).max()
         < 0.01
     )
 
@@ -124,7 +129,7 @@ def test_shortcuts_move_no_probability_from_the_exact_float64_value(result):
 def test_fewer_draws_change_little(result):
     assert (
         rms_change(
-            members_table(result.catalog, result.model, result.posterior, result.config, Engine(), count=1000),
+            members_table(result.catalog, result.populations, result.config, Engine(), count=1000),
             result.members,
         )
         < 0.015
@@ -223,8 +228,8 @@ def test_the_papers_other_variants(simulation):
     assert result.posterior["binary_astrometry_sigmas"].shape[2:] == (4, 2)
     assert_finds(result, simulation.truth["true_member"], cr=18)
     part = result.catalog.take(slice(60))
-    on_grid = members_table(part, result.model, result.posterior, result.config, Engine.choose(av_steps=20), count=2)
-    closed = members_table(part, result.model, result.posterior, result.config, Engine(), count=2)
+    on_grid = members_table(part, result.populations, result.config, Engine.choose(av_steps=20), count=2)
+    closed = members_table(part, result.populations, result.config, Engine(), count=2)
     assert 0 < np.abs(on_grid["p_member"] - closed["p_member"]).max() < 0.05
 
 

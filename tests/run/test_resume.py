@@ -9,7 +9,7 @@ from launching import finish, start
 
 import miectorch
 from miectorch import InputError
-from miectorch.fitting.mode import ModeFinder
+from miectorch.fitting.stages import ModeFinder
 from miectorch.run.preparation import CHECKPOINTS
 from miectorch.sampling import checkpoints as checkpoint
 

@@ -101,7 +101,7 @@ def test_a_damaged_run_is_refused(name, run_folder, tmp_path):
 def test_a_newer_or_unfinished_run_is_refused(tmp_path):
     with pytest.raises(InputError, match="--resume"):
         miectorch.load(tmp_path)
-    (tmp_path / "summary.json").write_text(json.dumps({"format_version": 2}))
+    (tmp_path / "summary.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(InputError, match="Upgrade"):
         miectorch.load(tmp_path)
 
