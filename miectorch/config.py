@@ -121,7 +121,8 @@ class Config:
     sky: bool = _setting(True, "let the membership prior depend on the distance from the cluster's centre")
     off_sequence: bool = _setting(True, "allow members off the sequence: giants, white dwarfs, discs, bad photometry")
     shared_scatter: bool | None = _setting(
-        None, "fit a scatter that moves all of a member's magnitudes together (default: if the sequence is thick)"
+        None,
+        "fit a scatter that moves all of a member's magnitudes together (default: for a thick sequence with parallaxes)",
     )
     av_excess: bool = _setting(True, "let a fitted share of the members be more extincted than av_max")
     color_basis: bool = _setting(True, "model the colours by many fixed Gaussians, not by a few free ones")

@@ -6,7 +6,7 @@ import torch
 
 import miectorch
 from miectorch.cli import main
-from miectorch.simulate import Population, dance_catalog
+from miectorch.simulate import Cluster, Population, dance_catalog, region_catalog, toy_isochrones
 
 # Triton reads this when a kernel is defined. With a GPU, the same tests run the compiled kernels.
 if not torch.cuda.is_available():
@@ -65,3 +65,21 @@ def real():
     if not folder.is_dir():
         pytest.skip("the real catalogues are not part of the project; set MIECTORCH_REAL_DATA to their folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def isochrone_file(tmp_path_factory):
+    """The toy models, without the true age of `Cluster()`."""
+    path = tmp_path_factory.mktemp("models") / "toy.ecsv"
+    toy_isochrones().write(path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def region():
+    return region_catalog([Cluster(systems=450)], 900, seed=2)
+
+
+@pytest.fixture(scope="session")
+def region_result(region):
+    return miectorch.fit(region.catalog, method="laplace", threads=1)

@@ -8,6 +8,8 @@ import sys
 
 import pytest
 from launching import ROOT
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 pytestmark = pytest.mark.slow
 
@@ -16,6 +18,28 @@ def call(*command, **options):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
     assert done.returncode == 0, (done.stdout + done.stderr)[-3000:]
     return done.stdout
+
+
+def test_the_pins_suit_the_ordinary_torch():
+    """A CPU build does not ask for Triton, so this reads the usual wheel's metadata, without installing it."""
+    pins = dict(line.split("==") for line in (ROOT / "constraints.txt").read_text().splitlines() if "==" in line)
+    report = call(
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--dry-run",
+        "--ignore-installed",
+        "--no-deps",
+        "--quiet",
+        "--report",
+        "-",
+        f"torch==={pins['torch']}",
+    )
+    needs = [Requirement(each) for each in json.loads(report)["install"][0]["metadata"]["requires_dist"]]
+    pinned = {canonicalize_name(name): version for name, version in pins.items()}
+    assert "triton" in {each.name for each in needs}
+    assert [str(each) for each in needs if each.name in pinned and pinned[each.name] not in each.specifier] == []
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ from miectorch.catalog import ExtinctionMap
     ],
 )
 def test_reads(real, name, rows, first):
-    catalog = miectorch.read_catalog(real / name)
+    catalog = miectorch.read_catalog(real / name, gaia_quality=False)  # as the file has it, faint BP included
     assert len(catalog) == rows
     assert {key: catalog.data[key][0] for key in first} == pytest.approx(first, rel=1e-6, nan_ok=True)
 

@@ -10,7 +10,6 @@ from .columns import bands as band_rules
 from .columns.header import Roles
 from .extraction import ASSUMED_MAGNITUDE_ERROR, Extractor
 
-_FEW_WITHOUT_BP = 0.1  # of the sources with RP; with more, the colour is G-RP, which they have
 Measured = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
@@ -25,7 +24,7 @@ def _pick_color(
         )
     if config.color is None:
         with_rp = observed.get(("G", "RP"), 0)
-        if config.gaia_quality and observed.get(("BP", "RP"), with_rp) < (1 - _FEW_WITHOUT_BP) * with_rp:
+        if config.gaia_quality and observed.get(("BP", "RP"), with_rp) < (1 - band_rules.FEW_WITHOUT_BP) * with_rp:
             del observed["BP", "RP"]
         forbidden = set(config.bands or ())
         return band_rules.choose_color(

@@ -18,7 +18,9 @@ _RED_BAND_SIGMA = 1.0
 _MIN_STATE = 100  # sources
 _MIN_SHAPED = 150  # members; fewer cannot show a shape on the sky
 _RINGS = 10  # the last holds about 1% of the members
-_FAINT_RANK = 0.8  # if the typical source without a value is fainter than this share of the others, faintness is why
+# Faintness is why a value is missing if under this share of the brighter half lack it, and that many times more of
+# the faintest tenth.
+_BRIGHT_GAPS, _FAINT_GAPS = 0.1, 3.0
 
 
 def _red_band(catalog: Catalog) -> int:
@@ -37,8 +39,11 @@ def _tells_more(catalog: Catalog, missing: np.ndarray) -> bool:
     Where faintness alone decides, as in Gaia, a prior of their own would let the cluster's faint end claim such sources.
     """
     magnitude = catalog.photometry[:, catalog.reference_band]
-    without, having = (magnitude[mask & np.isfinite(magnitude)] for mask in (missing, ~missing))
-    by_faintness = min(len(without), len(having)) > 0 and np.mean(having < np.median(without)) > _FAINT_RANK
+    seen, by_faintness = np.isfinite(magnitude), False
+    if (missing & seen).any():
+        middle, faint = np.quantile(magnitude[seen], [0.5, 0.9])
+        among_bright, among_faint = missing[magnitude <= middle].mean(), missing[magnitude >= faint].mean()
+        by_faintness = among_bright < _BRIGHT_GAPS and among_faint > _FAINT_GAPS * among_bright
     return bool(missing.any() and not missing.all() and not by_faintness)
 
 

@@ -196,7 +196,7 @@ def _photometry(
             )
             coefficients[band - 1] += shape
             dispersion[band] = max(center_and_sigma(rest, weights[both])[1] / 2, 0.03)
-    shared = bands > 1 and (scatter > _THICK if config.shared_scatter is None else config.shared_scatter)
+    shared = bands > 1 and (traced and scatter > _THICK if config.shared_scatter is None else config.shared_scatter)
     if bands == 1:
         dispersion[1] = np.hypot(dispersion[1], 0.7 * scatter)
     elif not shared:  # a scatter in colour moves a star along the sequence, and so all of its bands together

@@ -23,6 +23,7 @@ from ..shortcuts.windows import Plan, Scanner, probabilities, with_enough_nodes
 from ..support.progress import Progress
 
 log = logging.getLogger("miectorch")
+_CERTAIN = 30.0  # log odds
 _MAX_CLIMBS = 8  # each on windows of its own; a mode that is still moving after these is reported as unsettled
 
 
@@ -66,6 +67,11 @@ class Climber:
                 model.sources(self.catalog, self.engine, self.background.log_field),
                 self.background.rivals,
             )
+            if not model.structure.cells.by_motion and (still := np.isnan(sources.astrometry[:, :2]).all(1)).any():
+                # Where the faintest stars have no motion, the sequence could take them all as a better field, and
+                # nothing would contradict it. So they have no say in the fit, as if a rival held them for certain.
+                odds, prior = (np.where(still, _CERTAIN, each) for each in rivals or (-np.inf, -np.inf))
+                rivals = odds + _CERTAIN * still, prior
             self._sources = (
                 model.structure.cells,
                 model.motion,

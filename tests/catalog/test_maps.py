@@ -63,3 +63,36 @@ def test_sources_off_a_map_are_reported_and_not_given_zero():
     assert catalog.av_max[2] == 4 and "off the map" in catalog.warnings[0]
     both = read_catalog(table, extinction_map=lambda places: (places.ra.deg, 2 * places.ra.deg))
     assert (both.av_min.tolist(), both.av_max.tolist()) == ([1, 2, 3], [2, 4, 6])
+
+
+def wavy(sky):
+    x, y, z = sky.icrs.cartesian.xyz.value
+    return 2 + np.sin(7 * x - 4 * y + 5 * z)
+
+
+@pytest.mark.parametrize(("axis", "frame", "reference"), [("G", "galactic", 180.5), ("G", "galactic", 0.5), ("E", "barycentricmeanecliptic", 180.5)])  # fmt: skip
+def test_an_all_sky_image_in_its_own_frame_and_across_its_seam(axis, frame, reference, tmp_path):
+    y, x = np.indices((180, 360))
+    values = wavy(SkyCoord(reference - 1.0 - x, y - 89.5, unit="deg", frame=frame))
+    cards = {
+        "CTYPE1": f"{axis}LON-CAR",
+        "CTYPE2": f"{axis}LAT-CAR",
+        "CRPIX1": reference,
+        "CRPIX2": 90.5,
+        "CDELT1": -1,
+        "CDELT2": 1,
+    }
+    fits.writeto(tmp_path / "map.fits", values, fits.Header(cards | {"BUNIT": "A_V"}))
+    sky = SkyCoord([179.8, 180.3, 359.7, 0.2, 250], [5, -20, 30, -3, 44], unit="deg", frame=frame)
+    np.testing.assert_allclose(ExtinctionMap(tmp_path / "map.fits")(sky.icrs), wavy(sky), atol=0.01)
+
+
+def test_a_partial_healpix_map_of_several_columns(tmp_path):
+    pixels = np.arange(600, 2400)
+    columns = {"PIXEL": pixels, "TAU353": np.full(1800, 1e-5), "EBV": np.full(1800, 0.5), "RADIANCE": np.ones(1800)}
+    Table(columns, meta={"ORDERING": "RING", "NSIDE": 16, "COORDSYS": "C"}).write(tmp_path / "map.fits")
+    sky = SkyCoord([10, 10], [0, 85], unit="deg")
+    np.testing.assert_allclose(ExtinctionMap(tmp_path / "map.fits", 3.1)(sky), [1.55, np.nan])
+    np.testing.assert_allclose(ExtinctionMap(tmp_path / "map.fits", 2, column="radiance")(sky)[0], 2)
+    with pytest.raises(InputError, match="EBV.*--map-scale"):
+        ExtinctionMap(tmp_path / "map.fits")

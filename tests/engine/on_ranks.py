@@ -15,7 +15,9 @@ from miectorch.fitting.stages import ModeFinder
 from miectorch.kernels.layout import flatten
 from miectorch.results.membership import members_table
 from miectorch.shortcuts.checks import with_nodes
+from miectorch.simulate import Cluster, region_catalog
 
+PAIR = region_catalog([Cluster(90, av=0.3), Cluster(50, velocity=(-5, 2, 0), av=0.3)], 150, limit=19).catalog
 if sys.argv[1] == "die" and os.environ["RANK"] == "1":
     ModeFinder.settle = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
 
@@ -24,6 +26,8 @@ table["av_max"] = np.linspace(0, 0.2, len(table))
 result = miectorch.fit(table, method="laplace", threads=1)
 found["p-laplace"] = result.members["p_member"]
 if sys.argv[2:] == ["sample"]:
+    both = miectorch.fit(PAIR, populations=2, method="laplace", threads=1, bands=["G"], measure_extinction=False)
+    found["p-second"] = both.members["p_population"][:, 1]
     for split in ("sources", "chains"):
         sampled = miectorch.fit(table, max_draws=40, split=split, photometry=False, threads=1)
         found[f"p-{split}"] = sampled.members["p_member"]

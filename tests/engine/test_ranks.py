@@ -35,3 +35,12 @@ def test_when_a_rank_dies_every_node_fails():
     nodes = [start(*node, SCRIPT, "die") for node in torchrun(1, nodes=2)]
     assert finish(nodes[1])[0] != 0
     assert finish(nodes[0], timeout=60)[0] != 0
+
+
+def test_any_ranks_error_reaches_the_user_once(cli, tmp_path, monkeypatch):
+    errors = []
+    for rank, name in enumerate(("first.csv", "first.csv", "second.csv")):
+        monkeypatch.setenv("LOCAL_RANK", str(rank))
+        monkeypatch.setenv("TORCHELASTIC_ERROR_FILE", str(tmp_path / str(rank) / "error.json"))
+        errors.append(cli("inspect", tmp_path / name)[2])
+    assert "first.csv" in errors[0] and errors[1] == "" and "second.csv" in errors[2]

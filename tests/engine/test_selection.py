@@ -95,3 +95,20 @@ def test_chunks_side_by_side_change_no_bit_and_keep_to_the_threads(result, simul
 
     items, inner, in_torch, workers = zip(*Engine(threads=2).map(work, range(50)))
     assert items == tuple(range(50)) and set(inner + in_torch) == {1} and len(set(workers)) <= 2
+
+
+def test_a_failing_gpu_kernel_gives_way_to_the_cpus_in_classify_too(result, monkeypatch):
+    gpu = pytest.importorskip("miectorch.kernels.gpu", reason="Triton is not installed")
+    monkeypatch.setattr(gpu.TritonFieldKernel, "log_terms", lambda self, field: np.zeros((1, 1)))
+    engine, part = Engine.choose("triton"), result.catalog.take(slice(16))
+    found = result.model.field.log_density(part, engine)
+    assert (engine.backend, engine.device) == ("cpu-kernel", "cpu") and "log terms" in engine.warnings[0]
+    np.testing.assert_array_equal(found, result.model.field.log_density(part, Engine()))
+
+
+def test_a_small_fit_stays_on_the_cpu(monkeypatch):
+    for name, answer in (("is_available", True), ("current_device", 0), ("device_count", 1)):
+        monkeypatch.setattr(torch.cuda, name, lambda answer=answer: answer)
+    monkeypatch.setattr("miectorch.engine.selection.find_spec", lambda name: name)
+    choices = [{"sources": 10_000}, {"sources": 10**7}, {"sources": 10_000, "device": "cuda"}]
+    assert [Engine.choose(**each).device for each in choices] == ["cpu", "cuda:0", "cuda:0"]

@@ -27,6 +27,7 @@ WAVELENGTHS = {
 # WISE and IRAC lie beyond the Cardelli law. These are A/A_V of dust_extinction's G23 (Gordon et al. 2023) at R_V = 3.1.
 WISE_RATIOS = {"W1": 0.0484, "W2": 0.0311, "W3": 0.0378, "W4": 0.0387}
 WISE_RATIOS |= {"IRAC1": 0.0443, "IRAC2": 0.0320, "IRAC3": 0.0268, "IRAC4": 0.0293}
+FEW_WITHOUT_BP = 0.1  # of the sources with RP; with more, G-RP must be modelled, since they have no other colour
 FAINTEST_BP = 20.3  # mag; beyond it Gaia drops the epochs of low flux, and BP comes out too bright
 
 MAX_BANDS = 32
@@ -133,7 +134,8 @@ def choose_bands(
     ] or useful  # discs shine in WISE
     if "G" in useful:  # G is nearly the sum of BP and RP, so two of the three say it all
         gaia_only = color == ("G", "RP") and set(useful) <= set(gaia.BANDS)
-        useful = [band for band in useful if band != "RP" and (band != "BP" or gaia_only)]
+        lacking_bp = color == ("BP", "RP") and observed.get("BP", 0) < (1 - FEW_WITHOUT_BP) * observed.get("RP", 0)
+        useful = [band for band in useful if (band != "RP" or lacking_bp) and (band != "BP" or gaia_only)]
     if set(color) <= set(useful):
         useful.remove(color[0] if observed[color[0]] <= observed[color[1]] else color[1])
     best = sorted(useful, key=lambda band: (-observed[band], -wavelengths[band], band))[:_AUTOMATIC_BANDS]

@@ -125,8 +125,11 @@ def _objection(header: Header, name: str, witness: str | None) -> str | None:
         return "its values are not magnitudes"
     if witness and len(values) and len(other := _magnitudes(header, witness)):
         both = np.isfinite(values + other)
-        if both.sum() >= _ROWS_FOR_CORRELATION and min(values[both].std(), other[both].std()) > 0.5:
-            related = np.corrcoef(values[both], other[both])[0, 1] > _MIN_CORRELATION or header.errors_of(name)
+        if both.sum() >= _ROWS_FOR_CORRELATION and other[both].std() > 0.5:
+            varies = values[both].std() > 0.2 * other[both].std()
+            related = header.errors_of(name) or (
+                varies and np.corrcoef(values[both], other[both])[0, 1] > _MIN_CORRELATION
+            )
             if not related or abs(np.median((values - other)[both])) > _WIDEST_COLOR:
                 return f"its values do not follow the magnitudes in {witness.strip()}"
     return None
