@@ -181,7 +181,11 @@ def fit_prepared(
             return finished
         if not resume:
             checkpoints.clear()
-        remarks = describe_choices(catalog), isochrones and isochrones.describe(), why_no_space_motion(catalog, config)
+        remarks = (
+            describe_choices(catalog),
+            isochrones.describe() if isochrones else None,
+            why_no_space_motion(catalog, config),
+        )
         log.info("\n".join(filter(None, remarks)))
         for warning in catalog.warnings:
             log.warning(warning)

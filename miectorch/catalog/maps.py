@@ -38,6 +38,7 @@ class ExtinctionMap:
     ) -> None:
         self.notes: list[str] = []
         self._name = os.fspath(path)
+        self._wcs: Any = None
         try:
             with warnings.catch_warnings(), fits.open(os.path.abspath(os.path.expanduser(path)), memmap=False) as hdus:
                 warnings.simplefilter("ignore")
@@ -95,7 +96,7 @@ class ExtinctionMap:
         order = {"RING": "ring", "NEST": "nested"}.get(header["ORDERING"].strip().upper()[:4])
         if order is None:
             raise InputError(f"The map {self._name} has ORDERING {header['ORDERING']!r}; it must be RING or NESTED.")
-        self._grid, self._wcs = HEALPix(npix_to_nside(len(self._pixels)), order), None
+        self._grid = HEALPix(npix_to_nside(len(self._pixels)), order)
         system = str(header.get("COORDSYS", "")).strip().upper()
         self._frame = frame or next((value for key, value in _FRAMES.items() if system.startswith(key)), None)
         if self._frame is None and system.startswith("E"):

@@ -40,7 +40,7 @@ def write_table(table: Table, path: str | os.PathLike) -> None:
     kind = output_format(path)
     options = {"path": "data", "serialize_meta": True} if kind == "hdf5" else {}
     with atomic_path(path) as partial:
-        (encoded(table) if kind in ("fits", "hdf5") else table).write(partial, format=kind, **options)
+        (encoded(table) if kind in ("fits", "hdf5") else table).write(str(partial), format=kind, **options)
 
 
 def write_chunks(chunks: Iterable[Table], path: str | os.PathLike) -> None:

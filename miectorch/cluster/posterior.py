@@ -37,7 +37,7 @@ class Posterior:
         self.structure, self.prior, self.evaluations = structure, prior, 0
         given = Census.from_counts(counts) if isinstance(counts, np.ndarray) else counts
         self.census = Census.of(sources) if given is None else given
-        self.counts = np.bincount(self.census.cell, self.census.count, len(structure.cells.design))
+        self.counts = np.bincount(self.census.cell, self.census.sources, len(structure.cells.design))
         self.rows, self.kernel = plan.kernel(sources, structure, engine)
 
     def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray]:

@@ -30,7 +30,7 @@ class Census(NamedTuple):
 
     cell: np.ndarray
     shift: np.ndarray
-    count: np.ndarray
+    sources: np.ndarray
 
     @classmethod
     def of(cls, sources: Sources) -> "Census":
@@ -49,5 +49,5 @@ class Census(NamedTuple):
     def log_background(self, cell_logits: np.ndarray) -> tuple[float, np.ndarray]:
         """The sum over sources of log(1 - f), and its gradient by the `cell_logits`."""
         logits = cell_logits[self.cell] - self.shift
-        gradient = -np.bincount(self.cell, self.count * expit(logits), len(cell_logits))
-        return -float(self.count @ np.logaddexp(0, logits)), gradient
+        gradient = -np.bincount(self.cell, self.sources * expit(logits), len(cell_logits))
+        return -float(self.sources @ np.logaddexp(0, logits)), gradient

@@ -74,7 +74,7 @@ def add_derived(draws: Values, model: Model, census: Census) -> Values:
     if "prior_effects" in draws:
         logits = logits + draws["prior_effects"] @ design[census.cell].T
     # The cells' shares of the population are uncertain too, and a cell can all but decide membership.
-    shares = rng.gamma(census.count, size=logits.shape[:2] + census.count.shape)
+    shares = rng.gamma(census.sources, size=logits.shape[:2] + census.sources.shape)
     shares /= shares.sum(-1, keepdims=True)
     derived = {"member_fraction": (shares / (1 + np.exp(census.shift - logits))).sum(-1)}
     if "class_weights" in draws:

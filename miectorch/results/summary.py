@@ -64,7 +64,8 @@ def summarize_stars(
         if masses is not None and each.stars and each.stars.has_ages:
             entry["trusted_above_mass"] = trusted_mass(masses[masses["population"] == number])
         described.append(entry)
-    doubts, limits = _numbered([age_warnings(each, isochrones) for each in populations]), {}
+    doubts = _numbered([age_warnings(each, isochrones) for each in populations])
+    limits: dict[str, float] = {}
     for each in populations:
         limits |= {band: limit[0] for band, limit in each.stars.limits.items()} if each.stars else {}
     earlier = (summary.get("ages") or {}).get("warnings", ())

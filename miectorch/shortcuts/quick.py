@@ -11,7 +11,6 @@ from ..cluster.parameters import LabelFree
 from ..cluster.rivals import Census
 from ..engine import Engine
 from ..kernels.interface import Sources
-from ..sampling.laplace import LogDensity
 from ..sampling.target import Approximation, Recipe, spread
 from .checks import (
     MAX_LOG_DENSITY_SCATTER,
@@ -68,14 +67,13 @@ class QuickTarget:
         log.debug(f"plan: {len(probes)} probes, {approximation.resolution} nodes")
         rows = plan.active(self.sources)
         active = self.sources.take(rows), model.structure, model.prior, plan.take(rows)
-        build: partial[LogDensity] = partial(
+        return partial(
             ThinnedPosterior,
             *active,
             anchors=probes[:0] if cautious else probes,  # with none, no source stands for others
             counts=Census.of(self.sources),
             strided=True,
         )
-        return build
 
     def adapted(self, approximation: Approximation, draws: np.ndarray) -> Approximation:
         model = self._on_grid(approximation)

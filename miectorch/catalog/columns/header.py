@@ -117,7 +117,7 @@ class Header:
         """The columns that could be the error of `column`, best first. With `cased`, e_gmag is not that of Gmag."""
         stem, tag = split_tag(column)
         spellings = [spelling for name in (column, stem, *aliases) for spelling in error_names(name)]
-        ranked = []
+        ranked: list[tuple[bool, int, str]] = []
         for spelling in spellings:
             for name in self.free(spelling.lower(), tagged=bool(tag)):
                 exact = spelling in (letters(name), letters(split_tag(name)[0]))

@@ -22,7 +22,7 @@ _NOT_OBSERVED = re.compile(r"\b(absolute|dereddened|de-reddened|intrinsic|veloci
 
 def _letter_columns(header: Header) -> Candidates:
     """By their letter: `Vmag` first, then `VMAG`, which beside it is an absolute magnitude, then a bare `V`."""
-    found = []
+    found: list[tuple] = []
     for name in header.names:
         stem, tag = split_tag(name)
         match = _LETTERED.fullmatch(stem)
