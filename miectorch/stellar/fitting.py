@@ -16,11 +16,12 @@ from .isochrones import Isochrones
 from .model import StellarModel
 from .observations import Placed, magnitudes
 from .picks import pick_templates, rough_terms
-from .templates import DISC_BANDS_FROM, Family
+from .templates import DISC_BANDS_FROM, TURN_OFF_AGE, Family
 
 log = logging.getLogger("miectorch")
 DRAWS = 200
 _SCANNED, _FIRST, _FITTED = 150, 200, 1200  # stars in the scan, the first climbs and the last
+_BRIGHT = 40  # stars that every sample holds
 _PICKS, _MOST_PICKS = 36, 100  # templates for each star; a small population can afford more
 _SCAN_AV = (0.1, 0.4, 1.0, 2.0, 4.0, 8.0)  # mag
 _SCAN_SCATTER = (0.04, 0.2)  # mag in each band and in all together: wide enough to span the steps between ages
@@ -43,9 +44,10 @@ def locus_bands(catalog: Catalog) -> tuple[str, ...]:
     return tuple(bands) if len(near) >= 2 and WAVELENGTHS[bands[0]] < 9000 else ()
 
 
-def _sample(weights: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+def _sample(weights: np.ndarray, most: int, brightest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rows and their weights. An unlikely member is taken with a chance in proportion, and counts for more."""
     chance = (weights * min(2, most / weights.sum())).clip(max=1)
+    chance[brightest] = 1  # the turn-off and the giants are few, and tell the age
     rows = np.flatnonzero(np.diff(np.floor(0.5 + chance.cumsum()), prepend=0) > 0)
     return rows, weights[rows] / chance[rows]
 
@@ -65,6 +67,7 @@ class _Fitter:
         brightness = light[likely].mean(1)
         middle = np.ma.median(light[likely] - brightness[:, None], 0).filled(0) + np.ma.median(brightness)
         self.brightest = light[weights > 0.5 * weights.max()].min(0).filled(-np.inf)
+        self.bright_rows = np.argsort(np.where(weights > 0.5, (light - middle).mean(1).filled(99), 99))[:_BRIGHT]
         span = (catalog.av_max - catalog.av_min)[likely]
         self.varying = bool(catalog.has_extinction and span.std() > _VARYING_MAP * span.mean())
         self.dust_free = catalog.has_extinction and not catalog.av_max.any()
@@ -93,7 +96,7 @@ class _Fitter:
         return replace(self.blank, family=family, prior=prior, draws=prior.unconstrain({})[None])
 
     def data(self, most: int) -> tuple[Stars, torch.Tensor]:
-        rows, weights = _sample(self.weights, most)
+        rows, weights = _sample(self.weights, most, self.bright_rows)
         return self.blank.stars(self.placed.take(rows)), torch.from_numpy(weights)
 
     @torch.no_grad()
@@ -159,6 +162,26 @@ class _Fitter:
             model, family=self.family(age, av, coarseness), draws=model.prior.unconstrain(values)[None]
         ), step
 
+    @torch.no_grad()
+    def best_age(self, model: StellarModel) -> StellarModel:
+        """The age nearby that suits the brightest stars. So few give the likelihood peaks that a climb would stay on."""
+        family = model.family
+        if self.isochrones is None or family.log_age is None or family.log_age < TURN_OFF_AGE:
+            return model
+        stars, weights = (
+            model.stars(self.placed.take(self.bright_rows)),
+            torch.from_numpy(self.weights[self.bright_rows]),
+        )
+
+        def height(candidate: StellarModel) -> float:
+            module = candidate.module()
+            return float(weights @ module(stars, pick_templates(module, candidate.family, stars, _MOST_PICKS)))
+
+        ages = np.unique((family.log_age + _AGE_STEP / 2 * np.arange(-5, 6)).clip(*self.isochrones.log_ages[[0, -1]]))
+        return max(
+            (replace(model, family=self.family(age, family.typical_av, family.coarseness)) for age in ages), key=height
+        )
+
     def fit(self, seed: int) -> StellarModel:
         model, (stars, weights) = self.scan(), self.data(_FITTED)
         few = self.data(_FIRST)
@@ -166,6 +189,8 @@ class _Fitter:
         reach, step, calm = 2 * _AGE_STEP, 0.0, 0
         for attempt in range(_ROUNDS):
             rough = attempt < 3  # the first steps are long, and a few stars show their direction
+            if attempt == 3:
+                model = self.best_age(model)
             density = self.density(model, *(few if rough else (stars, weights)))
             frame = replace(frame, mode=model.draws[0])
             if attempt == 1:

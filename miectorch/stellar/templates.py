@@ -12,6 +12,12 @@ from ..likelihood.stellar import AV_NODES, Templates
 from .tracks import along, path_length
 
 MASS_BREAK = 0.5  # solar masses, between the mass function's two slopes
+# Means and sigmas of the two slopes. The lower lies between Kroupa's for stars and Chabrier's flatter one for systems.
+_SLOPES = [-1.0, -2.3], [0.5, 0.6]
+# By the age at which a cluster has a turn-off, its small stars move less than the models are wrong, yet they are
+# so many that they would set the age. Their pull on it fades between these log ages.
+TURN_OFF_AGE, _SMALL_STARS = 7.9, 0.8  # log years, and solar masses
+_TRUST_IN_SMALL_STARS = (7.6, TURN_OFF_AGE), (1.0, 0.1)
 _STEP = 0.085  # mag along the track between templates; the likelihood's floors on scatter are set for it
 _RATIO_EDGES = np.array([0.1, 0.45, 0.6, 0.72, 0.82, 0.91, 1.0])  # narrower where a companion adds more light
 _COLOR_NODES = (0.0, 1.0, 1.7, 2.3, 2.9, 3.7)  # BP-RP at which models may be off; linearly in between
@@ -126,8 +132,10 @@ class Family:
         law = np.einsum(
             "pa,atb->ptb", np.linalg.inv(np.vander(avs, increasing=True)), self.reddening(self.color, avs[:, None])
         )
+        by_age = (self._light(0.01)[:, 1:] - magnitudes) / 0.01
+        by_age[self.log_mass() < np.log10(_SMALL_STARS)] *= np.interp(self.log_age or 0, *_TRUST_IN_SMALL_STARS)
         return Templates(
-            magnitudes, (self._light(0.01)[:, 1:] - magnitudes) / 0.01, _hats(single_color, _COLOR_NODES), errors, log_weights, basis,
+            magnitudes, by_age, _hats(single_color, _COLOR_NODES), errors, log_weights, basis,
             (self.mass_ratio > 0) * 1.0, self.reddening(self.color, np.array(self.typical_av)), law, excess,
         )  # fmt: skip
 
@@ -141,7 +149,7 @@ class Family:
         count, nodes = len(self.bands), len(_COLOR_NODES)
         blocks: dict[str, Block] = {
             "av_log_scale": normal(np.log(av_scale), 1.5),
-            "av_log_width": normal(-0.7, 0.2),  # the columns of molecular clouds spread by 0.3 to 0.6 in the log
+            "av_log_width": normal(-0.8, 0.2),  # the columns of molecular clouds spread by 0.3 to 0.6 in the log
             "av_shape": normal(np.zeros(len(AV_NODES)), 0.7),
             "log_scatter": normal(np.full(count, -4.0), 0.7),
             "log_shared_scatter": normal(-2.3, 1.0),
@@ -152,7 +160,7 @@ class Family:
         if self.discs:
             blocks |= {"disc_logit": normal(-2.0, 2.0), "disc_log_excess": normal(np.log(0.4), 0.2)}
         if self.log_age is not None:
-            return Prior(blocks | {"age_shift": normal(0, 0.3), "abundance": normal([-1.3, -2.3], [0.3, 0.6])})
+            return Prior(blocks | {"age_shift": normal(0, 0.3), "abundance": normal(*_SLOPES)})
         blocks["abundance"] = normal(np.zeros(len(_LOCUS_NODES)), 2.0)
         blocks["brightness"] = Normal(np.full(nodes, brightness), 1 + 0.7**2 * np.eye(nodes))
         return Prior(blocks | ({"av_offset": normal(0, 0.6)} if free_zero_point else {}))

@@ -6,6 +6,8 @@ import numpy as np
 
 _COLOR_WEIGHT = 4.0  # a step in colour is seen this much better than one in brightness
 _MATCHED_POINTS = 500
+_MASS_WEIGHT = 20.0  # mag per dex: about twice the slope of the main sequence
+_EVOLVED = 0.3  # dex below the heaviest star, within which a stage's mass falls with age
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,9 @@ def matched(younger: Track, older: Track) -> tuple[np.ndarray, np.ndarray]:
     """
     first, second = _even(younger.rows), _even(older.rows)
     apart = np.linalg.norm(_seen_as(first)[:, None] - _seen_as(second), axis=-1)
-    cost = apart + 20 * np.abs(first[:, :1] - second[:, 0])
+    end, drop = first[-1, 0], first[-1, 0] - second[-1, 0]
+    partner = first[:, :1] - drop * np.exp((first[:, :1] - end) / (_EVOLVED + abs(drop)))  # its likely log mass
+    cost = apart + _MASS_WEIGHT * np.abs(partner - second[:, 0])
     total = np.empty_like(cost)
     total[0] = cost[0].cumsum()
     for row in range(1, len(cost)):
