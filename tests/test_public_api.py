@@ -59,6 +59,13 @@ def test_public_names_signatures_flags_and_columns(result):
     assert present(result) == set((cases.DATA / "public_api.txt").read_text().splitlines())
 
 
+def test_the_first_defaults_still_hold_when_they_are_given(simulation):
+    given = {"depth": 6.0, "shared_scatter": False, "velocity_dispersion": 1.5}
+    result = miectorch.fit(simulation.catalog, method="laplace", **given)
+    assert {name: getattr(result.config, name) for name in given} == given and "shared_scatter" not in result.posterior
+    assert miectorch.evaluate(result.members["p_member"], simulation.truth["true_member"]).tpr > 80
+
+
 if __name__ == "__main__":
     from conftest import small_simulation
 

@@ -24,9 +24,25 @@ def test_a_saved_run_opens_whole(result, run_folder):
     assert arviz.from_netcdf(run_folder / "posterior.nc").posterior["coefficients"].sel(band="K").shape[:2] == (1, 1000)
 
 
+def test_a_run_of_format_2_opens():
+    """Two populations with ages, written when the format was new and never regenerated."""
+    run = miectorch.load(cases.DATA / "run-format-2")
+    assert run.summary["format_version"] == 2 and len(run.populations) == 2
+    assert set(run.mass_function["population"]) == {1, 2}
+    again = run.classify(run.catalog)
+    for name in ("p_member", "p_population", "p_disc", "av", "distance", "mass"):
+        np.testing.assert_allclose(again[name], run.members[name], atol=0.01, rtol=0.02)
+    np.testing.assert_allclose(
+        run.distributions(population=2)["density"],
+        Table.read(cases.DATA / "run-format-2" / "distributions_2.ecsv")["density"],
+        atol=1e-3,
+    )
+
+
 def test_a_run_of_format_1_opens():
     """The folder was written by the first release, and is never regenerated."""
     run = miectorch.load(cases.DATA / "run-format-1")
+    assert len(run.populations) == 1 and run.mass_function is None
     assert run.summary["format_version"] == 1 and run.summary["n_members"] == run.members["member"].sum() > 30
     assert run.sample_stats["diverging"].shape == run.posterior["pmra"].shape
     again = run.classify(run.catalog)
