@@ -88,7 +88,7 @@ class ExtinctionMap:
         explicit = str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
         explicit |= len(hdu.columns) > 1 and hdu.columns[0].name.upper() in ("PIXEL", "PIX", "IPIX", "HPX", "HEALPIX")
         column = self._choose_column(list(hdu.columns)[explicit:], wanted)
-        self._pixels = np.array(hdu.data[column.name], np.float32).ravel()
+        self._pixels: np.ndarray = np.array(hdu.data[column.name], np.float32).ravel()
         if explicit:
             values, self._pixels = self._pixels, np.full(12 * header["NSIDE"] ** 2, np.nan, np.float32)
             self._pixels[np.ravel(hdu.data.field(0))] = values
