@@ -23,11 +23,6 @@ class Track:
         """log mass, colour and magnitudes side by side, which is what interpolates well."""
         return np.c_[np.log10(self.mass), self.color, self.magnitudes]
 
-    @classmethod
-    def from_rows(cls, rows: np.ndarray) -> "Track":
-        """The inverse of `rows`."""
-        return cls(10 ** rows[:, 0], rows[:, 2:], rows[:, 1])
-
 
 def _seen_as(rows: np.ndarray) -> np.ndarray:
     """Brightness and colour, scaled to be about equally well measured."""
