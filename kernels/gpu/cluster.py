@@ -10,8 +10,8 @@ import triton.language as tl
 from .. import layout
 from ..interface import Sources, SourceTerms, Tables
 from . import astrometry, sequence
-from .gaussian import TILE, accumulate, gram, load_matrix, load_vector, measurement, whiten
-from .launching import DeviceRows
+from .gaussian import TILE, accumulate, apply, dot, load_vector, measurement, moved, scaled, whiten
+from .launching import WARPS, DeviceRows
 
 OUTPUTS = tl.constexpr(layout.OUTPUTS)
 
@@ -19,13 +19,12 @@ OUTPUTS = tl.constexpr(layout.OUTPUTS)
 @triton.jit(do_not_specialize=["cells", "components", "nodes"])
 def cluster_kernel(
     rows: tl.tensor, tables: tl.tensor, vectors: tl.tensor, out: tl.tensor, cells: tl.int32, components: tl.int32, nodes: tl.int32,
-    threshold: tl.float32, D: tl.constexpr, F: tl.constexpr, P: tl.constexpr, BOXES: tl.constexpr, BOX_BLOCK: tl.constexpr,
-    BLOCK: tl.constexpr, PER_SOURCE: tl.constexpr,
+    threshold: tl.float32, D: tl.constexpr, F: tl.constexpr, BOXES: tl.constexpr, BLOCK: tl.constexpr, PER_SOURCE: tl.constexpr,
 ) -> None:  # fmt: skip
     """`out` is the per-source output or, laid out as the tables and then the value, the float64 sums."""
     light_row: tl.constexpr = 8 + D + D * (D + 1) // 2
     edge_row: tl.constexpr = light_row + F + F * (F + 1) // 2
-    tile, lanes = tl.program_id(0), tl.arange(0, TILE)
+    tile, lanes = tl.program_id(0), tl.arange(0, TILE)[:, None]
     rows += tile * (edge_row + BOXES + 1) * TILE + lanes
     at_means = cells + 3 + 2 * components
     at_astrometry = cells + 3, at_means, at_means + components * D, components
@@ -33,22 +32,22 @@ def cluster_kernel(
     at_weights = at_scatter + F * F + BOXES
     at_track = at_weights + nodes
 
-    single, seen, noise = measurement(rows + light_row * TILE, F, P)
-    binary = single - load_vector(vectors + F, F, P)
-    inverse, log_norm = whiten(noise + load_matrix(tables + at_scatter, F, P), seen, F, P)
-    direction = tl.sum(inverse * load_vector(vectors, F, P)[:, None, :], 2)
-    scale = tl.sqrt(tl.sum(direction * direction, 1) + 1e-20)
-    direction /= scale[:, None]
-    box, origin = tl.arange(0, BOX_BLOCK), tl.load(rows + edge_row * TILE)
-    edges = rows[:, None] + (edge_row + tl.minimum(box, BOXES - 1)[None, :]) * TILE
-    low, high = tl.load(edges) - origin[:, None], tl.load(edges + TILE) - origin[:, None]
-    share = tl.exp(tl.load(tables + at_weights - BOXES + box[None, :], box[None, :] < BOXES, -1e30))
-    boxes = scale[:, None] * low, scale[:, None] * (high - low), share
-    frame = tables + at_weights, tables + at_track, inverse, direction, scale * origin, boxes
+    single, seen = measurement(rows + light_row * TILE, F)
+    binary = moved(single, -1.0, load_vector(vectors + F, F), F)
+    inverse, log_norm = whiten(rows + light_row * TILE, seen, tables + at_scatter, None, F)
+    direction = apply(inverse, load_vector(vectors, F), F)
+    scale = tl.sqrt(dot(direction, direction, F) + 1e-20)
+    origin, edges, shares = tl.load(rows + edge_row * TILE), (), ()
+    for j in tl.static_range(BOXES + 1):
+        edges += (tl.load(rows + (edge_row + j) * TILE) - origin,)
+    for j in tl.static_range(BOXES):
+        shares += (tl.exp(tl.load(tables + at_weights - BOXES + j)),)
+    boxes = scaled(edges, scale, BOXES + 1), shares
+    frame = tables + at_weights, tables + at_track, inverse, scaled(direction, 1.0 / scale, F), scale * origin, boxes
 
     mixtures = astrometry.forward(rows + 8 * TILE, tables, at_astrometry, D)
-    single_sum = sequence.forward(rows + 4 * TILE, single, frame, F, P, BLOCK)
-    binary_sum = sequence.forward(rows + 6 * TILE, binary, frame, F, P, BLOCK)
+    single_sum = sequence.forward(rows + 4 * TILE, single, frame, F, BOXES, BLOCK)
+    binary_sum = sequence.forward(rows + 6 * TILE, binary, frame, F, BOXES, BLOCK)
     log_single = tl.log(single_sum) - sequence.HEADROOM + log_norm
     log_binary = tl.log(binary_sum) - sequence.HEADROOM + log_norm
     cell, log_field = tl.load(rows + TILE).to(tl.int32), tl.load(rows + 3 * TILE)
@@ -67,31 +66,18 @@ def cluster_kernel(
 
     if PER_SOURCE:
         own = out + tile * OUTPUTS * TILE + lanes
-        first = sequence.describe(
-            rows + 4 * TILE,
-            single,
-            frame,
-            p_single / single_sum,
-            (own + 8 * TILE, p_member, threshold, nodes),
-            F,
-            P,
-            BLOCK,
-        )
-        second = sequence.describe(
-            rows + 6 * TILE,
-            binary,
-            frame,
-            p_binary / binary_sum,
-            (own + 10 * TILE, p_member, threshold, nodes),
-            F,
-            P,
-            BLOCK,
-        )
-        resolved = scale * tl.max(high, 1) > 0.1  # otherwise the prior is the answer
+        needed = own + 8 * TILE, p_member, threshold, nodes
+        first = sequence.describe(rows + 4 * TILE, single, frame, p_single / single_sum, needed, F, BOXES, BLOCK)
+        needed = own + 10 * TILE, p_member, threshold, nodes
+        second = sequence.describe(rows + 6 * TILE, binary, frame, p_binary / binary_sum, needed, F, BOXES, BLOCK)
+        resolved = scale * edges[BOXES] > 0.1  # otherwise the prior is the answer
         rest = tl.where(resolved, tl.maximum(1.0 - first[0] - second[0], 0.0), 1.0)
-        mean = tl.where(resolved, (first[1] + second[1]) / scale, 0.0) + rest * tl.sum(share * (low + high), 1) / 2
+        mean = tl.where(resolved, (first[1] + second[1]) / scale, 0.0)
         square = tl.where(resolved, (first[2] + second[2]) / (scale * scale), 0.0)
-        square += rest * tl.sum(share * (low * low + low * high + high * high), 1) / 3
+        for j in tl.static_range(BOXES):
+            low, high = edges[j], edges[j + 1]
+            mean += rest * shares[j] * (low + high) / 2
+            square += rest * shares[j] * (low * low + low * high + high * high) / 3
         results = (
             log_odds,
             mixtures[0],
@@ -107,33 +93,23 @@ def cluster_kernel(
     else:
         weight = tl.load(rows)
         log1p = tl.where(small < 1e-3, small - 0.5 * small * small, tl.log(1.0 + small))
-        accumulate(out + at_track + nodes * F, weight * (tl.maximum(log_odds, 0.0) + log1p), None)
+        accumulate(out + at_track + nodes * F, weight * (tl.maximum(log_odds, 0.0) + log1p))
         member = weight * p_member
         tl.atomic_add(out + cell, member.to(tl.float64), sem="relaxed")
         classes = member * p_single, member * p_binary, member * p_off
         for kind in tl.static_range(3):
-            accumulate(out + cells + kind, classes[kind], None)
+            accumulate(out + cells + kind, classes[kind])
         astrometry.backward(
             rows + 8 * TILE, tables, out, at_astrometry, mixtures, (classes[0] + classes[2], classes[1]), D
         )
-        sums = out + at_weights, out + at_track
-        singles = sequence.backward(rows + 4 * TILE, single, frame, classes[0] / single_sum, sums, F, P, BLOCK)
-        binaries = sequence.backward(rows + 6 * TILE, binary, frame, classes[1] / binary_sum, sums, F, P, BLOCK)
-        by_box, pull, index = singles[2] + binaries[2], tl.sum(inverse * direction[:, :, None], 1), tl.arange(0, P)
-        accumulate(out + at_weights - BOXES + box, by_box, box < BOXES)
-        by_scatter = gram(singles[0] + binaries[0] - tl.sum(by_box, 1)[:, None, None] * inverse, inverse, F, P)
-        by_scatter += (singles[1] + binaries[1])[:, None, None] * pull[:, :, None] * pull[:, None, :]
-        accumulate(
-            out + at_scatter + index[:, None] * F + index[None, :],
-            0.5 * by_scatter,
-            (index[:, None] < F) & (index[None, :] < F),
-        )
+        sums = out + at_scatter, out + at_weights - BOXES, out + at_weights, out + at_track
+        sequence.backward(rows + 4 * TILE, single, frame, classes[0] / single_sum, sums, F, BOXES, BLOCK)
+        sequence.backward(rows + 6 * TILE, binary, frame, classes[1] / binary_sum, sums, F, BOXES, BLOCK)
 
 
-def constants(dimensions: int, features: int, boxes: int, per_source: bool, block: int = 16) -> dict[str, Any]:
-    """The kernel's compile-time arguments."""
-    padded = {"P": max(triton.next_power_of_2(features), 2), "BOX_BLOCK": max(triton.next_power_of_2(boxes), 2)}
-    return {"D": dimensions, "F": features, "BOXES": boxes, "BLOCK": block, "PER_SOURCE": per_source} | padded
+def constants(dimensions: int, features: int, boxes: int, per_source: bool, block: int = 2) -> dict[str, Any]:
+    """The kernel's compile-time arguments. A tile times a `block` of two nodes fills one warp."""
+    return {"D": dimensions, "F": features, "BOXES": boxes, "BLOCK": block, "PER_SOURCE": per_source}
 
 
 class TritonClusterKernel:
@@ -155,11 +131,11 @@ class TritonClusterKernel:
         self, chunk: torch.Tensor, flat: torch.Tensor, tables: Tables, out: torch.Tensor, threshold: float | None
     ) -> None:
         cells, components, dimensions, features, boxes, nodes = self._shape.sizes(tables)
-        block = 16 if chunk.is_cuda else 256  # the interpreter pays by the operation, a GPU by the register
+        block = 2 if chunk.is_cuda else 256  # the interpreter pays by the operation, a GPU by the register
         with self._rows.current():
             cluster_kernel[(len(chunk),)](
                 chunk, flat, self._vectors, out, cells, components, nodes, float(threshold or 0),
-                **constants(dimensions, features, boxes, threshold is not None, block),
+                **constants(dimensions, features, boxes, threshold is not None, block), num_warps=WARPS,
             )  # fmt: skip
 
     def value_and_gradient(self, tables: Tables) -> tuple[float, Tables]:

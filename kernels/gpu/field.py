@@ -10,66 +10,85 @@ import triton.language as tl
 from .. import layout
 from ..interface import FieldData, FieldParameters, FieldStatistics
 from .astrometry import log_add
-from .gaussian import TILE, accumulate, entry_of, gram, load_matrix, load_vector, measurement, row_of, whiten
-from .launching import DeviceRows
+from .gaussian import (
+    TILE,
+    accumulate,
+    apply,
+    apply_transposed,
+    dot,
+    load_vector,
+    measurement,
+    moved,
+    precision,
+    scaled,
+    whiten,
+)
+from .launching import WARPS, DeviceRows
 
 
 @triton.jit
-def _component(data: tl.tuple, shift: tl.tensor, own: tl.tensor, F: tl.constexpr, P: tl.constexpr) -> tl.tuple:
+def _component(rows: tl.tensor, shift: tl.tuple, own: tl.tensor, F: tl.constexpr) -> tl.tuple:
     """log(weight x density), W, and the whitened residual."""
-    values, seen, noise = data
-    spread = tl.load(own + 2) * shift[:, :, None] * shift[:, None, :]
-    inverse, log_norm = whiten(noise + load_matrix(own + 3 + F, F, P) + spread, seen, F, P)
-    z = tl.sum(inverse * (values - load_vector(own + 3, F, P) - tl.load(own + 1) * shift)[:, None, :], 2)
-    return tl.load(own) + log_norm - 0.5 * tl.sum(z * z, 1), inverse, z
+    values, seen = measurement(rows, F)
+    inverse, log_norm = whiten(rows, seen, own + 3 + F, scaled(shift, tl.sqrt(tl.load(own + 2)), F), F)
+    z = apply(inverse, moved(moved(values, -1.0, load_vector(own + 3, F), F), -tl.load(own + 1), shift, F), F)
+    return tl.load(own) + log_norm - 0.5 * dot(z, z, F), inverse, z
+
+
+@triton.jit
+def _add_statistics(
+    sums: tl.tensor, share: tl.tensor, inverse: tl.tuple, z: tl.tuple, shift: tl.tuple, F: tl.constexpr
+) -> None:
+    """One component's. The depth into the cloud is one more coordinate of the mean, numbered F."""
+    triangle: tl.constexpr = (F + 1) * (F + 2) // 2
+    whitened = apply(inverse, shift, F)
+    score, pull = apply_transposed(inverse, z, F), apply_transposed(inverse, whitened, F)
+    score += (dot(whitened, z, F),)
+    pull += (dot(whitened, whitened, F),)
+    accumulate(sums, share)
+    for i in tl.static_range(F + 1):
+        accumulate(sums + 1 + i, share * score[i])
+        for j in tl.static_range(i + 1):
+            entry = sums + F + 2 + i * (i + 1) // 2 + j
+            accumulate(entry, share * score[i] * score[j])
+            accumulate(entry + triangle, share * (precision(inverse, i, j, F) if i < F else pull[j]))
+    accumulate(sums + F + 2 + 2 * triangle, share * pull[F] * pull[F])
 
 
 @triton.jit(do_not_specialize=["tiles", "components"])
 def field_kernel(
     rows: tl.tensor, parameters: tl.tensor, reddening: tl.tensor, out: tl.tensor, tiles: tl.int32, components: tl.int32,
-    log_uniform_weight: tl.float32, F: tl.constexpr, P: tl.constexpr, GROUP: tl.constexpr, PER_SOURCE: tl.constexpr,
+    log_uniform_weight: tl.float32, F: tl.constexpr, GROUP: tl.constexpr, PER_SOURCE: tl.constexpr,
 ) -> None:  # fmt: skip
-    """`out` is each component's log term or the float64 sums. P exceeds F, to hold the depth as coordinate F."""
-    triangle: tl.constexpr = (F + 1) * (F + 2) // 2
-    stride: tl.constexpr = F + 3 + 2 * triangle
+    """`out` is each component's log term or the float64 sums."""
+    stride: tl.constexpr = 2 + (F + 1) * (F + 3)
     lanes = tl.arange(0, GROUP * TILE)
     tile = tl.program_id(0) * GROUP + lanes // TILE
     rows += tl.minimum(tile, tiles - 1) * (3 + F + F * (F + 1) // 2) * TILE + lanes % TILE
-    data = measurement(rows + 3 * TILE, F, P)
-    shift = tl.load(rows + TILE)[:, None] * load_vector(reddening, F, P)
+    shift = scaled(load_vector(reddening, F), tl.load(rows + TILE), F)
     uniform = tl.load(rows + 2 * TILE) + log_uniform_weight
     total, k = uniform, components * 0
     while k < components:
-        term = _component(data, shift, parameters + k * (3 + F + F * F), F, P)[0]
+        term = _component(rows + 3 * TILE, shift, parameters + k * (3 + F + F * F), F)[0]
         total = log_add(total, term)
         if PER_SOURCE:
             tl.store(out + (tile * components + k) * TILE + lanes % TILE, term, tile < tiles)
         k += 1
 
     if not PER_SOURCE:
-        weight, index = tl.where(tile < tiles, tl.load(rows), 0.0), tl.arange(0, P)
-        accumulate(out + components * stride, weight * tl.exp(uniform - total), None)
-        accumulate(out + components * stride + 1, weight * total, None)
-        i, j = index[:, None], index[None, :]
-        entries, lower = F + 2 + i * (i + 1) // 2 + j, (j <= i) & (i <= F)
+        weight = tl.where(tile < tiles, tl.load(rows), 0.0)
+        accumulate(out + components * stride, weight * tl.exp(uniform - total))
+        accumulate(out + components * stride + 1, (weight * total).to(tl.float64))
         k = components * 0
         while k < components:
-            log_term, inverse, z = _component(data, shift, parameters + k * (3 + F + F * F), F, P)
-            share, sums = weight * tl.exp(log_term - total), out + k * stride
-            design = tl.where(j[None] == F, tl.sum(inverse * shift[:, None, :], 2)[:, :, None], inverse)
-            score, information = tl.sum(design * z[:, :, None], 1), gram(design, design, F, P)
-            on_depth = entry_of(row_of(information, F, P), F, P)
-            accumulate(sums, share, None)
-            accumulate(sums + 1 + index, share[:, None] * score, index <= F)
-            accumulate(sums + entries, (share[:, None] * score)[:, :, None] * score[:, None, :], lower)
-            accumulate(sums + triangle + entries, share[:, None, None] * information, lower)
-            accumulate(sums + stride - 1, share * on_depth * on_depth, None)
+            log_term, inverse, z = _component(rows + 3 * TILE, shift, parameters + k * (3 + F + F * F), F)
+            _add_statistics(out + k * stride, weight * tl.exp(log_term - total), inverse, z, shift, F)
             k += 1
 
 
 def constants(features: int, per_source: bool, group: int = 2) -> dict[str, Any]:
-    """The kernel's compile-time arguments."""
-    return {"F": features, "P": triton.next_power_of_2(features + 1), "GROUP": group, "PER_SOURCE": per_source}
+    """The kernel's compile-time arguments. A `group` of two tiles fills one warp."""
+    return {"F": features, "GROUP": group, "PER_SOURCE": per_source}
 
 
 class TritonFieldKernel:
@@ -96,6 +115,7 @@ class TritonFieldKernel:
                 len(packed),
                 log_uniform,
                 **constants(self._features, per_source, group),
+                num_warps=WARPS,
             )
 
     def statistics(self, parameters: FieldParameters) -> FieldStatistics:

@@ -1,4 +1,7 @@
-"""A small Gaussian per source, on [sources, P, P] blocks, where P is the number of features N rounded up to 2^k."""
+"""A small Gaussian per source. A vector is a tuple of tensors, and a lower triangle a tuple of such rows.
+
+So a thread holds all of one source's numbers in registers, unpadded, and its algebra needs no other thread.
+"""
 
 import triton
 import triton.language as tl
@@ -9,77 +12,127 @@ TILE = tl.constexpr(layout.TILE)
 
 
 @triton.jit
-def measurement(rows: tl.tensor, N: tl.constexpr, P: tl.constexpr) -> tl.tuple:
-    """Values (0 where missing), 1 or 0 for seen, and the covariance, from each source's pointer into its tile."""
-    index = tl.arange(0, P)
-    values = tl.load(rows[:, None] + index[None, :] * TILE, index[None, :] < N, 0.0)
-    seen = (values == values) & (index[None, :] < N)
-    i, j = tl.maximum(index[:, None], index[None, :]), tl.minimum(index[:, None], index[None, :])
-    noise = tl.load(rows[:, None, None] + ((N + i * (i + 1) // 2 + j) * TILE)[None], (i < N)[None], 0.0)
-    return tl.where(seen, values, 0.0), seen.to(tl.float32), noise
+def load_vector(pointer: tl.tensor, N: tl.constexpr, STEP: tl.constexpr = 1) -> tl.tuple:
+    """N numbers, `STEP` apart."""
+    vector = (tl.load(pointer),)
+    for i in tl.static_range(1, N):
+        vector += (tl.load(pointer + i * STEP),)
+    return vector
 
 
 @triton.jit
-def load_vector(pointer: tl.tensor, N: tl.constexpr, P: tl.constexpr) -> tl.tensor:
-    """[1, P]"""
-    index = tl.arange(0, P)[None, :]
-    return tl.load(pointer + index, index < N, 0.0)
+def measurement(rows: tl.tensor, N: tl.constexpr) -> tl.tuple:
+    """Values (0 where missing) and 1 or 0 for seen, from each source's pointer into its tile."""
+    stored, values, seen = load_vector(rows, N, TILE), (), ()
+    for i in tl.static_range(N):
+        values += (tl.where(stored[i] == stored[i], stored[i], 0.0),)
+        seen += ((stored[i] == stored[i]).to(tl.float32),)
+    return values, seen
 
 
 @triton.jit
-def load_matrix(pointer: tl.tensor, N: tl.constexpr, P: tl.constexpr) -> tl.tensor:
-    """[1, P, P]"""
-    i, j = tl.arange(0, P)[None, :, None], tl.arange(0, P)[None, None, :]
-    return tl.load(pointer + i * N + j, (i < N) & (j < N), 0.0)
-
-
-@triton.jit
-def row_of(matrix: tl.tensor, k: tl.constexpr, P: tl.constexpr) -> tl.tensor:
-    """matrix[:, k, :]"""
-    return tl.sum(tl.where(tl.arange(0, P)[None, :, None] == k, matrix, 0.0), 1)
-
-
-@triton.jit
-def column_of(matrix: tl.tensor, k: tl.constexpr, P: tl.constexpr) -> tl.tensor:
-    """matrix[:, :, k]"""
-    return tl.sum(tl.where(tl.arange(0, P)[None, None, :] == k, matrix, 0.0), 2)
-
-
-@triton.jit
-def entry_of(vector: tl.tensor, k: tl.constexpr, P: tl.constexpr) -> tl.tensor:
-    """vector[:, k]"""
-    return tl.sum(tl.where(tl.arange(0, P)[None, :] == k, vector, 0.0), 1)
-
-
-@triton.jit
-def whiten(covariance: tl.tensor, seen: tl.tensor, N: tl.constexpr, P: tl.constexpr) -> tl.tuple:
-    """W = L^-1 by elimination, zero for missing features, and the Gaussian's log normaliser."""
-    index = tl.arange(0, P)
-    identity = (index[:, None] == index[None, :])[None].to(tl.float32)
-    rest = tl.where(seen[:, :, None] * seen[:, None, :] > 0, covariance, identity)
-    inverse = identity * seen[:, :, None]
-    log_norm = -0.918938533 * tl.sum(seen, 1)
-    for k in tl.static_range(N):
-        row = row_of(rest, k, P)
-        scale = tl.rsqrt(tl.maximum(entry_of(row, k, P), 1e-12))[:, None]
-        below = tl.where(index[None, :] > k, row * scale, 0.0)
-        finished = (row_of(inverse, k, P) * scale)[:, None, :]
-        rest -= below[:, :, None] * below[:, None, :]
-        inverse = tl.where(index[None, :, None] == k, finished, inverse - below[:, :, None] * finished)
-        log_norm += tl.sum(tl.log(scale), 1)
-    return inverse, log_norm
-
-
-@triton.jit
-def gram(left: tl.tensor, right: tl.tensor, N: tl.constexpr, P: tl.constexpr) -> tl.tensor:
-    """left^T right"""
-    product = tl.zeros_like(left)
-    for k in tl.static_range(N):
-        product += row_of(left, k, P)[:, :, None] * row_of(right, k, P)[:, None, :]
+def scaled(vector: tl.tuple, factor: tl.tensor, N: tl.constexpr) -> tl.tuple:
+    """factor x vector"""
+    product = ()
+    for i in tl.static_range(N):
+        product += (factor * vector[i],)
     return product
 
 
 @triton.jit
-def accumulate(pointer: tl.tensor, values: tl.tensor, mask: tl.tensor) -> None:
-    """Adds `values`, summed over the sources, to float64 sums."""
-    tl.atomic_add(pointer, tl.sum(values.to(tl.float64), 0), mask, sem="relaxed")
+def moved(vector: tl.tuple, length: tl.tensor, direction: tl.tuple, N: tl.constexpr) -> tl.tuple:
+    """vector + length x direction"""
+    total = ()
+    for i in tl.static_range(N):
+        total += (vector[i] + length * direction[i],)
+    return total
+
+
+@triton.jit
+def dot(left: tl.tuple, right: tl.tuple, N: tl.constexpr) -> tl.tensor:
+    """Of the first N entries."""
+    total = left[0] * right[0]
+    for i in tl.static_range(1, N):
+        total += left[i] * right[i]
+    return total
+
+
+@triton.jit
+def whiten(rows: tl.tensor, seen: tl.tuple, intrinsic: tl.tensor, spread: tl.tuple, N: tl.constexpr) -> tl.tuple:
+    """W = L^-1, zero for missing features, and the Gaussian's log normaliser.
+
+    L L^T is the noise of the measurement at `rows`, plus the matrix at `intrinsic`, plus spread spread^T if given.
+    """
+    inverse, factor, log_norm = (), (), 0.0
+    for i in tl.static_range(N):
+        row = ()
+        for j in tl.static_range(i + 1):
+            entry = tl.load(intrinsic + i * N + j) + tl.load(rows + (N + i * (i + 1) // 2 + j) * TILE)
+            if spread is not None:
+                entry += spread[i] * spread[j]
+            entry *= seen[i] * seen[j]
+            rest = entry
+            for k in tl.static_range(j):
+                rest -= row[k] * (factor[j][k] if j < i else row[k])
+            if j < i:
+                row += (rest * inverse[j][j],)
+            else:
+                row += (tl.rsqrt(tl.maximum(rest, 1e-7 * entry + 1e-12) + (1.0 - seen[i])),)
+        pivot, inverse_row = row[i] * seen[i], ()
+        for j in tl.static_range(i):
+            total = row[j] * inverse[j][j]
+            for k in tl.static_range(j + 1, i):
+                total += row[k] * inverse[k][j]
+            inverse_row += (-total * pivot,)
+        inverse_row += (pivot,)
+        factor += (row,)
+        inverse += (inverse_row,)
+        log_norm += tl.log(row[i]) - 0.918938533 * seen[i]
+    return inverse, log_norm
+
+
+@triton.jit
+def apply(inverse: tl.tuple, vector: tl.tuple, N: tl.constexpr) -> tl.tuple:
+    """W vector"""
+    product = ()
+    for i in tl.static_range(N):
+        product += (dot(inverse[i], vector, i + 1),)
+    return product
+
+
+@triton.jit
+def apply_transposed(inverse: tl.tuple, vector: tl.tuple, N: tl.constexpr) -> tl.tuple:
+    """W^T vector"""
+    product = ()
+    for j in tl.static_range(N):
+        total = inverse[j][j] * vector[j]
+        for i in tl.static_range(j + 1, N):
+            total += inverse[i][j] * vector[i]
+        product += (total,)
+    return product
+
+
+@triton.jit
+def precision(inverse: tl.tuple, i: tl.constexpr, j: tl.constexpr, N: tl.constexpr) -> tl.tensor:
+    """Entry (i, j), j <= i, of W^T W."""
+    total = inverse[i][i] * inverse[i][j]
+    for k in tl.static_range(i + 1, N):
+        total += inverse[k][i] * inverse[k][j]
+    return total
+
+
+@triton.jit
+def accumulate(pointer: tl.tensor, values: tl.tensor) -> None:
+    """Adds all of `values` to one float64 sum."""
+    tl.atomic_add(pointer, tl.sum(values).to(tl.float64), sem="relaxed")
+
+
+@triton.jit
+def accumulate_symmetric(
+    matrix: tl.tensor, twice: tl.tensor, i: tl.constexpr, j: tl.constexpr, N: tl.constexpr
+) -> None:
+    """Adds half of `twice` to the entries (i, j) and (j, i) of a matrix of float64 sums."""
+    total = 0.5 * tl.sum(twice).to(tl.float64)
+    tl.atomic_add(matrix + i * N + j, total, sem="relaxed")
+    if j != i:
+        tl.atomic_add(matrix + j * N + i, total, sem="relaxed")

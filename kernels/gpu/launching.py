@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
+WARPS = 1  # per program, so that its sums over sources need no shared memory and no barrier
 CHUNK_TILES = 2**16  # a million sources: this bounds each launch, and the memory that per-source output takes
 
 

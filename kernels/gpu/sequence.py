@@ -1,9 +1,23 @@
-"""The integral over colour and A_V for a tile of sources, a block of colour nodes at a time."""
+"""The integral over colour and A_V for a tile of sources, a block of colour nodes at a time.
+
+A source's numbers are [sources, 1], and those of a block [sources, nodes].
+"""
 
 import triton
 import triton.language as tl
 
-from .gaussian import TILE, accumulate, column_of, entry_of
+from .gaussian import (
+    TILE,
+    accumulate,
+    accumulate_symmetric,
+    apply,
+    apply_transposed,
+    dot,
+    load_vector,
+    moved,
+    precision,
+    scaled,
+)
 
 HEADROOM = tl.constexpr(55.0)  # node terms are scaled by its exponential, so that float32 reaches exp(-140)
 TINY = tl.constexpr(1e-37)
@@ -23,127 +37,141 @@ def _normal(x: tl.tensor) -> tl.tuple:
 
 
 @triton.jit
-def _integrate(along: tl.tensor, boxes: tl.tuple) -> tl.tuple:
-    """Each box's mass [sources, nodes, boxes], and the mean and variance of the residual along the reddening."""
-    left, width, share = boxes
-    high, width = along[:, :, None] - left[:, None, :], width[:, None, :]
-    narrow, middle = width < NARROW, high - 0.5 * width
-    low, per_width = high - width, 1.0 / tl.maximum(width, NARROW)
+def _integrate(along: tl.tensor, boxes: tl.tuple, BOXES: tl.constexpr) -> tl.tuple:
+    """Each box's mass, their sum, and the mean and variance of the residual along the reddening."""
+    edges, shares = boxes
+    parts, mass, first, second = (), 0.0, 0.0, 0.0
+    high = along - edges[0]
     high_step, high_tail, high_density = _normal(high)
-    low_step, low_tail, low_density = _normal(low)
-    point = tl.exp(-0.5 * middle * middle)
-    wide = tl.maximum((high_step - low_step) + (high_tail - low_tail), 0.0) * 2.50662827 * per_width
-    first = tl.where(narrow, point * middle, (low_density - high_density) * per_width)
-    second = tl.where(narrow, point * middle * middle, wide + (low * low_density - high * high_density) * per_width)
-    parts = share[:, None, :] * tl.where(narrow, point, wide)
-    mass = tl.sum(parts, 2)
+    for j in tl.static_range(BOXES):
+        low, width = along - edges[j + 1], edges[j + 1] - edges[j]
+        low_step, low_tail, low_density = _normal(low)
+        narrow, middle, per_width = width < NARROW, 0.5 * (high + low), 1.0 / tl.maximum(width, NARROW)
+        point = tl.exp(-0.5 * middle * middle)
+        wide = tl.maximum((high_step - low_step) + (high_tail - low_tail), 0.0) * 2.50662827 * per_width
+        square = wide + (low * low_density - high * high_density) * per_width
+        parts += (shares[j] * tl.where(narrow, point, wide),)
+        mass += parts[j]
+        first += shares[j] * tl.where(narrow, point * middle, (low_density - high_density) * per_width)
+        second += shares[j] * tl.where(narrow, point * middle * middle, square)
+        high, high_step, high_tail, high_density = low, low_step, low_tail, low_density
     inverse = tl.where(mass > TINY, 1.0 / tl.maximum(mass, TINY), 0.0)
-    mean = tl.sum(share[:, None, :] * first, 2) * inverse
-    return parts, mean, tl.sum(share[:, None, :] * second, 2) * inverse - mean * mean
+    mean = first * inverse
+    return parts, mass, mean, second * inverse - mean * mean
 
 
 @triton.jit
 def _block(
-    nodes: tl.tensor, stop: tl.tensor, y: tl.tensor, frame: tl.tuple, F: tl.constexpr, P: tl.constexpr
+    nodes: tl.tensor, stop: tl.tensor, y: tl.tuple, frame: tl.tuple, F: tl.constexpr, BOXES: tl.constexpr
 ) -> tl.tuple:
-    """Terms by box, the mean whitened residual, and the mean and variance of the whitened extinction."""
+    """The terms by box and summed, the mean whitened residual, and the mean and variance of the whitened extinction."""
     node_weights, track, inverse, direction, origin, boxes = frame
-    z = tl.zeros((y.shape[0], nodes.shape[0], P), tl.float32)
-    for j in tl.static_range(F):
-        residual = entry_of(y, j, P)[:, None] - tl.load(track + nodes * F + j, nodes < stop, 0.0)[None, :]
-        z += residual[:, :, None] * column_of(inverse, j, P)[:, None, :]
-    along = tl.sum(z * direction[:, None, :], 2)
-    across = z - along[:, :, None] * direction[:, None, :]  # |z|^2 - t^2 would cancel in float32
-    along -= origin[:, None]
-    weight = tl.load(node_weights + nodes, nodes < stop, -1e30)[None, :]
-    parts, mean, spread = _integrate(along, boxes)
-    parts *= tl.exp(weight + HEADROOM - 0.5 * tl.sum(across * across, 2))[:, :, None]
-    return parts, across + mean[:, :, None] * direction[:, None, :], along - mean, spread
+    inside = tl.minimum(nodes, stop - 1)
+    z = apply(inverse, moved(y, -1.0, load_vector(track + inside * F, F), F), F)
+    along = dot(z, direction, F)
+    across = moved(z, -along, direction, F)  # |z|^2 - t^2 would cancel in float32
+    along -= origin
+    parts, mass, mean, spread = _integrate(along, boxes, BOXES)
+    term = tl.exp(tl.load(node_weights + nodes, nodes < stop, -1e30) + HEADROOM - 0.5 * dot(across, across, F))
+    return scaled(parts, term, BOXES), term * mass, moved(across, mean, direction, F), along - mean, spread
 
 
 @triton.jit
 def _window(window_rows: tl.tensor) -> tl.tuple:
     """The union of the tile's windows."""
     start, stop = tl.load(window_rows).to(tl.int32), tl.load(window_rows + TILE).to(tl.int32)
-    return tl.min(tl.where(start < stop, start, 1 << 30), 0), tl.max(tl.where(start < stop, stop, 0), 0)
+    return tl.min(tl.where(start < stop, start, 1 << 30)), tl.max(tl.where(start < stop, stop, 0))
 
 
 @triton.jit
 def forward(
-    window_rows: tl.tensor, y: tl.tensor, frame: tl.tuple, F: tl.constexpr, P: tl.constexpr, BLOCK: tl.constexpr
+    window_rows: tl.tensor, y: tl.tuple, frame: tl.tuple, F: tl.constexpr, BOXES: tl.constexpr, BLOCK: tl.constexpr
 ) -> tl.tensor:
-    """The sum of the node terms, [sources]."""
+    """The sum of the node terms."""
     start, stop = _window(window_rows)
-    total = tl.zeros((y.shape[0],), tl.float32)
+    total = tl.zeros((TILE, BLOCK), tl.float32)
     while start < stop:
-        total += tl.sum(tl.sum(_block(start + tl.arange(0, BLOCK), stop, y, frame, F, P)[0], 2), 1)
+        total += _block(start + tl.arange(0, BLOCK)[None, :], stop, y, frame, F, BOXES)[1]
         start += BLOCK
-    return tl.maximum(total, TINY)
+    return tl.maximum(tl.sum(total, 1, keep_dims=True), TINY)
+
+
+@triton.jit
+def _zeros(COUNT: tl.constexpr, BLOCK: tl.constexpr) -> tl.tuple:
+    zeros = ()
+    for _ in tl.static_range(COUNT):
+        zeros += (tl.zeros((TILE, BLOCK), tl.float32),)
+    return zeros
+
+
+@triton.jit
+def _outer(score: tl.tuple, F: tl.constexpr) -> tl.tuple:
+    """The lower triangle of score score^T, row after row."""
+    entries = ()
+    for i in tl.static_range(F):
+        entries += scaled(score, score[i], i + 1)
+    return entries
+
+
+@triton.jit
+def _accumulate_by_node(pointers: tl.tensor, values: tl.tensor, mask: tl.tensor) -> None:
+    tl.atomic_add(pointers, tl.sum(values, 0, keep_dims=True).to(tl.float64), mask, sem="relaxed")
 
 
 @triton.jit
 def backward(
-    window_rows: tl.tensor,
-    y: tl.tensor,
-    frame: tl.tuple,
-    scale: tl.tensor,
-    sums: tl.tuple,
-    F: tl.constexpr,
-    P: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> tl.tuple:
-    """Adds the gradient by the nodes' weights and track to `sums`, each term weighted by `scale` [sources].
+    window_rows: tl.tensor, y: tl.tuple, frame: tl.tuple, scale: tl.tensor, sums: tl.tuple, F: tl.constexpr,
+    BOXES: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """Adds the gradient by the scatter, the boxes' shares, the nodes' weights and the track to these four `sums`.
 
-    Returns the sums of residual times score, of the variance along the reddening, and of each box's terms.
+    Each term is weighted by its source's `scale`.
     """
-    by_node_weights, by_track = sums
+    by_scatter, by_shares, by_node_weights, by_track = sums
+    TRIANGLE: tl.constexpr = F * (F + 1) // 2
+    inverse = frame[2]
     start, stop = _window(window_rows)
-    outer, spreads, by_box = tl.zeros_like(frame[2]), tl.zeros_like(scale), tl.zeros_like(frame[5][0])
+    outer, by_box = _zeros(TRIANGLE, BLOCK), _zeros(BOXES, BLOCK)
+    spreads, total = _zeros(2, BLOCK)
     while start < stop:
-        nodes = start + tl.arange(0, BLOCK)
-        parts, residual, _, spread = _block(nodes, stop, y, frame, F, P)
-        parts *= scale[:, None, None]
-        weight = tl.sum(parts, 2)
-        accumulate(by_node_weights + nodes, weight, nodes < stop)
-        for j in tl.static_range(F):
-            score = weight * tl.sum(residual * column_of(frame[2], j, P)[:, None, :], 2)
-            accumulate(by_track + nodes * F + j, score, nodes < stop)
-            outer += tl.where(
-                tl.arange(0, P)[None, None, :] == j, tl.sum(score[:, :, None] * residual, 1)[:, :, None], 0.0
-            )
-        spreads += tl.sum(weight * spread, 1)
-        by_box += tl.sum(parts, 1)
+        nodes = start + tl.arange(0, BLOCK)[None, :]
+        parts, term, residual, _, spread = _block(nodes, stop, y, frame, F, BOXES)
+        weight, score = term * scale, apply_transposed(inverse, residual, F)
+        _accumulate_by_node(by_node_weights + nodes, weight, nodes < stop)
+        for i in tl.static_range(F):
+            _accumulate_by_node(by_track + nodes * F + i, weight * score[i], nodes < stop)
+        outer, by_box = moved(outer, weight, _outer(score, F), TRIANGLE), moved(by_box, scale, parts, BOXES)
+        spreads += weight * spread
+        total += weight
         start += BLOCK
-    return outer, spreads, by_box
+    outer = moved(outer, spreads, _outer(apply_transposed(inverse, frame[3], F), F), TRIANGLE)
+    for i in tl.static_range(F):
+        for j in tl.static_range(i + 1):
+            accumulate_symmetric(by_scatter, outer[i * (i + 1) // 2 + j] - total * precision(inverse, i, j, F), i, j, F)
+    for j in tl.static_range(BOXES):
+        accumulate(by_shares + j, by_box[j])
 
 
 @triton.jit
 def describe(
-    window_rows: tl.tensor,
-    y: tl.tensor,
-    frame: tl.tuple,
-    scale: tl.tensor,
-    needed: tl.tuple,
-    F: tl.constexpr,
-    P: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> tl.tuple:
+    window_rows: tl.tensor, y: tl.tuple, frame: tl.tuple, scale: tl.tensor, needed: tl.tuple, F: tl.constexpr,
+    BOXES: tl.constexpr, BLOCK: tl.constexpr,
+) -> tl.tuple:  # fmt: skip
     """The terms' weighted sums times 1, the whitened extinction and its square. Stores the windows that are needed."""
     out, p_member, threshold, count = needed
     start, stop = _window(window_rows)
-    used, mean, square = tl.zeros_like(scale), tl.zeros_like(scale), tl.zeros_like(scale)
-    first, last = tl.zeros(scale.shape, tl.int32) + count, tl.zeros(scale.shape, tl.int32)
+    used, mean, square = _zeros(3, BLOCK)
+    first, last = tl.zeros((TILE, BLOCK), tl.int32) + count, tl.zeros((TILE, BLOCK), tl.int32)
     while start < stop:
-        nodes = start + tl.arange(0, BLOCK)
-        parts, _, along, spread = _block(nodes, stop, y, frame, F, P)
-        weight = tl.sum(parts, 2) * scale[:, None]
-        used += tl.sum(weight, 1)
-        mean += tl.sum(weight * along, 1)
-        square += tl.sum(weight * (along * along + spread), 1)
-        matters = weight * p_member[:, None] > threshold
-        first = tl.minimum(first, tl.min(tl.where(matters, nodes[None, :], count), 1))
-        last = tl.maximum(last, tl.max(tl.where(matters, nodes[None, :] + 1, 0), 1))
+        nodes = start + tl.arange(0, BLOCK)[None, :]
+        _, term, _, along, spread = _block(nodes, stop, y, frame, F, BOXES)
+        weight = term * scale
+        used += weight
+        mean += weight * along
+        square += weight * (along * along + spread)
+        matters = weight * p_member > threshold
+        first, last = tl.minimum(first, tl.where(matters, nodes, count)), tl.where(matters, nodes + 1, last)
         start += BLOCK
-    tl.store(out, first.to(tl.float32))
-    tl.store(out + TILE, last.to(tl.float32))
-    return used, mean, square
+    tl.store(out, tl.min(first, 1, keep_dims=True).to(tl.float32))
+    tl.store(out + TILE, tl.max(last, 1, keep_dims=True).to(tl.float32))
+    return tl.sum(used, 1, keep_dims=True), tl.sum(mean, 1, keep_dims=True), tl.sum(square, 1, keep_dims=True)

@@ -55,7 +55,7 @@ def test_field_matches_the_modules(count, features):
 
 
 @pytest.mark.parametrize("architecture", [80, 90])
-def test_compiles_ahead_of_time(architecture, tmp_path):
+def test_compiles_ahead_of_time_without_spills(architecture, tmp_path):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     done = subprocess.run(
         [sys.executable, Path(__file__).with_name("compile_ahead.py"), str(architecture)],
@@ -65,4 +65,4 @@ def test_compiles_ahead_of_time(architecture, tmp_path):
     )
     assert done.returncode == 0, done.stderr[-3000:]
     lines = [line.split() for line in done.stdout.splitlines()]
-    assert len(lines) == 4 and all(int(size) > 1000 and targeted == "True" for _, size, targeted in lines)
+    assert len(lines) == 4 and all(20 < int(registers) < 255 and spilled == "0" for registers, spilled in lines)
