@@ -1,11 +1,11 @@
-"""Pyro's NUTS on one vector with a unit mass matrix, with the leapfrog step in numpy.
+"""Pyro's NUTS on one vector with a unit mass matrix, with the leapfrog steps and their subtrees in numpy.
 
-Pyro builds the tree, picks the draw and adapts the step. Its own leapfrog goes through autograd and dozens of tiny
-tensors, which costs as much as a small cluster's gradient. A test holds the two to the same draws.
+Pyro draws the momentum, doubles the tree, picks the draw and adapts the step. Its own subtrees go through autograd and
+dozens of tiny tensors, which costs more than a small cluster's gradient. A test holds the two to the same draws.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,34 @@ from .laplace import LogDensity
 SITE = "z"
 _SITES = (SITE,)  # Pyro's key for the momentum that the mass matrix has not scaled
 Sites = dict[Any, torch.Tensor]
+
+
+class _Point(NamedTuple):
+    position: np.ndarray
+    momentum: np.ndarray
+    gradient: np.ndarray  # of the log density
+    value: float
+
+    def as_leaf(self) -> tuple[Sites, Sites, Sites, Sites]:
+        z, r, z_grads = map(torch.from_numpy, (self.position, self.momentum, -self.gradient))
+        return {SITE: z}, {SITE: r}, {_SITES: r}, {SITE: z_grads}
+
+
+class _Subtree(NamedTuple):
+    first: _Point
+    last: _Point
+    proposal: _Point
+    momentum: np.ndarray  # summed over its points
+    log_weight: float
+    turning: bool
+    diverging: bool
+    accepted: float  # the sum of its points' acceptance probabilities
+    size: int
+
+
+def _turns(first: np.ndarray, last: np.ndarray, total: np.ndarray) -> bool:
+    between = total - (first + last) / 2
+    return bool(first @ between <= 0 or last @ between <= 0)
 
 
 class _Potential(torch.autograd.Function):
@@ -38,25 +66,43 @@ class VectorNUTS(NUTS):
         super().__init__(potential_fn=lambda z: _Potential.apply(z[SITE], density), adapt_mass_matrix=False, **options)
 
     def _is_turning(self, left: Sites, right: Sites, total: Sites) -> bool:
-        first, last = left[_SITES].numpy(), right[_SITES].numpy()
-        between = total[_SITES].numpy() - (first + last) / 2
-        return bool(first @ between <= 0 or last @ between <= 0)
+        return _turns(left[_SITES].numpy(), right[_SITES].numpy(), total[_SITES].numpy())
 
-    def _build_basetree(
-        self, z: Sites, r: Sites, z_grads: Sites, log_slice: torch.Tensor, direction: int, energy_current: torch.Tensor
-    ) -> _TreeInfo:
-        step = self.step_size if direction == 1 else -self.step_size
-        momentum = r[SITE].numpy() - 0.5 * step * z_grads[SITE].numpy()
-        position = z[SITE].numpy() + step * momentum
+    def _leap(self, start: _Point, step: float, energy: float) -> _Subtree:
+        momentum = start.momentum + 0.5 * step * start.gradient
+        position = start.position + step * momentum
         value, gradient = self._density(position)
         momentum += 0.5 * step * gradient
-        energy = 0.5 * float(momentum @ momentum) - value
-        energy = math.inf if math.isnan(energy) else energy
-        excess = energy + log_slice.item()
-        potential, weight = torch.from_numpy(np.array([-value, -excess])).unbind()
-        accept = np.float64(math.exp(min(energy_current.item() - energy, 0)))
-        z, r, z_grads = ({SITE: torch.from_numpy(each)} for each in (position, momentum, -gradient))
-        unscaled = {_SITES: r[SITE]}
-        leaf = z, r, unscaled, z_grads
-        diverging = excess > self._max_sliced_energy
-        return _TreeInfo(*leaf, *leaf, z, potential, z_grads, unscaled, weight, False, diverging, accept, 1)
+        excess = 0.5 * float(momentum @ momentum) - value - energy
+        excess, point = math.inf if math.isnan(excess) else excess, _Point(position, momentum, gradient, value)
+        diverging, accepted = excess > self._max_sliced_energy, math.exp(min(-excess, 0))
+        return _Subtree(point, point, point, momentum, -excess, False, diverging, accepted, 1)
+
+    def _grow(self, start: _Point, step: float, depth: int, energy: float) -> _Subtree:
+        """Up to 2^depth steps on from `start`, in a trajectory that began with this `energy`."""
+        if depth == 0:
+            return self._leap(start, step, energy)
+        near = self._grow(start, step, depth - 1, energy)
+        if near.turning or near.diverging:
+            return near
+        far = self._grow(near.last, step, depth - 1, energy)
+        log_weight, momentum = np.logaddexp(near.log_weight, far.log_weight), near.momentum + far.momentum
+        chosen = far if torch.rand((), dtype=torch.float64).item() < math.exp(far.log_weight - log_weight) else near
+        turning = far.turning or _turns(near.first.momentum, far.last.momentum, momentum)
+        counts = near.accepted + far.accepted, near.size + far.size
+        return _Subtree(near.first, far.last, chosen.proposal, momentum, log_weight, turning, far.diverging, *counts)
+
+    def _build_tree(
+        self, z: Sites, r: Sites, z_grads: Sites, log_slice: torch.Tensor, direction: int, tree_depth: int,
+        energy_current: torch.Tensor,
+    ) -> _TreeInfo:  # fmt: skip
+        start = _Point(z[SITE].numpy(), r[SITE].numpy(), -z_grads[SITE].numpy(), math.nan)
+        step = float(self.step_size if direction == 1 else -self.step_size)
+        tree = self._grow(start, step, tree_depth, energy_current.item())
+        # Pyro reads only the end at which the tree grew.
+        end, proposal = tree.last.as_leaf(), tree.proposal.as_leaf()
+        potential, weight = torch.from_numpy(np.array([-tree.proposal.value, tree.log_weight])).unbind()
+        return _TreeInfo(
+            *end, *end, proposal[0], potential, proposal[3], {_SITES: torch.from_numpy(tree.momentum)}, weight,
+            tree.turning, tree.diverging, np.float64(tree.accepted), tree.size,
+        )  # fmt: skip

@@ -66,7 +66,7 @@ def test_the_numpy_leapfrog_gives_the_draws_of_pyro(monkeypatch):
     frame = Laplace(np.zeros(2), np.eye(2))
     tasks = [Task(frame, np.ones(2), 0.3, 25, 0.8, 1), Task(frame, np.ones(2), 0.9, 60, None, 2)]
     quick = [run_round(banana, task) for task in tasks]
-    monkeypatch.delattr(VectorNUTS, "_build_basetree")
+    monkeypatch.delattr(VectorNUTS, "_build_tree")
     monkeypatch.delattr(VectorNUTS, "_is_turning")
     for ours, pyros in zip(quick, (run_round(banana, task) for task in tasks)):
         np.testing.assert_allclose(ours.draws, pyros.draws, atol=1e-3)
