@@ -96,8 +96,12 @@ class ClusterKernel(Protocol):
     def value_and_gradient(self, tables: Tables) -> tuple[float, Tables]:
         """The sum over sources of log(1 + odds of membership), and its gradient."""
 
-    def per_source(self, tables: Tables, window_threshold: float = 0.0) -> SourceTerms:
-        """Each source's terms; `windows` spans the nodes with more than that share of its likelihood."""
+    def per_source(self, tables: Tables, window_threshold: float = 0.0, least_share: float = 0.0) -> SourceTerms:
+        """Each source's terms; `windows` spans the nodes with more than that share of its likelihood.
+
+        A kernel may leave out nodes with less than `least_share`. The odds then keep an absolute accuracy only, so the
+        figures given membership are wrong for unlikely sources.
+        """
 
 
 class FieldKernel(Protocol):

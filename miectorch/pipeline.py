@@ -27,9 +27,9 @@ from .results.membership import add_distances, members_table
 from .results.population import FittedPopulation, add_derived
 from .results.stars import add_stars, fit_populations, read_isochrones
 from .results.summary import summarize, summarize_stars
-from .run.preparation import CHECKPOINTS, claim_folder, describe_inputs, prepare
+from .run.folder import save
+from .run.preparation import CHECKPOINTS, claim_folder, describe_inputs, early_helper, prepare
 from .run.result import Result, load
-from .sampling.chains import early_helper
 from .sampling.checkpoints import Checkpoints, require_same_inputs
 from .search.seeds import find_seeds
 from .stellar.isochrones import Isochrones
@@ -143,7 +143,8 @@ def fit(
     seconds: dict[str, float] = {}
     with _timed(seconds, "reading"):
         catalog, config = prepare(catalog, config, settings)
-    return fit_prepared(catalog, config, out, resume, overwrite, seconds)
+    with early_helper(config, out is not None) as helper:
+        return fit_prepared(catalog, config, out, resume, overwrite, seconds, helper)
 
 
 def fit_prepared(
@@ -153,6 +154,7 @@ def fit_prepared(
     resume: bool,
     overwrite: bool,
     seconds: dict[str, float],
+    helper: Helper | None = None,
 ) -> Result:
     """`fit`, after `prepare`."""
     check_preset(catalog, config)
@@ -190,8 +192,7 @@ def fit_prepared(
         for warning in catalog.warnings:
             log.warning(warning)
         try:
-            with early_helper(engine, (config.chains or 2) * (config.method == "nuts")) as helpers:
-                result = _membership(catalog, config, engine, checkpoints, seconds, helpers)
+            result = _membership(catalog, config, engine, checkpoints, seconds, [helper] if helper else [])
         except NoClusterError:
             checkpoints.clear()
             raise
@@ -201,6 +202,6 @@ def fit_prepared(
             if warning not in (*catalog.warnings, *engine.warnings):
                 log.warning(warning)
         if folder is not None:
-            ranks.on_first(lambda: result.save(folder, overwrite=True))
+            ranks.on_first(lambda: save(result, folder, True, helper))
             checkpoints.clear()
     return result

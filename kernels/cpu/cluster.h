@@ -11,7 +11,7 @@ struct ClusterCall {
     double* sums;       // the gradient, laid out as the tables, then the value
     float* per_source;  // when given, filled in place of the gradient
     int64_t tiles, threads, cells, components, dimensions, features, boxes, nodes;
-    double window_threshold;
+    double window_threshold, least_share;  // of a source's likelihood: what a node needs to be in a window, and to count at all
 };
 
 namespace {
@@ -19,6 +19,7 @@ namespace {
 // Node terms are summed as plain numbers, scaled by exp(HEADROOM) so that float32 reaches down to exp(-140).
 constexpr float HEADROOM = 55.f;
 constexpr float TINY = 1e-37f;
+constexpr float FAINT = 1e-34f;  // just above what the floor of quick_exp2 can add up to
 constexpr float NEGLIGIBLE = 1e-9f;
 enum Row { WEIGHT, CELL, LOG_FIELD_ASTROMETRY, LOG_FIELD_PHOTOMETRY, WINDOWS, ASTROMETRY = WINDOWS + 4 };
 enum Output { LOG_ODDS, LOG_ASTROMETRY, LOG_SINGLE, LOG_BINARY, P_BINARY, P_OFF, AV_MEAN, AV_VARIANCE, NEEDED, OUTPUTS = NEEDED + 4 };
@@ -43,8 +44,8 @@ struct ClusterPass : Shape<FIXED> {
     static constexpr int N = Shape<FIXED>::N;
 
     // What the forward sweep keeps for the backward one.
-    struct Node { vec term, along, spread, residual[N]; };
-    struct Component { vec log_density, score[3], precision[6]; };
+    struct Node { vec term, along, mass, mean, spread, residual[N]; };
+    struct Component { vec exponent, density, score[3], precision[6]; };
     struct Sequence {  // single stars or binaries
         int start, stop;
         vec sum, log_density, parts[MAX_BOXES];
@@ -55,11 +56,14 @@ struct ClusterPass : Shape<FIXED> {
     const TableOffsets at;
     const int64_t photometry_row, edge_row, row_count;
     const Reach<FIXED> reach;
+    const float log_least_share = std::log(call.least_share);
+    std::vector<float> linear;  // the tables' weights and shares, out of their logarithms
     std::vector<vec> partial;
     std::vector<Component> components;
     Sequence sequences[2];
     int touched_start, touched_stop = 0;
     Whitener<FIXED> whitener;
+    Boxes boxes = {};
     vec direction[N];  // the whitened reddening vector, of unit length
 
     static int64_t size(const ClusterCall& call) { return TableOffsets(call).value + 1; }
@@ -69,140 +73,175 @@ struct ClusterPass : Shape<FIXED> {
           photometry_row(ASTROMETRY + c.dimensions + lower(c.dimensions, 0)),
           edge_row(photometry_row + c.features + lower(c.features, 0)), row_count(edge_row + c.boxes + 1),
           reach(c.tables + at.track, c.tables + at.node_weights, c.nodes, c.features),
-          partial(at.value), components(c.components), touched_start(c.nodes) {}
+          linear(at.node_weights), partial(at.value), components(c.components), touched_start(c.nodes) {
+        for (int64_t i = at.weights; i < at.means; ++i) linear[i] = std::exp(c.tables[i]);
+        for (int64_t i = at.shares; i < at.node_weights; ++i) linear[i] = std::exp(c.tables[i]);
+    }
 
     int features() const { return Shape<FIXED>::size(); }
 
+    // The densities of the singles' and the binaries' mixtures, in units whose logarithm it returns.
     template <int D>
-    void astrometry(const float* rows) {
+    vec astrometry(const float* rows, vec* mixtures) {
         const Measurement<D> m(rows + ASTROMETRY * TILE, D);
-        for (int k = 0; k < call.components; ++k) {
+        const int count = call.components;
+        vec top = splat(-3e38f);
+        for (int k = 0; k < count; ++k) {
             const float *mean = call.tables + at.means + k * D, *cov = call.tables + at.covariances + k * D * D;
             Whitener<D> w;
-            w.factor(m, [&](int i, int j) { return cov[i * D + j]; });
+            w.template factor<false>(m, [&](int i, int j) { return cov[i * D + j]; });
             vec r[D], z[D];
             for (int i = 0; i < D; ++i) r[i] = m.value[i] - mean[i];
             Component& out = components[k];
-            out.log_density = w.log_norm - 0.5f * w.apply(r, z);
+            out.exponent = -0.5f * w.apply(r, z), out.density = w.height;
+            top = vmax(top, out.exponent);
             w.apply_transposed(z, out.score);
             for (int i = 0; i < D; ++i)
                 for (int j = 0; j <= i; ++j) out.precision[lower(i, j)] = w.precision(i, j);
         }
-    }
-
-    vec mix_components(const float* log_weights) const {
-        vec top = splat(-3e38f), sum = {};
-        for (int k = 0; k < call.components; ++k) top = vmax(top, components[k].log_density + log_weights[k]);
-        for (int k = 0; k < call.components; ++k) sum += vexp(components[k].log_density + log_weights[k] - top);
-        return top + vlog(sum);
+        mixtures[0] = mixtures[1] = splat(FAINT);
+        for (int k = 0; k < count; ++k) {
+            const vec density = components[k].density *= vexp(components[k].exponent - top);
+            for (int kind = 0; kind < 2; ++kind) mixtures[kind] += linear[at.weights + kind * count + k] * density;
+        }
+        return top - HALF_LOG_2PI * m.count;
     }
 
     // The union of the lanes' windows.
     void open_window(Sequence& s, const float* window_rows) {
         s.start = call.nodes, s.stop = 0;
+        if (!any(load(window_rows) < load(window_rows + TILE))) return;
         for (int i = 0; i < LANES; ++i) {
             const int start = window_rows[i], stop = window_rows[TILE + i];
             if (start < stop) s.start = std::min(s.start, start), s.stop = std::max(s.stop, stop);
         }
     }
 
-    template <bool POINT>
-    void forward(Sequence& s, const vec* y, const Boxes& boxes) {
+    // Each node's distance from the source: across the reddening vector into its term, and along it.
+    void measure(Sequence& s, const vec* y) {
         const int n = features();
-        if (reach.worthwhile && s.stop - s.start == call.nodes)
-            reach.narrow(s.start, s.stop, y, whitener, direction, boxes, -HEADROOM - 88.f);
         if (s.stop - s.start > int(s.nodes.size())) s.nodes.resize(s.stop - s.start);
-        vec sum = {}, sums[MAX_BOXES] = {};
+        const float *track = call.tables + at.track, *weights = call.tables + at.node_weights;
         Node* node = s.nodes.data();
-        // Two short loops keep more nodes in flight than one long one.
-        for (int c = s.start; c < s.stop; ++c, ++node) {
+        for (int c = s.start, stop = s.stop; c < stop; ++c, ++node) {
             vec r[N], z[N], t = {}, across = {};
-            for (int i = 0; i < n; ++i) r[i] = y[i] - call.tables[at.track + c * n + i];
+            for (int i = 0; i < n; ++i) r[i] = y[i] - track[c * n + i];
             whitener.apply(r, z);
             for (int i = 0; i < n; ++i) t += direction[i] * z[i];
             for (int i = 0; i < n; ++i) {  // |z|^2 - t^2 would cancel in float32
-                node->residual[i] = z[i] - t * direction[i];
-                across += node->residual[i] * node->residual[i];
+                const vec residual = node->residual[i] = z[i] - t * direction[i];
+                across += residual * residual;
             }
             node->along = t - boxes.start;
-            if (POINT) across += node->along * node->along;
-            node->term = vexp((call.tables[at.node_weights + c] + HEADROOM) - 0.5f * across);
+            node->term = (weights[c] + HEADROOM) - 0.5f * across;
         }
-        node = s.nodes.data();
-        for (int c = s.start; c < s.stop; ++c, ++node) {
-            vec mean = node->along;
-            node->spread = vec{};
-            if (!POINT) {
-                vec parts[MAX_BOXES], mass, first, second;
-                boxes.integrate(node->along, parts, mass, first, second);
-                for (int j = 0; j < boxes.count; ++j) sums[j] += node->term * parts[j];
-                const vec inverse = keep(mass > TINY, 1.f / vmax(mass, splat(TINY)));
-                mean = first * inverse;
-                node->spread = second * inverse - mean * mean;
-                node->term *= mass;
-            }
-            for (int i = 0; i < n; ++i) node->residual[i] += mean * direction[i];
-            node->along -= mean;  // now the mean extinction, from boxes.start
-            sum += node->term;
+    }
+
+    // The integral over A_V at each node. Short loops keep more nodes in flight than one long one would.
+    template <int COUNT>
+    void integrate(Sequence& s) {
+        const int count = COUNT ? COUNT : boxes.count;
+        Node *const begin = s.nodes.data(), *const end = begin + std::max(s.stop - s.start, 0);
+        vec sum = {}, sums[MAX_BOXES] = {};
+        for (Node* node = begin; node < end; ++node) node->term = vexp(node->term);
+        for (Node* node = begin; node < end; ++node) {
+            vec parts[MAX_BOXES];
+            boxes.integrate<COUNT>(node->along, parts, node->mass, node->mean, node->spread);
+            for (int j = 0; j < count; ++j) sums[j] += node->term * parts[j];
         }
-        for (int j = 0; j < boxes.count; ++j) s.parts[j] = POINT ? sum * boxes.share[j] : sums[j];
-        s.sum = vmax(sum, splat(TINY));
+        for (Node* node = begin; node < end; ++node) {
+            const vec mass = keep(node->mass > FAINT, node->mass), inverse = 1.f / vmax(mass, splat(FAINT));
+            node->mean *= inverse;
+            node->spread = node->spread * inverse - node->mean * node->mean;
+            sum += node->term *= mass;
+        }
+        for (int j = 0; j < count; ++j) s.parts[j] = sums[j];
+        s.sum = sum;
+    }
+
+    // The same where A_V is known.
+    void integrate_point(Sequence& s) {
+        vec sum = {};
+        for (Node *node = s.nodes.data(), *end = node + std::max(s.stop - s.start, 0); node < end; ++node) {
+            node->mean = node->along, node->spread = vec{};
+            sum += node->term = vexp(node->term - 0.5f * node->along * node->along);
+        }
+        for (int j = 0; j < boxes.count; ++j) s.parts[j] = sum * boxes.share[j];
+        s.sum = sum;
+    }
+
+    // A node whose log density is below `floor` may be left out.
+    void forward(Sequence& s, const vec* y, vec floor) {
+        if (reach.worthwhile && s.stop - s.start == call.nodes)
+            reach.narrow(s.start, s.stop, y, whitener, direction, boxes, vmax(floor - whitener.log_norm, splat(-HEADROOM - 88.f)));
+        measure(s, y);
+        if (boxes.all_points) integrate_point(s);
+        else if (boxes.adjacent && boxes.count == 2) integrate<2>(s);
+        else integrate<0>(s);
+        s.sum = vmax(s.sum, splat(TINY));
         s.log_density = vlog(s.sum) - HEADROOM + whitener.log_norm;
     }
 
-    void backward(const Sequence& s, vec responsibility, const Boxes& boxes) {
+    void backward(Sequence& s, vec responsibility) {
         if (s.start >= s.stop || !any(responsibility > NEGLIGIBLE)) return;
         const int n = features();
         touched_start = std::min(touched_start, s.start), touched_stop = std::max(touched_stop, s.stop);
         const vec scale = responsibility / s.sum;
-        vec outer[Shape<FIXED>::TRIANGLE] = {}, spread = {}, total = {}, pull[N];
-        const Node* node = s.nodes.data();
-        for (int c = s.start; c < s.stop; ++c, ++node) {
-            const vec weight = node->term * scale;
-            vec score[N];
-            whitener.apply_transposed(node->residual, score);
-            partial[at.node_weights + c] += weight;
+        vec spread = {}, total = {}, pull[N], *by_weight = &partial[at.node_weights + s.start], *by_track = &partial[at.track + s.start * n];
+        Node *const begin = s.nodes.data(), *const end = begin + (s.stop - s.start);
+        // Each node's term becomes its weight, and its residual its score.
+        for (Node* node = begin; node < end; ++node, by_track += n) {
+            const vec weight = node->term *= scale;
+            vec residual[N], score[N];
+            for (int i = 0; i < n; ++i) residual[i] = node->residual[i] + node->mean * direction[i];
+            whitener.apply_transposed(residual, score);
+            for (int i = 0; i < n; ++i) by_track[i] += weight * (node->residual[i] = score[i]);
+            *by_weight++ += weight;
             total += weight;
             spread += weight * node->spread;
-            for (int i = 0; i < n; ++i) {
-                const vec weighted = weight * score[i];
-                partial[at.track + c * n + i] += weighted;
-                for (int j = 0; j <= i; ++j) outer[lower(i, j)] += weighted * score[j];
-            }
         }
         whitener.apply_transposed(direction, pull);
-        for (int i = 0; i < n; ++i)
-            for (int j = 0; j <= i; ++j)
-                add_symmetric(at.scatter, n, i, j, outer[lower(i, j)] + spread * pull[i] * pull[j] - total * whitener.precision(i, j));
+        UNROLL_FIXED for (int i = 0; i < n; ++i) {
+            vec outer[N] = {};
+            for (const Node* node = begin; node < end; ++node) {
+                const vec weighted = node->term * node->residual[i];
+                for (int j = 0; j <= i; ++j) outer[j] += weighted * node->residual[j];
+            }
+            UNROLL_FIXED for (int j = 0; j <= i; ++j)
+                partial[at.scatter + i * n + j] += outer[j] + spread * pull[i] * pull[j] - total * whitener.precision(i, j);
+        }
         for (int j = 0; j < boxes.count; ++j) partial[at.shares + j] += s.parts[j] * scale;
     }
 
-    void add_symmetric(int64_t matrix, int n, int i, int j, vec twice) {
-        partial[matrix + i * n + j] += 0.5f * twice;
-        if (i != j) partial[matrix + j * n + i] += 0.5f * twice;
+    // Twice the gradient by a symmetric matrix is summed in its lower triangle. This makes it whole.
+    void symmetrize(int64_t matrix, int n) {
+        for (int i = 0; i < n; ++i)
+            for (int j = 0; j <= i; ++j) partial[matrix + j * n + i] = partial[matrix + i * n + j] *= 0.5f;
     }
 
-    void backward_astrometry(const vec* log_mixture, const vec* responsibility) {
-        const int d = call.dimensions, count = call.components;
+    // `by_mixture` is the gradient by the two densities that `astrometry` gave.
+    template <int D>
+    void backward_astrometry(const vec* by_mixture) {
+        const int count = call.components;
         for (int k = 0; k < count; ++k) {
             const Component& c = components[k];
             vec weight = {};
             for (int kind = 0; kind < 2; ++kind) {
                 const int64_t entry = at.weights + kind * count + k;
-                const vec share = responsibility[kind] * vexp(c.log_density + call.tables[entry] - log_mixture[kind]);
+                const vec share = linear[entry] * c.density * by_mixture[kind];
                 partial[entry] += share;
                 weight += share;
             }
-            for (int i = 0; i < d; ++i) {
-                partial[at.means + k * d + i] += weight * c.score[i];
-                for (int j = 0; j <= i; ++j)
-                    add_symmetric(at.covariances + k * d * d, d, i, j, weight * (c.score[i] * c.score[j] - c.precision[lower(i, j)]));
+            vec *by_mean = &partial[at.means + k * D], *by_covariance = &partial[at.covariances + k * D * D];
+            for (int i = 0; i < D; ++i) {
+                by_mean[i] += weight * c.score[i];
+                for (int j = 0; j <= i; ++j) by_covariance[i * D + j] += weight * (c.score[i] * c.score[j] - c.precision[lower(i, j)]);
             }
         }
     }
 
     // A_V given membership, and the nodes that carry more than window_threshold of the whole likelihood.
-    void describe(float* out, const float* edges, const Boxes& boxes, vec scale, vec p, const vec* classes) {
+    void describe(float* out, const float* edges, vec scale, vec p, const vec* classes) {
         vec prior_mean = {}, prior_square = {}, origin = load(edges), used = {}, mean = {}, square = {};
         for (int j = 0; j < boxes.count; ++j) {
             const vec low = load(edges + j * TILE) - origin, high = load(edges + (j + 1) * TILE) - origin;
@@ -215,10 +254,10 @@ struct ClusterPass : Shape<FIXED> {
             const vec per_term = classes[kind] / s.sum;
             for (int c = s.start; c < s.stop; ++c) {
                 const Node& node = s.nodes[c - s.start];
-                const vec weight = node.term * per_term;
+                const vec weight = node.term * per_term, extinction = node.along - node.mean;  // from boxes.start
                 used += weight;
-                mean += weight * node.along;
-                square += weight * (node.along * node.along + node.spread);
+                mean += weight * extinction;
+                square += weight * (extinction * extinction + node.spread);
                 const ivec needed = p * weight > float(call.window_threshold);
                 start = needed ? vmin(start, splat(c)) : start;
                 stop = needed ? splat(c + 1) : stop;
@@ -238,57 +277,69 @@ struct ClusterPass : Shape<FIXED> {
     void add(int64_t tile, int lane, double* sums) {
         const int n = features();
         const float *rows = call.rows + tile * row_count * TILE + lane, *tables = call.tables;
-        if (call.dimensions == 2) astrometry<2>(rows);
-        else astrometry<3>(rows);
-        const vec log_mixture[2] = {mix_components(tables + at.weights), mix_components(tables + at.weights + call.components)};
-
-        const Measurement<FIXED> m(rows + photometry_row * TILE, n);
-        whitener.factor(m, [&](int i, int j) { return tables[at.scatter + i * n + j]; });
-        vec y[N];
-        for (int i = 0; i < n; ++i) y[i] = splat(call.reddening[i]);
-        const vec scale = vsqrt(whitener.apply(y, direction) + 1e-20f);
-        for (int i = 0; i < n; ++i) direction[i] /= scale;
-        const Boxes boxes(rows + edge_row * TILE, tables + at.shares, call.boxes, scale);
-        for (int kind = 0; kind < 2; ++kind) {
-            open_window(sequences[kind], rows + (WINDOWS + 2 * kind) * TILE);
-            for (int i = 0; i < n; ++i) y[i] = m.value[i] - kind * call.binary_offset[i];
-            if (boxes.all_points) forward<true>(sequences[kind], y, boxes);
-            else forward<false>(sequences[kind], y, boxes);
-        }
-
+        // Tiles are read only in part, in a pattern that the processor does not foresee.
+        for (int row = 0; lane == 0 && row < photometry_row; ++row) __builtin_prefetch(rows + (row_count + row) * TILE);
+        vec mixtures[2];
+        const vec log_unit = call.dimensions == 2 ? astrometry<2>(rows, mixtures) : astrometry<3>(rows, mixtures);
         const vec log_field = load(rows + LOG_FIELD_PHOTOMETRY * TILE);
-        vec classes[3] = {tables[at.classes] + log_mixture[0] + sequences[0].log_density,
-                          tables[at.classes + 1] + log_mixture[1] + sequences[1].log_density,
-                          tables[at.classes + 2] + log_mixture[0] + log_field};
-        const vec top = vmax(vmax(classes[0], classes[1]), classes[2]);
-        vec total = {}, log_odds;
-        for (vec& c : classes) total += c = vexp(c - top);
-        for (vec& c : classes) c /= total;
+        vec log_odds;
         for (int i = 0; i < LANES; ++i) log_odds[i] = tables[int(rows[CELL * TILE + i])];
-        log_odds += top + vlog(total) - log_field - load(rows + LOG_FIELD_ASTROMETRY * TILE);
+        log_odds += log_unit - log_field - load(rows + LOG_FIELD_ASTROMETRY * TILE);
+
+        // Each class's density without its astrometry, first as a logarithm and then in units of the largest.
+        vec light[3] = {{}, {}, splat(1)}, top = tables[at.classes + 2] + log_field, scale = {};
+        for (int kind = 0; kind < 2; ++kind) open_window(sequences[kind], rows + (WINDOWS + 2 * kind) * TILE);
+        // Most of a large catalogue is near no node, and matters only as members off the sequence.
+        const bool near_a_node = call.per_source || sequences[0].start < sequences[0].stop || sequences[1].start < sequences[1].stop;
+        if (near_a_node) {
+            const Measurement<FIXED> m(rows + photometry_row * TILE, n);
+            whitener.factor(m, [&](int i, int j) { return tables[at.scatter + i * n + j]; });
+            vec y[N];
+            for (int i = 0; i < n; ++i) y[i] = splat(call.reddening[i]);
+            scale = vsqrt(whitener.apply(y, direction) + 1e-20f);
+            for (int i = 0; i < n; ++i) direction[i] *= 1.f / scale;
+            boxes.place(rows + edge_row * TILE, linear.data() + at.shares, call.boxes, scale);
+            light[2] = top;
+            for (int kind = 0; kind < 2; ++kind) {
+                vec floor = splat(-3e38f);
+                if (call.least_share > 0) floor = log_least_share - log_odds - tables[at.classes + kind] - vlog(mixtures[kind]);
+                for (int i = 0; i < n; ++i) y[i] = m.value[i] - kind * call.binary_offset[i];
+                forward(sequences[kind], y, floor);
+                top = vmax(top, light[kind] = tables[at.classes + kind] + sequences[kind].log_density);
+            }
+            for (vec& each : light) each = vexp(each - top);
+        }
+        vec classes[3] = {light[0] * mixtures[0], light[1] * mixtures[1], light[2] * mixtures[0]};
+        const vec total = classes[0] + classes[1] + classes[2], per_total = 1.f / total;
+        for (vec& c : classes) c *= per_total;
+        log_odds += top + vlog(total);
         const vec small = vexp(-vabs(log_odds)), p = (log_odds > 0.f ? splat(1) : small) / (1.f + small);
 
         if (call.per_source) {
             float* out = call.per_source + tile * OUTPUTS * TILE + lane;
             store(out + LOG_ODDS * TILE, log_odds);
-            store(out + LOG_ASTROMETRY * TILE, log_mixture[0]);
+            store(out + LOG_ASTROMETRY * TILE, log_unit + vlog(mixtures[0]));
             store(out + LOG_SINGLE * TILE, sequences[0].log_density);
             store(out + LOG_BINARY * TILE, sequences[1].log_density);
             store(out + P_BINARY * TILE, classes[1]);
             store(out + P_OFF * TILE, classes[2]);
-            return describe(out, rows + edge_row * TILE, boxes, scale, p, classes);
+            return describe(out, rows + edge_row * TILE, scale, p, classes);
         }
         const vec weight = load(rows + WEIGHT * TILE), member = weight * p;
-        const vec log1p = small < 1e-3f ? small - 0.5f * small * small : vlog(1.f + small);
+        vec log1p = small - 0.5f * small * small;
+        if (any(small >= 1e-3f)) log1p = small < 1e-3f ? log1p : vlog(1.f + small);
         sums[at.value] += sum_lanes(weight * (vmax(log_odds, vec{}) + log1p));
         for (int i = 0; i < LANES; ++i) sums[int(rows[CELL * TILE + i])] += member[i];
         for (int j = 0; j < 3; ++j) partial[at.classes + j] += classes[j] *= member;
-        const vec by_mixture[2] = {classes[0] + classes[2], classes[1]};
-        backward_astrometry(log_mixture, by_mixture);
-        for (int kind = 0; kind < 2; ++kind) backward(sequences[kind], classes[kind], boxes);
+        const vec by_mixture[2] = {(light[0] + light[2]) * per_total * member, light[1] * per_total * member};
+        if (call.dimensions == 2) backward_astrometry<2>(by_mixture);
+        else backward_astrometry<3>(by_mixture);
+        for (int kind = 0; kind < 2; ++kind) backward(sequences[kind], classes[kind]);
     }
 
     void flush(double* sums) {
+        symmetrize(at.scatter, features());
+        for (int k = 0, d = call.dimensions; k < call.components; ++k) symmetrize(at.covariances + k * d * d, d);
         drain(partial.data(), sums, at.classes, at.node_weights);
         drain(partial.data(), sums, at.node_weights + touched_start, at.node_weights + touched_stop);
         drain(partial.data(), sums, at.track + touched_start * features(), at.track + touched_stop * features());

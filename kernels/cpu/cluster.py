@@ -8,7 +8,7 @@ from .. import layout
 from ..interface import Sources, SourceTerms, Tables
 from .library import call_type, load
 
-_Call = call_type(pointers=6, integers=8)
+_Call = call_type(pointers=6, integers=8, doubles=2)
 
 
 class CpuClusterKernel:
@@ -29,22 +29,22 @@ class CpuClusterKernel:
         self._vectors = np.array([reddening, binary_offset], np.float32).reshape(2, self._shape.features)
         self._threads = threads
 
-    def _call(self, tables: Tables, per_source: np.ndarray | None, window_threshold: float) -> np.ndarray:
+    def _call(self, tables: Tables, per_source: np.ndarray | None, *shares: float) -> np.ndarray:
         flat = layout.flatten(tables)
         sums = np.empty(len(flat) + 1)
         arrays = (self._rows, flat, self._vectors[0], self._vectors[1], sums, per_source)
         pointers = [None if array is None else array.ctypes.data for array in arrays]
-        call = _Call(*pointers, len(self._rows), self._threads, *self._shape.sizes(tables), window_threshold)
+        call = _Call(*pointers, len(self._rows), self._threads, *self._shape.sizes(tables), *shares)
         self._run(ctypes.byref(call))
         return sums
 
     def value_and_gradient(self, tables: Tables) -> tuple[float, Tables]:
         """The sum over sources of log(1 + odds of membership), and its gradient."""
-        sums = self._call(tables, None, 0.0)
+        sums = self._call(tables, None, 0.0, 0.0)
         return float(sums[-1]), Tables(*layout.unflatten(sums, tables))
 
-    def per_source(self, tables: Tables, window_threshold: float = 0.0) -> SourceTerms:
-        """Each source's terms; `windows` spans the nodes with more than that share of its likelihood."""
+    def per_source(self, tables: Tables, window_threshold: float = 0.0, least_share: float = 0.0) -> SourceTerms:
+        """Each source's terms, without nodes that are sure to have less than `least_share` of its likelihood."""
         out = np.empty((len(self._rows), layout.OUTPUTS, layout.TILE), np.float32)
-        self._call(tables, out, window_threshold)
+        self._call(tables, out, window_threshold, least_share)
         return layout.unpack_terms(out, self._shape.count)

@@ -77,10 +77,10 @@ struct FieldPass : Shape<FIXED> {
 
         vec *outer = out + n + 2, *information = outer + lower(n + 1, 0);
         out[0] += responsibility;
-        for (int i = 0; i <= n; ++i) {
+        UNROLL_FIXED for (int i = 0; i <= n; ++i) {
             const vec weighted = responsibility * score[i];
             out[1 + i] += weighted;
-            for (int j = 0; j <= i; ++j) {
+            UNROLL_FIXED for (int j = 0; j <= i; ++j) {
                 outer[lower(i, j)] += weighted * score[j];
                 information[lower(i, j)] += responsibility * (i < n ? c.whitener.precision(i, j) : pull[j]);
             }

@@ -8,7 +8,7 @@ from .. import layout
 from ..interface import FieldData, FieldParameters, FieldStatistics
 from .library import call_type, load
 
-_Call = call_type(pointers=5, integers=4)
+_Call = call_type(pointers=5, integers=4, doubles=1)
 
 
 class CpuFieldKernel:

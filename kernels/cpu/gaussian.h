@@ -20,15 +20,16 @@ struct Shape {
 // Reads `size` rows of values (NaN where missing), then the rows of their covariance's lower triangle.
 template <int FIXED>
 struct Measurement : Shape<FIXED> {
-    vec value[Shape<FIXED>::N], seen[Shape<FIXED>::N], count = {};
+    vec value[Shape<FIXED>::N], count = {};
+    ivec seen[Shape<FIXED>::N];
     const float* noise;
 
     Measurement(const float* rows, int size) : Shape<FIXED>{size}, noise(rows + size * TILE) {
         for (int i = 0; i < this->size(); ++i) {
             vec x = load(rows + i * TILE);
-            seen[i] = keep(x == x, splat(1));
-            value[i] = keep(x == x, x);
-            count += seen[i];
+            seen[i] = x == x;
+            value[i] = keep(seen[i], x);
+            count += keep(seen[i], splat(1));
         }
     }
 };
@@ -36,34 +37,36 @@ struct Measurement : Shape<FIXED> {
 // W = L^-1, where L L^T = intrinsic + noise. Rows and columns of missing features are zero.
 template <int FIXED>
 struct Whitener : Shape<FIXED> {
-    vec w[Shape<FIXED>::TRIANGLE], log_norm;
+    vec w[Shape<FIXED>::TRIANGLE], log_norm, height;
 
-    template <class Intrinsic>
+    // Without LOG there is no log_norm, only `height`, the product of W's diagonal. That suits up to six features.
+    template <bool LOG = true, class Intrinsic>
     __attribute__((always_inline)) void factor(const Measurement<FIXED>& m, Intrinsic intrinsic) {
         this->given = m.size();
         const int n = this->size();
-        vec l[Shape<FIXED>::TRIANGLE], product = splat(1);
-        log_norm = -HALF_LOG_2PI * m.count;
-        for (int i = 0; i < n; ++i) {
-            for (int j = 0; j <= i; ++j) {
-                vec entry = (intrinsic(i, j) + load(m.noise + lower(i, j) * TILE)) * m.seen[i] * m.seen[j], rest = entry;
+        vec l[Shape<FIXED>::TRIANGLE];
+        height = splat(1), log_norm = -HALF_LOG_2PI * m.count;
+        // A missing feature gets a zero on W's diagonal, which keeps its row and column out of all that follows.
+        UNROLL_FIXED for (int i = 0; i < n; ++i) {
+            UNROLL_FIXED for (int j = 0; j <= i; ++j) {
+                vec entry = intrinsic(i, j) + load(m.noise + lower(i, j) * TILE), rest = entry;
                 for (int k = 0; k < j; ++k) rest -= l[lower(i, k)] * l[lower(j, k)];
                 if (j < i) {
                     l[lower(i, j)] = rest * w[lower(j, j)];
                 } else {
-                    vec inverse = 1.f / vsqrt(vmax(rest, 1e-7f * entry + 1e-12f) + (1.f - m.seen[i]));
-                    product *= inverse;
-                    w[lower(i, i)] = inverse * m.seen[i];
+                    const vec inverse = 1.f / vsqrt(vmax(rest, 1e-7f * entry + 1e-12f));
+                    height *= m.seen[i] ? inverse : splat(1);
+                    w[lower(i, i)] = keep(m.seen[i], inverse);
                 }
             }
-            for (int j = 0; j < i; ++j) {
+            UNROLL_FIXED for (int j = 0; j < i; ++j) {
                 vec total = {};
                 for (int k = j; k < i; ++k) total -= l[lower(i, k)] * w[lower(k, j)];
                 w[lower(i, j)] = total * w[lower(i, i)];
             }
-            if (i % 6 == 5 || i == n - 1) {  // before the product can overflow
-                log_norm += vlog(product);
-                product = splat(1);
+            if (LOG && (i % 6 == 5 || i == n - 1)) {  // before the product can overflow
+                log_norm += vlog(height);
+                height = splat(1);
             }
         }
     }

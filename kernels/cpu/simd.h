@@ -5,6 +5,7 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
+#define UNROLL_FIXED _Pragma("GCC unroll 7")  // loops over features, which the compiler would leave rolled if nested
 
 namespace {
 
@@ -12,6 +13,8 @@ constexpr int LANES = MIEC_LANES;
 constexpr int TILE = 16;  // sources per tile of the packed data: the widest vector
 constexpr float HALF_LOG_2PI = 0.918938533f;
 constexpr float INV_SQRT_2PI = 0.398942280f;
+constexpr float LOG2_E = 1.44269504f;
+constexpr float ROUNDER = 12582912.f;  // 1.5 * 2^23: adding it leaves the nearest integer in the low bits
 
 typedef float vec __attribute__((vector_size(LANES * 4)));
 typedef int32_t ivec __attribute__((vector_size(LANES * 4)));
@@ -35,12 +38,17 @@ INLINE vec vsqrt(vec x) {
 }
 
 INLINE double sum_lanes(vec x) {
-    double total = 0;
-    for (int i = 0; i < LANES; ++i) total += x[i];
-    return total;
+    double parts[LANES];
+    for (int i = 0; i < LANES; ++i) parts[i] = x[i];
+    for (int half = LANES / 2; half; half /= 2)
+        for (int i = 0; i < half; ++i) parts[i] += parts[i + half];
+    return parts[0];
 }
 
 INLINE bool any(ivec mask) {
+#if defined(__AVX__) && MIEC_LANES == 8
+    return __builtin_ia32_movmskps256((vec)mask);
+#endif
     int32_t bits = 0;
     for (int i = 0; i < LANES; ++i) bits |= mask[i];
     return bits != 0;
@@ -48,12 +56,19 @@ INLINE bool any(ivec mask) {
 
 // Exactly 0 below -87. The argument must stay under 88.
 INLINE vec vexp(vec x) {
-    constexpr float ROUNDER = 12582912.f;  // 1.5 * 2^23: adding it leaves the nearest integer in the low bits
-    vec shifted = x * 1.44269504f + ROUNDER, n = shifted - ROUNDER;
+    vec shifted = x * LOG2_E + ROUNDER, n = shifted - ROUNDER;
     vec r = (x - n * 0.693359375f) + n * 2.12194440e-4f;
     vec p = (((0.00139464914f * r + 0.00836918421f) * r + 0.0416662625f) * r + 0.166665157f) * r + 0.5f;
     p = (p * r + 1.f) * r + 1.f;
     return keep(x > -87.f, (vec)((ivec)p + ((ivec)shifted << 23)));
+}
+
+// 2^x for x <= 0, to 3e-6, and never less than 2^-125. It has two thirds of the operations of vexp.
+INLINE vec quick_exp2(vec x) {
+    x = vmax(x, splat(-125.f));
+    const vec shifted = x + ROUNDER, r = x - (shifted - ROUNDER), r2 = r * r;
+    const vec p = ((0.00958287539f * r + 0.0559064825f) * r + 0.240240986f) * r2 + (0.693124187f * r + 1.f);
+    return (vec)((ivec)p + ((ivec)shifted << 23));
 }
 
 // For positive, normal x.
@@ -65,11 +80,11 @@ INLINE vec vlog(vec x) {
     return __builtin_convertvector(exponent, vec) * 0.693147181f + s * series;
 }
 
-// The normal tail beyond x >= 0, over exp(-x^2 / 2). A least-squares fit on [0, 14], relative error 3e-7.
+// The normal tail beyond x >= 0, over exp(-x^2 / 2). A minimax fit on [0, 14] that is exact at 0, relative error 9e-6.
 INLINE vec scaled_tail(vec x) {
-    vec t = 1.f / (1.f + 0.25f * x), t2 = t * t;
-    vec even = (((0.0246532415f * t2 + 0.286479002f) * t2 + 0.195110217f) * t2 + 0.103132573f) * t2 + 0.0997933125f;
-    vec odd = ((-0.147865272f * t2 - 0.195442815f) * t2 + 0.0355444627f) * t2 + 0.0985952768f;
+    const vec t = 1.f / (1.f + 0.3f * x), t2 = t * t;
+    const vec even = (0.217040579f * t2 + 0.144621423f) * t2 + 0.120080987f;
+    const vec odd = (-0.0774929928f * t2 - 0.0179040543f) * t2 + 0.113654059f;
     return t * (even + t * odd);
 }
 

@@ -147,7 +147,7 @@ class TritonClusterKernel:
         total = sums.cpu().numpy()
         return float(total[-1]), Tables(*layout.unflatten(total, tables))
 
-    def per_source(self, tables: Tables, window_threshold: float = 0.0) -> SourceTerms:
+    def per_source(self, tables: Tables, window_threshold: float = 0.0, least_share: float = 0.0) -> SourceTerms:
         """Each source's terms; `windows` spans the nodes with more than that share of its likelihood."""
         flat, parts = (
             self._rows.upload(layout.flatten(tables)),

@@ -28,10 +28,10 @@ NARROW = tl.constexpr(0.01)
 def _normal(x: tl.tensor) -> tl.tuple:
     """Phi(x) as a step and a tail, and exp(-x^2 / 2). The polynomial is that of scaled_tail in simd.h."""
     density = tl.exp(-0.5 * x * x)
-    t = 1.0 / (1.0 + 0.25 * tl.abs(x))
+    t = 1.0 / (1.0 + 0.3 * tl.abs(x))
     t2 = t * t
-    even = (((0.0246532415 * t2 + 0.286479002) * t2 + 0.195110217) * t2 + 0.103132573) * t2 + 0.0997933125
-    odd = ((-0.147865272 * t2 - 0.195442815) * t2 + 0.0355444627) * t2 + 0.0985952768
+    even = (0.217040579 * t2 + 0.144621423) * t2 + 0.120080987
+    odd = (-0.0774929928 * t2 - 0.0179040543) * t2 + 0.113654059
     beyond = density * t * (even + t * odd)
     return (x > 0).to(tl.float32), tl.where(x > 0, -beyond, beyond), density
 

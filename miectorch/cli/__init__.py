@@ -1,5 +1,6 @@
 """The command line: parse, call the API, print. Exit status 0 done, 2 bad input, 3 no cluster, 1 anything else."""
 
+import atexit
 import gc
 import hashlib
 import logging
@@ -43,6 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch queue's SIGTERM acts as Ctrl-C
     thresholds = gc.get_threshold()
     gc.set_threshold(_COLLECT_AFTER)
+    atexit.register(gc.freeze)  # taking torch's modules apart at the end would cost over a second
     try:
         with console(logging.WARNING if arguments.quiet else logging.INFO):
             arguments.run(arguments)

@@ -61,16 +61,16 @@ def _show(table: Any) -> None:
 
 
 def fit(arguments: Namespace) -> None:
-    from ..run.preparation import prepare
+    from ..run.preparation import early_helper, prepare
 
-    start = time.perf_counter()
-    catalog, config = prepare(arguments.catalog, config_from(arguments), {})
-    seconds = {"reading": round(time.perf_counter() - start, 3)}
-    from ..pipeline import fit_prepared
+    with early_helper(config := config_from(arguments), writing=True) as helper:
+        start = time.perf_counter()
+        catalog, config = prepare(arguments.catalog, config, {})
+        seconds = {"reading": round(time.perf_counter() - start, 3)}
+        from ..pipeline import fit_prepared
 
-    _announce(
-        fit_prepared(catalog, config, arguments.out, arguments.resume, arguments.overwrite, seconds), arguments.out
-    )
+        result = fit_prepared(catalog, config, arguments.out, arguments.resume, arguments.overwrite, seconds, helper)
+    _announce(result, arguments.out)
 
 
 def ages(arguments: Namespace) -> None:

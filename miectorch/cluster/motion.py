@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
-from scipy.stats import norm, t
 
 from ..catalog import Catalog
 from ..config import Config
 from ..search import sky
 from ..search.cold import KM_S_PER_AU_YR
+from ..support.densities import log_normal, log_student
 from .robust import center_and_sigma, quantiles
 
 _PARALLAX_SYSTEMATICS = 0.03  # mas; a depth below this in parallax is Gaia's error, and moves no proper motion
@@ -38,13 +38,13 @@ class RadialVelocities:
         """The members' density about the expected velocity."""
         core = np.hypot(self.scatter, self.inflation * error)
         return np.logaddexp(
-            np.log1p(-self.tail) + norm.logpdf(residual, scale=core),
-            np.log(self.tail) + t.logpdf(residual, _TAIL_FREEDOM, scale=np.hypot(core, _BINARY_SPREAD)),
+            np.log1p(-self.tail) + log_normal(residual, core),
+            np.log(self.tail) + log_student(residual, _TAIL_FREEDOM, np.hypot(core, _BINARY_SPREAD)),
         )
 
     def log_field(self, velocity: np.ndarray, error: np.ndarray) -> np.ndarray:
         """The field's density."""
-        return t.logpdf(velocity, _TAIL_FREEDOM + 1, self.field_center, np.hypot(self.field_spread, error))
+        return log_student(velocity - self.field_center, _TAIL_FREEDOM + 1, np.hypot(self.field_spread, error))
 
 
 def _fit_radial(

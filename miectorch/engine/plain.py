@@ -73,7 +73,7 @@ class TorchClusterKernel:
         flat = sums.cpu().numpy()
         return float(flat[-1]), Tables(*layout.unflatten(flat, tables))
 
-    def per_source(self, tables: Tables, window_threshold: float = 0.0) -> SourceTerms:
+    def per_source(self, tables: Tables, window_threshold: float = 0.0, least_share: float = 0.0) -> SourceTerms:
         """Each source's terms; `windows` spans the nodes with more than that share of its likelihood."""
         chunks = self._terms(Tables(*_tensors(tables, self._device, self._dtype)), window_threshold)
         return SourceTerms(*(torch.cat(parts).cpu().numpy() for parts in zip(*chunks)))

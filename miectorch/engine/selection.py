@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 from ..errors import InputError
 from ..kernels import cpu, layout
 from ..kernels.interface import ClusterKernel, FieldData, FieldKernel, FieldParameters, Sources, Tables
+from ..support.helper import available_threads
 from .plain import TorchClusterKernel, TorchFieldKernel
 from .ranks import Ranks
 from .selfcheck import check_cluster, check_field
@@ -27,12 +28,6 @@ log = logging.getLogger("miectorch")
 Item = TypeVar("Item")
 Done = TypeVar("Done")
 _GPU_SOURCES = 500_000  # with fewer, a CPU's kernel is done in about the minute that compiling a GPU's takes
-
-
-def available_threads(requested: int | None = None) -> int:
-    """`requested`, or this process's share of the cores, and never more than the CPU affinity allows."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(min(requested or cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), cores), 1)
 
 
 @contextmanager

@@ -39,7 +39,7 @@ class ShardedClusterKernel:
         total, *parts = self._shard.sum((value, *gradient))
         return float(total), Tables(*parts)
 
-    def per_source(self, tables: Tables, window_threshold: float = 0.0) -> SourceTerms:
+    def per_source(self, tables: Tables, window_threshold: float = 0.0, least_share: float = 0.0) -> SourceTerms:
         """Every source's terms, on every rank."""
         return SourceTerms(*self._shard.gather(self._local.per_source(tables, window_threshold)))
 

@@ -72,15 +72,18 @@ def bic(log_likelihood: float, components: int, features: int, sources: float, r
 def _climb(
     field: FieldParameters, problem: Problem, most: int, rng: np.random.Generator, progress: Progress
 ) -> FieldParameters:
-    """Grows `field` until BIC has failed twice to improve, and returns the best."""
-    best, lowest, failures = field, math.inf, 0
+    """Grows `field` until BIC has failed twice to improve, or once clearly, and returns the best."""
+    best, lowest, failures, best_height = field, math.inf, 0, -math.inf
     while True:
         field, log_likelihood = converge(field, problem, _LADDER_TOLERANCE)
         size = len(field.weights)
         score = bic(log_likelihood, size, len(problem.scale), problem.total, problem.reddened)
         progress.advance(status=f"{size} components")
-        best, lowest, failures = (field, score, 0) if score < lowest - 1 else (best, lowest, failures + 1)
-        if failures == 2 or size >= most:
+        if score < lowest - 1:
+            best, lowest, failures, best_height = field, score, 0, log_likelihood
+        else:  # among many sources, a step that earns under half its cost is no accident
+            failures += 1 + (problem.total > 2 * _DRAFT_SAMPLE and score - lowest > 2 * (log_likelihood - best_height))
+        if failures >= 2 or size >= most:
             return _prune(best, problem.total)
         field = _prune(field, problem.total)
         field = _split(field, min(math.ceil(_GROWTH * len(field.weights)), most - size), problem.scale, rng)

@@ -64,7 +64,7 @@ def draw(
     helpers: Sequence[Helper] = (),
     index: int = 0,
 ) -> Samples:
-    """Draws by the method that `config` names. `helpers` are from `early_helper`, and `index` counts the populations."""
+    """Draws by the method that `config` names. `helpers` were started earlier, and `index` counts the populations."""
     target = QuickTarget(estimate.model, estimate.laplace.mode, sources, engine, bool(config.color_nodes))
     if config.method == "laplace":
         return _laplace(estimate, target, config.seed + index)

@@ -4,7 +4,6 @@ import numpy as np
 from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
-from scipy.stats import binned_statistic_2d
 
 from ..errors import InputError
 from ..results import Fit
@@ -195,7 +194,11 @@ def sky(ax: Axes, result: Fit) -> None:
     placed = np.isfinite(x + y + data.get("av_max", 0))
     if placed.any() and np.ptp(result.catalog.av_max) > 0:
         bins = int(np.clip(np.sqrt(placed.sum()) / 3, 5, 100))
-        image = binned_statistic_2d(x[placed], y[placed], data["av_max"][placed], bins=bins, range=limits).statistic.T
+        sums, counts = (
+            np.histogram2d(x[placed], y[placed], bins, limits, weights=each)[0].T
+            for each in (data["av_max"][placed], None)
+        )
+        image = sums / np.where(counts, counts, np.nan)
         shown = ax.imshow(
             image,
             "Greys",

@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from ..engine import available_threads
 from ..results import Fit
 from ..support.atomic import make_writable_folder, write_text
+from ..support.helper import Helper
 from ..support.rendering import Renderer
 from . import figures, stars
 from .style import figure_file, population_color
@@ -92,8 +93,13 @@ def _with_interval(parameter: dict, factor: float = 1) -> tuple[str, str]:
 
 def write_report(result: Fit, folder: str | os.PathLike) -> Path:
     """Writes report.html, and figures/ as PNG and PDF, into `folder`. Returns the page's path."""
+    return compose_report(result, folder, None)
+
+
+def compose_report(result: Fit, folder: str | os.PathLike, helper: Helper | None) -> Path:
+    """`write_report`, with a `helper` that may have been started earlier."""
     pictures = make_writable_folder(Path(folder) / "figures")
-    with Renderer(available_threads(result.config.threads)) as renderer:
+    with Renderer(available_threads(result.config.threads), helper) as renderer:
         listed = list(_draw(result, pictures, renderer))
     drawn = [
         {

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp, softmax
-from scipy.stats import t
 
 from ..catalog import Catalog
 from ..cluster import Model
 from ..cluster.prior import Values
 from ..cluster.robust import quantiles
 from ..search import sky
+from ..support.densities import log_student
 
 _PLUMMER_FREEDOM = 4.0  # along a line of sight, a Plummer sphere is Student's t with this many degrees of freedom
 _ERROR_FREEDOM = 12.0  # Gaia's errors have tails: a few per cent of them are several times too small
@@ -66,9 +66,8 @@ class Depth:
         )
         points = np.hstack([middle + scale * np.sinh(_STEPS), 1000 / (parallax + error * np.sinh(_STEPS)).clip(1e-6)])
         points = np.sort(points.clip(middle / 5, 5 * middle), 1)
-        height = t.logpdf(points, _PLUMMER_FREEDOM, middle, scale) + t.logpdf(
-            1000 / points, _ERROR_FREEDOM, parallax, error
-        )
+        height = log_student(points - middle, _PLUMMER_FREEDOM, scale)
+        height += log_student(1000 / points - parallax, _ERROR_FREEDOM, error)
         return points, height + np.log(np.minimum(np.gradient(points, axis=1), 6 * scale) + 1e-300)
 
     def distances(self, catalog: Catalog, model: Model) -> tuple[np.ndarray, np.ndarray]:

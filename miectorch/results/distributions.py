@@ -1,6 +1,7 @@
 """The cluster's population distributions, free of extinction and of measurement errors."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyro
@@ -10,22 +11,28 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
 from ..cluster import Model
-from ..cluster.prior import Fixed, Values
+from ..cluster.prior import Fixed, Normal, Values
 from ..kernels.interface import Tables
 
 INTERVAL = (0.05, 0.95)
 POINTS, _NODES = 400, 2000
 
 
+def _draws(block: Any, count: int) -> np.ndarray:
+    if isinstance(block, Normal):  # torch's multivariate normal imports sympy, which takes a second
+        free = torch.randn(count, block.mean.size, dtype=torch.float64).numpy()
+        return np.array([block.forward(each)[0] for each in free])
+    return block.distribution().sample((count,)).numpy()
+
+
 def prior_draws(model: Model, count: int, seed: int = 0) -> list[Values]:
-    """`count` draws from the prior's Pyro distributions."""
+    """`count` draws from the prior."""
     blocks = model.prior.blocks
     fixed = {name: block.value for name, block in blocks.items() if isinstance(block, Fixed)}
     with torch.random.fork_rng(devices=[]), pyro.validation_enabled(False):
         torch.default_generator.manual_seed(seed)
-        # Building a distribution costs far more than a draw from it.
-        free = {name: block.distribution() for name, block in blocks.items() if not isinstance(block, Fixed)}
-        return [fixed | {name: each().numpy() for name, each in free.items()} for _ in range(count)]
+        free = {name: _draws(block, count) for name, block in blocks.items() if not isinstance(block, Fixed)}
+        return [fixed | {name: each[draw] for name, each in free.items()} for draw in range(count)]
 
 
 def _motion(tables: Tables, axis: int, edges: np.ndarray) -> np.ndarray:
@@ -39,19 +46,14 @@ def _motion(tables: Tables, axis: int, edges: np.ndarray) -> np.ndarray:
 def _light(tables: Tables, feature: int, offset: float, edges: np.ndarray) -> np.ndarray:
     """Mass per bin of the true colour, or of a magnitude with its intrinsic scatter and the binaries' `offset`."""
     classes = np.exp(tables.log_class_weights[:2] - np.logaddexp(*tables.log_class_weights[:2]))
-    places = np.interp(
-        tables.track[:, feature] + np.array([[0], [offset]]),
-        (edges[1:] + edges[:-1]) / 2,
-        np.arange(len(edges) - 1),
-        -2,
-        -2,
-    )
-    mass, below = classes[:, None] * np.exp(tables.log_node_weights) * (places >= 0), places.clip(0).astype(int)
-    binned = sum(
-        np.bincount((below + step).ravel(), (mass * abs(1 - step - places % 1)).ravel(), len(edges)) for step in (0, 1)
-    )
+    places = (tables.track[:, feature] + np.array([[0], [offset]]) - edges[0]) / (edges[1] - edges[0]) - 0.5
+    inside = (places >= 0) & (places <= len(edges) - 2)
+    mass, places = (classes[:, None] * np.exp(tables.log_node_weights))[inside], places[inside]
+    below = places.astype(int)
+    upper = mass * (places - below)  # each node is shared between the two nearest bins
+    binned = np.bincount(below, mass - upper, len(edges)) + np.bincount(below + 1, upper, len(edges))
     sigma = np.sqrt(tables.scatter[feature, feature]) / (edges[1] - edges[0]) if feature else 0
-    return gaussian_filter1d(np.asarray(binned)[:-1], max(sigma, 1.0), mode="constant")
+    return gaussian_filter1d(binned[:-1].astype(float), max(sigma, 1.0), mode="constant")
 
 
 def distance_modulus(parallax: np.ndarray) -> np.ndarray:
@@ -80,7 +82,8 @@ def density_draws(
     `given` has the edges of any grid that is already chosen. With a parallax, `absolute_BAND` is each band less the distance modulus of the draw's mean parallax.
     """
     structure = replace(model.structure, color_nodes=_NODES)
-    edges = _edges(model, [structure.tables(values) for values in posterior]) | (given or {})
+    coarse = replace(structure, color_nodes=_NODES // 20)
+    edges = _edges(model, [coarse.tables(values) for values in posterior]) | (given or {})
     tables = [structure.tables(values) for values in draws]
     masses = {
         name: [_motion(each, axis, edges[name]) for each in tables]

@@ -1,6 +1,6 @@
 """The members table: each source's probabilities, extinction and dereddened photometry, averaged over draws."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from astropy.table import Table
@@ -17,8 +17,9 @@ from .population import FittedPopulation
 
 DRAWS = 100
 DESCRIBED = 0.01  # a source less likely than this gets no distance, and none of the stellar model's figures
-_SCANS = 10  # every source is evaluated at this many draws
-_LIKELY_ODDS = 1e-3  # a source that passes these at any scan is evaluated at every draw
+# Every source is evaluated at 2 draws, and goes on to more if its odds passed the limit at any of the last.
+_TIERS = ((10, 2e-4), (DRAWS, 0.02))
+_MOVING_ALONG = 0.01  # odds by its motion alone, with which a source goes on from the first draws whatever its light
 _CHUNK = 25_000  # sources
 
 
@@ -36,24 +37,36 @@ def _moments(each_draw: Iterable[Sequence[SourceTerms]]) -> np.ndarray:
     return total / count
 
 
+def _highest(scanned: list[list[SourceTerms]]) -> np.ndarray:
+    return np.max([terms.log_odds for draw in scanned for terms in draw], 0)
+
+
 def _average_chunk(
     populations: Sequence[FittedPopulation], sources: list[Sources], tables: list[list[Tables]], engine: Engine
 ) -> np.ndarray:
     """`tables` are [draws][populations]."""
 
-    def scans(rows: np.ndarray | slice, draws: list[list[Tables]]) -> Iterable[list[SourceTerms]]:
-        scanners = [Scanner(own.take(rows), each.model.structure, engine) for each, own in zip(populations, sources)]
-        return ([scan(own) for scan, own in zip(scanners, draw)] for draw in draws)
+    def scans(rows: np.ndarray, count: int) -> Iterator[list[SourceTerms]]:
+        """With no windows: those of a few draws cut into the likelihood at others."""
+        own = zip(populations, sources)
+        scanners = [Scanner(part.take(rows), each.model.structure, engine, exact=True) for each, part in own]
+        pairs = np.unique(2 * np.linspace(0, len(tables) // 2 - 1, count // 2).astype(int)[:, None] + [0, 1])
+        return ([scan(part) for scan, part in zip(scanners, tables[draw])] for draw in pairs)
 
-    scanned = list(
-        scans(slice(None), [tables[row] for row in np.unique(np.linspace(0, len(tables) - 1, _SCANS).astype(int))])
-    )
-    moments, likely = (
-        _moments(scanned),
-        np.any([terms.log_odds > np.log(_LIKELY_ODDS) for draw in scanned for terms in draw], 0),
-    )
-    if likely.any():  # with no windows: those of a few draws cut into the likelihood at others
-        moments[:, likely] = _moments(scans(likely, tables))
+    rows = np.arange(len(sources[0].cell))
+    scanned = list(scans(rows, 2))
+    moments, log_odds = _moments(scanned), _highest(scanned)
+    for own, first, terms in zip(sources, tables[0], scanned[0]):
+        by_motion = first.cell_logits[own.cell] + terms.log_astrometry - own.log_field_astrometry
+        log_odds[by_motion > np.log(_MOVING_ALONG)] = 0
+    for count, least in _TIERS:
+        if not len(rows := rows[log_odds > np.log(least)]):
+            break
+        each_draw = scans(rows, count)
+        if count < DRAWS:
+            each_draw = iter(scanned := list(each_draw))
+            log_odds = _highest(scanned)
+        moments[:, rows] = _moments(each_draw)
     return moments
 
 

@@ -8,6 +8,8 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+import h5netcdf
+import h5py
 import numpy as np
 from astropy.table import Table
 
@@ -20,6 +22,7 @@ from ..results import FORMAT_VERSION, Fit
 from ..results.distances import Depth
 from ..results.population import FittedPopulation
 from ..stellar.model import StellarModel
+from ..support.helper import Helper
 from ..support.records import from_plain, to_plain
 from .migrations import Saved, migrate
 from .preparation import OPTIONAL_FILES, RUN_FILES, claim_folder
@@ -39,31 +42,35 @@ def _suffix(number: int) -> str:
     return f"_{number}" if number > 1 else ""
 
 
-def _write_posterior(result: Fit, path: Path) -> None:
-    import xarray
+def _write_draws(group: h5netcdf.Group, arrays: dict[str, np.ndarray], labels: dict[str, tuple[str, ...]]) -> None:
+    """As xarray would, which takes longer to import than this does to run."""
+    for name, values in arrays.items():
+        axes = ("chain", "draw", *(PARAMETERS[name].axes if name in PARAMETERS else ()))
+        for axis, size in zip(axes, values.shape, strict=True):
+            if axis not in group.dimensions:
+                group.dimensions[axis] = size
+                ticks = np.array(labels[axis][:size], h5py.string_dtype()) if axis in labels else np.arange(size)
+                group.create_variable(axis, (axis,), data=ticks)
+        variable = group.create_variable(name, axes, data=values.astype(np.int8) if values.dtype == bool else values)
+        if values.dtype == bool:
+            variable.attrs["dtype"] = "bool"
 
+
+def _write_posterior(result: Fit, path: Path) -> None:
     features = result.model.features
     labels = {"population": ("field", "cluster"), "class": ("single", "binary", "off_sequence"), "axis": features.astrometry,
               "band": features.bands, "feature": features.photometry, "av_range": ("within", "beyond")}  # fmt: skip
-    groups = {}
-    for number, each in enumerate(result.populations, 1):
-        for group, arrays in (("posterior", each.posterior), ("sample_stats", each.sample_stats)):
-            variables = {
-                name: (["chain", "draw", *(PARAMETERS[name].axes if name in PARAMETERS else ())], values)
-                for name, values in arrays.items()
-            }
-            if variables:
-                dataset = xarray.Dataset(
-                    variables, attrs={"inference_library": "miectorch", "method": result.config.method}
-                )
-                groups[group + _suffix(number)] = dataset.assign_coords(
-                    {name: list(labels.get(str(name), range(size)))[:size] for name, size in dataset.sizes.items()}
-                )
-    xarray.DataTree.from_dict(groups).to_netcdf(path, engine="h5netcdf")
+    with h5netcdf.File(path, "w") as file:
+        for number, each in enumerate(result.populations, 1):
+            for name, arrays in (("posterior", each.posterior), ("sample_stats", each.sample_stats)):
+                if arrays:
+                    group = file.create_group(name + _suffix(number))
+                    group.attrs.update({"inference_library": "miectorch", "method": result.config.method})
+                    _write_draws(group, arrays, labels)
 
 
-def _write(result: Fit, folder: Path) -> None:
-    from ..report import write_report
+def _write(result: Fit, folder: Path, helper: Helper | None) -> None:
+    from ..report.page import compose_report
 
     start = time.perf_counter()
     write_table(result.members, folder / "members.fits")
@@ -85,7 +92,7 @@ def _write(result: Fit, folder: Path) -> None:
         result.distributions(population=number).write(folder / f"distributions{_suffix(number)}.ecsv")
     if result.mass_function is not None:
         result.mass_function.write(folder / "mass_function.ecsv")
-    write_report(result, folder)
+    compose_report(result, folder, helper)
     seconds = result.summary["seconds"] | {"writing": round(time.perf_counter() - start, 3)}
     (folder / "summary.json").write_text(
         json.dumps(result.summary | {"format_version": FORMAT_VERSION, "seconds": seconds}, indent=2, allow_nan=False),
@@ -93,14 +100,14 @@ def _write(result: Fit, folder: Path) -> None:
     )
 
 
-def save(result: Fit, folder: str | os.PathLike, overwrite: bool = False) -> None:
-    """Writes every file aside first, so that a failure leaves an earlier run as it was."""
+def save(result: Fit, folder: str | os.PathLike, overwrite: bool = False, helper: Helper | None = None) -> None:
+    """Writes every file aside first, so that a failure leaves an earlier run as it was. A `helper` renders figures."""
     folder = Path(folder)
     claim_folder(folder, False, overwrite)
     for stale in folder.glob(".staging-*"):
         shutil.rmtree(stale, ignore_errors=True)
     with tempfile.TemporaryDirectory(prefix=".staging-", dir=folder) as staging:
-        _write(result, Path(staging))
+        _write(result, Path(staging), helper)
         (folder / "summary.json").unlink(missing_ok=True)
         for pattern in OPTIONAL_FILES:  # an earlier run's would pass for this one's
             for earlier in folder.glob(pattern):

@@ -1,6 +1,8 @@
 """Everything that can be refused before a fit begins. It imports no torch, so a refusal is quick."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ from ..catalog.reading import reread
 from ..config import Config
 from ..errors import InputError
 from ..support.atomic import make_writable_folder
+from ..support.helper import Helper, available_threads
 
 CHECKPOINTS = "checkpoints.partial"
 RUN_FILES = (
@@ -36,6 +39,19 @@ def describe_inputs(config: Config, fingerprint: str, members_digest: str | None
         "the member list": members_digest,
         "the miectorch version": __version__,
     }
+
+
+@contextmanager
+def early_helper(config: Config, writing: bool) -> Iterator[Helper | None]:
+    """A helper for the chains and the figures, if there are any. It imports while the fit keeps one core busy."""
+    needed = ["sampling.chains", "shortcuts.thinning"] * (config.method == "nuts") + ["support.rendering"] * writing
+    wanted = needed and available_threads(config.threads) > 1 and os.environ.get("RANK", "0") == "0"
+    helper = Helper(*(f"miectorch.{module}" for module in needed)) if wanted else None
+    try:
+        yield helper
+    finally:
+        if helper:
+            helper.close()
 
 
 def prepare(catalog: Any, config: Config | None, settings: dict[str, Any]) -> tuple[Catalog, Config]:

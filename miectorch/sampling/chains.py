@@ -1,38 +1,20 @@
 """Runs the chains' rounds side by side: in helper processes, on the ranks, or in turn on shared sources."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 from ..engine import Engine, Ranks, limited_threads
-from ..support.helper import Helper, serve
+from ..support.helper import Helper
 from .laplace import LogDensity
 from .nuts import Round, Task, run_round
 from .target import Recipe
 
-
-def _serve_rounds() -> None:
-    posterior: LogDensity
-
-    def answer(recipe: Recipe | None, engine: Engine, tasks: list[Task]) -> list[Round]:
-        nonlocal posterior
-        if recipe:
-            posterior = recipe(engine)
-        return [run_round(posterior, task) for task in tasks]
-
-    with limited_threads(1):
-        serve(answer)
+_helpers_density: list[LogDensity] = []  # what a helper's process keeps from one round to the next
 
 
-@contextmanager
-def early_helper(engine: Engine, chains: int) -> Iterator[list[Helper]]:
-    """A helper for `Chains`, if they will need one. Started before the search, it imports while a core is idle."""
-    parallel = min(engine.threads, chains) > 1 and engine.device == "cpu" and engine.ranks.size == 1
-    helpers = [Helper(_serve_rounds)] if parallel else []
-    try:
-        yield helpers
-    finally:
-        for helper in helpers:
-            helper.close()
+def _run_rounds(recipe: Recipe | None, engine: Engine, tasks: list[Task]) -> list[Round]:
+    if recipe:
+        _helpers_density[:] = [recipe(engine)]
+    return [run_round(_helpers_density[0], task) for task in tasks]
 
 
 class Chains:
@@ -44,8 +26,8 @@ class Chains:
         shared = by_sources and engine.ranks.size > 1
         processes = max(min(engine.threads, own), 1) if engine.device == "cpu" and not shared else 1
         self._engine = engine if shared else engine.alone(engine.threads // processes)
-        self._own_helpers = [Helper(_serve_rounds) for _ in range(processes - 1 - len(started))]
-        self._helpers = [*started, *self._own_helpers]
+        self._own_helpers = [Helper(__name__) for _ in range(processes - 1 - len(started))]
+        self._helpers = [*started, *self._own_helpers][: processes - 1]
         self._target: Recipe | None = None  # until the next round takes it up
 
     def target(self, recipe: Recipe) -> None:
@@ -56,7 +38,7 @@ class Chains:
         """A round for each chain's task, in order, on every rank."""
         own, processes = range(self._ranks.rank, len(tasks), self._ranks.size), len(self._helpers) + 1
         for index, helper in enumerate(self._helpers, 1):
-            helper.send(self._target, self._engine, [tasks[chain] for chain in own[index::processes]])
+            helper.send(_run_rounds, self._target, self._engine, [tasks[chain] for chain in own[index::processes]])
         with limited_threads(self._engine.threads):
             if self._target:  # only now, so that the helpers build theirs meanwhile
                 self._posterior, self._target = self._target(self._engine), None

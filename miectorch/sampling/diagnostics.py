@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 
 @dataclass(frozen=True)
@@ -19,7 +18,12 @@ class Diagnostics:
 
 
 def _normal_scores(values: np.ndarray) -> torch.Tensor:
-    ranks = rankdata(values.reshape(-1, values.shape[-1]), axis=0)
+    columns = values.reshape(-1, values.shape[-1]).T
+    # Ties, as a repeated draw makes, share their mean rank.
+    pairs = zip(np.sort(columns), columns)
+    ranks = np.transpose(
+        [(rising.searchsorted(own) + rising.searchsorted(own, "right") + 1) / 2 for rising, own in pairs]
+    )
     return torch.from_numpy(ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(values.shape))
 
 

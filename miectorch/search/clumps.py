@@ -1,21 +1,57 @@
 """Gaussian mixtures of points, and the peaks that their components form."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import logsumexp, softmax
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.mixture import GaussianMixture
 
 _SAMPLE = 2000  # points; enough to place a few Gaussians
+_MAX_STEPS = 100  # a rough fit serves every use here
 
 
-def fit_gaussians(points: np.ndarray, size: int, **options: float) -> GaussianMixture:
-    """scikit-learn's fit, from a fixed seed. A rough fit serves every use here, so it does not warn."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        return GaussianMixture(size, init_params="k-means++", random_state=0, **options).fit(points)
+def _far_apart(points: np.ndarray, size: int, rng: np.random.RandomState) -> np.ndarray:
+    """`size` of the points, by greedy k-means++ (Arthur and Vassilvitskii 2007)."""
+    chosen = [rng.choice(len(points), p=np.full(len(points), 1 / len(points)))]
+    nearest = ((points - points[chosen[0]]) ** 2).sum(1)
+    while len(chosen) < size:
+        tried = nearest.cumsum().searchsorted(nearest.sum() * rng.uniform(size=2 + int(np.log(size))))
+        tried = tried.clip(max=len(points) - 1)
+        distances = np.minimum(nearest, ((points - points[tried, None]) ** 2).sum(2))
+        best = distances.sum(1).argmin()
+        chosen, nearest = [*chosen, tried[best]], distances[best]
+    return points[chosen]
+
+
+def _expectation_maximization(points: np.ndarray, means: np.ndarray, floor: float, tolerance: float) -> "Clumps":
+    """Both steps are one product with the points' monomials, which is several times quicker than scikit-learn's."""
+    (count, size), center = points.shape, points.mean(0)
+    extended = np.c_[points - center, np.ones(count)].T
+    monomials, ridge = (extended[:, None] * extended).reshape(-1, count), floor * np.eye(size)
+    weights, means, covariances = np.full(len(means), 1 / count), means - center, np.array([ridge] * len(means))
+    height = -np.inf
+    for _ in range(_MAX_STEPS):
+        inverse = np.linalg.inv(np.linalg.cholesky(covariances))
+        whiten = np.concatenate([inverse, -inverse @ means[..., None]], 2)
+        terms = (-0.5 * whiten.swapaxes(1, 2) @ whiten).reshape(len(means), -1) @ monomials
+        terms += (np.log(weights) + np.log(np.einsum("kii->ki", inverse)).sum(1))[:, None]
+        top = terms.max(0)
+        shares = np.exp((terms - top).clip(-600))
+        total = shares.sum(0)
+        sums = (shares / total @ monomials.T).reshape(-1, size + 1, size + 1)
+        counts = sums[:, -1, -1] + 1e-15
+        weights, means = counts / counts.sum(), sums[:, -1, :-1] / counts[:, None]
+        covariances = sums[:, :-1, :-1] / counts[:, None, None] - means[:, :, None] * means[:, None] + ridge
+        before, height = height, np.mean(top + np.log(total))
+        if abs(height - before) < tolerance:
+            break
+    return Clumps(weights, means + center, covariances)
+
+
+def fit_gaussians(points: np.ndarray, size: int, floor: float, tolerance: float = 1e-3, tries: int = 1) -> "Clumps":
+    """The best of `tries` mixtures, from a fixed seed. `floor` is added to every variance."""
+    rng = np.random.RandomState(0)
+    fits = [_expectation_maximization(points, _far_apart(points, size, rng), floor, tolerance) for _ in range(tries)]
+    return fits[0] if tries == 1 else max(fits, key=lambda each: each.log_density(points).sum())
 
 
 @dataclass(frozen=True)
@@ -30,9 +66,9 @@ class Clumps:
     def fit(cls, points: np.ndarray, most: int, floor: float, least: int = 1) -> "Clumps":
         """From `least` to `most` Gaussians, as BIC asks, each with a variance of at least `floor`."""
         sample = points[:: len(points) // _SAMPLE + 1]
-        fits = [fit_gaussians(sample, size, n_init=2, tol=2e-3, reg_covar=floor) for size in range(least, most + 1)]
-        best = min(fits, key=lambda each: each.bic(sample))
-        return cls(best.weights_, best.means_, best.covariances_)
+        cost = np.log(len(sample)) * (points.shape[1] + 1) * (points.shape[1] + 2) / 2  # of one more Gaussian
+        fits = (fit_gaussians(sample, size, floor, 2e-3, tries=2) for size in range(least, most + 1))
+        return min(fits, key=lambda each: cost * len(each.weights) - 2 * each.log_density(sample).sum())
 
     def _log_terms(self, points: np.ndarray) -> np.ndarray:
         roots = np.linalg.cholesky(self.covariances)

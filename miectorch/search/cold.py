@@ -64,7 +64,7 @@ def find_cold_groups(catalog: Catalog, errors: np.ndarray) -> list[Overdensity]:
     rows = np.flatnonzero(usable & (errors <= max(_MAX_ERROR, np.median(errors[usable]))))
     features, values = _features(catalog, rows), catalog.astrometry[rows]
     size = int(np.clip(len(rows) // _SOURCES_EACH, 1, _COMPONENTS))
-    shares = fit_gaussians(features[:: len(rows) // _SAMPLE + 1], size, reg_covar=1e-5).predict_proba(features).T
+    shares = fit_gaussians(features[:: len(rows) // _SAMPLE + 1], size, 1e-5).shares(features).T
     cold = []
     for weights in shares[shares.sum(1) >= _MIN_SIZE]:
         mean, variance = _moments(values, weights)

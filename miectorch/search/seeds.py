@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from sklearn.neighbors import KDTree
+from scipy.spatial import KDTree
 
 from ..catalog import Catalog
 from ..catalog.idlist import read_members
@@ -78,7 +78,7 @@ def _strict(catalog: Catalog, peak: Overdensity) -> np.ndarray:
         if min(len(ball), len(shell)) >= 20:
             neighbors = int(np.clip(np.sqrt(len(ball)) / 2, 5, 30))
             reach = KDTree(diagram[ball]).query(diagram[ball], neighbors + 1)[0][:, -1]
-            strangers = KDTree(diagram[shell]).query_radius(diagram[ball], reach, count_only=True)
+            strangers = KDTree(diagram[shell]).query_ball_point(diagram[ball], reach, return_length=True)
             purity[ball] = (1 - strangers / AREA_RATIO / neighbors).clip(0.05) ** 2
     purity[peak.ball] *= 1 if peak.trust is None else peak.trust
     return purity

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.stats import median_abs_deviation
 
 from ..catalog import Catalog
 from ..config import Config
@@ -61,7 +60,7 @@ def _in_core(catalog: Catalog, p_member: np.ndarray) -> np.ndarray:
     noise = np.einsum("sii->si", catalog.astrometry_covariance)
     precise = likely & (noise[:, 0] <= np.median(noise[likely, 0]))
     offset = catalog.astrometry - np.median(catalog.astrometry[precise], 0)
-    spread = median_abs_deviation(offset[precise], scale="normal")
+    spread = 1.4826 * np.median(np.abs(offset[precise]), 0)
     return (p_member > 0.5) & (np.nansum(offset**2 / (spread**2 + noise + 1e-12), 1) < _CORE)
 
 

@@ -67,7 +67,7 @@ class StridedKernel:
         off_the_grid = map(sum, zip(*(part[:-2] for part in parts)))
         return sum(values), Tables._make([*off_the_grid, weights, track])
 
-    def per_source(self, tables: Tables, window_threshold: float = 0.0) -> SourceTerms:
+    def per_source(self, tables: Tables, window_threshold: float = 0.0, least_share: float = 0.0) -> SourceTerms:
         """Each source's terms."""
         parts = [level.per_source(tables, window_threshold) for level in self._levels]
         return SourceTerms._make(np.concatenate(column)[self._restore] for column in zip(*parts))

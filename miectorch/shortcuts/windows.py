@@ -14,6 +14,7 @@ from ..kernels.layout import TILE
 
 MIN_ODDS = 1e-5  # a source below this enters the likelihood only as a count in its cell
 MIN_NODE_SHARE = 3e-6  # of a source's whole likelihood
+_LEAST_SCANNED_SHARE = MIN_NODE_SHARE / 15
 _MIN_NODES, MAX_NODES = 48, 8000  # the least resolves the colour's own Gaussians
 _STEP_IN_SIGMAS = 1.6  # the midpoint rule's error on a Gaussian is 2 exp(-2 pi^2 / step^2): 1e-3 here
 
@@ -50,14 +51,17 @@ def _dust_free(sources: Sources) -> np.ndarray:
     return sources.av_edges[:, -1] - sources.av_edges[:, 0] < 1e-4
 
 
-def alike_together(sources: Sources, structure: Structure) -> np.ndarray:
-    """An order in which neighbours lie near the same part of any sequence, so that the kernel can skip the rest."""
+def alike_together(sources: Sources, structure: Structure, log_odds: np.ndarray | float = 0) -> np.ndarray:
+    """An order in which neighbours lie near the same part of any sequence, and have like rough `log_odds`.
+
+    The kernel can then skip the same nodes for all of them.
+    """
     light = sources.photometry - np.outer((sources.av_edges[:, 0] + sources.av_edges[:, -1]) / 2, structure.reddening)
     seen = ~np.isnan(light)
     light[~seen] = 0
     bands = ((light - light.sum(0) / seen.sum(0).clip(1)) * seen)[:, 1:]
     brightness = bands.sum(1) / seen[:, 1:].sum(1).clip(1)
-    kind = 4 * _dust_free(sources) + 2 * seen[:, 0] + seen[:, 1:].any(1)
+    kind = 4 * _dust_free(sources) + 2 * seen[:, 0] + seen[:, 1:].any(1) + 8 * np.digitize(log_odds, (-14, -11, -8))
     return np.argsort(1000 * kind + np.round(4 * brightness) + light[:, 0] / 20, kind="stable")
 
 
@@ -77,16 +81,31 @@ def _into_tiles(points: np.ndarray) -> np.ndarray:
     return order
 
 
-class Scanner:
-    """Evaluates every source at every node."""
+def _rough_log_odds(sources: Sources, tables: Tables) -> np.ndarray:
+    """By the proper motion alone, against the population's widest Gaussian."""
+    variance = np.einsum("kii->ki", tables.covariances).max(0) + np.einsum("sii->si", sources.astrometry_covariance)
+    terms = (sources.astrometry - tables.means[0]) ** 2 / variance + np.log(2 * np.pi * variance)
+    return tables.cell_logits[sources.cell] - 0.5 * np.nansum(terms, 1) - sources.log_field_astrometry
 
-    def __init__(self, sources: Sources, structure: Structure, engine: Engine) -> None:
-        order = alike_together(sources, structure)
-        self._kernel, self._restore = whole_kernel(sources.take(order), structure, engine), np.argsort(order)
+
+class Scanner:
+    """Evaluates every source at every node that may add to its likelihood.
+
+    That leaves an unlikely source's odds right only in absolute terms. An `exact` one keeps all of its nodes.
+    """
+
+    def __init__(self, sources: Sources, structure: Structure, engine: Engine, exact: bool = False) -> None:
+        self._arguments, self._least_share = (sources, structure, engine), 0.0 if exact else _LEAST_SCANNED_SHARE
+        self._kernel: ClusterKernel | None = None
 
     def __call__(self, tables: Tables) -> SourceTerms:
         """Each source's terms, in the original order."""
-        return SourceTerms(*(column[self._restore] for column in self._kernel.per_source(tables, MIN_NODE_SHARE)))
+        if self._kernel is None:
+            sources, structure, engine = self._arguments
+            order = alike_together(sources, structure, _rough_log_odds(sources, tables) if self._least_share else 0)
+            self._kernel, self._restore = whole_kernel(sources.take(order), structure, engine), np.argsort(order)
+        terms = self._kernel.per_source(tables, MIN_NODE_SHARE, self._least_share)
+        return SourceTerms(*(column[self._restore] for column in terms))
 
 
 @dataclass(frozen=True)

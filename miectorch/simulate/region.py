@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from astropy import units
-from astropy.coordinates import CartesianDifferential, CartesianRepresentation, SkyCoord
 from astropy.table import Table
 from scipy.special import expit
 
@@ -82,6 +81,12 @@ def _field(rng: np.random.Generator, count: int, radius: float, cloud: Cluster) 
 
 def _observe(rng: np.random.Generator, stars: Stars, axes: np.ndarray, radius: float, limit: float) -> Table:
     """The detected stars: catalogue columns, then `true_` ones."""
+    from astropy.coordinates import (  # slow, and no fit needs it
+        CartesianDifferential,
+        CartesianRepresentation,
+        SkyCoord,
+    )
+
     velocity = CartesianDifferential((stars["velocity"] @ axes).T * units.km / units.s)
     sky = SkyCoord(CartesianRepresentation((stars["position"] @ axes).T * units.pc, differentials=velocity))
     count, av, distance = len(stars["mass"]), stars["av"], sky.distance.pc
@@ -124,7 +129,8 @@ def region_catalog(
     if field < 0 or not 0 < radius <= 60 or not (clusters or field):
         raise InputError("A region needs some stars, and a radius between 0 and 60 degrees.")
     rng, cloud = np.random.default_rng(seed), clusters[0] if clusters else Cluster(av=0.5)
-    axes = local_axes(SkyCoord(*center, unit="deg").cartesian.xyz.value)
+    ra, dec = np.radians(center)
+    axes = local_axes(np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]))
     stars = _observe(rng, _field(rng, 12 * field + 1, radius, cloud), axes, radius, limit)[:field]
     parts = [stars, *(_observe(rng, _members(rng, each), axes, radius, limit) for each in clusters)]
     population = np.repeat(np.arange(len(parts)), list(map(len, parts)))

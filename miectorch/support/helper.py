@@ -1,14 +1,16 @@
 """A second process for work that holds the GIL.
 
-It is a fresh interpreter that imports one module and never the user's script, so no main guard is needed.
+It is a fresh interpreter that imports only what it is asked for, and never the user's script, so no main guard is needed.
 """
 
+import gc
 import os
 import pickle
 import subprocess
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import import_module
 from queue import SimpleQueue
 from threading import Thread
 from typing import Any
@@ -18,22 +20,28 @@ class HelperError(RuntimeError):
     """The helper's process has ended."""
 
 
-class Helper:
-    """Runs `main`, a function of this package that calls `serve`, on one thread."""
+def available_threads(requested: int | None = None) -> int:
+    """`requested`, or this process's share of the cores, and never more than the CPU affinity allows."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(min(requested or cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), cores), 1)
 
-    def __init__(self, main: Callable[[], None]) -> None:
+
+class Helper:
+    """Calls functions of this package, on one thread. It begins by importing the modules in `preload`."""
+
+    def __init__(self, *preload: str) -> None:
         single = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
         environment = os.environ | single | {"PYTHONPATH": os.pathsep.join(os.path.abspath(path) for path in sys.path)}
-        code = f"import gc; gc.disable(); from {main.__module__} import {main.__name__} as main; gc.enable(); main()"
+        code = f"from {__name__} import serve; serve({preload})"
         # Its own session keeps Ctrl-C for the parent, which saves and then stops the helper.
         self.process: Any = subprocess.Popen(
             [sys.executable, "-P", "-c", code],
             stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, start_new_session=True,
         )  # fmt: skip
 
-    def send(self, *arguments: Any) -> None:
-        """Asks for one answer."""
-        message = pickle.dumps(arguments)
+    def send(self, function: Callable[..., Any], *arguments: Any) -> None:
+        """Asks for `function(*arguments)`."""
+        message = pickle.dumps(pickle.dumps((function, arguments)))  # the listener must not import
         with suppress(BrokenPipeError):  # `receive` reports it
             self.process.stdin.write(message)
             self.process.stdin.flush()
@@ -56,11 +64,11 @@ class Helper:
                 pipe.close()
 
 
-def serve(answer: Callable[..., Any]) -> None:
+def serve(preload: tuple[str, ...]) -> None:
     """Answers the parent's messages. If the parent dies, this process ends at once, even in the middle of one."""
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a stray print must not corrupt the answers
-    messages: SimpleQueue[tuple] = SimpleQueue()
+    messages: SimpleQueue[bytes] = SimpleQueue()
 
     def listen() -> None:
         try:
@@ -71,7 +79,13 @@ def serve(answer: Callable[..., Any]) -> None:
             os._exit(1)
 
     Thread(target=listen, daemon=True).start()
+    gc.disable()
+    for module in preload:
+        import_module(module)
+    gc.freeze()
+    gc.enable()
     with suppress(BrokenPipeError):
         while True:
-            pickle.dump(answer(*messages.get()), answers)
+            function, arguments = pickle.loads(messages.get())
+            pickle.dump(function(*arguments), answers)
             answers.flush()

@@ -9,10 +9,11 @@ from threading import Semaphore, Thread
 from typing import Any
 
 from matplotlib import rc_context, rcParams
+from matplotlib.backends import backend_agg, backend_pdf  # noqa: F401  (so that an early helper has them ready)
 from matplotlib.figure import Figure
 
 from .atomic import atomic_path
-from .helper import Helper, HelperError, serve
+from .helper import Helper, HelperError
 
 _DPI = {"png": 150, "pdf": 250}
 
@@ -48,19 +49,18 @@ def save_figure(figure: Figure, stem: Path) -> None:
     _write(stem, _render(figure, _settings()))
 
 
-def _serve_figures() -> None:
-    serve(_render)
-
-
 class Renderer:
-    """A context manager that shares figures with a helper, given two `threads`. At its end, all of them are written."""
+    """A context manager that shares figures with a helper, if one is given or there are two `threads`.
 
-    def __init__(self, threads: int) -> None:
+    At its end, all of them are written and the helper is stopped.
+    """
+
+    def __init__(self, threads: int, helper: Helper | None = None) -> None:
         self._figures: list[tuple[Path, Figure, Any]] = []
         self._waiting: deque[int] = deque()
         self._rendered: dict[int, dict[str, bytes]] = {}
         self._added = Semaphore(0)
-        self._helper = Helper(_serve_figures) if threads > 1 else None
+        self._helper = helper or (Helper(__name__) if threads > 1 else None)
         self._feeder = Thread(target=self._feed, daemon=True)
         self._feeder.start()
 
@@ -75,7 +75,7 @@ class Renderer:
         with suppress(IndexError, HelperError, PicklingError):
             while self._helper and self._added.acquire():
                 index = self._waiting.popleft()
-                self._helper.send(*self._figures[index][1:])
+                self._helper.send(_render, *self._figures[index][1:])
                 self._rendered[index] = self._helper.receive()
 
     def _finish(self) -> None:
