@@ -139,7 +139,9 @@ class Config:
     astrometry_components: int | None = _setting(None, "Gaussians in the cluster's astrometry (default: 1 to 4)", 1, 8)
     color_components: int | None = _setting(None, "Gaussians in the cluster's colours (default: 1 to 20)", 1, 40)
     field_components: int = _setting(40, "most Gaussians that BIC may give each field mixture", 1, 200)
-    field_sample: int | None = _setting(None, "most sources on which BIC chooses the field's size (default: all)", 100)
+    field_sample: int | None = _setting(
+        None, "most sources on which BIC chooses the field's size (default: 200,000)", 100
+    )
     threshold: float | None = _setting(None, "probability that makes a member (default: 0.5; 0.68 with paper)", 0, 1)
 
     method: Literal["nuts", "laplace"] = _computing(

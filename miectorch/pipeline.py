@@ -11,29 +11,33 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from .catalog import Catalog
 from .catalog.describe import describe_choices
+from .catalog.excerpt import Excerpt
 from .cluster.design import check_preset
 from .cluster.motion import why_no_space_motion
 from .cluster.rivals import Census
 from .config import AGES_SETTINGS, Config
-from .engine import Engine, available_threads, joined_ranks, limited_threads
+from .engine import Engine, Ranks, available_threads, joined_ranks, limited_threads
 from .errors import InputError, NoClusterError
 from .fitting.draws import draw
 from .fitting.stages import ModeFinder, Standing
+from .fitting.start import first_draft
 from .results.distances import fit_depth
 from .results.membership import add_distances, members_table
 from .results.population import FittedPopulation, add_derived
+from .results.shares import Shares
 from .results.stars import add_stars, fit_populations, read_isochrones
 from .results.summary import summarize, summarize_stars
 from .run.folder import save
 from .run.preparation import CHECKPOINTS, claim_folder, describe_inputs, early_helper, prepare
 from .run.result import Result, load
 from .sampling.checkpoints import Checkpoints, require_same_inputs
-from .search.seeds import find_seeds
 from .stellar.isochrones import Isochrones
 from .support.helper import Helper
+from .support.ranks import ALONE
 
 log = logging.getLogger("miectorch")
 
@@ -62,10 +66,12 @@ def _membership(
     checkpoints: Checkpoints,
     seconds: dict[str, float],
     helpers: list[Helper],
+    fingerprint: str,
 ) -> Result:
+    """With this rank's rows."""
     finder = ModeFinder(catalog, config, engine)
     with _timed(seconds, "start"):
-        draft = checkpoints.stage("start", Standing, lambda: finder.draft(find_seeds(catalog, config)))
+        draft = checkpoints.stage("start", Standing, lambda: first_draft(finder))
     with _timed(seconds, "field"):
         sized = checkpoints.stage("field", Standing, lambda: finder.full_field(draft))
     with _timed(seconds, "mode"):
@@ -77,11 +83,12 @@ def _membership(
             log.info(estimate.model.describe())
             sources = finder.ensemble.climber(index).sources(estimate.model)
             samples.append(own := draw(estimate, sources, config, engine, checkpoints, helpers, index))
-            draws = add_derived(own.model.constrain(own.draws), own.model, Census.of(sources))
+            draws = add_derived(own.model.constrain(own.draws), own.model, Census.of(sources, engine.ranks))
             populations.append(FittedPopulation(own.model, draws, own.statistics))
     with _timed(seconds, "membership"):
         members = members_table(catalog, populations, config, engine, finder.ensemble.log_field)
-    summary = summarize(catalog, config, engine, standing, samples, populations, members) | {"seconds": seconds}
+    summary = summarize(catalog, config, engine, standing, samples, populations, members, fingerprint)
+    summary["seconds"] = seconds
     first = populations[0]
     return Result(
         members, summary, config, first.model, first.posterior, first.sample_stats, catalog, tuple(populations)
@@ -98,7 +105,7 @@ def _with_stars(result: Result, config: Config, isochrones: Isochrones | None) -
             for each, p in zip(result.populations, np.asarray(weights))
         ]
         add_distances(members, catalog, populations)
-        populations = fit_populations(catalog, members, populations, config, isochrones)
+        populations = fit_populations(catalog, members, populations, config, isochrones, result.survey)
         masses = add_stars(members, catalog, populations, config)
     summary = summarize_stars(
         result.summary | {"seconds": seconds}, catalog, config, populations, members, masses, isochrones
@@ -137,14 +144,23 @@ def fit(
 
     `settings` are fields of `Config`, such as method="laplace" or seed=1. With `out`, checkpoints and then the run
     are written to that folder; `resume` continues from them, and `overwrite` allows replacing a run. Under torchrun
-    every rank calls this and gets the result, and rank 0 alone prints and writes. Progress goes to the logger
-    "miectorch" at level INFO. Raises InputError or NoClusterError.
+    every rank calls this, works on a share and gets the whole result; rank 0 alone prints and writes. Progress goes
+    to the logger "miectorch" at level INFO. Raises InputError or NoClusterError.
     """
     seconds: dict[str, float] = {}
-    with _timed(seconds, "reading"):
-        catalog, config = prepare(catalog, config, settings)
-    with early_helper(config, out is not None) as helper:
-        return fit_prepared(catalog, config, out, resume, overwrite, seconds, helper)
+    with joined_ranks() as ranks:
+        with _timed(seconds, "reading"):
+            catalog, config = prepare(catalog, config, settings, ranks)
+        with early_helper(config, out is not None) as helper:
+            return fit_prepared(catalog, config, out, resume, overwrite, seconds, helper, ranks).whole()
+
+
+def _finished(folder: Path, inputs: dict[str, Any], ranks: Ranks) -> Shares[Result]:
+    finished = ranks.on_first(lambda: load(folder))
+    before = describe_inputs(finished.config, finished.summary["catalog_sha256"], inputs["the member list"])
+    require_same_inputs(before, inputs, folder, (finished.summary["ranks"], ranks.size))
+    log.info(f"The run in {folder} is already finished.")
+    return Shares(finished, ALONE)
 
 
 def fit_prepared(
@@ -154,54 +170,48 @@ def fit_prepared(
     resume: bool,
     overwrite: bool,
     seconds: dict[str, float],
-    helper: Helper | None = None,
-) -> Result:
-    """`fit`, after `prepare`."""
+    helper: Helper | None,
+    ranks: Ranks,
+) -> Shares[Result]:
+    """`fit`, after `prepare`. Each rank keeps its own rows."""
     check_preset(catalog, config)
-    isochrones = read_isochrones(catalog, config)
+    offered = catalog if ranks.size == 1 else Excerpt(catalog, ranks).catalog  # a share may lack a band
+    isochrones, total = read_isochrones(offered, config), ranks.span(len(catalog))[1]
     folder = None if out is None else Path(out)
     listed = hashlib.sha256(Path(config.members).read_bytes()).hexdigest() if config.members else None
-    inputs = describe_inputs(config, catalog.fingerprint(), listed)
-    with _silent_unless(os.environ.get("RANK", "0") == "0"):
-        engine = Engine.choose(
-            config.backend,
-            config.device,
-            config.threads,
-            config.av_steps,
-            len(catalog.features.reddening),
-            len(catalog),
-        )
+    inputs = describe_inputs(config, fingerprint := catalog.fingerprint(ranks), listed)
+    choices = config.backend, config.device, config.threads, config.av_steps, len(catalog.features.reddening), total
+    with _silent_unless(ranks.rank == 0):
+        engine = replace(ranks.together(lambda: Engine.choose(*choices)), ranks=ranks)
+    on_device = torch.cuda.device(engine.device if engine.device != "cpu" else -1)
 
-    with joined_ranks(engine.device) as ranks, _silent_unless(ranks.rank == 0), limited_threads(engine.threads):
-        engine, checkpoints = replace(engine, ranks=ranks), Checkpoints(folder and folder / CHECKPOINTS, ranks, inputs)
+    with on_device, _silent_unless(ranks.rank == 0), limited_threads(engine.threads):
+        checkpoints = Checkpoints(folder and folder / CHECKPOINTS, ranks, inputs)
         if folder is not None and ranks.on_first(lambda: claim_folder(folder, resume, overwrite)):
-            finished = ranks.on_first(lambda: load(folder))
-            require_same_inputs(
-                describe_inputs(finished.config, finished.summary["catalog_sha256"], listed), inputs, folder
-            )
-            log.info(f"The run in {folder} is already finished.")
-            return finished
+            return _finished(folder, inputs, ranks)
         if not resume:
             checkpoints.clear()
         remarks = (
-            describe_choices(catalog),
+            describe_choices(catalog, total),
             isochrones.describe() if isochrones else None,
-            why_no_space_motion(catalog, config),
+            why_no_space_motion(offered, config),
         )
+        del offered
         log.info("\n".join(filter(None, remarks)))
         for warning in catalog.warnings:
             log.warning(warning)
         try:
-            result = _membership(catalog, config, engine, checkpoints, seconds, [helper] if helper else [])
+            helpers = [helper] if helper else []
+            shares = Shares(_membership(catalog, config, engine, checkpoints, seconds, helpers, fingerprint), ranks)
         except NoClusterError:
             checkpoints.clear()
             raise
-        result = _with_stars(result, config, isochrones)
-        log.info(result.summary["extinction"]["statement"])
-        for warning in result.summary["warnings"]:
+        shares.update(_with_stars(shares.common, config, isochrones))
+        log.info(shares.common.summary["extinction"]["statement"])
+        for warning in shares.common.summary["warnings"]:
             if warning not in (*catalog.warnings, *engine.warnings):
                 log.warning(warning)
         if folder is not None:
-            ranks.on_first(lambda: save(result, folder, True, helper))
+            save(shares, folder, True, helper)
             checkpoints.clear()
-    return result
+    return shares

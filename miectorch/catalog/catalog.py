@@ -9,6 +9,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..config import Config
+from ..support.ranks import ALONE, Ranks
 from .columns.vocabulary import CORRELATIONS, KINEMATICS
 
 MIN_SOURCES = 30
@@ -184,12 +185,14 @@ class Catalog:
             found.append("av_max is missing in every row: the column is empty, or every source is off the map.")
         return found
 
-    def fingerprint(self) -> str:
-        """A hash of the values read, whatever file they came from."""
+    def fingerprint(self, ranks: Ranks = ALONE) -> str:
+        """A hash of the values read, whatever file they came from. With `ranks`, it is of all their shares."""
         digest = hashlib.sha256()
         for name, values in sorted(self.data.items()):
-            digest.update(name.encode() + np.ascontiguousarray(np.ma.filled(values)).tobytes())
-        return digest.hexdigest()
+            digest.update(name.encode())
+            for share in ranks.to_first([np.ascontiguousarray(np.ma.filled(values))]):
+                digest.update(share.tobytes())
+        return ranks.gather(digest.hexdigest())[0]
 
     def to_table(self, name_color: bool = False) -> Table:
         """What was read, a row per input row, with units. `name_color` calls the colour by its bands, as a reader needs."""

@@ -27,8 +27,8 @@ def _origin(catalog: Catalog, name: str) -> str:
     )
 
 
-def describe_choices(catalog: Catalog) -> str:
-    """The columns and features that a fit uses, and what was assumed."""
+def describe_choices(catalog: Catalog, rows: int | None = None) -> str:
+    """The columns and features that a fit uses, and what was assumed. `rows` counts all ranks' shares."""
     features = catalog.features
     used = [
         name
@@ -47,7 +47,7 @@ def describe_choices(catalog: Catalog) -> str:
         if name in catalog.data
     ]
     lines = [
-        f"Read {len(catalog):,} rows. Columns (change with --column ROLE=NAME): "
+        f"Read {rows or len(catalog):,} rows. Columns (change with --column ROLE=NAME): "
         + ", ".join(f"{name}={_origin(catalog, name)}" for name in used)
         + "."
     ]

@@ -18,6 +18,7 @@ _FASTEST = 600.0  # km/s; a catalogue whose typical star is faster is in m/s
 _LIMITS_HAVE_NO_ERROR = ("W1", "W2", "W3", "W4")
 ASSUMED_MAGNITUDE_ERROR = 0.02
 MAX_AV = 1000.0
+REPEATED_IDS = "the id of an earlier row"
 _MAG_PER_FLUX = 2.5 / np.log(10)
 
 
@@ -34,6 +35,11 @@ def _is_99(values: np.ndarray) -> np.ndarray:
     return (np.abs(values) == 99) | ((np.abs(values) > 99.89) & (np.abs(values) < 100))
 
 
+def row_remark(count: int, what: str, first: str, remedy: str) -> str:
+    """The sentence that counts the rows with some fault."""
+    return f"{count:,} {'row has' if count == 1 else 'rows have'} {what} (first: {first}); {remedy}."
+
+
 class Extractor:
     """Reads the `rows` of one table, and keeps what it assumed (`notes`) and found wrong (`warnings`)."""
 
@@ -47,8 +53,7 @@ class Extractor:
         """Records how many rows are `bad`, and the first."""
         if bad.any():
             count, first = int(bad.sum()), self.rows.start + int(bad.argmax()) + 1
-            message = f"{count:,} {'row has' if count == 1 else 'rows have'} {what} (first: row {first:,}); {remedy}."
-            (self.warnings if serious else self.notes).append(message)
+            (self.warnings if serious else self.notes).append(row_remark(count, what, f"row {first:,}", remedy))
 
     def numbers(self, role: str, unit: str | None = None, unit_from: str | None = None) -> np.ndarray:
         """The column of `role` in `unit`. With no unit of its own, it has that of the role `unit_from`."""
@@ -93,7 +98,7 @@ class Extractor:
             )
         repeated = np.ones(len(ids), bool)
         repeated[np.unique(ids, return_index=True)[1]] = False
-        self.report(repeated & (ids != ""), "the id of an earlier row", "all are kept, as separate sources")
+        self.report(repeated & (ids != ""), REPEATED_IDS, "all are kept, as separate sources")
         return ids.astype(ids.dtype.newbyteorder("="))
 
     def _text(self, role: str) -> np.ndarray:

@@ -1,14 +1,17 @@
 """`read_catalog`: a table's columns to roles, roles to arrays, and the choice of what to model."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from ..config import Config
 from ..errors import InputError
+from ..support.ranks import ALONE, Ranks
 from .catalog import Catalog, Features
 from .columns import bands as band_rules
 from .columns.header import Roles
@@ -19,6 +22,7 @@ from .formats.files import open_table
 from .light import read_photometry
 from .maps import ExtinctionMap
 from .motions import read_motions
+from .pieces import Part, deal, merge, paths_of, share_of
 
 
 def _sample_map(dust: Callable, data: dict[str, np.ndarray]) -> np.ndarray:
@@ -94,30 +98,75 @@ def _extract(extractor: Extractor, roles: Roles, config: Config, dust: Callable 
     )
 
 
-def read_chunks(source: Any, config: Config, rows: int | None = None) -> Iterator[Catalog]:
-    """The catalogue in pieces of `rows` sources, or whole. A FITS file is read from disk a piece at a time."""
-    request = replace(SOURCES, wanted=lambda first: assign_roles(first, config)[0].columns.values(), table=config.table)
+def _read_part(source: Any, part: Part, config: Config, rows: int | None, open_map: Callable) -> Iterator[Catalog]:
+    request = replace(
+        SOURCES, wanted=lambda first: assign_roles(first, config)[0].columns.values(), table=config.table, part=part
+    )
     table = open_table(source, request)
     roles, config = assign_roles(table, config)
-    dust = config.extinction_map
+    dust, own = config.extinction_map, request.rows(table.rows)
     if isinstance(dust, str):
-        dust = ExtinctionMap(dust, config.map_scale, config.map_frame, config.map_column)
+        dust = open_map(dust, config.map_scale, config.map_frame, config.map_column)
     size = rows or max(table.rows, 1)
-    for start in range(0, max(table.rows, 1), size):
-        yield _extract(Extractor(table, roles, config, slice(start, start + size)), roles, config, dust)
+    for start in range(own.start, max(own.stop, own.start + 1), size):
+        yield _extract(Extractor(table, roles, config, slice(start, min(start + size, own.stop))), roles, config, dust)
+
+
+def read_chunks(source: Any, config: Config, rows: int | None = None, ranks: Ranks = ALONE) -> Iterator[Catalog]:
+    """The catalogue, or this rank's share of it, in pieces of `rows` sources or else a file at a time.
+
+    A FITS file is read from disk a piece at a time. Without ids, the rows that this rank reads are numbered from 0.
+    """
+    open_map, count = cache(ExtinctionMap), 0
+    for table, part in deal(source, ranks):
+        for chunk in _read_part(table, part, config, rows, open_map):
+            if "id" not in chunk.columns:
+                chunk.data["id"] = count + np.arange(len(chunk))
+            count += len(chunk)
+            yield chunk
+
+
+def _read_share(source: Any, config: Config, ranks: Ranks) -> Catalog:
+    config = Config().updated(**config.resolved().reading())
+    if isinstance(config.extinction_map, str):
+        config = replace(config, extinction_map=os.path.abspath(os.path.expanduser(config.extinction_map)))
+    dealt, open_map = ranks.together(lambda: list(deal(source, ranks))), cache(ExtinctionMap)
+
+    def read(table: Any, part: Part, config: Config) -> Catalog:
+        return replace(next(_read_part(table, part, config, None, open_map)), source="".join(paths_of(table)))
+
+    pieces = ranks.together(lambda: [read(*each, config) for each in dealt])
+    if ranks.size == len(pieces) == 1:
+        return replace(pieces[0], source=source)
+    # Each piece has chosen a colour and bands by its own rows. The choice of the most rows holds for all.
+    choices = [(each.features.color_name, each.features.bands) for each in pieces]
+    votes: Counter = Counter()
+    for own in ranks.gather(list(zip(choices, map(len, pieces)))):
+        for choice, count in own:
+            votes[choice] += count * bool(choice[0])
+    color, bands = winner = max(votes, key=lambda choice: (votes[choice], bool(choice[0])))
+    agreed = replace(config, color=color, bands=bands)
+    pieces = ranks.together(
+        lambda: [piece if own == winner else read(*each, agreed) for piece, own, each in zip(pieces, choices, dealt)]
+    )
+    return replace(merge(pieces, ranks), source=source)
 
 
 def read_catalog(source: Any, config: Config | None = None, **settings: Any) -> Catalog:
-    """Reads a file, an astropy Table, a DataFrame or a dict of arrays.
+    """Reads a file, a list of files, an astropy Table, a DataFrame or a dict of arrays.
 
     `settings` are fields of `Config`, such as color="i-K", bands=["Y", "J", "H", "K"], av_max="AV" or
     columns={"pmra": "mu_x"}. `extinction_map` is a FITS file, or any function from a SkyCoord to A_V or to
     (av_min, av_max). Raises InputError for a table that cannot be read safely.
     """
-    config = Config().updated(**(config or Config()).updated(**settings).resolved().reading())
-    if isinstance(config.extinction_map, str):
-        config = replace(config, extinction_map=os.path.abspath(os.path.expanduser(config.extinction_map)))
-    return replace(next(read_chunks(source, config)), source=source)
+    return _read_share(source, (config or Config()).updated(**settings), ALONE)
+
+
+def read_share(catalog: Any, config: Config, ranks: Ranks) -> Catalog:
+    """This rank's share of `reread(catalog, config)`. Of files, it reads no more than their format makes it."""
+    if paths_of(catalog):
+        return _read_share(catalog, config, ranks)
+    return share_of(reread(catalog, config), ranks)
 
 
 def reread(catalog: Any, config: Config) -> Catalog:

@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,10 @@ from astropy.table import Table, vstack
 
 from ..errors import InputError
 from ..support.atomic import atomic_path, make_writable_folder
+from ..support.ranks import ALONE, Ranks
+from .pieces import with_common_type
 
+_PIECE_ROWS = 100_000
 _FORMATS = {".fits": "fits", ".fit": "fits", ".csv": "ascii.csv", ".tsv": "ascii.tab", ".ecsv": "ascii.ecsv",
             ".txt": "ascii.basic", ".dat": "ascii.basic", ".vot": "votable", ".xml": "votable", ".parquet": "parquet",
             ".h5": "hdf5", ".hdf5": "hdf5"}  # fmt: skip
@@ -43,24 +46,48 @@ def write_table(table: Table, path: str | os.PathLike) -> None:
         (encoded(table) if kind in ("fits", "hdf5") else table).write(str(partial), format=kind, **options)
 
 
-def write_chunks(chunks: Iterable[Table], path: str | os.PathLike) -> None:
-    """Writes consecutive pieces of one table. FITS gets them one by one, so the whole is never copied."""
-    kind, pieces = output_format(path), list(chunks)
-    if len({piece["id"].dtype.kind for piece in pieces}) > 1:  # some pieces' ids happened to be all digits
-        for piece in pieces:
-            piece["id"] = piece["id"].astype(str)
-    if kind != "fits" or len(pieces) == 1:
-        return write_table(vstack(pieces), path)
-    pieces = [encoded(piece) for piece in pieces]
-    widest = np.result_type(*(piece["id"] for piece in pieces))
+def _as_fits(piece: Table, id_type: np.dtype, rows: int) -> tuple[bytes, bytes]:
+    """The headers of a file of `rows` rows like these, and the bytes of these."""
+    piece = encoded(piece)
+    piece[piece.colnames[0]] = piece.columns[0].astype(id_type)
+    hdus = fits.HDUList([fits.PrimaryHDU(), fits.table_to_hdu(piece, character_as_bytes=True)])
+    hdus.writeto(whole := io.BytesIO())
+    header, start = hdus[1].header.copy(), sum(len(hdu.header.tostring()) for hdu in hdus)
+    header["NAXIS2"] = rows
+    content = bytes(whole.getbuffer()[start : start + header["NAXIS1"] * len(piece)])
+    return (hdus[0].header.tostring() + header.tostring()).encode(), content
+
+
+def _write_fits(pieces: Iterator[tuple[bytes, bytes]], path: str | os.PathLike) -> None:
     with atomic_path(path) as partial, open(partial, "wb") as file:
-        for piece in pieces:
-            piece["id"] = piece["id"].astype(widest)
-            hdus = fits.HDUList([fits.PrimaryHDU(), fits.table_to_hdu(piece, character_as_bytes=True)])
-            hdus.writeto(whole := io.BytesIO())
-            header, start = hdus[1].header.copy(), sum(len(hdu.header.tostring()) for hdu in hdus)
-            if file.tell() == 0:
-                header["NAXIS2"] = sum(map(len, pieces))
-                file.write((hdus[0].header.tostring() + header.tostring()).encode())
-            file.write(whole.getbuffer()[start : start + header["NAXIS1"] * len(piece)])
+        for header, content in pieces:
+            file.write(content if file.tell() else header + content)
         file.write(bytes(-file.tell() % 2880))  # FITS is made of whole blocks
+
+
+def write_chunks(chunks: Iterable[Table], path: str | os.PathLike, ranks: Ranks = ALONE) -> None:
+    """Writes consecutive pieces of one table, whose first column has the ids. Rank 0 writes those of all `ranks`.
+
+    FITS gets them a few rows at a time, each encoded by the rank that has them, so the whole is never in one place.
+    """
+    kind, pieces = ranks.on_first(lambda: output_format(path)), [piece.copy(copy_data=False) for piece in chunks]
+    name = pieces[0].colnames[0]
+    for piece, ids in zip(pieces, with_common_type([np.asarray(piece[name]) for piece in pieces], ranks)):
+        piece[name] = ids
+    if kind == "fits":
+        id_type = np.result_type(*ranks.gather(np.result_type(*(encoded(each[[name]])[name] for each in pieces))))
+        rows = ranks.span(sum(map(len, pieces)))[1]
+        starts = [(each, start) for each in pieces for start in range(0, max(len(each), 1), _PIECE_ROWS)]
+        arriving: Iterator = ranks.to_first(_as_fits(each[at : at + _PIECE_ROWS], id_type, rows) for each, at in starts)
+    else:
+        arriving = ranks.to_first(pieces)
+
+    def write() -> None:
+        try:
+            if ranks.rank == 0:
+                _write_fits(arriving, path) if kind == "fits" else write_table(vstack(list(arriving)), path)
+        finally:
+            for _ in arriving if ranks.size > 1 else ():  # the others send here, and must not wait for a failed writer
+                pass
+
+    ranks.together(write)

@@ -48,8 +48,8 @@ def _announce(result: "Result", folder: str) -> None:
     say(f"Members: {Path(folder) / 'members.fits'}\nReport: {Path(folder) / 'report.html'}")
 
 
-def _keep_input(out: str, catalog: str) -> None:
-    if Path(out).resolve() == Path(catalog).resolve():
+def _keep_input(out: str, catalogs: list[str]) -> None:
+    if any(Path(out).resolve() == Path(each).resolve() for each in catalogs):
         raise InputError(f"--out {out} would replace the catalogue itself. Choose another name.")
 
 
@@ -62,14 +62,16 @@ def _show(table: Any) -> None:
 
 def fit(arguments: Namespace) -> None:
     from ..run.preparation import early_helper, prepare
+    from ..support.ranks import joined_ranks
 
-    with early_helper(config := config_from(arguments), writing=True) as helper:
+    with early_helper(config := config_from(arguments), writing=True) as helper, joined_ranks() as ranks:
         start = time.perf_counter()
-        catalog, config = prepare(arguments.catalog, config, {})
+        catalog, config = prepare(arguments.catalog, config, {}, ranks)
         seconds = {"reading": round(time.perf_counter() - start, 3)}
         from ..pipeline import fit_prepared
 
-        result = fit_prepared(catalog, config, arguments.out, arguments.resume, arguments.overwrite, seconds, helper)
+        where = arguments.out, arguments.resume, arguments.overwrite
+        result = fit_prepared(catalog, config, *where, seconds, helper, ranks).common
     _announce(result, arguments.out)
 
 
@@ -118,21 +120,22 @@ def inspect(arguments: Namespace) -> None:
 
 
 def classify(arguments: Namespace) -> None:
-    from ..catalog.writing import output_format, write_chunks
-    from ..results.classification import classify_chunks
+    from ..catalog.writing import output_format
+    from ..results.classification import classify_to_file
     from ..run.preparation import RUN_FILES
     from ..run.result import load
+    from ..support.ranks import joined_ranks
 
     _keep_input(arguments.out, arguments.catalog)
     if any(Path(arguments.out).resolve() == Path(arguments.run_folder, name).resolve() for name in RUN_FILES):
         raise InputError(f"--out {arguments.out} would replace a file of the run. Choose another name.")
-    output_format(arguments.out)
-    run = load(arguments.run_folder)
-    chunks = list(classify_chunks(run.populations, run.config, arguments.catalog, given_settings(arguments)))
-    write_chunks(chunks, arguments.out)
-    say(
-        f"{sum(chunk['member'].sum() for chunk in chunks):,} members among {sum(map(len, chunks)):,} sources: {arguments.out}"
-    )
+    with joined_ranks() as ranks:
+        ranks.on_first(lambda: output_format(arguments.out))
+        run, settings = ranks.together(lambda: load(arguments.run_folder)), given_settings(arguments)
+        members, total = classify_to_file(
+            run.populations, run.config, arguments.catalog, settings, arguments.out, ranks
+        )
+    say(f"{members:,} members among {total:,} sources: {arguments.out}")
 
 
 def evaluate(arguments: Namespace) -> None:

@@ -10,7 +10,7 @@ from ..config import AGES_SETTINGS, CLASSIFY_SETTINGS
 from . import commands
 from .settings import GROUPED, add_settings
 
-_CATALOG = "a table of sources with proper motions: CSV or other text, FITS, VOTable, ECSV, Parquet or HDF5"
+_CATALOG = "a table of sources with proper motions: CSV or other text, FITS, VOTable, ECSV, Parquet or HDF5. Several files are read as one"
 _RUN = "a folder that `miectorch fit` wrote"
 _TABLE = "its suffix sets the format: .fits, .ecsv, .csv, .vot, .parquet or .h5"
 
@@ -30,7 +30,7 @@ def _command(parent: Any, name: str, run: Callable, summary: str, details: str =
 
 
 def _reads_catalog(parser: argparse.ArgumentParser, groups: list[str]) -> None:
-    parser.add_argument("catalog", metavar="CATALOG", help=_CATALOG)
+    parser.add_argument("catalog", nargs="+", metavar="CATALOG", help=_CATALOG)
     parser.add_argument(
         "--config", metavar="FILE.toml", help="settings, named as the flags are but with underscores; flags win"
     )
@@ -160,7 +160,7 @@ def build_parser() -> argparse.ArgumentParser:
         top, "classify", commands.classify, "apply a finished fit to another catalogue of the same field"
     )
     classify.add_argument("run_folder", metavar="DIR", help=_RUN)
-    classify.add_argument("catalog", metavar="CATALOG", help=_CATALOG)
+    classify.add_argument("catalog", nargs="+", metavar="CATALOG", help=_CATALOG)
     classify.add_argument("--out", required=True, metavar="TABLE", help=f"the members table to write; {_TABLE}")
     add_settings(
         classify, "where this catalogue differs from the fitted one (default: as in the fit)", CLASSIFY_SETTINGS

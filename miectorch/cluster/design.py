@@ -247,13 +247,15 @@ def design(
     config: Config,
     wings: bool = True,
     motion: SpaceMotion | None = None,
+    fraction: float | None = None,
 ) -> tuple[Structure, Prior, Values]:
     """The model for members of the given `weights` and A_V (each [sources]), and parameters to start from.
 
     Without `wings`, the astrometry has no wide component: that would fill with field stars if the field is only a
-    draft, or if its stars that move like the cluster also shine like it.
+    draft, or if its stars that move like the cluster also shine like it. If `catalog` is an excerpt, `fraction` is
+    the members' share of the whole.
     """
-    cells, fraction = Cells.choose(catalog, weights, config), np.clip(weights.mean(), 1e-7, 0.95)
+    cells, fraction = Cells.choose(catalog, weights, config), np.clip(fraction or weights.mean(), 1e-7, 0.95)
     blocks: Blocks = {"membership_weights": Dirichlet(np.ones(2))}
     start = {"membership_weights": np.array([1 - fraction, fraction])}
     if effects := cells.design.shape[1]:

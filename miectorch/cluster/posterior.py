@@ -22,7 +22,8 @@ class Posterior:
     """sum_i log L_i + log prior, up to a constant, on the sources and windows of a plan.
 
     L_i = (1 - f_i) Field_i (1 + odds_i), and the field is fixed. So the kernel sums log(1 + odds) over the sources
-    that matter, and every source adds log(1 - f) of its cell.
+    that matter, and every source adds log(1 - f) of its cell. On ranks, each has its own `sources`, and a call costs
+    one all-reduce.
     """
 
     def __init__(
@@ -34,9 +35,9 @@ class Posterior:
         engine: Engine,
         counts: np.ndarray | Census | None = None,
     ) -> None:
-        self.structure, self.prior, self.evaluations = structure, prior, 0
+        self.structure, self.prior, self.evaluations, self._ranks = structure, prior, 0, engine.ranks
         given = Census.from_counts(counts) if isinstance(counts, np.ndarray) else counts
-        self.census = Census.of(sources) if given is None else given
+        self.census = Census.of(sources, engine.ranks) if given is None else given
         self.counts = np.bincount(self.census.cell, self.census.sources, len(structure.cells.design))
         self.rows, self.kernel = plan.kernel(sources, structure, engine)
 
@@ -49,8 +50,10 @@ class Posterior:
             values, log_prior, prior_gradient = self.prior.forward(free)
             tables, backward = self.structure.differentiable_tables(values)
             value, gradient = self.kernel.value_and_gradient(tables)
-            background, by_logits = self.census.log_background(tables.cell_logits)
-            gradient.cell_logits[:] += by_logits
-            value += log_prior + background
-            total = prior_gradient + self.prior.backward(values, backward(gradient))
+            if self._ranks.rank == 0:
+                background, by_logits = self.census.log_background(tables.cell_logits)
+                gradient.cell_logits[:] += by_logits
+                value += background
+            sums = self._ranks.sum(np.concatenate((self.prior.backward(values, backward(gradient)), [value])))
+            value, total = log_prior + sums[-1], prior_gradient + sums[:-1]
             return (value, total) if np.isfinite(value + total.sum()) else (-np.inf, np.zeros_like(free))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 from ..kernels.interface import Sources
+from ..support.ranks import ALONE, Ranks
 
 
 class Contested(Sources):
@@ -33,8 +34,10 @@ class Census(NamedTuple):
     sources: np.ndarray
 
     @classmethod
-    def of(cls, sources: Sources) -> "Census":
-        """Of all `sources`."""
+    def of(cls, sources: Sources, ranks: Ranks = ALONE) -> "Census":
+        """Of the `sources` of all `ranks`."""
+        if ranks.size > 1:
+            return cls(*map(np.concatenate, zip(*ranks.gather(cls.of(sources)))))
         if not isinstance(sources, Contested):
             return cls.from_counts(np.bincount(sources.cell))
         steps = np.round(sources.log_prior_background.clip(max=30) / 0.02).astype(int)  # alike to 1% share a row

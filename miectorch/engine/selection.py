@@ -19,10 +19,9 @@ from ..errors import InputError
 from ..kernels import cpu, layout
 from ..kernels.interface import ClusterKernel, FieldData, FieldKernel, FieldParameters, Sources, Tables
 from ..support.helper import available_threads
+from ..support.ranks import ALONE, Ranks
 from .plain import TorchClusterKernel, TorchFieldKernel
-from .ranks import Ranks
 from .selfcheck import check_cluster, check_field
-from .sharded import ShardedClusterKernel, ShardedFieldKernel
 
 log = logging.getLogger("miectorch")
 Item = TypeVar("Item")
@@ -76,13 +75,13 @@ def _obstacle(backend: str, device: str, av_steps: int | None, features: int) ->
 
 @dataclass
 class Engine:
-    """Builds kernels on one back end: `cpu-kernel`, `triton` or `torch`."""
+    """Builds kernels on one back end: `cpu-kernel`, `triton` or `torch`. A kernel sees one rank's sources."""
 
     backend: str = "cpu-kernel"
     device: str = "cpu"
     threads: int = 1
     av_steps: int | None = None
-    ranks: Ranks = Ranks()
+    ranks: Ranks = ALONE
     warnings: list[str] = field(default_factory=list)
     _checked: set[tuple[str, str, int]] = field(default_factory=set)
 
@@ -108,12 +107,12 @@ class Engine:
 
     def alone(self, threads: int) -> "Engine":
         """This engine for one process's own work, with no other ranks."""
-        return replace(self, ranks=Ranks(), threads=threads)
+        return replace(self, ranks=ALONE, threads=threads)
 
     def map(self, work: Callable[[Item, "Engine"], Done], items: Sequence[Item]) -> list[Done]:
         """`work(item, engine)` for each of the `items`, side by side on this engine's threads if they are free for it."""
-        if min(self.threads, len(items)) < 2 or self.ranks.size > 1 or self.backend != "cpu-kernel":
-            return [work(item, self) for item in items]
+        if min(self.threads, len(items)) < 2 or self.backend != "cpu-kernel":
+            return [work(item, self.alone(self.threads)) for item in items]
         with limited_threads(1), ThreadPoolExecutor(self.threads) as pool:
             return list(pool.map(work, items, repeat(self.alone(1))))
 
@@ -169,17 +168,9 @@ class Engine:
     def cluster(
         self, sources: Sources, windows: np.ndarray, reddening: np.ndarray, offset: np.ndarray
     ) -> ClusterKernel:
-        """The cluster kernel on `sources`, shared between the ranks."""
-        build = self._builders()[0]
-        if self.ranks.size == 1:
-            return build(sources, windows, reddening, offset)
-        return ShardedClusterKernel(
-            len(windows), self.ranks, lambda rows: build(sources.take(rows), windows[rows], reddening, offset)
-        )
+        """The cluster kernel on `sources`."""
+        return self._builders()[0](sources, windows, reddening, offset)
 
     def field_mixture(self, data: FieldData, reddening: np.ndarray) -> FieldKernel:
-        """The field kernel on `data`, shared between the ranks."""
-        build = self._builders()[1]
-        if self.ranks.size == 1:
-            return build(data, reddening)
-        return ShardedFieldKernel(len(data.values), self.ranks, lambda rows: build(data.take(rows), reddening))
+        """The field kernel on `data`."""
+        return self._builders()[1](data, reddening)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..kernels import layout
 from ..kernels.interface import FieldKernel, FieldParameters, FieldStatistics
+from ..support.ranks import ALONE, Ranks
 
 DEPTH_PRIOR = (0.8, 0.5)  # mean and sigma; decides only where av_max hardly varies
 MAX_DEPTH, MAX_DEPTH_SIGMA = 1.5, 0.6
@@ -14,12 +15,18 @@ _FLOOR = 0.15  # every component holds one imaginary source this many robust sig
 
 @dataclass(frozen=True)
 class Problem:
-    """The sources in their kernel, their total weight, and each feature's robust sigma."""
+    """This rank's sources in their kernel, the total weight on all ranks, and each feature's robust sigma."""
 
     kernel: FieldKernel
     total: float
     scale: np.ndarray
     reddened: bool
+    ranks: Ranks = ALONE
+
+    def statistics(self, field: FieldParameters) -> FieldStatistics:
+        """The E-step over every rank's sources."""
+        own = tuple(map(np.asarray, self.kernel.statistics(field)))
+        return FieldStatistics(*layout.unflatten(self.ranks.sum(layout.flatten(own, np.float64)), own))
 
 
 def _mean_steps(field: FieldParameters, sums: FieldStatistics, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +91,7 @@ def converge(
     field: FieldParameters, problem: Problem, tolerance: float, max_cycles: int = 150
 ) -> tuple[FieldParameters, float]:
     """Runs EM until a step gains less than `tolerance` per source. Returns the mixture and its log-likelihood."""
-    statistics, reach = problem.kernel.statistics, 4.0
+    statistics, reach = problem.statistics, 4.0
     sums, gains = statistics(field), []
     for _ in range(max_cycles):
         once = maximize(field, sums, problem)

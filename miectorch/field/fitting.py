@@ -7,8 +7,9 @@ from ..catalog import Catalog
 from ..config import Config
 from ..engine import Engine
 from ..kernels.interface import FieldData, FieldParameters
+from ..support.ranks import ALONE, Ranks
 from .coupling import fit_coupling
-from .ladder import fit_mixture, keep_components, robust_scale
+from .ladder import center_and_scale, fit_mixture, keep_components
 from .mixture import Field, Mixture, by_chunks, field_data
 
 _NEIGHBORS, _OTHERS = 5000, 10_000
@@ -18,49 +19,54 @@ _SPARSE_SHARE, _SPARSE_COUNT = 0.1, 25  # with less field than either, what is l
 _DISC_SPREAD = (6.0, 6.0, 0.3)  # per mas of parallax: the disc's 30 km/s in mas/yr, and a third of the distance
 
 
-def is_sparse(catalog: Catalog, p_member: np.ndarray) -> bool:
+def is_sparse(catalog: Catalog, p_member: np.ndarray, ranks: Ranks = ALONE) -> bool:
     """Whether the catalogue is so nearly all members that the field must be assumed. That needs parallaxes."""
     moving = np.isfinite(catalog.astrometry[:, 0])
-    few = (1 - p_member[moving]).sum() < min(max(_SPARSE_SHARE * moving.sum(), _SPARSE_COUNT), moving.sum() / 2)
-    return bool(few and "parallax" in catalog.features.astrometry and np.nanmedian(catalog.astrometry[:, 2]) > 0)
+    field, count = ranks.sum([(1 - p_member[moving]).sum(), moving.sum()])
+    few = field < min(max(_SPARSE_SHARE * count, _SPARSE_COUNT), count / 2)
+    return bool(
+        few and "parallax" in catalog.features.astrometry and np.nanmedian(ranks.join(catalog.astrometry[:, 2])) > 0
+    )
 
 
-def _assumed(catalog: Catalog) -> Mixture:
+def _assumed(astrometry: np.ndarray) -> Mixture:
     """The disc at the cluster's distance, in a box that holds it."""
-    center = np.nanmedian(catalog.astrometry, 0)
+    center = np.nanmedian(astrometry, 0)
     spread = center[2] * np.array(_DISC_SPREAD)
     parameters = FieldParameters(
         np.array([0.99]), center[None], np.diag(spread**2)[None], np.zeros(1), np.zeros(1), 0.01
     )
-    low, high = np.nanmin(catalog.astrometry, 0), np.nanmax(catalog.astrometry, 0)
+    low, high = np.nanmin(astrometry, 0), np.nanmax(astrometry, 0)
     return Mixture(parameters, np.minimum(low, center - 4 * spread), np.maximum(high, center + 4 * spread), np.zeros(3))
 
 
-def _neighborhood(catalog: Catalog, p_member: np.ndarray, seed: int) -> np.ndarray:
-    """A mask of the field stars that move most like the cluster, and a random sample of the rest."""
-    moving = np.isfinite(catalog.astrometry)
-    center = (p_member @ np.nan_to_num(catalog.astrometry)) / (p_member @ moving + 1e-9)
-    distance = (((catalog.astrometry - center) / robust_scale(catalog.astrometry)) ** 2).sum(1)
-    chosen = np.random.default_rng(seed).random(len(catalog)) < _OTHERS / len(catalog)
-    chosen[np.argsort(np.where(p_member < 0.5, distance, np.inf), kind="stable")[:_NEIGHBORS]] = True
-    return chosen
+def _neighborhood(catalog: Catalog, p_member: np.ndarray, seed: int, ranks: Ranks) -> np.ndarray:
+    """A mask of the field stars that move most like the cluster, and a sample of the rest."""
+    astrometry, moving = catalog.astrometry, np.isfinite(catalog.astrometry)
+    center = ranks.sum(p_member @ np.nan_to_num(astrometry)) / (ranks.sum(p_member @ moving) + 1e-9)
+    distance = (((astrometry - center) / center_and_scale(astrometry, ranks)[1]) ** 2).sum(1)
+    distance = np.nan_to_num(np.where(p_member < 0.5, distance, 1e300), nan=np.inf)
+    reach = np.sort(ranks.join(np.sort(distance)[:_NEIGHBORS]))[:_NEIGHBORS][-1]
+    return ranks.sample(len(catalog), _OTHERS, seed + 1) | (distance <= reach)
 
 
 def _without_impostors(parameters: FieldParameters, data: FieldData, engine: Engine) -> FieldParameters:
     """Drops Gaussians that are made of what the members leave over. Each refit would hand them more of the cluster."""
     doubtful = data.take((data.weight < 0.999) & ~np.isnan(data.values).all(1))
     shares = softmax(engine.field_mixture(doubtful, np.zeros(data.values.shape[1])).log_terms(parameters), 1)
-    from_members = (doubtful.weight * (1 - doubtful.weight)) @ shares
-    return keep_components(parameters, from_members < _IMPOSTOR * parameters.weights * data.weight.sum())
+    from_members = engine.ranks.sum((doubtful.weight * (1 - doubtful.weight)) @ shares)
+    return keep_components(
+        parameters, from_members < _IMPOSTOR * parameters.weights * engine.ranks.sum(data.weight.sum())
+    )
 
 
 def _fit(
     catalog: Catalog, kind: str, weight: np.ndarray, config: Config, engine: Engine, start: Field | None, draft: bool
 ) -> Mixture:
     values = getattr(catalog, kind)
-    low, high = np.nanmin(values, 0), np.nanmax(values, 0)
+    low, high = (sign * engine.ranks.max(np.fmax.reduce(sign * values, initial=-np.inf)) for sign in (-1, 1))
     high = np.maximum(high, low + 1e-2)
-    reddened = kind == "photometry" and config.field_extinction and catalog.av_max.any()
+    reddened = kind == "photometry" and config.field_extinction and engine.ranks.any(catalog.av_max)
     reddening = np.array(catalog.features.reddening) if reddened else np.zeros(len(low))
     previous = None if start is None else getattr(start, kind).parameters
     data = field_data(catalog, kind, low, high, weight)
@@ -85,10 +91,12 @@ def fit_field(
     With no `earlier` field this is a quick draft. Otherwise it polishes that one or, with `resize`, asks BIC anew.
     """
     draft, start, weight = earlier is None, None if resize else earlier, 1 - p_member
-    if is_sparse(catalog, p_member):  # the field then shines like the catalogue, so that no star is lost to that
+    if is_sparse(
+        catalog, p_member, engine.ranks
+    ):  # the field then shines like the catalogue, so that no star is lost to that
         everything = np.ones(len(catalog))
         light = _fit(catalog, "photometry", everything, config, engine, None, True) if catalog.features.color else None
-        return Field(_assumed(catalog), light)
+        return Field(_assumed(engine.ranks.join(catalog.astrometry)), light)
     astrometry = _fit(catalog, "astrometry", weight, config, engine, start, draft)
     if not catalog.features.color:
         return Field(astrometry, None)
@@ -97,12 +105,12 @@ def fit_field(
     # Where photometry follows astrometry, the stars that matter are a rare kind, which BIC on all would neglect.
     # They get the components; the coupling then puts the weights right.
     if earlier is not None and earlier.strongly_coupled:
-        light_weight = light_weight * _neighborhood(catalog, p_member, config.seed)
+        light_weight = light_weight * _neighborhood(catalog, p_member, config.seed, engine.ranks)
     photometry = _fit(catalog, "photometry", light_weight, config, engine, start, draft)
     if not config.field_coupling:
         return Field(astrometry, photometry)
-    rows = np.random.default_rng(config.seed).permutation(len(catalog))[: _OTHERS * 2 if draft else _COUPLING_SAMPLE]
+    rows = engine.ranks.sample(len(catalog), _OTHERS * 2 if draft else _COUPLING_SAMPLE, config.seed)
     pieces = by_chunks(Field(astrometry, photometry).shares, catalog.take(rows), engine)
     moving, shining = map(np.concatenate, zip(*(shares for _, shares in pieces)))
-    coupling, dependence = fit_coupling(moving, shining, weight[rows], photometry.weights)
+    coupling, dependence = fit_coupling(moving, shining, weight[rows], photometry.weights, engine.ranks)
     return Field(astrometry, photometry, coupling, dependence if earlier is None else earlier.dependence)

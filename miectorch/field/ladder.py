@@ -7,25 +7,30 @@ import numpy as np
 from ..engine import Engine
 from ..kernels.interface import FieldData, FieldParameters
 from ..support.progress import Progress
+from ..support.ranks import ALONE, Ranks
 from .em import DEPTH_PRIOR, Problem, converge
 
 TOLERANCE = 1e-6  # in log-likelihood per source and step
 _LADDER_TOLERANCE = 1e-5
 _GROWTH = 0.35
 _DRAFT_SAMPLE = 15_000
+BIC_SAMPLE = 200_000
 
 
-def robust_scale(values: np.ndarray) -> np.ndarray:
-    """Half the central 68% range of each column."""
-    low, high = np.nanpercentile(values, [16, 84], axis=0)
-    return np.maximum((high - low) / 2, 1e-2)
+def center_and_scale(values: np.ndarray, ranks: Ranks = ALONE) -> tuple[np.ndarray, np.ndarray]:
+    """The median of each column, and half its central 68% range."""
+    seen = (column[~np.isnan(column)] for column in values.T)
+    samples = [ranks.join(column[ranks.sample(len(column), BIC_SAMPLE)]) for column in seen]
+    low, center, high = np.transpose([np.percentile(each, [16, 50, 84]) for each in samples])
+    return center, np.maximum((high - low) / 2, 1e-2)
 
 
-def _problem(data: FieldData, reddening: np.ndarray, scale: np.ndarray, engine: Engine) -> Problem:
+def _problem(data: FieldData, rows: np.ndarray, reddening: np.ndarray, scale: np.ndarray, engine: Engine) -> Problem:
+    """On the sources in the mask `rows`."""
     # Neighbours in a vector then need the same components, and the E-step can skip the rest.
-    order = np.argsort(np.nanmean(data.values, 1), kind="stable")
-    reddened = bool(reddening.any() and data.av_max.any())
-    return Problem(engine.field_mixture(data.take(order), reddening), float(data.weight.sum()), scale, reddened)
+    data = data.take(np.flatnonzero(rows)[np.argsort(np.nanmean(data.values[rows], 1), kind="stable")])
+    reddened, total = bool(reddening.any() and engine.ranks.any(data.av_max)), engine.ranks.sum(data.weight.sum())
+    return Problem(engine.field_mixture(data, reddening), float(total), scale, reddened, engine.ranks)
 
 
 def _split(field: FieldParameters, count: int, scale: np.ndarray, rng: np.random.Generator) -> FieldParameters:
@@ -99,37 +104,35 @@ def fit_mixture(
     start: FieldParameters | None = None,
     draft: bool = False,
 ) -> FieldParameters:
-    """One mixture of up to `most` Gaussians: sized by BIC on all sources or a `sample` of them, then polished on all.
+    """One mixture of up to `most` Gaussians: sized by BIC on a `sample` of the sources, then polished on all.
 
-    With `start`, only polishes that. A `draft` stops after a small subsample.
+    With `start`, only polishes that. A `draft` stops after a small sample.
     """
-    rng, scale = np.random.default_rng(seed), robust_scale(data.values)
-    center = np.nanmedian(data.values, 0)
-    data = data.take((data.weight > 1e-3) & ~np.isnan(data.values).all(1))
-    if not len(data.values):  # everything is a member: a broad Gaussian still gives outliers somewhere to go
+    rng, ranks = np.random.default_rng(seed), engine.ranks
+    center, scale = center_and_scale(data.values, ranks)
+    usable = (data.weight > 1e-3) & ~np.isnan(data.values).all(1)
+    if not (count := ranks.sum(usable.sum())):  # all are members: a broad Gaussian gives outliers somewhere to go
         data = FieldData(center[None], np.diag(scale**2)[None], np.zeros(1), np.full(1, -30.0), np.ones(1))
+        usable, count = np.ones(1, bool), ranks.size
     if start is None:
-        depth = DEPTH_PRIOR[0] * reddening.any()
-        mean = center - depth * np.median(data.av_max) * reddening
+        rows = ranks.span(len(usable))[1]
+        sizes = (_DRAFT_SAMPLE, _DRAFT_SAMPLE if draft else sample or BIC_SAMPLE)
+        samples = [
+            usable & ranks.sample(len(usable), size * rows / count, seed)
+            for size in sorted({min(size, sample or size, count) for size in sizes})
+        ]
+        depth, first = DEPTH_PRIOR[0] * reddening.any(), FieldData(*map(ranks.join, data.take(samples[0])))
+        mean = center - depth * np.median(first.av_max) * reddening
         field = FieldParameters(
             np.array([0.99]), mean[None], np.diag(scale**2)[None], np.array([depth]), np.zeros(1), 0.01
         )
-        engine.check_field(data, field, reddening)
-        shuffled = rng.permutation(len(data.values))
-        sizes = sorted(
-            {
-                min(size, sample or size, len(shuffled))
-                for size in (_DRAFT_SAMPLE, _DRAFT_SAMPLE if draft else len(shuffled))
-            }
-        )
+        engine.check_field(first, field, reddening)
         with Progress("Field", "mixtures") as progress:
-            for size in sizes:
-                field = _climb(
-                    field, _problem(data.take(shuffled[:size]), reddening, scale, engine), most, rng, progress
-                )
+            for chosen in samples:
+                field = _climb(field, _problem(data, chosen, reddening, scale, engine), most, rng, progress)
         if draft:
             return field
-    problem = _problem(data, reddening, scale, engine)
+    problem = _problem(data, usable, reddening, scale, engine)
     return _prune(
         converge(field if start is None else start, problem, TOLERANCE, 40 if start is None else 6)[0], problem.total
     )

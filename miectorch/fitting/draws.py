@@ -51,8 +51,8 @@ def _by_sources(estimate: Estimate, target: QuickTarget, config: Config) -> bool
     engine = target.engine
     if engine.ranks.size == 1 or config.split != "auto":
         return config.split == "sources"
-    work = target.plan(target.first(estimate.laplace.mode[None])).work
-    return work / engine.ranks.size > _SHARD_WORK * (1 if engine.device == "cpu" else _GPU_SPEEDUP)
+    work = engine.ranks.sum(target.plan(target.first(estimate.laplace.mode[None])).work)
+    return work / engine.ranks.size > _SHARD_WORK * (_GPU_SPEEDUP if engine.ranks.any(engine.device != "cpu") else 1)
 
 
 def draw(
@@ -68,7 +68,7 @@ def draw(
     target = QuickTarget(estimate.model, estimate.laplace.mode, sources, engine, bool(config.color_nodes))
     if config.method == "laplace":
         return _laplace(estimate, target, config.seed + index)
-    by_sources = _by_sources(estimate, target, config)
+    target.by_sources = by_sources = _by_sources(estimate, target, config)
     chains = max(config.chains or 2, 1 if by_sources else engine.ranks.size)
     stage = f"sampling-{index + 1}" if index else "sampling"
     sampler = Sampler(

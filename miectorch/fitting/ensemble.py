@@ -56,8 +56,10 @@ class Ensemble:
     def begin(self, p_members: np.ndarray, start: Callable[[Climber, int], Estimate]) -> None:
         """Replaces the populations by new ones, whose members are roughly known: `p_members` is [populations, sources]."""
         rest = (1 - p_members.sum(0)).clip(1e-3)
+        shares = self.sizes(p_members) / self.engine.ranks.span(len(rest))[1]
         self._odds = [
-            (np.log(p.clip(1e-12) / rest), np.full(len(p), logit(p.mean().clip(1e-9, 0.5)))) for p in p_members
+            (np.log(p.clip(1e-12) / rest), np.full(len(p), logit(share.clip(1e-9, 0.5))))
+            for p, share in zip(p_members, shares)
         ]
         self.estimates = []
         self.sweep(start)
@@ -85,6 +87,10 @@ class Ensemble:
     def prior_log_odds(self, index: int) -> np.ndarray:
         """Of one population against the field, [sources]."""
         return self._odds[index][1]
+
+    def sizes(self, p_members: np.ndarray) -> np.ndarray:
+        """The sums of `p_members` [populations, sources] over the sources of all ranks."""
+        return self.engine.ranks.sum(p_members.sum(1))
 
     def probabilities(self) -> np.ndarray:
         """Of belonging to each population, [populations, sources]."""

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..catalog import Catalog
+from ..catalog.excerpt import Excerpt
 from ..cluster import Model
-from ..cluster.design import design
+from ..cluster.design import design, first_extinction
 from ..cluster.labels import relabel
 from ..cluster.motion import fit_motion
 from ..cluster.rivals import Census, Contested
@@ -23,6 +24,7 @@ from ..shortcuts.windows import Plan, Scanner, probabilities, with_enough_nodes
 from ..support.progress import Progress
 
 log = logging.getLogger("miectorch")
+LIKELY = 0.01  # a source with less weight as a member has no say in a design
 _CERTAIN = 30.0  # log odds
 _MAX_CLIMBS = 8  # each on windows of its own; a mode that is still moving after these is reported as unsettled
 
@@ -101,8 +103,8 @@ class Climber:
         """The log of the evidence for the population over that for its background alone, by Laplace's method."""
         model, laplace = estimate.model, estimate.laplace
         values, log_prior, _ = model.prior.forward(laplace.mode)
-        gain = np.logaddexp(0, self.terms(estimate).log_odds).sum()
-        gain += Census.of(self.sources(model)).log_background(model.structure.cell_logits(values))[0]
+        gain = self.engine.ranks.sum(np.logaddexp(0, self.terms(estimate).log_odds).sum())
+        gain += Census.of(self.sources(model), self.engine.ranks).log_background(model.structure.cell_logits(values))[0]
         # On the flat vector the prior is about a unit Gaussian around its typical values.
         occam = log_prior - model.prior.forward(model.prior.unconstrain({}))[1] + np.linalg.slogdet(laplace.root)[1]
         return float(gain + occam)
@@ -110,7 +112,11 @@ class Climber:
     def _regrid(self, estimate: Estimate, weights: np.ndarray) -> Estimate:
         model = estimate.model
         structure = with_enough_nodes(
-            model.structure, model.prior.constrain(estimate.laplace.mode), self.sources(model), weights
+            model.structure,
+            model.prior.constrain(estimate.laplace.mode),
+            self.sources(model),
+            weights,
+            self.engine.ranks,
         )
         if self.config.color_nodes and len(structure.knots):
             structure = replace(structure, color_nodes=self.config.color_nodes)
@@ -142,30 +148,38 @@ class Climber:
                     evaluations=estimate.evaluations + posterior.evaluations,
                 )
                 weights = probabilities(self.terms(estimate))
-                progress.advance(status=f"{weights.sum():,.0f} members")
+                count = self.engine.ranks.sum(weights.sum())
+                progress.advance(status=f"{count:,.0f} members")
                 log.debug(
-                    f"climb: gain {gain:.2f}, {posterior.evaluations} evaluations, {len(posterior.rows)} active, {estimate.model.structure.color_nodes} nodes, {weights.sum():.1f} members"
+                    f"climb: gain {gain:.2f}, {posterior.evaluations} evaluations, {len(posterior.rows)} active, {estimate.model.structure.color_nodes} nodes, {count:.1f} members"
                 )
-                if weights.sum() < MIN_MEMBERS / 2:
+                if count < MIN_MEMBERS / 2:
                     raise NoClusterError("No cluster found: when fitted, the overdensity dissolves into the field.")
                 if estimate.settled:
                     break
         return estimate
 
     def restart(
-        self, field: Field, weights: np.ndarray, av: np.ndarray, wings: bool, promised: float, asked: np.ndarray
+        self, field: Field, weights: np.ndarray, av: np.ndarray | None, wings: bool, promised: float, asked: np.ndarray
     ) -> Estimate:
-        """Designs the model anew from members of these `weights` and A_V, and climbs most of the way."""
-        catalog, motion = self.catalog, fit_motion(self.catalog, weights, self.config)
-        structure, prior, start = design(catalog, weights, av, self.config, wings, motion)
+        """Designs the model anew from members of these `weights` and A_V, if known, and climbs most of the way."""
+        seen = Excerpt(self.catalog, self.engine.ranks, weights > LIKELY)
+        catalog, own, count = seen.catalog, seen.of(weights), self.engine.ranks.sum(weights.sum())
+        av, motion = (
+            first_extinction(catalog, own) if av is None else seen.of(av),
+            fit_motion(catalog, own, self.config),
+        )
+        structure, prior, start = design(catalog, own, av, self.config, wings, motion, count / seen.total)
         fallback = catalog.av_max_fallback if catalog.has_extinction else None
         model, mode = Model(catalog.features, field, structure, prior, fallback, motion), prior.unconstrain(start)
-        laplace = Laplace(mode, np.eye(len(mode)) / np.sqrt(weights.sum() + 1))
+        laplace = Laplace(mode, np.eye(len(mode)) / np.sqrt(count + 1))
         return self.optimize(Estimate(model, laplace, False, 0, promised, asked), weights, enough=5.0, fresh=True)
 
     def refit(self, estimate: Estimate, field: Field, weights: np.ndarray) -> Estimate:
         """Climbs again, against a new `field` and with the velocity of members of these `weights`."""
-        motion = estimate.model.motion and (fit_motion(self.catalog, weights, self.config) or estimate.model.motion)
+        if motion := estimate.model.motion:
+            seen = Excerpt(self.catalog, self.engine.ranks, weights > LIKELY)
+            motion = fit_motion(seen.catalog, seen.of(weights), self.config) or motion
         model = replace(estimate.model, field=field, motion=motion)
         return self.optimize(replace(estimate, model=model), weights, enough=3.0, fresh=False)
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..catalog import Catalog
-from ..cluster.design import MIN_COLORS, first_extinction
+from ..catalog.excerpt import Excerpt
+from ..cluster.design import MIN_COLORS
 from ..config import Config
 from ..engine import Engine
 from ..field import Field, fit_field
@@ -43,6 +44,7 @@ class ModeFinder:
 
     def __init__(self, catalog: Catalog, config: Config, engine: Engine) -> None:
         self.config, self.engine, self.ensemble = config, engine, Ensemble(catalog, config, engine)
+        self._dusty = engine.ranks.any(catalog.av_max)
 
     @property
     def catalog(self) -> Catalog:
@@ -64,7 +66,7 @@ class ModeFinder:
         )
 
     def _anew(self, climber: Climber, field: Field, p_member: np.ndarray, origin: Estimate, wings: bool) -> Estimate:
-        av = climber.terms(origin).av_mean if self.catalog.av_max.any() else self.catalog.av_max
+        av = climber.terms(origin).av_mean if self._dusty else self.catalog.av_max
         estimate = climber.restart(field, p_member * (p_member > 0.2), av, wings, origin.promised, origin.asked)
         return replace(estimate, evaluations=estimate.evaluations + origin.evaluations)
 
@@ -75,8 +77,8 @@ class ModeFinder:
 
     def _weakest(self, most: int) -> int | None:
         """The smallest population that the data do not support, or that is one too many. The user's own stay."""
-        estimates, p_members = self.ensemble.estimates, self.ensemble.probabilities()
-        order = [int(index) for index in np.argsort(p_members.sum(1))[:-1] if not len(estimates[index].asked)]
+        estimates, sizes = self.ensemble.estimates, self.ensemble.sizes(self.ensemble.probabilities())
+        order = [int(index) for index in np.argsort(sizes)[:-1] if not len(estimates[index].asked)]
         unsupported = next((index for index in order if not is_supported(self.ensemble, index)), None)
         return order[0] if unsupported is None and order and len(estimates) > most else unsupported
 
@@ -91,11 +93,12 @@ class ModeFinder:
         before, p_members = list(self.ensemble.estimates), self.ensemble.probabilities()
         total = p_members.sum(0).clip(1e-12)
         parts = np.vstack([p_members * (1 - weights / total).clip(0), weights])
-        origins = [replace(each, promised=min(each.promised, part.sum())) for each, part in zip(before, parts)]
+        sizes = self.ensemble.sizes(parts)
+        origins = [replace(each, promised=min(each.promised, size)) for each, size in zip(before, sizes)]
         self._restart(
             field,
             parts,
-            [*origins, replace(before[0], promised=weights.sum(), asked=np.zeros(0), evaluations=0)],
+            [*origins, replace(before[0], promised=sizes[-1], asked=np.zeros(0), evaluations=0)],
             False,
         )
         self._refit(field)
@@ -108,26 +111,28 @@ class ModeFinder:
         if len(self.ensemble.estimates) > 1:
             self._refit(field)
             self._prune(field, most)
-        if len(self.ensemble.estimates) < most:
-            for seeds in in_the_wings(self.catalog, self.ensemble.probabilities(), self.config):
-                self._try_adding(field, seeds.purity, most)
+        if len(self.ensemble.estimates) >= most:
+            return
+        whole = Excerpt(self.catalog, self.engine.ranks, True)  # a draft's catalogue is of a bounded size
+        for seeds in in_the_wings(whole.catalog, whole.of(self.ensemble.probabilities()), self.config):
+            self._try_adding(field, whole.back(seeds.purity), most)
         for forced in (False,) if auto else (False, True):
             for index in range(len(self.ensemble.estimates)):
                 p_member = self.ensemble.probabilities()[index]
                 if (
                     len(self.ensemble.estimates) < most
-                    and (second := split(self.catalog, p_member, forced)) is not None
+                    and (second := split(whole.catalog, whole.of(p_member), forced)) is not None
                 ):
-                    self._try_adding(field, p_member * second, most)
+                    self._try_adding(field, p_member * whole.back(second), most)
 
     def draft(self, start: Start) -> Standing:
         """A quick field without the seeds, and the populations' modes against it: the initial member lists."""
         catalog, seeds, doubts = self.catalog, start.seeds, start.doubts
         colored = np.isfinite(catalog.photometry[:, [0, catalog.reference_band]]).all(1)
-        counts = [colored[each.purity > 0.02].sum() for each in seeds]
+        counts = self.engine.ranks.sum([colored[each.purity > 0.02].sum() for each in seeds])
         if catalog.features.color and counts[0] < MIN_COLORS and not self.config.preset:
             doubts += (
-                f"Only {counts[0]} likely members have the colour {catalog.features.color_name}, so the photometry was not used. Try another --color.",
+                f"Only {counts[0]:.0f} likely members have the colour {catalog.features.color_name}, so the photometry was not used. Try another --color.",
             )
             catalog = replace(catalog, features=replace(catalog.features, color=(), bands=(), reddening=(0.0,)))
         elif catalog.features.color:
@@ -146,8 +151,7 @@ class ModeFinder:
         self.ensemble.use_field(field)
 
         def first(climber: Climber, index: int) -> Estimate:
-            weights, own = strict[index], seeds[index]
-            return climber.restart(field, weights, first_extinction(catalog, weights), False, own.size, own.asked)
+            return climber.restart(field, strict[index], None, False, seeds[index].size, seeds[index].asked)
 
         self.ensemble.begin(generous, first)
         self._choose_populations(field, sum(bool(len(each.asked)) for each in seeds))
@@ -166,14 +170,15 @@ class ModeFinder:
     def _alternate(self) -> None:
         """Refits the field weighted by 1 - p, and the populations against it, until the members stop changing."""
         # The cluster explains reddened field stars better than a field that ignores av_max, so each refit would cede more.
-        blind = self.catalog.av_max.any() and not self.config.field_extinction
+        blind = self._dusty and not self.config.field_extinction
         for _ in range(0 if blind or self.config.paper else _MAX_FIELD_REFITS):
             before, earlier = self.ensemble.probabilities(), self.ensemble.estimates[0].model.field
             self._refit(fit_field(self.catalog, before.sum(0).clip(max=1), self.config, self.engine, earlier))
             after = self.ensemble.probabilities()
             change = np.abs(after - before).sum() if after.shape == before.shape else np.inf
-            log.debug(f"refit: change {change / after.sum():.4f}")
-            if change < _SETTLED * after.sum() + 0.2:
+            change, count = self.engine.ranks.sum([change, after.sum()])
+            log.debug(f"refit: change {change / count:.4f}")
+            if change < _SETTLED * count + 0.2:
                 break
 
     def settle(self, sized: Standing) -> Standing:
@@ -186,5 +191,5 @@ class ModeFinder:
             self._prune(field, count, wings=not field.strongly_coupled)
         estimates, p_members = ensemble.estimates, ensemble.probabilities()
         ensemble.sweep(lambda climber, index: climber.polish(estimates[index], p_members[index]))
-        order = np.argsort(-ensemble.probabilities().sum(1), kind="stable")
+        order = np.argsort(-ensemble.sizes(ensemble.probabilities()), kind="stable")
         return replace(sized, estimates=[ensemble.estimates[index] for index in order])

@@ -5,8 +5,10 @@ import logging
 import numpy as np
 
 from ..catalog import Catalog
+from ..catalog.excerpt import Excerpt
 from ..search import sky
 from .ensemble import Ensemble
+from .mode import LIKELY
 
 log = logging.getLogger("miectorch")
 _MIN_SIZE = 10  # members
@@ -37,7 +39,9 @@ def _apart_in_astrometry(own: Catalog, other: Catalog) -> bool:
 
 def is_supported(ensemble: Ensemble, index: int) -> bool:
     """It must have the evidence on its side, and be told apart from both the field and the other populations."""
-    p_members, prior = ensemble.probabilities(), ensemble.prior_log_odds(index)
+    p_members = ensemble.probabilities()
+    seen = Excerpt(ensemble.catalog, ensemble.engine.ranks, p_members.sum(0) > LIKELY)
+    p_members, prior = seen.of(p_members), seen.of(ensemble.prior_log_odds(index))
     p, total = p_members[index], p_members.sum(0)
     own = (p >= p_members.max(0)) & (total > 0.5)
     if own.sum() < _MIN_SIZE:
@@ -45,7 +49,7 @@ def is_supported(ensemble: Ensemble, index: int) -> bool:
     inner = own & (prior >= np.median(prior[own]))
     clear, purity = np.mean(p[inner] > _CLEARLY_OWN * total[inner]), p @ total / p.sum()
     overlap = np.where(np.arange(len(p_members)) == index, -1, p_members @ p)
-    pair = ensemble.catalog.take(own), ensemble.catalog.take((p_members.argmax(0) == overlap.argmax()) & (total > 0.5))
+    pair = seen.catalog.take(own), seen.catalog.take((p_members.argmax(0) == overlap.argmax()) & (total > 0.5))
     evidence, apart = ensemble.climber(index).evidence(ensemble.estimates[index]), _apart_on_the_sky(*pair)
     log.debug(
         f"population {index}: {p.sum():.0f} members, evidence {evidence:.0f}, {clear:.2f} clear, purity {purity:.2f}"

@@ -64,7 +64,8 @@ def proper_motions(ax: Axes, result: Fit) -> None:
     reach = max(
         2.3 * np.sqrt(np.einsum("kii->ki", covariances).max()), 1.3 * span(np.abs(motion[chosen] - center), 0.005)[1]
     )
-    backdrop(ax, motion[~chosen, 0], motion[~chosen, 1], [(middle - reach, middle + reach) for middle in center])
+    field = motion[~chosen & result.sampled]
+    backdrop(ax, field[:, 0], field[:, 1], [(middle - reach, middle + reach) for middle in center])
     draw_members(ax, result, motion[:, 0], motion[:, 1])
     for index, (mean, covariance) in enumerate(zip(means, covariances)):
         variances, axes = np.linalg.eigh(covariance)
@@ -138,7 +139,7 @@ def color_magnitude(ax: Axes, result: Fit, band: str | None = None, dereddened: 
     )
     limits = [span(x[chosen], 0.001, 0.12), span(y[chosen & np.isfinite(x)], margin=0.1)]
     if not dereddened:
-        backdrop(ax, x[~chosen], y[~chosen], limits)
+        backdrop(ax, x[~chosen & result.sampled], y[~chosen & result.sampled], limits)
     draw_members(ax, result, x, y)
     for number, population in enumerate(result.populations, 1):
         curve = model_curve(population, name) if dereddened else None
@@ -210,7 +211,7 @@ def sky(ax: Axes, result: Fit) -> None:
         )
         ax.figure.colorbar(shown, ax=ax, label="av_max [mag]", shrink=0.8)
     else:
-        backdrop(ax, x[~chosen], y[~chosen], limits)
+        backdrop(ax, x[~chosen & result.sampled], y[~chosen & result.sampled], limits)
     draw_members(ax, result, x, y)
     sky_axes(ax, result)  # an image resets the limits and the aspect
     ax.legend(loc="upper right", markerscale=2)
@@ -240,6 +241,8 @@ def distribution(
 def probabilities(ax: Axes, result: Fit) -> None:
     """The histogram of membership probabilities, with the threshold."""
     counts, edges = np.histogram(result.members["p_member"], 25, (0, 1))
+    if result.even is not None:  # the rows that were left out are all unlikely
+        counts[0] += result.summary["n_sources"] - len(result.members)
     ax.stairs(counts, edges, fill=True, color=BLUE)
     ax.axvline(result.config.threshold or 0, color="black", ls="--", lw=0.9, label="threshold")
     ax.set(xlabel="Membership probability", ylabel="Sources", yscale="log", xlim=(0, 1), ylim=(0.5, None))
@@ -263,7 +266,7 @@ def field_against_data(ax: Axes, result: Fit, feature: str, sample: Table | None
         values,
         int(np.clip(np.sqrt(np.isfinite(values).sum()), 10, 50)),
         limits,
-        weights=1 - np.asarray(result.members["p_member"]),
+        weights=(1 - np.asarray(result.members["p_member"])) * result.sampled,
     )
     model = np.histogram(drawn, edges)[0]
     ax.stairs(counts, edges, fill=True, color="#cccccc", label="data")

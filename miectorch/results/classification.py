@@ -1,6 +1,7 @@
 """Applies a finished fit to another catalogue, a chunk at a time."""
 
 import logging
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,11 +10,13 @@ from astropy.table import Table
 
 from ..catalog import Catalog, read_chunks
 from ..catalog.reading import reread
+from ..catalog.writing import write_chunks
 from ..cluster import Model
 from ..config import CLASSIFY_SETTINGS, Config
 from ..engine import Engine, limited_threads
 from ..errors import InputError
 from ..support.progress import Progress
+from ..support.ranks import ALONE, Ranks
 from .membership import add_distances, members_table
 from .population import FittedPopulation
 from .stars import add_stars
@@ -44,8 +47,6 @@ def _conform(chunk: Catalog, model: Model) -> tuple[Catalog, list[str]]:
     for name in ("pmra", "pmdec"):
         if name not in chunk.data:
             raise InputError(chunk.problems()[0])
-    if not len(chunk):
-        raise InputError("The catalogue has no rows.")
     if model.av_max_fallback is not None and not chunk.has_extinction:
         raise InputError(
             "The fit used extinction, but this catalogue has no av_max. Give --av-max (0 for none) or --extinction-map."
@@ -59,9 +60,13 @@ def _conform(chunk: Catalog, model: Model) -> tuple[Catalog, list[str]]:
 
 
 def classify_chunks(
-    populations: Sequence[FittedPopulation], config: Config, catalog: Any, settings: dict[str, Any]
+    populations: Sequence[FittedPopulation],
+    config: Config,
+    catalog: Any,
+    settings: dict[str, Any],
+    ranks: Ranks = ALONE,
 ) -> Iterator[Table]:
-    """The members table of `catalog`, in consecutive pieces."""
+    """The members table of `catalog`, or of this rank's share of its files, in consecutive pieces. No rank waits here."""
     config, model = _settings_for(config, catalog, settings), populations[0].model
     reading = replace(config, photometry=bool(model.features.color))
     if isinstance(catalog, Catalog):
@@ -70,14 +75,17 @@ def classify_chunks(
             whole.take(slice(start, start + CHUNK_ROWS)) for start in range(0, max(len(whole), 1), CHUNK_ROWS)
         )
     else:
-        chunks = read_chunks(catalog, reading, CHUNK_ROWS)
+        chunks = read_chunks(catalog, reading, CHUNK_ROWS, ranks)
     engine = Engine.choose(
         config.backend, config.device, config.threads, config.av_steps, len(model.features.reddening)
     )
     said: set[str] = set()
+    count = 0
     with Progress("Classifying", "sources") as progress:
         for chunk in chunks:
             chunk, remarks = _conform(chunk, model)
+            if not len(chunk):
+                continue
             for level, messages in ((logging.INFO, chunk.notes), (logging.WARNING, remarks)):
                 for message in (each for each in messages if each not in said):
                     said.add(message)
@@ -87,4 +95,26 @@ def classify_chunks(
                 add_distances(members, chunk, populations)
                 add_stars(members, chunk, populations, config)
             progress.advance(len(chunk))
+            count += len(chunk)
+            members.meta = {"numbered": True} if ranks.size > 1 and "id" not in chunk.columns else {}
             yield members
+    if not count:
+        raise InputError("The catalogue has no rows." if ranks.size == 1 else "There are more ranks than rows.")
+
+
+def classify_to_file(
+    populations: Sequence[FittedPopulation],
+    config: Config,
+    catalog: Any,
+    settings: dict[str, Any],
+    path: str | os.PathLike,
+    ranks: Ranks,
+) -> tuple[int, int]:
+    """Writes the members table, of which each rank computes a share. Returns the numbers of members and of sources."""
+    chunks = ranks.together(lambda: list(classify_chunks(populations, config, catalog, settings, ranks)))
+    start, total = ranks.span(sum(map(len, chunks)))
+    for chunk in chunks:
+        if chunk.meta.pop("numbered", False):
+            chunk["id"] += start
+    write_chunks(chunks, path, ranks)
+    return int(ranks.sum(sum(chunk["member"].sum() for chunk in chunks))), total

@@ -32,6 +32,7 @@ class Fit:
     catalog: Catalog
     populations: tuple[FittedPopulation, ...] = ()  # the largest first
     mass_function: Table | None = None
+    even: np.ndarray | None = None  # if the rows are only the likely members and an even sample, a mask of the sample
 
     def __post_init__(self) -> None:
         earlier = self.populations[0] if self.populations else FittedPopulation(self.model, {}, {})
@@ -41,6 +42,16 @@ class Fit:
     def __repr__(self) -> str:
         state = "converged" if self.summary["converged"] else "NOT converged"
         return f"<Result: {self.summary['n_members']:,} members of {len(self.members):,} sources, {self.summary['method']}, {state}>"
+
+    @property
+    def sampled(self) -> np.ndarray:
+        """A mask of the rows that stand for the whole catalogue: all of them, in a result that `fit` or `load` gave."""
+        return np.ones(len(self.catalog), bool) if self.even is None else self.even
+
+    @property
+    def survey(self) -> Catalog:
+        """The `sampled` rows."""
+        return self.catalog if self.even is None else self.catalog.take(self.even)
 
     def _population(self, number: int) -> FittedPopulation:
         if not 1 <= number <= len(self.populations):
@@ -70,7 +81,7 @@ class Fit:
         """A population's densities, free of extinction: columns feature, value, density, low, high, completeness."""
         densities, own = self.density_draws(prior, population=population), self._population(population)
         return distribution_table(
-            densities, completeness(self.catalog, self.members, own, population, self.config, densities)
+            densities, completeness(self.survey, self.members, own, population, self.config, densities)
         )
 
     def module(self, draw: int | None = None) -> MembershipModel | PopulationMixture:

@@ -17,7 +17,8 @@ from .population import FittedPopulation
 
 DRAWS = 100
 DESCRIBED = 0.01  # a source less likely than this gets no distance, and none of the stellar model's figures
-# Every source is evaluated at 2 draws, and goes on to more if its odds passed the limit at any of the last.
+# Every source is evaluated at 2 draws, and goes on to more if its odds passed the limit at any of the last. In a
+# catalogue of one chunk, all go on to 10.
 _TIERS = ((10, 2e-4), (DRAWS, 0.02))
 _MOVING_ALONG = 0.01  # odds by its motion alone, with which a source goes on from the first draws whatever its light
 _CHUNK = 25_000  # sources
@@ -42,7 +43,11 @@ def _highest(scanned: list[list[SourceTerms]]) -> np.ndarray:
 
 
 def _average_chunk(
-    populations: Sequence[FittedPopulation], sources: list[Sources], tables: list[list[Tables]], engine: Engine
+    populations: Sequence[FittedPopulation],
+    sources: list[Sources],
+    tables: list[list[Tables]],
+    engine: Engine,
+    small: bool,
 ) -> np.ndarray:
     """`tables` are [draws][populations]."""
 
@@ -58,7 +63,7 @@ def _average_chunk(
     moments, log_odds = _moments(scanned), _highest(scanned)
     for own, first, terms in zip(sources, tables[0], scanned[0]):
         by_motion = first.cell_logits[own.cell] + terms.log_astrometry - own.log_field_astrometry
-        log_odds[by_motion > np.log(_MOVING_ALONG)] = 0
+        log_odds[(by_motion > np.log(_MOVING_ALONG)) | small] = 0
     for count, least in _TIERS:
         if not len(rows := rows[log_odds > np.log(least)]):
             break
@@ -79,7 +84,8 @@ def _average(
     tables, structure = [list(draw) for draw in zip(*own)], populations[0].model.structure
     engine.check_cluster(sources[0], tables[0][0], structure.reddening, structure.binary_offset)
     chunks = [[each.take(slice(start, start + _CHUNK)) for each in sources] for start in range(0, len(catalog), _CHUNK)]
-    return np.hstack(engine.map(lambda chunk, own: _average_chunk(populations, chunk, tables, own), chunks))
+    small = engine.ranks.span(len(catalog))[1] <= _CHUNK
+    return np.hstack(engine.map(lambda chunk, own: _average_chunk(populations, chunk, tables, own, small), chunks))
 
 
 def with_units(table: Table) -> Table:

@@ -55,11 +55,12 @@ def fit_populations(
     populations: Sequence[FittedPopulation],
     config: Config,
     isochrones: Isochrones | None,
+    survey: Catalog,
 ) -> list[FittedPopulation]:
-    """`populations` with a stellar model and its parameters, wherever there can be one."""
+    """`populations` with a stellar model and its parameters, wherever there can be one. `survey` shows the depth."""
     if isochrones is None and not _wanted(catalog, config):
         return list(populations)
-    limits, fitted = magnitude_limits(catalog, config), []
+    limits, fitted = magnitude_limits(survey, config), []
     shining = np.any([np.isfinite(catalog.data[band]) for band in catalog.bands], 0)
     for each, p in zip(populations, np.asarray(members["p_population"]).T):
         rows = np.flatnonzero((p > DESCRIBED) & shining)

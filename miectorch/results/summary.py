@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from importlib.metadata import version
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from astropy.table import Table
 
 from .. import __version__
 from ..catalog import Catalog
+from ..catalog.pieces import paths_of
 from ..cluster.motion import why_no_space_motion
 from ..cluster.prior import Values
 from ..config import Config
@@ -90,16 +90,18 @@ def summarize(
     samples: Sequence[Samples],
     populations: Sequence[FittedPopulation],
     members: Table,
+    fingerprint: str,
 ) -> dict[str, Any]:
-    """The contents of summary.json that concern membership."""
-    p, chosen = np.asarray(members["p_member"]), np.asarray(members["member"])
+    """The contents of summary.json that concern membership, from every rank's share of the sources."""
+    p, ranks = np.asarray(members["p_member"]), engine.ranks
+    expected, chosen = ranks.sum(p.sum()), ranks.join(p[members["member"]])
     found = [each.diagnostics for each in samples if each.diagnostics]
     own = zip(standing.estimates, populations)
     warnings = [
         *_numbered([sampler_warnings(config, each) for each in samples]),
-        *field_warnings(catalog, config, standing, members),
+        *field_warnings(catalog, config, standing, members, ranks),
         *_numbered(
-            [population_warnings(catalog, *pair, _chosen(members, number)) for number, pair in enumerate(own, 1)]
+            [population_warnings(catalog, *pair, _chosen(members, number), ranks) for number, pair in enumerate(own, 1)]
         ),
         *engine.warnings,
         *catalog.warnings,
@@ -107,11 +109,11 @@ def summarize(
     return to_plain(
         {
             "format_version": FORMAT_VERSION,
-            "n_sources": len(catalog),
-            "n_members": chosen.sum(),
-            "expected_members": p.sum(),
-            "expected_tpr": 100 * p[chosen].sum() / p.sum(),
-            "expected_cr": 100 * (1 - p[chosen]).mean() if chosen.any() else None,
+            "n_sources": ranks.span(len(catalog))[1],
+            "n_members": len(chosen),
+            "expected_members": expected,
+            "expected_tpr": 100 * chosen.sum() / expected,
+            "expected_cr": 100 * (1 - chosen).mean() if len(chosen) else None,
             "method": config.method,
             "backend": engine.backend,
             "device": engine.device,
@@ -128,8 +130,8 @@ def summarize(
             "shortcut_errors": samples[0].shortcuts,
             "columns": catalog.columns,
             "notes": [*catalog.notes, *filter(None, [why_no_space_motion(catalog, config)])],
-            "catalog": str(catalog.source) if isinstance(catalog.source, (str, PathLike)) else None,
-            "catalog_sha256": catalog.fingerprint(),
+            "catalog": ", ".join(paths_of(catalog.source)) or None,
+            "catalog_sha256": fingerprint,
             "versions": {"miectorch": __version__}
             | {name: version(name) for name in ("torch", "pyro-ppl", "numpy", "scipy", "astropy")},
         }

@@ -12,6 +12,7 @@ from ..fitting.mode import Estimate
 from ..fitting.stages import Standing
 from ..sampling.sampler import MAX_DIVERGENT_SHARE, TARGETS
 from ..shortcuts.checks import MAX_LOG_DENSITY_SCATTER
+from ..support.ranks import Ranks
 from .population import FittedPopulation
 
 _FEW_MEMBERS = 15  # so few can be a chance grouping
@@ -52,10 +53,10 @@ def sampler_warnings(config: Config, samples: Samples) -> list[str]:
 
 
 def population_warnings(
-    catalog: Catalog, estimate: Estimate, population: FittedPopulation, chosen: np.ndarray
+    catalog: Catalog, estimate: Estimate, population: FittedPopulation, chosen: np.ndarray, ranks: Ranks
 ) -> list[str]:
     """About one population, whose members are the mask `chosen`."""
-    warnings, count, draws = [], int(chosen.sum()), population.posterior
+    warnings, count, draws = [], int(ranks.sum(chosen.sum())), population.posterior
     if count < _FEW_MEMBERS:
         warnings.append(f"Only {count} members were found, so the cluster may be a chance grouping. Check the figures.")
     if count < _SHRUNK * estimate.promised:
@@ -65,7 +66,7 @@ def population_warnings(
         )
     if len(estimate.asked) and count:
         center = np.array([np.median(draws[name]) for name in ("pmra", "pmdec")])
-        spread = np.nanmedian(np.hypot(*(catalog.astrometry[chosen, :2] - center).T))
+        spread = np.nanmedian(np.hypot(*(ranks.join(catalog.astrometry[chosen, :2]) - center).T))
         if np.hypot(*(center - estimate.asked)) > _FAR * spread:
             warnings.append(
                 f"The fit ended at ({center[0]:.2f}, {center[1]:.2f}) mas/yr, far from the ({estimate.asked[0]:.2f}, {estimate.asked[1]:.2f}) "
@@ -85,7 +86,7 @@ def population_warnings(
     return warnings
 
 
-def field_warnings(catalog: Catalog, config: Config, standing: Standing, members: Table) -> list[str]:
+def field_warnings(catalog: Catalog, config: Config, standing: Standing, members: Table, ranks: Ranks) -> list[str]:
     """About the choice of populations, and the field that they leave."""
     warnings, chosen = list(standing.doubts), np.asarray(members["member"])
     wanted, fitted = (
@@ -96,18 +97,20 @@ def field_warnings(catalog: Catalog, config: Config, standing: Standing, members
         warnings.append(
             f"{wanted} populations were asked for, but the data support only {fitted} that can be told apart."
         )
-    largest = np.bincount(members["population"][chosen], minlength=2).max()
+    largest = np.bincount(ranks.join(np.asarray(members["population"])[chosen]), minlength=2).max()
+    start, total = ranks.span(len(catalog))
+    chosen_rows = ranks.join(start + np.flatnonzero(chosen))
     for sighting in standing.sightings:
-        if sighting.size > largest and chosen[sighting.rows.astype(int)].mean() < 0.25:
+        if sighting.size > largest and np.isin(sighting.rows, chosen_rows).mean() < 0.25:
             warnings.append(
                 f"A larger cold overdensity is left in the field: {sighting.description}. Choose it with that flag, or fit both with --populations auto."
             )
-    if is_sparse(catalog, np.asarray(members["p_member"])) or chosen.mean() > _MOSTLY_MEMBERS:
+    if is_sparse(catalog, np.asarray(members["p_member"]), ranks) or len(chosen_rows) / total > _MOSTLY_MEMBERS:
         warnings.append(
-            f"{chosen.mean():.0%} of the sources are members, so the field is poorly known, and with it the probabilities of outlying stars. "
+            f"{len(chosen_rows) / total:.0%} of the sources are members, so the field is poorly known, and with it the probabilities of outlying stars. "
             "A catalogue with wider cuts would fix that."
         )
-    if catalog.av_max.any() and not config.field_extinction:
+    if ranks.any(catalog.av_max) and not config.field_extinction:
         warnings.append(
             "The field model ignores av_max, as the paper's does, so the probabilities and the expected rates are not calibrated. Choose the threshold with `miectorch evaluate`, or use the default model."
         )

@@ -5,6 +5,7 @@ import os
 import shutil
 import tempfile
 import time
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,7 +14,8 @@ import h5py
 import numpy as np
 from astropy.table import Table
 
-from ..catalog import Catalog, write_table
+from ..catalog import Catalog
+from ..catalog.writing import write_chunks
 from ..cluster import Model
 from ..cluster.parameters import PARAMETERS
 from ..config import Config
@@ -21,6 +23,7 @@ from ..errors import InputError
 from ..results import FORMAT_VERSION, Fit
 from ..results.distances import Depth
 from ..results.population import FittedPopulation
+from ..results.shares import Shares
 from ..stellar.model import StellarModel
 from ..support.helper import Helper
 from ..support.records import from_plain, to_plain
@@ -69,23 +72,25 @@ def _write_posterior(result: Fit, path: Path) -> None:
                     _write_draws(group, arrays, labels)
 
 
-def _write(result: Fit, folder: Path, helper: Helper | None) -> None:
-    from ..report.page import compose_report
-
-    start = time.perf_counter()
-    write_table(result.members, folder / "members.fits")
+def _write_rows(shares: Shares, folder: Path) -> None:
+    write_chunks([shares.members], folder / "members.fits", shares.ranks)
     # FITS column names ignore case, which would confuse g with G.
-    sources = result.catalog.to_table()
+    sources = shares.catalog.to_table()
     names = sources.colnames
     sources.rename_columns(
         names, [f"c{index}_{name}".encode("ascii", "replace").decode() for index, name in enumerate(names)]
     )
-    write_table(sources, folder / "sources.fits")
+    write_chunks([sources], folder / "sources.fits", shares.ranks)
+
+
+def _write_rest(result: Fit, folder: Path, helper: Helper | None, start: float) -> None:
+    from ..report.page import compose_report
+
     _write_posterior(result, folder / "posterior.nc")
     stored = [
         _Stored(each.model if index else None, each.depth, each.stars) for index, each in enumerate(result.populations)
     ]
-    saved = to_plain({"model": result.model, "source_columns": names, "populations": stored})
+    saved = to_plain({"model": result.model, "source_columns": list(result.catalog.data), "populations": stored})
     (folder / "model.json").write_text(json.dumps(saved), encoding="utf-8")
     (folder / "config.toml").write_text(result.config.to_toml(), encoding="utf-8")
     for number in range(1, len(result.populations) + 1):
@@ -100,27 +105,37 @@ def _write(result: Fit, folder: Path, helper: Helper | None) -> None:
     )
 
 
-def save(result: Fit, folder: str | os.PathLike, overwrite: bool = False, helper: Helper | None = None) -> None:
-    """Writes every file aside first, so that a failure leaves an earlier run as it was. A `helper` renders figures."""
-    folder = Path(folder)
+def _stage(folder: Path, overwrite: bool, stack: ExitStack) -> Path:
     claim_folder(folder, False, overwrite)
     for stale in folder.glob(".staging-*"):
         shutil.rmtree(stale, ignore_errors=True)
-    with tempfile.TemporaryDirectory(prefix=".staging-", dir=folder) as staging:
-        _write(result, Path(staging), helper)
-        (folder / "summary.json").unlink(missing_ok=True)
-        for pattern in OPTIONAL_FILES:  # an earlier run's would pass for this one's
-            for earlier in folder.glob(pattern):
-                earlier.unlink()
-            for path in Path(staging).glob(pattern):
-                os.replace(path, folder / path.name)
-        for name in RUN_FILES:
-            if name == "figures":  # file by file: the user may keep figures of their own there
-                (folder / name).mkdir(exist_ok=True)
-                for figure in Path(staging, name).iterdir():
-                    os.replace(figure, folder / name / figure.name)
-            else:
-                os.replace(Path(staging, name), folder / name)
+    return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".staging-", dir=folder)))
+
+
+def _move_in(staging: Path, folder: Path) -> None:
+    (folder / "summary.json").unlink(missing_ok=True)
+    for pattern in OPTIONAL_FILES:  # an earlier run's would pass for this one's
+        for earlier in folder.glob(pattern):
+            earlier.unlink()
+        for path in staging.glob(pattern):
+            os.replace(path, folder / path.name)
+    for name in RUN_FILES:
+        if name == "figures":  # file by file: the user may keep figures of their own there
+            (folder / name).mkdir(exist_ok=True)
+            for figure in (staging / name).iterdir():
+                os.replace(figure, folder / name / figure.name)
+        else:
+            os.replace(staging / name, folder / name)
+
+
+def save(shares: Shares, folder: str | os.PathLike, overwrite: bool = False, helper: Helper | None = None) -> None:
+    """Writes every file aside first, so that a failure leaves an earlier run as it was. A `helper` renders figures."""
+    start, on_first = time.perf_counter(), shares.ranks.on_first
+    with ExitStack() as stack:
+        staging = on_first(lambda: _stage(Path(folder), overwrite, stack))
+        _write_rows(shares, staging)
+        on_first(lambda: _write_rest(shares.common, staging, helper, start))
+        on_first(lambda: _move_in(staging, Path(folder)))
 
 
 def _read_table(path: Path) -> Table:

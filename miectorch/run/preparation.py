@@ -9,11 +9,13 @@ from typing import Any
 
 from .. import __version__
 from ..catalog import Catalog
-from ..catalog.reading import reread
+from ..catalog.excerpt import Excerpt
+from ..catalog.reading import read_share
 from ..config import Config
 from ..errors import InputError
 from ..support.atomic import make_writable_folder
 from ..support.helper import Helper, available_threads
+from ..support.ranks import ALONE, Ranks
 
 CHECKPOINTS = "checkpoints.partial"
 RUN_FILES = (
@@ -32,7 +34,7 @@ OPTIONAL_FILES = ("mass_function.ecsv", "distributions_[0-9]*.ecsv")
 
 
 def describe_inputs(config: Config, fingerprint: str, members_digest: str | None) -> dict[str, Any]:
-    """What must stay the same for a fit to be resumed. The thread count may change: no result depends on it."""
+    """What must stay the same for a fit to be resumed. The numbers of threads and ranks may change."""
     settings = {name: value for name, value in config.to_dict().items() if name != "threads"}
     return settings | {
         "the catalogue": fingerprint,
@@ -54,8 +56,10 @@ def early_helper(config: Config, writing: bool) -> Iterator[Helper | None]:
             helper.close()
 
 
-def prepare(catalog: Any, config: Config | None, settings: dict[str, Any]) -> tuple[Catalog, Config]:
-    """The catalogue and the resolved settings of a fit. Raises an InputError if they cannot be fitted."""
+def prepare(
+    catalog: Any, config: Config | None, settings: dict[str, Any], ranks: Ranks = ALONE
+) -> tuple[Catalog, Config]:
+    """This rank's share of the catalogue, and the resolved settings. Raises an InputError if they cannot be fitted."""
     config = config or Config()
     if isinstance(catalog, Catalog):  # it keeps the settings that it was read with, unless others are given
         defaults = Config().reading()
@@ -66,9 +70,11 @@ def prepare(catalog: Any, config: Config | None, settings: dict[str, Any]) -> tu
             inherited.pop("bands", None)
         config = replace(config, **inherited)
     config = config.updated(**settings).resolved()
-    catalog = reread(catalog, config)
-    if problems := catalog.problems():
+    catalog = read_share(catalog, config, ranks)
+    if problems := (catalog if ranks.size == 1 else Excerpt(catalog, ranks).catalog).problems():
         raise InputError(" ".join(problems))
+    if ranks.any(not len(catalog)):
+        raise InputError(f"The catalogue has too few rows for {ranks.size} ranks. Use fewer.")
     if config.members:
         if not os.path.isfile(config.members):
             raise InputError(f"The member list {config.members} does not exist.")

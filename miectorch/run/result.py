@@ -3,6 +3,8 @@
 import os
 
 from ..results import Fit
+from ..results.shares import Shares
+from ..support.ranks import ALONE
 from . import folder as run_folder
 
 
@@ -11,7 +13,7 @@ class Result(Fit):
 
     def save(self, folder: str | os.PathLike, overwrite: bool = False) -> None:
         """Writes the run folder, report included. Under torchrun, call this on one rank, or pass `out` to `fit`."""
-        run_folder.save(self, folder, overwrite)
+        run_folder.save(Shares(self, ALONE), folder, overwrite)
 
 
 def load(folder: str | os.PathLike) -> Result:

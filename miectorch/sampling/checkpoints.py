@@ -16,8 +16,10 @@ log = logging.getLogger("miectorch")
 T = TypeVar("T")
 
 
-def require_same_inputs(before: dict[str, Any], now: dict[str, Any], folder: Path) -> None:
-    """Raises an InputError that names whatever changed."""
+def require_same_inputs(
+    before: dict[str, Any], now: dict[str, Any], folder: Path, ranks: tuple[int, int] = (1, 1)
+) -> None:
+    """Raises an InputError that names whatever changed. `ranks` are their numbers before and now."""
     changed = [name for name in dict.fromkeys([*before, *now]) if before.get(name) != now.get(name)]
     if changed:
         details = [
@@ -26,8 +28,11 @@ def require_same_inputs(before: dict[str, Any], now: dict[str, Any], folder: Pat
             else f"{name} ({before.get(name)} before, {now.get(name)} now)"
             for name in changed
         ]
+        hint = (
+            f" If the files are the same, the cause is that each rank fills in missing errors from its own rows: resume on {ranks[0]}."
+        ) * (ranks[0] != ranks[1] and "the catalogue" in changed)
         raise InputError(
-            f"Cannot resume {folder}, as this changed: {'; '.join(details)}. Use --overwrite to start again."
+            f"Cannot resume {folder}, as this changed: {'; '.join(details)}. Use --overwrite to start again.{hint}"
         )
 
 
@@ -48,7 +53,7 @@ class Checkpoints:
         except (ValueError, KeyError, TypeError):
             log.warning(f"The checkpoint {path} is damaged; repeating that stage.")
             return None
-        require_same_inputs(inputs, self._inputs or {}, self._folder.parent)
+        require_same_inputs(inputs, self._inputs or {}, self._folder.parent, (saved.get("ranks", 1), self._ranks.size))
         return state
 
     def load(self, stage: str, kind: type[T]) -> T | None:
@@ -64,7 +69,8 @@ class Checkpoints:
         plain = to_plain(state, compact=True)
         if self._folder is not None and self._ranks.rank == 0:
             self._folder.mkdir(exist_ok=True)
-            write_text(self._folder / f"{stage}.json", json.dumps({"inputs": self._inputs, "state": plain}))
+            saved = {"inputs": self._inputs, "ranks": self._ranks.size, "state": plain}
+            write_text(self._folder / f"{stage}.json", json.dumps(saved))
         return from_plain(type(state), plain)
 
     def stage(self, stage: str, kind: type[T], compute: Callable[[], T]) -> T:

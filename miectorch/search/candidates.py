@@ -44,11 +44,11 @@ class Candidate:
     dispersion: float  # km/s, less the errors; NaN without a parallax
     within_another: bool = False
 
-    def describe(self) -> str:
-        """One line for the user."""
+    def describe(self, scale: float = 1.0) -> str:
+        """One line for the user. Each source searched stands for `scale`."""
         distance = f", parallax {self.parallax:.2f} mas" if np.isfinite(self.parallax) else ""
         distance += f", {self.dispersion:.1f} km/s" if np.isfinite(self.dispersion) else ""
-        return f"--center {self.peak.center[0]:.2f} {self.peak.center[1]:.2f} (about {self.peak.excess:,.0f} sources{distance})"
+        return f"--center {self.peak.center[0]:.2f} {self.peak.center[1]:.2f} (about {scale * self.peak.excess:,.0f} sources{distance})"
 
 
 class _Judge:

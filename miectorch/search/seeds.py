@@ -138,17 +138,20 @@ def _meant(catalog: Catalog, found: list[Candidate]) -> Candidate:
     return rivals[int(places.argmin())] if places[0] > _OFF_CENTER and places.min() < _MIDDLE else found[0]
 
 
-def _announce(chosen: list[Candidate], others: list[Candidate], config: Config) -> None:
+def _announce(chosen: list[Candidate], others: list[Candidate], config: Config, scale: float) -> None:
     for candidate in chosen:
-        log.info(f"Cluster: {candidate.describe()}.")
+        log.info(f"Cluster: {candidate.describe(scale)}.")
     for other in others[:5]:
-        log.info(f"  Another candidate: {other.describe()}.")
+        log.info(f"  Another candidate: {other.describe(scale)}.")
     if others and config.populations == 1:
         log.info("  --populations auto fits them together.")
 
 
-def find_seeds(catalog: Catalog, config: Config) -> Start:
-    """Raises NoClusterError if nothing stands out."""
+def find_seeds(catalog: Catalog, config: Config, scale: float = 1.0, least: float = 0.0) -> Start:
+    """Raises NoClusterError if nothing stands out, or if a population has under `least` members.
+
+    In a sample, each source stands for `scale` of the catalogue's.
+    """
     found = find_clusters(catalog, config)
     centers = config.centers or ([PLEIADES_MOTION] if config.preset and not config.members else [])
     chosen = [_at(catalog, config, center, found) for center in centers]
@@ -172,10 +175,12 @@ def find_seeds(catalog: Catalog, config: Config) -> Start:
         if room and new and (not seeds or candidate.peak.excess >= MIN_POPULATION):
             chosen, seeds = [*chosen, candidate], [*seeds, from_candidate(catalog, candidate)]
     others = [each for each in found if not any(each is other for other in chosen)]
-    _announce(chosen, others, config)
+    if least and min(each.size for each in seeds) < least:
+        raise NoClusterError("No cluster found: the sample has too few of its members.")
+    _announce(chosen, others, config, scale)
     doubt = "The overdensity at --center looks like the field's own peak, not a cluster. Check the figures before using its members."
     sightings = [
-        Sighting(each.describe(), each.peak.excess, each.peak.ball[:: len(each.peak.ball) // 500 + 1])
+        Sighting(each.describe(scale), scale * each.peak.excess, each.peak.ball[:: len(each.peak.ball) // 500 + 1])
         for each in (*chosen, *others[:5])
     ]
     return Start(seeds, sightings, () if all(each.is_cluster for each in chosen) else (doubt,))

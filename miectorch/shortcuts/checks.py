@@ -9,6 +9,7 @@ from ..cluster.model import Model
 from ..cluster.rivals import Census
 from ..engine import Engine
 from ..kernels.interface import Sources
+from ..support.ranks import ALONE, Ranks
 from .windows import MAX_NODES, Plan, Scanner, with_enough_nodes
 
 MAX_PROBABILITY_ERROR = 0.005
@@ -23,10 +24,10 @@ class Discrepancy:
     log_density: float
 
     @classmethod
-    def between(cls, rough: np.ndarray, exact: np.ndarray) -> "Discrepancy":
+    def between(cls, rough: np.ndarray, exact: np.ndarray, ranks: Ranks = ALONE) -> "Discrepancy":
         """From two sets of log odds, [draws, sources]."""
-        change = (np.logaddexp(0, exact) - np.logaddexp(0, rough)).sum(1)
-        return cls(float(np.abs(expit(rough) - expit(exact)).max()), float(change.std()))
+        change = ranks.sum((np.logaddexp(0, exact) - np.logaddexp(0, rough)).sum(1))
+        return cls(float(ranks.max(np.abs(expit(rough) - expit(exact)).max(initial=0))), float(change.std()))
 
     @property
     def acceptable(self) -> bool:
@@ -57,7 +58,7 @@ def window_error(model: Model, sources: Sources, engine: Engine, plan: Plan, dra
     rows, kernel = plan.kernel(sources, model.structure, engine)
     rough = np.full((len(draws), len(sources.cell)), -np.inf)
     rough[:, rows] = [kernel.per_source(model.structure.tables(model.prior.constrain(draw))).log_odds for draw in draws]
-    return Discrepancy.between(rough, _log_odds(model, sources, engine, draws))
+    return Discrepancy.between(rough, _log_odds(model, sources, engine, draws), engine.ranks)
 
 
 def density_error(
@@ -67,9 +68,9 @@ def density_error(
 
     The reference has every source, at every node of a grid twice as fine unless that is `fixed`.
     """
-    census = Census.of(sources)
+    census = Census.of(sources, engine.ranks)
     log_odds = _log_odds(model if fixed else with_nodes(model, 2 * model.structure.color_nodes), sources, engine, draws)
-    exact = np.logaddexp(0, log_odds).sum(1)
+    exact = engine.ranks.sum(np.logaddexp(0, log_odds).sum(1))
     for index, (values, log_prior, _) in enumerate(map(model.prior.forward, draws)):
         exact[index] += log_prior + census.log_background(model.structure.cell_logits(values))[0]
     return float((exact - log_density).std())
@@ -95,7 +96,9 @@ def refine_grid(
     sources, coarse = sources.take(rows), coarse[:, rows]
     while True:
         count = model.structure.color_nodes
-        error = Discrepancy.between(coarse, _log_odds(with_nodes(model, 2 * count), sources, engine, draws))
+        error = Discrepancy.between(
+            coarse, _log_odds(with_nodes(model, 2 * count), sources, engine, draws), engine.ranks
+        )
         if (error.probability <= probability and error.log_density <= scatter) or fixed or count >= MAX_NODES:
             return model, error
         model = with_nodes(model, int(1.4 * count))
@@ -108,8 +111,9 @@ def sharpest(model: Model, sources: Sources, engine: Engine, draws: np.ndarray) 
     The scatters can vary severalfold over a posterior, so a grid that serves the mode may not serve its draws.
     """
     p_member = expit(_log_odds(model, sources, engine, draws[:1])[0])
-    rows = np.flatnonzero(p_member > 0.3 * p_member.max())[:3000]
-    members, weights = sources.take(rows), p_member[rows]
+    rows = np.flatnonzero(p_member > 0.3 * engine.ranks.max(p_member.max(initial=0)))
+    rows = rows[engine.ranks.sample(len(rows), 3000)]
+    members, weights = Sources(*map(engine.ranks.join, sources.take(rows))), engine.ranks.join(p_member[rows])
     needs = np.array(
         [
             with_enough_nodes(model.structure, model.prior.constrain(draw), members, weights).color_nodes

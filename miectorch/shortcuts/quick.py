@@ -30,9 +30,13 @@ _PROBES, _CHECKS, _GRID_DRAWS = 6, 8, 30  # draws; each of the first two costs a
 
 
 class QuickTarget:
-    """The resolution is the number of colour nodes, which stays as it is if `fixed_grid`."""
+    """The resolution is the number of colour nodes, which stays as it is if `fixed_grid`.
+
+    On ranks, a recipe is of this rank's sources if `by_sources`, and otherwise of all ranks' active ones.
+    """
 
     tolerance = MAX_LOG_DENSITY_SCATTER
+    by_sources = False
 
     def __init__(self, model: Model, mode: np.ndarray, sources: Sources, engine: Engine, fixed_grid: bool) -> None:
         self.model, self.sources, self.engine, self.fixed_grid = model, sources, engine, fixed_grid
@@ -66,12 +70,14 @@ class QuickTarget:
         plan, model, probes = self.plan(approximation), self._on_grid(approximation), approximation.probes
         log.debug(f"plan: {len(probes)} probes, {approximation.resolution} nodes")
         rows = plan.active(self.sources)
-        active = self.sources.take(rows), model.structure, model.prior, plan.take(rows)
+        sources, plan = self.sources.take(rows), plan.take(rows)
+        if not self.by_sources:
+            sources, plan = plan.joined(sources, self.engine.ranks)
         return partial(
             ThinnedPosterior,
-            *active,
+            *(sources, model.structure, model.prior, plan),
             anchors=probes[:0] if cautious else probes,  # with none, no source stands for others
-            counts=Census.of(self.sources),
+            counts=Census.of(self.sources, self.engine.ranks),
             strided=True,
         )
 

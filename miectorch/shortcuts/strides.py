@@ -53,7 +53,7 @@ class StridedKernel:
     def __init__(self, sources: Sources, structure: Structure, plan: Plan, engine: Engine, strides: np.ndarray) -> None:
         self._levels = [
             _Level(sources, structure, plan, engine, np.flatnonzero(strides == stride), int(stride))
-            for stride in np.unique(strides)
+            for stride in (np.unique(strides) if len(strides) else [1])
         ]
         self._restore = np.argsort(np.concatenate([level.rows for level in self._levels]))
 
@@ -82,9 +82,10 @@ def choose_strides(
     terms = np.logaddexp(0, [[kernel.per_source(anchor).log_odds for anchor in anchors] for kernel in kernels])
     errors = terms - terms[0]  # [strides, anchors, sources]
     size = np.maximum.accumulate(np.sqrt((errors**2).mean(1)))
+    limit = _MAX_SCATTER / np.sqrt(engine.ranks.size)  # each rank chooses for its own sources
     for tolerance in _TOLERANCES:
         level = (size[1:] < tolerance).sum(0)
         # The first is the scatter if the sources' errors are independent; the second sees those that go together.
-        if np.maximum(np.linalg.norm(size[level, each]), errors[level, :, each].sum(0).std()) <= _MAX_SCATTER:
+        if np.maximum(np.linalg.norm(size[level, each]), errors[level, :, each].sum(0).std()) <= limit:
             return np.array(_STRIDES)[level]
     return np.ones(len(each), int)

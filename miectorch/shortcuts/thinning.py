@@ -35,13 +35,14 @@ def _approximations(
 ) -> Iterator[Posterior]:
     """Quicker stand-ins for `whole`, about in order of speed."""
     structure, prior = whole.structure, whole.prior
+    ranks = engine.ranks
     for carried in (*_CARRIED_ODDS, MIN_ODDS):  # the last keeps every source
         fewer, their_plan = _thin(sources, plan, whole.rows, carried)
-        thins = len(whole.rows) - len(fewer.cell) >= _MIN_DROPPED
+        thins = ranks.sum(len(whole.rows) - len(fewer.cell)) >= _MIN_DROPPED
         if not thins:
             fewer, their_plan = sources.take(whole.rows), plan.take(whole.rows)
         thinned = Posterior(fewer, structure, prior, their_plan, engine, whole.census) if thins else whole
-        if strided and their_plan.work >= _MIN_STRIDED_WORK and engine.device == "cpu":
+        if strided and not ranks.any(engine.device != "cpu") and ranks.max(their_plan.work) >= _MIN_STRIDED_WORK:
             with np.errstate(all="ignore"):
                 tables = [structure.tables(prior.constrain(anchor)) for anchor in anchors]
                 strides = choose_strides(fewer, structure, their_plan, engine, tables)
@@ -71,6 +72,8 @@ class ThinnedPosterior:
         counts: Census | None = None,
         strided: bool = False,
     ) -> None:
+        counts = Census.of(sources, engine.ranks) if counts is None else counts
+        sources, plan = plan.balanced(sources, engine.ranks)
         self._posterior = whole = Posterior(sources, structure, prior, plan, engine, counts)
         self._offset, self._tilt = 0.0, np.zeros(anchors.shape[1])
         exact = None

@@ -11,29 +11,31 @@ from ..cluster.structure import Structure
 from ..engine import Engine
 from ..kernels.interface import ClusterKernel, Sources, SourceTerms, Tables
 from ..kernels.layout import TILE
+from ..support.ranks import ALONE, Ranks
 
 MIN_ODDS = 1e-5  # a source below this enters the likelihood only as a count in its cell
 MIN_NODE_SHARE = 3e-6  # of a source's whole likelihood
 _LEAST_SCANNED_SHARE = MIN_NODE_SHARE / 15
 _MIN_NODES, MAX_NODES = 48, 8000  # the least resolves the colour's own Gaussians
+_UNEVEN = 1.25  # the busiest rank's work over the mean
 _STEP_IN_SIGMAS = 1.6  # the midpoint rule's error on a Gaussian is 2 exp(-2 pi^2 / step^2): 1e-3 here
 
 
-def with_enough_nodes(structure: Structure, values: Values, sources: Sources, weights: np.ndarray) -> Structure:
+def with_enough_nodes(
+    structure: Structure, values: Values, sources: Sources, weights: np.ndarray, ranks: Ranks = ALONE
+) -> Structure:
     """`structure` with nodes closer than the likelihood's width in colour for the better-measured members."""
     if not len(structure.knots):
         return structure
     tables = replace(structure, color_nodes=200).tables(values)
-    likely = weights > 0.3 * weights.max()
+    likely = np.flatnonzero(weights > 0.3 * ranks.max(weights.max(initial=0)))
+    likely = likely[ranks.sample(len(likely), 20_000)]
     variances = np.where(
         np.isnan(sources.photometry[likely]), 1e4, np.einsum("sii->si", sources.photometry_covariance[likely])
     )
+    precise = np.quantile(ranks.join(variances), 0.1, axis=0)
     slope = np.gradient(tables.track, tables.track[:, 0], axis=0)
-    sharpness = np.sqrt(
-        np.einsum(
-            "ni,ij,nj->n", slope, np.linalg.inv(tables.scatter + np.diag(np.quantile(variances, 0.1, axis=0))), slope
-        )
-    )
+    sharpness = np.sqrt(np.einsum("ni,ij,nj->n", slope, np.linalg.inv(tables.scatter + np.diag(precise)), slope))
     typical = np.quantile(sharpness, 0.97, weights=np.exp(tables.log_node_weights), method="inverted_cdf")
     return replace(
         structure, color_nodes=int(np.clip(np.ptp(structure.knots) * typical / _STEP_IN_SIGMAS, _MIN_NODES, MAX_NODES))
@@ -148,6 +150,26 @@ class Plan:
         # An empty window fits anywhere, so it goes by the source's other one.
         places = np.where(empty, windows[:, [2, 3, 0, 1]], windows) * ~empty.all(1, keepdims=True)
         return rows[_into_tiles(np.c_[places, 30 * empty[:, ::2], 4 * MAX_NODES * _dust_free(sources)[rows]])]
+
+    def joined(self, sources: Sources, ranks: Ranks) -> tuple[Sources, "Plan"]:
+        """Every rank's `sources`, and their plan."""
+        return Sources(*map(ranks.join, sources)), Plan(ranks.join(self.log_odds), ranks.join(self.windows))
+
+    def balanced(self, sources: Sources, ranks: Ranks) -> tuple[Sources, "Plan"]:
+        """The active sources and their plan, dealt out anew if some ranks have far more than others.
+
+        In a catalogue that is sorted by position, one rank may hold the whole cluster.
+        """
+        loads = ranks.gather(np.count_nonzero(self.log_odds > np.log(MIN_ODDS)) + self.work)
+        if max(loads) <= _UNEVEN * np.mean(loads):
+            return sources, self
+        rows = self.active(sources)
+        hands = [
+            [*sources.take(own), *vars(self.take(own)).values()]
+            for own in (rows[rank :: ranks.size] for rank in range(ranks.size))
+        ]
+        *columns, log_odds, windows = map(np.concatenate, zip(*ranks.exchange(hands)))
+        return Sources(*columns), Plan(log_odds, windows)
 
     def kernel(self, sources: Sources, structure: Structure, engine: Engine) -> tuple[np.ndarray, ClusterKernel]:
         """The active rows, and the kernel on them within their windows."""

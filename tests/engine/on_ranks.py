@@ -1,48 +1,57 @@
-"""What each rank does in test_ranks.py. Rank 0 saves the results."""
+"""What each rank does in test_ranks.py, on the files in a folder. The last rank saves the results."""
 
 import os
 import signal
 import sys
-from dataclasses import replace
+from pathlib import Path
 
-import cases
 import numpy as np
-from gaia_like import gaia_field
 
 import miectorch
+from miectorch.catalog.reading import read_share
+from miectorch.cluster.posterior import Posterior
 from miectorch.engine import Engine, joined_ranks
 from miectorch.fitting.stages import ModeFinder
-from miectorch.kernels.layout import flatten
-from miectorch.results.membership import members_table
-from miectorch.shortcuts.checks import with_nodes
-from miectorch.simulate import Cluster, region_catalog
+from miectorch.results.classification import classify_to_file
+from miectorch.shortcuts.checks import plan_for
+from miectorch.shortcuts.thinning import ThinnedPosterior
 
-PAIR = region_catalog([Cluster(90, av=0.3), Cluster(50, velocity=(-5, 2, 0), av=0.3)], 150, limit=19).catalog
-if sys.argv[1] == "die" and os.environ["RANK"] == "1":
-    ModeFinder.settle = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+if sys.argv[1] == "die":
+    from gaia_like import gaia_field
 
-table, found = gaia_field(members=60, field=240)[0], {}
-table["av_max"] = np.linspace(0, 0.2, len(table))
-result = miectorch.fit(table, method="laplace", threads=1)
-found["p-laplace"] = result.members["p_member"]
-if sys.argv[2:] == ["sample"]:
-    both = miectorch.fit(PAIR, populations=2, method="laplace", threads=1, bands=["G"], measure_extinction=False)
-    found["p-second"] = both.members["p_population"][:, 1]
+    if os.environ["RANK"] == "1":
+        ModeFinder.settle = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+    miectorch.fit(gaia_field(members=60, field=240)[0], method="laplace", threads=1)
+
+folder, size, found = Path(sys.argv[1]), int(os.environ["WORLD_SIZE"]), {}
+parts, quick = sorted(folder.glob("part-*")), {"method": "laplace", "threads": 1}
+result = miectorch.fit(parts, **quick)
+found["p-laplace"], found["ids"] = result.members["p_member"], result.members["id"]
+if size < 3:
+    options = {"populations": 2, "bands": ["G"], "isochrones": folder / "toy.ecsv", "out": folder / f"pair-{size}"}
+    miectorch.fit(folder / "pair.fits", **options, **quick)
     for split in ("sources", "chains"):
-        sampled = miectorch.fit(table, max_draws=40, split=split, photometry=False, threads=1)
+        sampled = miectorch.fit(folder / "whole.fits", max_draws=40, split=split, photometry=False, threads=1)
         found[f"p-{split}"] = sampled.members["p_member"]
 
-with joined_ranks("cpu") as ranks:
-    for name, engine in (("kernel", Engine(ranks=ranks)), ("grid", Engine("torch", av_steps=20, ranks=ranks))):
-        for count in (10, 70):  # ten sources fill one tile, which leaves the other ranks with none
-            arguments, tables = cases.random_problem(0, count, bands=2, nodes=500)
-            value, gradient = engine.cluster(*arguments).value_and_gradient(tables)
-            found[f"value-{name}-{count}"], found[f"gradient-{name}-{count}"] = value, flatten(gradient, float)
-            arguments, field = cases.random_field(0, count)
-            found[f"field-{name}-{count}"] = flatten(engine.field_mixture(*arguments).statistics(field), float)
-        part = result.catalog.take(slice(40, 80))
-        found[f"p-{name}"] = members_table(
-            part, [replace(result.populations[0], model=with_nodes(result.model, 500))], result.config, engine, count=2
-        )["p_member"]
-    if ranks.rank == 0:
-        np.savez(sys.argv[1], ranks=result.summary["ranks"], **found)
+saved = miectorch.load(folder / "run")
+with joined_ranks() as ranks:
+    for name in ("whole.fits", "whole.parquet", "whole.h5", "whole.csv"):
+        share = read_share(folder / name, saved.config, ranks)
+        assert abs(len(share) - len(saved.catalog) / size) < 1
+        assert share.fingerprint(ranks) == saved.summary["catalog_sha256"], name
+    twice = read_share([folder / "whole.fits", parts[0]], saved.config, ranks)
+    found["repeated"] = int(twice.warnings[-1].split(": ")[1].split(";")[0])
+
+    # The members come first, so that one rank has nearly all the work until it is dealt out anew.
+    model, point = saved.model, saved.model.prior.unconstrain(saved.parameters())
+    share = read_share(saved.catalog.take(np.argsort(-saved.members["p_member"])), saved.config, ranks)
+    engine = Engine(ranks=ranks)
+    sources = model.sources(share, engine)
+    arguments = sources, model.structure, model.prior, plan_for(model, sources, engine, point[None]), engine
+    plain, dealt = Posterior(*arguments), ThinnedPosterior(*arguments, point[None][:0])
+    found["posterior"], found["posterior-dealt"] = np.append(*plain(point)), np.append(*dealt(point))
+    assert np.ptp(ranks.gather(len(dealt.rows))) <= size
+    classify_to_file(saved.populations, saved.config, parts, {}, folder / f"classified-{size}.fits", ranks)
+    if ranks.rank == size - 1:
+        np.savez(folder / f"{size}.npz", ranks=result.summary["ranks"], **found)

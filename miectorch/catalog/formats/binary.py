@@ -91,10 +91,26 @@ def read_parquet(source: Path | io.BytesIO, name: str, request: Request) -> RawT
         described = get_header_from_yaml(described.decode().splitlines())["datatype"]
         units = {each["name"]: each["unit"] for each in described if "unit" in each}
     first = pyarrow.Table.from_batches(list(islice(file.iter_batches(SAMPLE_ROWS), 1)), file.schema_arrow)
-    columns = {key: _arrow_column(first, key) for key in names}
-    for key in list(request.wanted(RawTable(name, columns, len(first), units))):
-        columns[key] = _arrow_column(file.read([each for each in (key, f"{key}.mask") if each in names]), key)
-    return RawTable(name, columns, file.metadata.num_rows, units)
+    head = RawTable(name, {key: _arrow_column(first, key) for key in names}, len(first), units)
+    rows, columns = request.rows(file.metadata.num_rows), {}
+    edges = np.cumsum([0, *(file.metadata.row_group(index).num_rows for index in range(file.num_row_groups))])
+    groups = np.flatnonzero((edges[1:] > rows.start) & (edges[:-1] < rows.stop))
+    for key in list(request.wanted(head)):
+        read = file.read_row_groups(groups.tolist(), [each for each in (key, f"{key}.mask") if each in names])
+        skipped = rows.start - int(edges[groups[0]]) if len(groups) else 0
+        columns[key] = _arrow_column(read.slice(skipped, rows.stop - rows.start), key).copy()
+    return head.with_part(columns, rows, file.metadata.num_rows)
+
+
+def _hdf5_records(dataset: Any, rows: slice, name: str, notes: list[str]) -> RawTable:
+    """astropy, which knows the units and masks, reads only whole tables. So it is given a copy of the `rows`."""
+    import h5py
+
+    with h5py.File(io.BytesIO(), "w") as copy:
+        copy.create_dataset("table", data=dataset[rows]).attrs.update(dataset.attrs)
+        if (described := f"{dataset.name}.__table_column_meta__") in dataset.file:
+            copy["table.__table_column_meta__"] = dataset.file[described][()]
+        return from_astropy(Table.read(copy, format="hdf5", path="table"), name, notes)
 
 
 def read_hdf5(source: Path | io.BytesIO, name: str, request: Request) -> RawTable:
@@ -111,9 +127,13 @@ def read_hdf5(source: Path | io.BytesIO, name: str, request: Request) -> RawTabl
         if records := [item for item in found if item.dtype.names]:
             index, notes = request.choose(name, [(item.name[1:], item.dtype.names, len(item)) for item in records])
             if request.table is not None or len(records[index]) == rows or request.suits(records[index].dtype.names):
-                return from_astropy(Table.read(file, format="hdf5", path=records[index].name), name, notes)
+                part = request.rows(count := len(records[index]))
+                head, own = (_hdf5_records(records[index], each, name, notes) for each in (slice(SAMPLE_ROWS), part))
+                return head.with_part(own.columns, part, count)
         if not longest or any("pandas_type" in item.parent.attrs for item in longest):
             raise InputError(f"{name} is an HDF5 file without a plain table. Save it as Parquet, FITS or CSV.")
         columns = {item.name.removesuffix("/data").rsplit("/", 1)[-1]: item for item in longest}
         units = {key: str(item.attrs["unit"]) for key, item in columns.items() if "unit" in item.attrs}
-        return RawTable(name, {key: item[()] for key, item in columns.items()}, rows, units)
+        head = RawTable(name, {key: item[:SAMPLE_ROWS] for key, item in columns.items()}, min(rows, SAMPLE_ROWS), units)
+        part = request.rows(rows)
+        return head.with_part({key: columns[key][part] for key in request.wanted(head)}, part, rows)

@@ -1,7 +1,8 @@
 """A table as read, before any column has a role."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,11 @@ class Request:
     familiar: Callable[[Sequence[str]], int] = lambda names: 0  # how many names it knows; this finds a header
     is_id: Callable[[str], bool] = lambda name: False
     table: str | int | None = None  # a name or a number from 1, in a file of several
+    part: tuple[Fraction, Fraction] = (Fraction(0), Fraction(1))  # of the rows; only the first are needed besides
+
+    def rows(self, count: int) -> slice:
+        """Those that are wanted, of a table of `count` rows."""
+        return slice(int(self.part[0] * count), int(self.part[1] * count))
 
     def choose(self, file: str, tables: Sequence[tuple[str, Sequence[str], int]]) -> tuple[int, list[str]]:
         """The index among `tables`, each (name, column names, rows), and a note if there was a choice to make."""
@@ -38,6 +44,20 @@ class Request:
             raise InputError(f"{file} has no table {self.table!r}. --table takes a number or a name of: {listed}.")
         index = max(range(len(tables)), key=lambda each: (self.suits(tables[each][1]), tables[each][2]))
         return index, [f"{file} has the tables {listed}; read number {index + 1} (--table)."] * (len(tables) > 1)
+
+
+@dataclass(frozen=True)
+class _Partial:
+    """A column of which only the `first` rows were read, and the `cells` from row `start` on."""
+
+    first: Any
+    start: int
+    cells: Any
+
+    def __getitem__(self, rows: slice) -> Any:
+        if rows.start is None or rows.start < self.start:
+            return self.first[rows]
+        return self.cells[rows.start - self.start : rows.stop - self.start]
 
 
 @dataclass
@@ -55,6 +75,14 @@ class RawTable:
 
     def __post_init__(self) -> None:
         check_size(self.name, self.rows, len(self.columns))
+
+    def with_part(self, columns: Mapping[str, Any], rows: slice, count: int) -> "RawTable":
+        """This table, as the first rows of one of `count`, which has these `columns` at `rows`."""
+        whole = rows.start == 0 and rows.stop >= self.rows
+        own = {
+            key: cells if whole else _Partial(self.columns[key], rows.start, cells) for key, cells in columns.items()
+        }
+        return replace(self, columns={**self.columns, **own}, rows=count)
 
     def column(self, name: str, rows: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """The cells of one column at `rows`, and which of them are masked. Bytes become text."""

@@ -1,0 +1,111 @@
+"""A catalogue in pieces: the files that it comes in, and the shares of the ranks."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..support.ranks import Ranks
+from .catalog import Catalog
+from .extraction import REPEATED_IDS, row_remark
+
+Part = tuple[Fraction, Fraction]
+_COUNTED = re.compile(r"([\d,]+) rows? ha(?:s|ve) (.*) \(first: (row [\d,]+)\); (.*)\.")
+_FALLBACK_SAMPLE = 1_000_000
+
+
+def paths_of(source: Any) -> list[str]:
+    """The files of a catalogue; none if it is in memory."""
+    listed = source if isinstance(source, (list, tuple)) else [source]
+    return [os.fspath(each) for each in listed] if all(isinstance(each, (str, os.PathLike)) for each in listed) else []
+
+
+def _size(path: str) -> int:
+    try:
+        return max(os.path.getsize(os.path.expanduser(path)), 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+
+
+def deal(source: Any, ranks: Ranks) -> Iterator[tuple[Any, Part]]:
+    """The tables that this rank reads, each with the part of its rows. The ranks share the files' bytes evenly."""
+    tables = paths_of(source) or [source]
+    sizes = [_size(each) for each in tables] if len(tables) > 1 else [1]
+    low, high = (Fraction(sum(sizes) * rank, ranks.size) for rank in (ranks.rank, ranks.rank + 1))
+    for table, size in zip(tables, sizes):
+        if low < size and high > 0:
+            yield table, (max(low / size, Fraction(0)), min(high / size, Fraction(1)))
+        low, high = low - size, high - size
+
+
+def with_common_type(ids: Sequence[np.ndarray], ranks: Ranks) -> list[np.ndarray]:
+    """Pieces of one column in one type on all ranks. Some pieces of a text column may have been all digits."""
+    kinds = [kind for own in ranks.gather([each.dtype for each in ids if len(each)]) for kind in own] or [ids[0].dtype]
+    if any(kind.kind == "U" for kind in kinds):
+        ids = [each.astype(str) for each in ids]
+        kinds = [np.dtype(f"U{ranks.max(max(np.strings.str_len(each).max(initial=1) for each in ids))}")]
+    return [each.astype(np.result_type(*kinds), copy=False) for each in ids]
+
+
+def _merged(remarks: Iterable[tuple[str, Sequence[str]]]) -> tuple[str, ...]:
+    """Each piece's remarks, which follow the words that name its file, with the counts of rows added up."""
+    firsts: dict[Any, str] = {}
+    counts: Counter = Counter()
+    for where, texts in remarks:
+        for text in texts:
+            match = _COUNTED.fullmatch(text)
+            key = match.group(2, 4) if match else text
+            firsts.setdefault(key, match[3] + where if match else "")
+            counts[key] += int(match[1].replace(",", "")) if match else 0
+    return tuple(row_remark(counts[key], key[0], first, key[1]) if first else key for key, first in firsts.items())
+
+
+def _repeated_ids(ids: np.ndarray, ranks: Ranks) -> int:
+    """Equal ids are sent to the same rank, which can then count them."""
+    ids = np.ascontiguousarray(ids[ids != ""] if ids.dtype.kind == "U" else ids)
+    owner = ids.view(np.uint8).reshape(len(ids), ids.itemsize).sum(1) % ranks.size
+    here = np.concatenate(ranks.exchange([ids[owner == rank] for rank in range(ranks.size)]))
+    return int(ranks.sum(len(here) - len(np.unique(here))))
+
+
+def merge(pieces: Sequence[Catalog], ranks: Ranks) -> Catalog:
+    """This rank's `pieces`, which have the same colour and bands, as its share of one catalogue."""
+    outlines = [
+        (each.source, list(each.data), each.columns, each.features, each.notes, each.warnings) for each in pieces
+    ]
+    files, names, roles, features, notes, warnings = zip(*(each for own in ranks.gather(outlines) for each in own))
+    places = [f" of {file}" * (len(set(files)) > 1) for file in files]
+    columns = {role: name for own in reversed(roles) for role, name in own.items()}
+    data = {"id": np.concatenate(with_common_type([each.data["id"] for each in pieces], ranks))}
+    for name in dict.fromkeys(name for own in names for name in own if name != "id"):
+        data[name] = np.concatenate([each.data.pop(name, np.full(len(each), np.nan)) for each in pieces])
+
+    found = [text for text in _merged(zip(places, warnings)) if REPEATED_IDS not in text]
+    if lacking := {file: set(columns) - set(own) for file, own in zip(files, roles) if set(columns) - set(own)}:
+        file = next(iter(lacking))
+        found.append(f"The files differ in their columns: {file} has none for {', '.join(sorted(lacking[file]))}.")
+    if "id" not in columns:
+        data["id"] = ranks.span(len(data["id"]))[0] + np.arange(len(data["id"]))
+    elif repeated := _repeated_ids(data["id"], ranks):
+        found.append(f"Rows that have {REPEATED_IDS}: {repeated:,}; all are kept, as separate sources.")
+    widest = max(features, key=lambda each: len(each.astrometry))
+    share = replace(pieces[0], data=data, features=widest, columns=columns)
+    share = replace(share, notes=_merged(zip(places, notes)), warnings=tuple(found))
+    if ranks.size > 1 and share.has_extinction:
+        limits = ranks.join(data["av_max"][ranks.sample(len(share), _FALLBACK_SAMPLE)])
+        share = replace(share, av_max_default=replace(share, data={"av_max": limits}).av_max_fallback)
+    return share
+
+
+def share_of(catalog: Catalog, ranks: Ranks) -> Catalog:
+    """This rank's share of a `catalog` that every rank holds."""
+    if ranks.size == 1:
+        return catalog
+    rows = slice(*(len(catalog) * rank // ranks.size for rank in (ranks.rank, ranks.rank + 1)))
+    return replace(catalog.take(rows), source=catalog.source, av_max_default=catalog.av_max_fallback)

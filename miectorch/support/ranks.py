@@ -1,0 +1,159 @@
+"""The processes of a torchrun job. Each holds a share of the rows, and all take the same steps on the shared sums.
+
+The shares are consecutive, in rank order. A lone process never imports torch for this.
+"""
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from importlib import import_module
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..errors import InputError, NoClusterError
+
+T = TypeVar("T")
+_PATIENCE = timedelta(days=2)  # a rank waits while another works alone; one that dies ends the job
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, whose multiples spread most evenly
+
+
+def _distributed() -> Any:
+    return import_module("torch.distributed")
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """This process's place in the job. Every rank must make the same calls, in the same order."""
+
+    rank: int = 0
+    size: int = 1
+    group: Any = None  # None is torch's default group
+
+    def sum(self, values: Any) -> Any:
+        """The sum of a number or an array over the ranks, in one all-reduce. NaN passes through to every rank."""
+        if self.size == 1:
+            return values
+        total = np.array(values, np.float64, order="C")
+        _distributed().all_reduce(import_module("torch").from_numpy(total.reshape(-1)), group=self.group)
+        return total[()]
+
+    def gather(self, item: T) -> list[T]:
+        """Every rank's `item`, in rank order."""
+        items: list[Any] = [item] * self.size
+        if self.size > 1:
+            _distributed().all_gather_object(items, item, group=self.group)
+        return items
+
+    def max(self, values: Any) -> Any:
+        """The largest of a number, or of each entry of an array."""
+        return np.max(self.gather(values), 0)
+
+    def any(self, values: Any) -> bool:
+        """Whether any entry is true on any rank."""
+        return any(self.gather(bool(np.any(values))))
+
+    def join(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
+        """Every rank's `values`, end to end."""
+        return values if self.size == 1 else np.concatenate(self.gather(values), axis)
+
+    def span(self, count: int) -> tuple[int, int]:
+        """With `count` rows here: the rows before them, and the rows in all."""
+        counts = self.gather(count)
+        return sum(counts[: self.rank]), sum(counts)
+
+    def sample(self, count: int, size: float, seed: int = 0) -> np.ndarray:
+        """A mask of the `count` rows here, which picks about `size` of all rows, evenly.
+
+        It picks the same rows on any number of ranks, and a larger sample holds every smaller one.
+        """
+        start, total = self.span(count)
+        if size >= total:
+            return np.ones(count, bool)
+        places = np.arange(start, start + count, dtype=np.uint64) + np.uint64(seed * 1_000_003 % 2**62)
+        return places * _GOLDEN < 2.0**64 * size / total
+
+    def exchange(self, parts: Sequence[T]) -> list[T]:
+        """Sends each rank its own of the `parts`, and returns what each has sent here."""
+        if self.size == 1:
+            return list(parts)
+        received: list[list[Any]] = [[None] for _ in parts]
+        for sender, box in enumerate(received):
+            sent = list(parts) if sender == self.rank else None
+            _distributed().scatter_object_list(box, sent, sender, group=self.group)
+        return [box[0] for box in received]
+
+    def to_first(self, pieces: Iterable[T]) -> Iterator[T]:
+        """On rank 0, every rank's `pieces` in order, one at a time; elsewhere, none. It must be run to its end."""
+        if self.rank:
+            for piece in pieces:
+                _distributed().send_object_list([piece], 0, group=self.group)
+            _distributed().send_object_list([None], 0, group=self.group)
+            return
+        yield from pieces
+        for sender in range(1, self.size):
+            box: list[Any] = [None]
+            while True:
+                _distributed().recv_object_list(box, sender, group=self.group)
+                if box[0] is None:
+                    break
+                yield box[0]
+
+    def together(self, action: Callable[[], T]) -> T:
+        """Runs `action` on every rank. If one meets bad input or a failing disk, all raise that error."""
+        if self.size == 1:
+            return action()
+        outcome: Any = None
+        failure = None
+        try:
+            outcome = action()
+        except (InputError, OSError) as error:
+            failure = error
+        for each in filter(None, self.gather(failure)):
+            raise each
+        return outcome
+
+    def on_first(self, action: Callable[[], T]) -> T:
+        """Runs `action` on rank 0 alone, and gives every rank its result or its error."""
+        outcome: Any = self.together(lambda: None if self.rank else action())
+        return self.gather(outcome)[0]
+
+
+ALONE = Ranks()
+
+
+@contextmanager
+def joined_ranks(device: str = "cpu") -> Iterator[Ranks]:
+    """The processes of the caller's group if there is one, or else of torchrun's job, for the length of the block.
+
+    They talk through gloo, whatever the `device` and the caller's back end: all that they share is on the host.
+    """
+    launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ and "MASTER_ADDR" in os.environ
+    dist = _distributed() if launched or "torch" in sys.modules else None
+    if dist is None or not dist.is_available() or not (launched or dist.is_initialized()):
+        yield ALONE
+        return
+    group = None
+    if dist.is_initialized():
+        group = dist.new_group(backend="gloo", timeout=_PATIENCE)
+    else:
+        place = {"rank": int(os.environ["RANK"]), "world_size": int(os.environ["WORLD_SIZE"])}
+        dist.init_process_group("gloo", store=_fresh_store(dist), timeout=_PATIENCE, **place)
+    try:
+        yield Ranks(dist.get_rank(), dist.get_world_size(), group)
+    except (InputError, NoClusterError):  # all ranks raise these, and the caller may go on
+        dist.destroy_process_group(group)
+        raise
+    dist.destroy_process_group(group)  # after any other error the process ends, which is what tells the other ranks
+
+
+_stores: list[Any] = []
+
+
+def _fresh_store(dist: Any) -> Any:
+    """torchrun's store outlives a group, so each fit of a script meets under keys of its own."""
+    _stores.append(_stores[0] if _stores else next(dist.rendezvous("env://"))[0])
+    return dist.PrefixStore(f"miectorch{len(_stores)}", _stores[0])
