@@ -38,10 +38,20 @@ def encoded(table: Table) -> Table:
     return table
 
 
+def _flat(table: Table) -> Table:
+    """Plain text has no vectors, so each becomes the columns NAME_1, NAME_2 and so on."""
+    columns = {}
+    for name, column in table.columns.items():
+        parts = range(column.shape[1]) if column.ndim == 2 else ()
+        columns |= {f"{name}_{index + 1}": column[:, index] for index in parts} or {name: column}
+    return Table(columns, meta=table.meta, copy=False)
+
+
 def write_table(table: Table, path: str | os.PathLike) -> None:
     """Writes `table` to `path`, whole or not at all."""
     kind = output_format(path)
     options = {"path": "data", "serialize_meta": True} if kind == "hdf5" else {}
+    table = _flat(table) if kind in ("ascii.csv", "ascii.tab", "ascii.basic") else table
     with atomic_path(path) as partial:
         (encoded(table) if kind in ("fits", "hdf5") else table).write(str(partial), format=kind, **options)
 

@@ -146,3 +146,11 @@ def test_help(command, cli, capsys):
     with pytest.raises(SystemExit) as stop:
         cli(*command.split(), "--help")
     assert stop.value.code == 0 and f"usage: miectorch {command}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("suffix", ["csv", "tsv", "txt", "ecsv", "vot", "parquet", "h5"])
+def test_classify_writes_every_format(suffix, cli, run_folder, catalog_file, result, tmp_path):
+    assert cli("classify", run_folder, catalog_file, "--out", path := tmp_path / f"members.{suffix}")[0] == 0
+    table = Table.read(path, format="ascii" if suffix in ("tsv", "txt") else None)
+    shares = table["p_population" if "p_population" in table.colnames else "p_population_1"]
+    np.testing.assert_allclose(np.ravel(shares), result.members["p_member"], atol=1e-5)
