@@ -71,7 +71,7 @@ class SourceShape:
 
 def flatten(arrays: tuple, dtype: type = np.float32) -> np.ndarray:
     """All `arrays` end to end."""
-    return np.concatenate([np.ravel(array) for array in arrays], dtype=dtype)
+    return np.concatenate(arrays, None, dtype=dtype)
 
 
 def unflatten(flat: np.ndarray, like: tuple) -> list[np.ndarray]:

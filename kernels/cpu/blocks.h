@@ -3,6 +3,7 @@
 #pragma once
 #include <algorithm>
 #include <atomic>
+#include <memory>
 #include <system_error>
 #include <thread>
 #include <vector>
@@ -15,7 +16,7 @@
 
 namespace {
 
-constexpr int64_t TILES_PER_FLUSH = 16;  // float32 partial sums cover no more tiles than this
+constexpr int64_t TILES_PER_FLUSH = 32;  // float32 partial sums cover no more tiles than this
 constexpr int64_t MAX_BLOCKS = 48;
 
 // Tails underflow all the time, and denormal arithmetic is many times slower.
@@ -32,14 +33,15 @@ template <class Pass, class Call>
 void run_blocks(const Call& call) {
     const int64_t chunks = (call.tiles + TILES_PER_FLUSH - 1) / TILES_PER_FLUSH;
     const int64_t blocks = std::min(chunks, MAX_BLOCKS), size = Pass::size(call);
-    std::vector<double> sums(blocks * size);
+    const std::unique_ptr<double[]> sums(new double[blocks * size]);  // each block is cleared by its own thread
     std::atomic<int64_t> next{0};
 
     auto work = [&] {
         [[maybe_unused]] FlushDenormals guard;
         Pass pass(call);
         for (int64_t block; (block = next++) < blocks;) {
-            double* own = sums.data() + block * size;
+            double* own = sums.get() + block * size;
+            std::fill(own, own + size, 0.0);
             for (int64_t chunk = block; chunk < chunks; chunk += blocks) {
                 const int64_t stop = std::min((chunk + 1) * TILES_PER_FLUSH, call.tiles);
                 for (int64_t tile = chunk * TILES_PER_FLUSH; tile < stop; ++tile)

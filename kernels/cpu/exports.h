@@ -2,6 +2,7 @@
 #pragma once
 #include "cluster.h"
 #include "field.h"
+#include "parameters.h"
 
 #define MIEC_EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -18,6 +19,8 @@
 
 MIEC_EXPORT void miec_cluster(const ClusterCall* call) { MIEC_DISPATCH(ClusterPass, call) }
 MIEC_EXPORT void miec_field(const FieldCall* call) { MIEC_DISPATCH(FieldPass, call) }
+MIEC_EXPORT void miec_tables(const ParameterCall* call) { parameters::forward(*call); }
+MIEC_EXPORT void miec_tables_back(const ParameterCall* call) { parameters::backward(*call); }
 
 // Independent multiply-adds and nothing else: the arithmetic peak that benchmarks compare the kernel with.
 // Returns the number of floating-point operations done.

@@ -32,6 +32,6 @@ def load(instruction_set: str | None = None) -> ctypes.CDLL:
 
 
 def call_type(pointers: int, integers: int, doubles: int) -> type[ctypes.Structure]:
-    """A C struct of that many pointers, int64 and doubles, as both kernels' arguments are."""
+    """A C struct of that many pointers, int64 and doubles, as the kernels' arguments are."""
     kinds = [ctypes.c_void_p] * pointers + [ctypes.c_int64] * integers + [ctypes.c_double] * doubles
     return type("Call", (ctypes.Structure,), {"_fields_": [(f"f{i}", kind) for i, kind in enumerate(kinds)]})

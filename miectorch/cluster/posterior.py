@@ -1,11 +1,14 @@
 """The log posterior and its gradient on the flat, unconstrained vector."""
 
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from ..engine import Engine
+from ..kernels import cpu
 from ..kernels.interface import ClusterKernel, Sources
+from .compiled import CompiledChain, Likelihood, can_compile
 from .prior import Prior
 from .rivals import Census
 from .structure import Structure
@@ -16,6 +19,26 @@ class KernelPlan(Protocol):
 
     def kernel(self, sources: Sources, structure: Structure, engine: Engine) -> tuple[np.ndarray, ClusterKernel]:
         """The rows that matter, and the kernel on them."""
+
+
+@dataclass(frozen=True)
+class NumpyChain:
+    """Takes a flat vector through the tables to a likelihood, and its gradient back. One rank adds the prior."""
+
+    structure: Structure
+    prior: Prior
+    census: Census
+    with_prior: bool
+
+    def __call__(self, free: np.ndarray, likelihood: Likelihood) -> np.ndarray:
+        """The gradient by `free`, followed by the log density."""
+        values, log_prior, prior_gradient = self.prior.forward(free)
+        tables, backward = self.structure.differentiable_tables(values)
+        value, gradient = likelihood(tables)
+        background, by_logits = self.census.log_background(tables.cell_logits)
+        gradient.cell_logits[:] += self.with_prior * by_logits
+        own = np.append(self.prior.backward(values, backward(gradient)), value)
+        return own + self.with_prior * np.append(prior_gradient, log_prior + background)
 
 
 class Posterior:
@@ -40,6 +63,8 @@ class Posterior:
         self.census = Census.of(sources, engine.ranks) if given is None else given
         self.counts = np.bincount(self.census.cell, self.census.sources, len(structure.cells.design))
         self.rows, self.kernel = plan.kernel(sources, structure, engine)
+        compiled = engine.backend != "torch" and cpu.instruction_sets() and can_compile(prior)
+        self._chain = (CompiledChain if compiled else NumpyChain)(structure, prior, self.census, engine.ranks.rank == 0)
 
     def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density at `free`, and its gradient; -inf where it cannot be evaluated."""
@@ -47,13 +72,5 @@ class Posterior:
         if not np.abs(free).max() < 30:  # no prior reaches here, and float32 would overflow
             return -np.inf, np.zeros_like(free)
         with np.errstate(all="ignore"):
-            values, log_prior, prior_gradient = self.prior.forward(free)
-            tables, backward = self.structure.differentiable_tables(values)
-            value, gradient = self.kernel.value_and_gradient(tables)
-            if self._ranks.rank == 0:
-                background, by_logits = self.census.log_background(tables.cell_logits)
-                gradient.cell_logits[:] += by_logits
-                value += background
-            sums = self._ranks.sum(np.concatenate((self.prior.backward(values, backward(gradient)), [value])))
-            value, total = log_prior + sums[-1], prior_gradient + sums[:-1]
-            return (value, total) if np.isfinite(value + total.sum()) else (-np.inf, np.zeros_like(free))
+            sums = self._ranks.sum(self._chain(free, self.kernel.value_and_gradient))
+            return (float(sums[-1]), sums[:-1].copy()) if np.isfinite(sums.sum()) else (-np.inf, np.zeros_like(free))

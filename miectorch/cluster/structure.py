@@ -84,6 +84,13 @@ def _color_shapes(*buffers: bytes) -> tuple[np.ndarray, np.ndarray]:
     return shapes, slopes / sigmas[:, None]
 
 
+def color_shapes(nodes: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
+    """`_color_shapes` of the colour's Gaussians in `values`."""
+    return _color_shapes(
+        *(np.asarray(each, float).tobytes() for each in (nodes, values["color_means"], values["color_sigmas"]))
+    )
+
+
 @dataclass(frozen=True)
 class Structure:
     """What is fixed about the cluster: the prior's cells, the spline's knots (mag) and the colour grid."""
@@ -130,8 +137,7 @@ class Structure:
         scatter[1:, 1:] += shared**2
         dust = values.get("av_scatter", np.zeros(1))
         scatter += dust**2 * np.outer(self.reddening, self.reddening)
-        weights, arrays = values["color_weights"], (self.nodes, values["color_means"], values["color_sigmas"])
-        shapes, slopes = _color_shapes(*(np.asarray(array, float).tobytes() for array in arrays))
+        weights, (shapes, slopes) = values["color_weights"], color_shapes(self.nodes, values)
         mass = weights @ shapes
         track = np.column_stack([self.nodes, self.basis @ values["coefficients"].T])
 

@@ -68,9 +68,9 @@ def alike_together(sources: Sources, structure: Structure, log_odds: np.ndarray 
 
 
 def _into_tiles(points: np.ndarray) -> np.ndarray:
-    """An order of `points` in which each tile is a leaf of a k-d tree. A kernel spends its time on whole tiles."""
+    """An order of `points` in which each half of a tile is a leaf of a k-d tree. A kernel works on whole vectors."""
     order, size = np.arange(len(points)), TILE << (len(points) // TILE).bit_length()
-    while size > TILE and len(points):
+    while size > TILE // 2 and len(points):
         ordered, starts, branch = (
             points[order].astype(float),
             np.arange(0, len(points), size),

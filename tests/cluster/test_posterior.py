@@ -7,7 +7,9 @@ import torch
 from gaia_like import gaia_field
 
 import miectorch
+from miectorch.cluster.compiled import CompiledChain
 from miectorch.cluster.design import design
+from miectorch.cluster.posterior import NumpyChain
 from miectorch.cluster.prior import Correlations, Fixed, Prior
 from miectorch.cluster.structure import covariances
 from miectorch.engine import Engine
@@ -30,6 +32,7 @@ def log_jacobian(prior, free):
     [
         ("dance", {"shared_scatter": True}),
         ("dance", {"paper": True, "preset": "pleiades-dance", "binaries": "basic"}),
+        ("dance", {"shared_scatter": True, "av_max": 0}),
         ("gaia", {}),
         ("gaia", {"photometry": False}),
     ],
@@ -66,6 +69,12 @@ def test_equals_the_pyro_model(survey, settings, simulation):
         assert posterior(points[0])[1] @ step == pytest.approx(
             (posterior(points[0] + step)[0] - posterior(points[0] - step)[0]) / 2, rel=1e-4, abs=1e-9
         )
+    census = posterior.census._replace(shift=rng.random(len(posterior.census.cell)))
+    for with_prior in (True, False):
+        twins = [chain(model.structure, prior, census, with_prior) for chain in (CompiledChain, NumpyChain)]
+        for point in center + 0.3 * rng.normal(size=(2, len(center))):
+            found, expected = (twin(point, posterior.kernel.value_and_gradient) for twin in twins)
+            np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
 
 
 def test_correlations_are_uniform():
