@@ -14,8 +14,8 @@ from ..kernels.layout import TILE
 from ..support.ranks import ALONE, Ranks
 
 MIN_ODDS = 1e-5  # a source below this enters the likelihood only as a count in its cell
-MIN_NODE_SHARE = 3e-6  # of a source's whole likelihood
-_LEAST_SCANNED_SHARE = MIN_NODE_SHARE / 15
+MIN_NODE_SHARE = 1e-5  # of a source's whole likelihood
+_LEAST_SCANNED_SHARE = MIN_NODE_SHARE / 50
 _MIN_NODES, MAX_NODES = 48, 8000  # the least resolves the colour's own Gaussians
 _UNEVEN = 1.25  # the busiest rank's work over the mean
 _STEP_IN_SIGMAS = 1.6  # the midpoint rule's error on a Gaussian is 2 exp(-2 pi^2 / step^2): 1e-3 here
