@@ -1,6 +1,7 @@
 """Times whole commands: `fit` and `classify` against the catalogue's size, and `fit` against torchrun's ranks.
 
-With --catalog, it times `fit` on that file alone, by both methods. It needs psutil.
+With --catalog, it times `fit` on that file alone, by both methods. It needs psutil. The dense gradient is
+timed before and after each command, which gives the command's time on a machine of the reference speed too.
 """
 
 import json
@@ -8,19 +9,23 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
 from harness import Experiment
+from timing import dense_gradient
 
 from miectorch.catalog.writing import write_chunks
 
 experiment = Experiment(__doc__)
 _SIMULATED_AT_ONCE = 1_000_000
+REFERENCE = 171.0  # seconds for the dense gradient over 100,000 sources
 
 
 def catalog_file(sources: int) -> Path:
@@ -35,37 +40,48 @@ def catalog_file(sources: int) -> Path:
     return path
 
 
-def memory(process: psutil.Process) -> int:
-    """Resident bytes of `process` and all below it. Shared libraries count once for each, so this errs high."""
+@cache
+def dense_timer() -> Callable[[], float]:
+    small = experiment.simulate("map2", 1000, member_fraction=0.1, field_colors_observed=0.3).catalog
+    return dense_gradient(experiment.fit(small, method="laplace"), experiment.config["dense_slice"])
+
+
+def memory(process: psutil.Process) -> list[int]:
+    """Resident bytes of `process` and of each below it. Shared libraries count once for each, so a sum errs high."""
     with suppress(psutil.Error):
-        return sum(each.memory_info().rss for each in (process, *process.children(recursive=True)))
-    return 0
+        return [each.memory_info().rss for each in (process, *process.children(recursive=True))]
+    return [0]
 
 
 def timed(label: str, sources: int, command: list[Any], launcher: tuple[str, ...] = ()) -> dict[str, Any]:
-    """Wall time, cores kept busy, and the peak memory of all its processes together."""
+    """Wall time, cores kept busy, and the peak memory of all its processes together and of the largest."""
+    before = dense_timer()()
     start = time.perf_counter()
     process = subprocess.Popen(
         [sys.executable, *launcher, "-m", "miectorch", *map(str, command), "--quiet"], stdout=subprocess.DEVNULL
     )
-    watched, peak = psutil.Process(process.pid), 0
+    watched, together, largest = psutil.Process(process.pid), 0, 0
     with ThreadPoolExecutor(1) as pool:
         ended = pool.submit(os.wait4, process.pid, 0)
         while not wait([ended], 0.1).done:
-            peak = max(peak, memory(watched))
+            sizes = memory(watched)
+            together, largest = max(together, sum(sizes)), max(largest, *sizes)
     _, process.returncode, usage = ended.result()
     wall = time.perf_counter() - start
     if process.returncode:
         raise SystemExit(f"{label} failed")
     summary = json.loads(Path(command[3], "summary.json").read_text()) if command[0] == "fit" else {}
     stages = summary.get("seconds", {})
-    gigabytes = max(peak, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)) / 1e9
+    dense = 100_000 * (before + dense_timer()()) / 2
     row = {
         "command": label,
         "sources": summary.get("n_sources", sources),
         "seconds": wall,
+        "dense_seconds": dense,
+        "reference_seconds": wall * REFERENCE / dense,
         "busy_cores": (usage.ru_utime + usage.ru_stime) / wall,
-        "peak_gb": gigabytes,
+        "peak_gb": together / 1e9,
+        "largest_gb": largest / 1e9,
     }
     return row | {"stages": ", ".join(f"{name} {value:.1f}" for name, value in stages.items())}
 
@@ -79,6 +95,7 @@ def fit(sources: int, method: str, ranks: int = 0) -> dict[str, Any]:
         "--method",
         method,
         "--overwrite",
+        *experiment.config["flags"],
     ]
     if not ranks:
         return timed(f"fit, {method}", sources, command)
@@ -111,12 +128,10 @@ def classify(sources: int) -> dict[str, Any]:
 
 config = experiment.config
 if experiment.catalog:
-    config = {"laplace": [0], "nuts": [0], "ranks": [], "classify": []}
+    config = {"laplace": [0], "nuts": [0], "on_ranks": [], "classify": []}
 rows = [
     experiment.stage(f"{method}-{size}", fit, size, method) for method in ("laplace", "nuts") for size in config[method]
 ]
-rows += [
-    experiment.stage(f"ranks-{ranks}", fit, config["classify_with"], "laplace", ranks) for ranks in config["ranks"]
-]
+rows += [experiment.stage(f"ranks-{size}-{ranks}", fit, size, "laplace", ranks) for size, ranks in config["on_ranks"]]
 rows += [experiment.stage(f"classify-{size}", classify, size) for size in config["classify"]]
 experiment.table("commands", rows)

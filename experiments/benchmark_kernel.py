@@ -2,12 +2,13 @@
 
 import ctypes
 import time
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from harness import Experiment
+from timing import dense_gradient, seconds
 
 from miectorch.engine import Engine, available_threads, limited_threads
 from miectorch.field import fit_field
@@ -15,22 +16,12 @@ from miectorch.inference import Posterior
 from miectorch.kernels.cpu import library
 from miectorch.sampling.laplace import Laplace, curvature
 from miectorch.sampling.nuts import Task, run_round
-from miectorch.shortcuts.checks import plan_for, with_nodes
+from miectorch.shortcuts.checks import plan_for
 from miectorch.shortcuts.windows import Plan, alike_together, whole_kernel
 
 experiment = Experiment(__doc__)
 # Floating-point operations per node of a source, counted from cluster.h for 5 features and 2 boxes in A_V.
-FORWARD_FLOPS, BACKWARD_FLOPS = 255, 69
-
-
-def seconds(action: Callable[[], Any], repeats: int = 15) -> float:
-    """The median time of `action`."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        action()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+FORWARD_FLOPS, BACKWARD_FLOPS = 235, 69
 
 
 def peak_flops() -> float:
@@ -82,12 +73,14 @@ def measure() -> list[dict[str, Any]]:
     }
     if torch.cuda.is_available():
         kernels["GPU: every source, the whole grid"] = whole_kernel(sources, structure, Engine.choose(device="cuda"))
-    times = {name: seconds(lambda kernel=kernel: kernel.value_and_gradient(tables)) for name, kernel in kernels.items()}
-
-    part, paper = sources.take(slice(experiment.config["dense_slice"])), with_nodes(model, 500).structure
-    dense = whole_kernel(part._replace(av_edges=part.av_edges[:, :2]), paper, Engine("torch", av_steps=20))
-    dense_tables = paper.tables(values)._replace(log_av_shares=np.zeros(1))
-    baseline = seconds(lambda: dense.value_and_gradient(dense_tables), 3) * count / len(part.cell)
+    # In turns, so that a machine whose speed drifts treats them all alike.
+    dense = dense_gradient(result, experiment.config["dense_slice"])
+    turns = [
+        [count * dense(), *(seconds(partial(kernel.value_and_gradient, tables)) for kernel in kernels.values())]
+        for _ in range(experiment.config["turns"])
+    ]
+    baseline, *medians = np.median(turns, 0)
+    times = dict(zip(kernels, medians))
     rows = [
         {"work": name, "value": 1000 * each, "unit": "ms", "speedup": round(baseline / each)}
         for name, each in ({"dense 500 x 20 torch grid, scaled": baseline} | times).items()

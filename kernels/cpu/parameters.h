@@ -18,7 +18,7 @@ struct ParameterCall {
 namespace parameters {
 namespace {
 
-enum Kind { NORMAL, GAMMA, CUT_GAMMA, LIMITED, DIRICHLET, CORRELATIONS, FIXED };
+enum Kind { NORMAL, GAMMA, CUT_GAMMA, LIMITED, DIRICHLET, CORRELATIONS, FIXED, STRAIGHT_GAMMA };
 enum Mixture { MEAN, WEIGHTS, SIGMAS, PARTIALS, MIXTURE };
 enum Place {
     MEMBERSHIP = 2 * MIXTURE, EFFECTS, CLASSES, COLOR_WEIGHTS, COLOR_MEANS, COLOR_SIGMAS, COEFFICIENTS, DISPERSION,
@@ -34,7 +34,7 @@ inline double dot(const double* a, const double* b, int64_t count) {
     return sum;
 }
 
-// A block's constants are two arrays, `a` and `b`, of its size; a normal block's `b` is its Cholesky factor.
+// A block's constants are three arrays of its size, `a`, `b` and one after it. A normal block's `b` is its Cholesky factor.
 struct Block { int64_t kind, size, rows, free, value; const double *a, *b; };
 
 template <class Visit>
@@ -44,7 +44,7 @@ int64_t each_block(const ParameterCall& c, Visit visit) {
         k.kind = row[0], k.size = row[1], k.rows = row[2], k.b = k.a + k.size;
         visit(k);
         k.free += k.kind == FIXED ? 0 : k.size - (k.kind == DIRICHLET);
-        k.value += k.size, k.a = k.b + (k.kind == NORMAL ? k.rows * k.rows : k.size);
+        k.value += k.size, k.a = k.b + (k.kind == NORMAL ? k.rows * k.rows : 2 * k.size);
     }
     return k.free;
 }
@@ -58,6 +58,7 @@ inline void constrain(const Block& k, const double* x, double* value) {
             for (int64_t j = 0, row = i / columns; j <= row; ++j) value[i] += k.b[row * k.rows + j] * x[j * columns + i % columns];
             break;
         case GAMMA: value[i] = k.a[i] + k.b[i] * std::exp(x[i]); break;
+        case STRAIGHT_GAMMA: value[i] = k.a[i] + k.b[k.size + i] * softplus(4 * x[i] + 4) / 4; break;
         case CUT_GAMMA:
         case LIMITED: value[i] = k.a[i] * expit(x[i]); break;
         case DIRICHLET: total += value[i] = i ? std::exp(x[i - 1]) : 1; break;
@@ -80,6 +81,12 @@ inline double unwind(const Block& k, const double* x, const double* value, const
         case GAMMA: {
             const double ratio = std::exp(x[i]);
             density += 2 * x[i] - ratio, out[i] = k.b[i] * ratio * by[i] + prior * (2 - ratio);
+            break;
+        }
+        case STRAIGHT_GAMMA: {
+            const double unit = k.b[k.size + i], excess = unit * softplus(4 * x[i] + 4) / 4, slope = expit(4 * x[i] + 4);
+            density += std::log(excess * slope) - excess / k.b[i];
+            out[i] = unit * slope * (by[i] + prior * (1 / excess - 1 / k.b[i])) + prior * 4 * (1 - slope);
             break;
         }
         case CUT_GAMMA: {

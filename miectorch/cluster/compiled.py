@@ -8,14 +8,26 @@ import numpy as np
 from ..kernels import layout
 from ..kernels.cpu.library import call_type, load
 from ..kernels.interface import Tables
-from .prior import Block, Correlations, CutGamma, Dirichlet, Fixed, Gamma, Limited, Normal, Prior, RaisedGamma
+from .prior import (
+    Block,
+    Correlations,
+    CutGamma,
+    Dirichlet,
+    Fixed,
+    Gamma,
+    Limited,
+    Normal,
+    Prior,
+    RaisedGamma,
+    StraightGamma,
+)
 from .rivals import Census
 from .structure import Structure, color_shapes
 
 Likelihood = Callable[[Tables], tuple[float, Tables]]
 _Call = call_type(pointers=14, integers=15, doubles=0)
 # The orders of the header's enums.
-_KINDS = (Normal, RaisedGamma, CutGamma, Limited, Dirichlet, Correlations, Fixed)
+_KINDS = (Normal, RaisedGamma, CutGamma, Limited, Dirichlet, Correlations, Fixed, StraightGamma)
 _PLACES = (
     *(f"{name}_{part}" for name in ("astrometry", "binary_astrometry") for part in ("mean", "weights", "sigmas", "correlations")),
     "membership_weights", "prior_effects", "class_weights", "color_weights", "color_means", "color_sigmas",
@@ -29,13 +41,13 @@ def can_compile(prior: Prior) -> bool:
 
 
 def _describe(block: Block) -> tuple[tuple[int, int, int], np.ndarray]:
-    """Its kind, values and rows, and its two arrays of constants."""
+    """Its kind, values and rows, and its three arrays of constants."""
     block, typical = RaisedGamma(0 * block.scale, block.scale) if isinstance(block, Gamma) else block, block.typical()
     if isinstance(block, Normal):
         constants = [block.mean, np.linalg.cholesky(block.covariance)]
     else:
         own = [block.cut, block.scale] if isinstance(block, CutGamma) else list(vars(block).values())
-        constants = [np.broadcast_to(each, typical.shape) for each in (own[0], own[-1])]
+        constants = [np.broadcast_to(each, typical.shape) for each in (own * 3)[:3]]
     return (_KINDS.index(type(block)), typical.size, len(typical)), layout.flatten(tuple(constants), float)
 
 

@@ -97,6 +97,25 @@ class RaisedGamma:
         return _Raised(dist.Gamma(torch.full_like(rate, 2.0), rate), shift).to_event()
 
 
+@dataclass(frozen=True)
+class StraightGamma(RaisedGamma):
+    """The same prior. Its coordinate is linear in units of `unit`, and logarithmic only below a quarter of that."""
+
+    unit: np.ndarray
+
+    def forward(self, free: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        excess, slope = self.unit * np.logaddexp(0, 4 * free + 4) / 4, expit(4 * free + 4)
+        density = (np.log(excess * slope) - excess / self.scale).sum()
+        return self.floor + excess, density, self.unit * slope * (1 / excess - 1 / self.scale) + 4 * (1 - slope)
+
+    def backward(self, value: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return -self.unit * np.expm1(-4 * (value - self.floor) / self.unit) * gradient
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        stretched = 4 * (value - self.floor) / self.unit
+        return (stretched + np.log(-np.expm1(-stretched))) / 4 - 1
+
+
 class _Raised(dist.TransformedDistribution):
     """torch would give a shifted distribution the whole real line as its support."""
 

@@ -1,7 +1,7 @@
 """A population's posterior draws: by NUTS, or from the Laplace approximation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from ..shortcuts.checks import Discrepancy
 from ..shortcuts.quick import QuickTarget
 from ..support.helper import Helper
 from .mode import Estimate
+from .straightening import restored, straightened
 
 LAPLACE_DRAWS = 1000
 _SHARD_WORK = 2e6  # nodes per rank and gradient, above which splitting sources beats running more chains
@@ -65,6 +66,10 @@ def draw(
     index: int = 0,
 ) -> Samples:
     """Draws by the method that `config` names. `helpers` were started earlier, and `index` counts the populations."""
+    prior = estimate.model.prior
+    if config.method == "nuts":
+        model, laplace = straightened(estimate.model, estimate.laplace)
+        estimate = replace(estimate, model=model, laplace=laplace)
     target = QuickTarget(estimate.model, estimate.laplace.mode, sources, engine, bool(config.color_nodes))
     if config.method == "laplace":
         return _laplace(estimate, target, config.seed + index)
@@ -78,4 +83,5 @@ def draw(
     model, grid = target.final_grid(done.approximation, done.draws)
     errors = {"windows": target.window_error(done.approximation, done.draws, done.error), "color_grid": grid}
     evaluations = estimate.evaluations + done.evaluations
-    return Samples(model, done.draws, done.statistics, done.diagnostics, done.converged, evaluations, errors)
+    model, draws = replace(model, prior=prior), restored(done.draws, model.prior, prior)
+    return Samples(model, draws, done.statistics, done.diagnostics, done.converged, evaluations, errors)

@@ -20,6 +20,7 @@ TARGETS = {False: (1.05, 100.0), True: (1.01, 400.0)}  # R-hat and effective sam
 MAX_DIVERGENT_SHARE = 0.02  # of the draws; more would bias the tails of a 90% interval
 _WARMUP = (30, 50, 50)  # draws in each round; the frame is adapted between them
 _ROUND, _MIN_DRAWS = 40, 120  # draws per chain; with fewer, R-hat is itself too noisy to trust
+_LATE_START = 8  # rounds; from then on, the first half of a run that has not converged may count as warm-up
 _SHRINK = 0.6  # of the step size, for good, when a chain sticks in a narrow place that the warm-up never met
 _ROUNDS_PER_CHECK, _MAX_RESTARTS = 4, 3  # a check costs about a quarter of a round
 
@@ -121,14 +122,17 @@ class Sampler:
     def _widened(self, state: _State, rounds: list[list[Round]]) -> _State:
         return replace(state, approximation=self.target.widened(state.approximation, _stacked(rounds, "draws")))
 
-    def _diagnose(self, state: _State) -> Diagnostics:
+    def _diagnose(self, state: _State, skipped: int = 0) -> Diagnostics:
         for rounds in state.kept[len(self._quantities) :]:
             each = [[self.target.quantities(draw) for draw in chain.draws] for chain in rounds]
             self._quantities.append(
                 {name: np.array([[draw[name] for draw in chain] for chain in each]) for name in each[0][0]}
             )
         return diagnose(
-            {name: np.concatenate([each[name] for each in self._quantities], 1) for name in self._quantities[0]}
+            {
+                name: np.concatenate([each[name] for each in self._quantities[skipped:]], 1)
+                for name in self._quantities[0]
+            }
         )
 
     def _mixed(self, diagnostics: Diagnostics) -> bool:
@@ -145,6 +149,11 @@ class Sampler:
                 found = self._diagnose(state)
                 progress.advance(0, f"R-hat {found.max_rhat:.3f}, ESS {found.min_ess:.0f}")
                 log.debug(found)
+                half = len(state.kept) // 2
+                # Chains may leave a minor mode long after the warm-up, and those draws would spoil all that follow.
+                if not self._mixed(found) and 2 * half >= _LATE_START and self._mixed(self._diagnose(state, half)):
+                    del self._quantities[:half]
+                    return replace(state, kept=state.kept[half:])
                 if self._mixed(found) or state.count >= self.goal.max_draws:
                     return state
             state = self.checkpoints.save(self.stage, self._advance(state, chains))

@@ -5,6 +5,7 @@ import pyro
 import pytest
 import torch
 from gaia_like import gaia_field
+from scipy import stats
 
 import miectorch
 from miectorch.cluster.compiled import CompiledChain
@@ -13,7 +14,9 @@ from miectorch.cluster.posterior import NumpyChain
 from miectorch.cluster.prior import Correlations, Fixed, Prior
 from miectorch.cluster.structure import covariances
 from miectorch.engine import Engine
+from miectorch.fitting.straightening import restored, straightened
 from miectorch.inference import Model, Posterior, pyro_model, sample_prior
+from miectorch.sampling.laplace import Laplace
 from miectorch.shortcuts.checks import plan_for, with_nodes
 
 
@@ -70,11 +73,27 @@ def test_equals_the_pyro_model(survey, settings, simulation):
             (posterior(points[0] + step)[0] - posterior(points[0] - step)[0]) / 2, rel=1e-4, abs=1e-9
         )
     census = posterior.census._replace(shift=rng.random(len(posterior.census.cell)))
-    for with_prior in (True, False):
-        twins = [chain(model.structure, prior, census, with_prior) for chain in (CompiledChain, NumpyChain)]
-        for point in center + 0.3 * rng.normal(size=(2, len(center))):
+    straight = straightened(model, Laplace(center, np.eye(len(center))))[0].prior
+    for own, with_prior in ((prior, True), (straight, True), (prior, False)):
+        twins = [chain(model.structure, own, census, with_prior) for chain in (CompiledChain, NumpyChain)]
+        for point in own.unconstrain(start) + 0.3 * rng.normal(size=(2, len(center))):
             found, expected = (twin(point, posterior.kernel.value_and_gradient) for twin in twins)
             np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
+
+
+def test_straightened_scatters_keep_their_prior(result):
+    mode = result.model.prior.unconstrain(result.parameters())
+    model, laplace = straightened(result.model, Laplace(mode, np.eye(len(mode))))
+    np.testing.assert_allclose(restored(laplace.mode, model.prior, result.model.prior), mode, atol=1e-9)
+    block, points = model.prior.blocks["dispersion"], np.random.default_rng(0).normal(size=(4, 5))
+    differences = []
+    for point in points:
+        value, density, gradient = block.forward(point)
+        slopes = (block.forward(point + 1e-6)[0] - block.forward(point - 1e-6)[0]) / 2e-6
+        np.testing.assert_allclose(block.backward(value, np.ones(5)), slopes, rtol=1e-5)
+        assert gradient.sum() == pytest.approx((block.forward(point + 1e-6)[1] - density) / 1e-6, rel=1e-4)
+        differences.append(density - np.log(slopes).sum() - stats.gamma.logpdf(value, 2, 0, block.scale).sum())
+    assert np.ptp(differences) < 1e-5
 
 
 def test_correlations_are_uniform():
