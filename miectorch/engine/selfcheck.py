@@ -48,7 +48,9 @@ def check_field(
     kernels = [make(sample, reddening) for make in (build, TorchFieldKernel)]
     terms = [each.log_terms(field) for each in kernels]
     floor = terms[1].max(1, keepdims=True) - 20  # a term far below a source's largest adds nothing to it
-    _compare("log terms", np.maximum(terms[0], floor), np.maximum(terms[1], floor), 1 + np.abs(floor).max() / 1000)
+    ours, theirs = (np.maximum(each, floor) for each in terms)
+    weight = 4 / (24 - (theirs - floor))  # in a thin Gaussian, float32's error grows with the distance
+    _compare("log terms", weight * ours, weight * theirs, 1 + np.abs(floor).max() / 1000)
     found, expected = (each.statistics(field) for each in kernels)
     for name, ours, theirs in zip(found._fields, found, expected):
         _compare(f"E-step's {name}", ours, theirs, 1 + np.abs(theirs).max())
