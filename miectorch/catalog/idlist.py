@@ -23,11 +23,7 @@ def ids_of(table: RawTable, column: str) -> np.ndarray:
     return Extractor(table, Roles({"id": column}), Config()).ids().astype(str)
 
 
-def read_members(path: Path, usual_column: str | None = None) -> list[np.ndarray]:
-    """The ids as text, for each value of the column `population` if there is one. A population of 0 is the field.
-
-    If the table has a column `member` or `p_member`, only the rows above 0.5 count.
-    """
+def _read_lists(path: Path, usual_column: str | None) -> list[np.ndarray]:
     if not path.is_file():
         raise InputError(f"The member list {path} does not exist.")
     try:
@@ -44,9 +40,18 @@ def read_members(path: Path, usual_column: str | None = None) -> list[np.ndarray
     named = {fold(name): name for name in table.columns}
     flag, group = (next((named[key] for key in keys if key in named), None) for keys in (_FLAGS, _GROUPS))
     ids, kept = ids_of(table, column), np.ones(table.rows, bool) if flag is None else table.truth_values(flag)
-    if group is None:
+    labels = np.full(len(ids), "") if group is None else np.strings.strip(ids_of(table, group))
+    if (labels == "").all():
         return [ids[kept]]
-    labels = np.strings.strip(ids_of(table, group))
-    return [ids[kept & (labels == each)] for each in np.unique(labels[kept]) if each not in ("", "0", "0.0")] or [
-        ids[:0]
-    ]
+    return [ids[kept & (labels == each)] for each in np.unique(labels[kept]) if each not in ("", "0", "0.0")]
+
+
+def read_members(path: Path, usual_column: str | None = None) -> list[np.ndarray]:
+    """The ids as text, for each value of the column `population` if there is one. A population of 0 is the field.
+
+    If the table has a column `member` or `p_member`, only the rows above 0.5 count.
+    """
+    lists = _read_lists(path, usual_column)
+    if not any(map(len, lists)):
+        raise InputError(f"The member list {path} names no member: it has no rows, or all are marked as field stars.")
+    return lists

@@ -74,6 +74,7 @@ class Isochrones:
         path = Path(path).expanduser()
         found = _at_metallicity(read_isochrone_files(path), metallicity, path)
         names = [name for name in found[0].columns if all(name in each.columns for each in found)]
+        names = [name for name in names if any(np.isfinite(each.columns[name]).any() for each in found)]
         offered = {
             band: name for band in dict.fromkeys([*bands, "BP", "RP", "Ks"]) if (name := _column_for(band, names))
         }

@@ -1,5 +1,6 @@
 import os
 import threading
+from dataclasses import replace
 
 import cases
 import numpy as np
@@ -9,8 +10,14 @@ from gaia_like import gaia_field
 from launching import run
 
 import miectorch
+from miectorch.cluster.posterior import Posterior
+from miectorch.cluster.rivals import Contested
 from miectorch.engine import Engine, available_threads
 from miectorch.kernels import cpu
+from miectorch.results.membership import members_table
+from miectorch.results.stars import add_stars
+from miectorch.shortcuts.checks import with_nodes
+from miectorch.shortcuts.windows import Plan
 
 
 def test_without_a_compiler_the_fit_runs_on_the_modules_and_says_why(monkeypatch):
@@ -45,16 +52,25 @@ def test_the_self_check_falls_back_on_a_bad_kernel(fault, monkeypatch):
     assert fault == "none" or ("ptxas" if fault == "crash" else "gradient by track") in engine.warnings[0]
 
 
-def test_classifying_on_triton_passes_the_self_check(result, caplog):
+def test_triton_serves_populations_with_space_motions_and_ages(caplog):
     pytest.importorskip("triton", reason="Triton is not installed")
-    from miectorch.results.membership import members_table
-
-    engine, part = Engine.choose("triton"), result.catalog.take(slice(16))
-    found, expected = (
-        members_table(part, result.populations, result.config, each, count=2) for each in (engine, Engine())
-    )
-    assert engine.backend == "triton", caplog.text
-    np.testing.assert_allclose(found["p_member"], expected["p_member"], atol=2e-3)
+    saved = miectorch.load(cases.DATA / "run-format-2")
+    assert len(saved.populations) == 2 and all(each.model.motion and each.stars.has_ages for each in saved.populations)
+    part = saved.catalog.take(np.argsort(saved.members["p_member"])[:: len(saved.catalog) // 12])
+    populations = [replace(each, model=with_nodes(each.model, 48)) for each in saved.populations]
+    model, point = populations[0].model, saved.model.prior.unconstrain(saved.parameters())
+    tables, gradients = [], []
+    for engine in (on_triton := Engine.choose("triton"), Engine()):
+        tables.append(members := members_table(part, populations, saved.config, engine, count=2))
+        add_stars(members, part, populations, saved.config)
+        sources = Contested.among(model.sources(part, engine), *np.full((2, len(part)), -1.0))
+        plan = Plan(np.zeros(len(part)), np.tile([0, 48], (len(part), 2)))
+        gradients.append(np.append(*Posterior(sources, model.structure, model.prior, plan, engine)(point)))
+    assert on_triton.backend == "triton", caplog.text
+    np.testing.assert_allclose(*gradients, rtol=2e-3, atol=2e-3)
+    for name in ("p_population", "av", "mass"):
+        np.testing.assert_allclose(tables[0][name], tables[1][name], atol=2e-3)
+    assert np.isfinite(tables[0]["mass"]).any()
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

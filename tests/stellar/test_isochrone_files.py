@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from miectorch import InputError
+from miectorch.simulate import toy_isochrones
 from miectorch.stellar.isochrones import Isochrones
 
 MASS = np.linspace(0.2, 1.4, 7)
@@ -127,3 +128,10 @@ def test_bad_files_name_the_cause(text, bands, cause, tmp_path):
     (tmp_path / "models").write_text(text)
     with pytest.raises(InputError, match=cause):
         Isochrones.read(tmp_path / "models", bands)
+
+
+def test_a_band_without_values_is_left_out(tmp_path):
+    table = toy_isochrones()
+    table["RP"] = np.nan
+    table.write(path := tmp_path / "models.csv")
+    assert Isochrones.read(path, BANDS).bands == ("BP", "G")
