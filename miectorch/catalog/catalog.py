@@ -185,9 +185,9 @@ class Catalog:
             found.append("av_max is missing in every row: the column is empty, or every source is off the map.")
         return found
 
-    def fingerprint(self, ranks: Ranks = ALONE) -> str:
+    def fingerprint(self, ranks: Ranks | None = None) -> str:
         """A hash of the values read, whatever file they came from. With `ranks`, it is of all their shares."""
-        digest = hashlib.sha256()
+        digest, ranks = hashlib.sha256(), ranks or ALONE
         for name, values in sorted(self.data.items()):
             digest.update(name.encode())
             for share in ranks.to_first([np.ascontiguousarray(np.ma.filled(values))]):

@@ -65,8 +65,12 @@ def classify_chunks(
     catalog: Any,
     settings: dict[str, Any],
     ranks: Ranks = ALONE,
+    said: dict[str, int] | None = None,
 ) -> Iterator[Table]:
-    """The members table of `catalog`, or of this rank's share of its files, in consecutive pieces. No rank waits here."""
+    """The members table of `catalog`, or of this rank's share of its files, in consecutive pieces. No rank waits here.
+
+    `said` gains each remark that is logged, with its level.
+    """
     config, model = _settings_for(config, catalog, settings), populations[0].model
     reading = replace(config, photometry=bool(model.features.color))
     if isinstance(catalog, Catalog):
@@ -79,8 +83,7 @@ def classify_chunks(
     engine = Engine.choose(
         config.backend, config.device, config.threads, config.av_steps, len(model.features.reddening)
     )
-    said: set[str] = set()
-    count = 0
+    said, count = {} if said is None else said, 0
     with Progress("Classifying", "sources") as progress:
         for chunk in chunks:
             chunk, remarks = _conform(chunk, model)
@@ -88,7 +91,7 @@ def classify_chunks(
                 continue
             for level, messages in ((logging.INFO, chunk.notes), (logging.WARNING, remarks)):
                 for message in (each for each in messages if each not in said):
-                    said.add(message)
+                    said[message] = level
                     log.log(level, message)
             with limited_threads(engine.threads):
                 members = members_table(chunk, populations, config, engine)
@@ -111,7 +114,11 @@ def classify_to_file(
     ranks: Ranks,
 ) -> tuple[int, int]:
     """Writes the members table, of which each rank computes a share. Returns the numbers of members and of sources."""
-    chunks = ranks.together(lambda: list(classify_chunks(populations, config, catalog, settings, ranks)))
+    said: dict[str, int] = {}
+    chunks = ranks.together(lambda: list(classify_chunks(populations, config, catalog, settings, ranks, said)))
+    for message, level in {text: level for own in ranks.gather(said) for text, level in own.items()}.items():
+        if message not in said:  # only the first rank's log is shown
+            log.log(level, message)
     start, total = ranks.span(sum(map(len, chunks)))
     for chunk in chunks:
         if chunk.meta.pop("numbered", False):

@@ -85,12 +85,14 @@ def test_a_run_resumes_on_other_ranks_and_classifies_there(catalog_file, result,
 
     table = Table.read(catalog_file)
     table.remove_column("id")
+    table["pmdec_error"][-1] = -1
     table.write(tmp_path / "numbered.fits")
     arguments = "classify", tmp_path / "run", tmp_path / "numbered.fits", "--out", tmp_path / "members.csv"
-    assert f"among {len(table):,} sources" in run(*torchrun(2)[0], "-m", "miectorch", *arguments)
+    status, out, err = finish(start(*torchrun(2)[0], "-m", "miectorch", *arguments))
+    assert status == 0 and f"among {len(table):,} sources" in out and f"(first: row {len(table):,})" in err, err
     classified = Table.read(tmp_path / "members.csv")
     assert classified["id"].tolist() == list(range(len(table)))
-    np.testing.assert_allclose(classified["p_member"], shared.members["p_member"], atol=1e-4)
+    np.testing.assert_allclose(classified["p_member"][:-1], shared.members["p_member"][:-1], atol=1e-4)
 
 
 def test_when_a_rank_dies_every_node_fails():

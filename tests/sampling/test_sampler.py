@@ -1,15 +1,21 @@
 """The sampler on densities whose answers are known."""
 
+from contextlib import nullcontext
+from types import SimpleNamespace
+
 import arviz
 import numpy as np
 import pytest
 from scipy.special import digamma, polygamma
 from scipy.stats import norm
 
+from miectorch.sampling.checkpoints import Checkpoints
 from miectorch.sampling.diagnostics import diagnose
 from miectorch.sampling.laplace import Laplace, adapt_frame, allow_for_skew, climb, curvature
 from miectorch.sampling.leapfrog import VectorNUTS
-from miectorch.sampling.nuts import Task, run_round
+from miectorch.sampling.nuts import Round, Task, run_round
+from miectorch.sampling.sampler import Goal, Sampler
+from miectorch.sampling.target import Approximation
 
 MEAN, COVARIANCE = np.array([1.0, -2, 0.5]), np.array([[0.01, 0.018, 0], [0.018, 0.04, 0], [0, 0, 1.5]])
 
@@ -80,3 +86,24 @@ def test_chains_that_differ_in_spread_alone_get_the_rhat_of_arviz():
     draws = norm.rvs(size=(4, 1000), random_state=1) * np.array([1, 1, 1, 3])[:, None]
     assert diagnose({"x": draws[..., None]}).max_rhat == pytest.approx(float(arviz.rhat(draws)), abs=0.003)
     assert arviz.rhat(draws) > 1.1
+
+
+@pytest.mark.parametrize(("astray", "converged"), [(300, True), (10**6, False)])
+def test_draws_from_a_minor_mode_that_a_chain_has_left_count_as_warm_up(astray, converged):
+    rng, drawn = np.random.default_rng(0), [0]
+
+    def independent_draws(tasks):
+        count = tasks[0].count
+        draws = rng.normal(size=(2, count, 1))
+        draws[0, drawn[0] + np.arange(count) < astray] += 10
+        drawn[0] += count
+        return [Round(own, -own, np.zeros(count), np.ones(count), np.zeros(count, bool), 0.5) for own in draws]
+
+    target = SimpleNamespace(
+        tolerance=1, first=lambda probes: Approximation(1, probes), recipe=lambda *_, **__: None, error=lambda *_: 0,
+        adapted=lambda same, _: same, widened=lambda same, _: same, quantities=lambda draw: {"x": draw},
+    )  # fmt: skip
+    chains = nullcontext(SimpleNamespace(target=lambda _: None, run=independent_draws))
+    done = Sampler(target, Goal(2, 600, False, 0), Checkpoints()).run(Laplace(np.zeros(1), np.eye(1)), lambda _: chains)
+    assert done.converged == converged and (done.draws.mean() < 0.5) == converged
+    assert done.draws.shape[:2] == done.statistics["lp"].shape and (done.draws.shape[1] == 600) != converged

@@ -106,6 +106,8 @@ def _hdf5_records(dataset: Any, rows: slice, name: str, notes: list[str]) -> Raw
     """astropy, which knows the units and masks, reads only whole tables. So it is given a copy of the `rows`."""
     import h5py
 
+    if len(range(len(dataset))[rows]) == len(dataset):
+        return from_astropy(Table.read(dataset.file, format="hdf5", path=dataset.name), name, notes)
     with h5py.File(io.BytesIO(), "w") as copy:
         copy.create_dataset("table", data=dataset[rows]).attrs.update(dataset.attrs)
         if (described := f"{dataset.name}.__table_column_meta__") in dataset.file:
