@@ -261,12 +261,12 @@ def field_against_data(ax: Axes, result: Fit, feature: str, sample: Table | None
     drawn = np.asarray(
         (field_sample(result) if sample is None else sample)[features.color_name if feature == "color" else feature]
     )
-    limits = span(values, 0.005)
+    limits, stands_for = span(values, 0.005), result.sampled * result.summary["n_sources"] / result.sampled.sum()
     counts, edges = np.histogram(
         values,
         int(np.clip(np.sqrt(np.isfinite(values).sum()), 10, 50)),
         limits,
-        weights=(1 - np.asarray(result.members["p_member"])) * result.sampled,
+        weights=(1 - np.asarray(result.members["p_member"])) * stands_for,
     )
     model = np.histogram(drawn, edges)[0]
     ax.stairs(counts, edges, fill=True, color="#cccccc", label="data")
