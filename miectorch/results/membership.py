@@ -17,9 +17,9 @@ from .population import FittedPopulation
 
 DRAWS = 100
 DESCRIBED = 0.01  # a source less likely than this gets no distance, and none of the stellar model's figures
-# Every source is evaluated at 2 draws, and goes on to more if its odds passed the limit at any of the last. In a
-# catalogue of one chunk, all go on to 10.
-_TIERS = ((10, 2e-4), (DRAWS, 0.02))
+# Every source is evaluated at 2 draws, and goes on to more if its odds passed the limit at any of the last. A
+# catalogue of one chunk can afford lower limits.
+_TIERS = {False: ((10, 2e-4), (DRAWS, 0.02)), True: ((10, 0.0), (DRAWS, 1e-3))}
 _MOVING_ALONG = 0.01  # odds by its motion alone, with which a source goes on from the first draws whatever its light
 _CHUNK = 25_000  # sources
 
@@ -55,17 +55,17 @@ def _average_chunk(
         """With no windows: those of a few draws cut into the likelihood at others."""
         own = zip(populations, sources)
         scanners = [Scanner(part.take(rows), each.model.structure, engine, exact=True) for each, part in own]
-        pairs = np.unique(2 * np.linspace(0, len(tables) // 2 - 1, count // 2).astype(int)[:, None] + [0, 1])
-        return ([scan(part) for scan, part in zip(scanners, tables[draw])] for draw in pairs)
+        draws = range(2) if count == 2 else np.unique(np.linspace(0, len(tables) - 1, count).astype(int))  # 2: a pair
+        return ([scan(part) for scan, part in zip(scanners, tables[draw])] for draw in draws)
 
     rows = np.arange(len(sources[0].cell))
     scanned = list(scans(rows, 2))
     moments, log_odds = _moments(scanned), _highest(scanned)
     for own, first, terms in zip(sources, tables[0], scanned[0]):
         by_motion = first.cell_logits[own.cell] + terms.log_astrometry - own.log_field_astrometry
-        log_odds[(by_motion > np.log(_MOVING_ALONG)) | small] = 0
-    for count, least in _TIERS:
-        if not len(rows := rows[log_odds > np.log(least)]):
+        log_odds[by_motion > np.log(_MOVING_ALONG)] = 0
+    for count, least in _TIERS[small]:
+        if not len(rows := rows[expit(log_odds) >= least]):
             break
         each_draw = scans(rows, count)
         if count < DRAWS:
