@@ -21,7 +21,7 @@ from miectorch.shortcuts.windows import Plan, alike_together, whole_kernel
 
 experiment = Experiment(__doc__)
 # Floating-point operations per node of a source, counted from cluster.h for 5 features and 2 boxes in A_V.
-FORWARD_FLOPS, BACKWARD_FLOPS = 235, 69
+FORWARD_FLOPS, BACKWARD_FLOPS = 221, 85
 
 
 def peak_flops() -> float:

@@ -82,8 +82,7 @@ def density_draws(
     `given` has the edges of any grid that is already chosen. With a parallax, `absolute_BAND` is each band less the distance modulus of the draw's mean parallax.
     """
     structure = replace(model.structure, color_nodes=_NODES)
-    coarse = replace(structure, color_nodes=_NODES // 20)
-    edges = _edges(model, [coarse.tables(values) for values in posterior]) | (given or {})
+    edges = _edges(model, [structure.tables(values) for values in posterior]) | (given or {})
     tables = [structure.tables(values) for values in draws]
     masses = {
         name: [_motion(each, axis, edges[name]) for each in tables]
