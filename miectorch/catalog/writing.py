@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
-from astropy.table import Table, vstack
+from astropy.table import Column, Table, vstack
 
 from ..errors import InputError
 from ..support.atomic import atomic_path, make_writable_folder
@@ -40,7 +40,7 @@ def encoded(table: Table) -> Table:
 
 def _flat(table: Table) -> Table:
     """Plain text has no vectors, so each becomes the columns NAME_1, NAME_2 and so on."""
-    columns = {}
+    columns: dict[str, Column] = {}
     for name, column in table.columns.items():
         parts = range(column.shape[1]) if column.ndim == 2 else ()
         columns |= {f"{name}_{index + 1}": column[:, index] for index in parts} or {name: column}
