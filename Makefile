@@ -32,7 +32,7 @@ demo: install
 test: $(VENV)/.test-tools
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
 
-# Every experiment at its quick size, the wheel in a clean environment, and the kernel built by clang.
+# Every experiment at its quick size, whole fits on ranks, the wheel in a clean environment, and the kernel built by clang.
 test-slow: $(VENV)/.test-tools
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
 

@@ -8,6 +8,7 @@ import miectorch
 from miectorch.cli import main
 from miectorch.simulate import Cluster, Population, dance_catalog, region_catalog, toy_isochrones
 
+torch.set_num_threads(1)  # the suite already runs on every core, where torch's waiting threads only spin
 # Triton reads this when a kernel is defined. With a GPU, the same tests run the compiled kernels.
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"

@@ -9,7 +9,6 @@ from ..catalog import Catalog
 from ..catalog.excerpt import Excerpt
 from ..cluster import Model
 from ..cluster.design import design, first_extinction
-from ..cluster.labels import relabel
 from ..cluster.motion import fit_motion
 from ..cluster.rivals import Census, Contested
 from ..config import Config
@@ -22,6 +21,7 @@ from ..search.seeds import MIN_MEMBERS
 from ..shortcuts.thinning import ThinnedPosterior
 from ..shortcuts.windows import Plan, Scanner, probabilities, with_enough_nodes
 from ..support.progress import Progress
+from .labels import relabel
 
 log = logging.getLogger("miectorch")
 LIKELY = 0.01  # a source with less weight as a member has no say in a design

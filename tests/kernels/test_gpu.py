@@ -54,7 +54,7 @@ def test_field_matches_the_modules(count, features):
     np.testing.assert_allclose(kernel.log_terms(field), twin.log_terms(field), atol=1e-3, rtol=1e-4)
 
 
-@pytest.mark.parametrize("architecture", [80, 90])
+@pytest.mark.parametrize("architecture", [80, pytest.param(90, marks=pytest.mark.slow)])
 def test_compiles_ahead_of_time_without_spills(architecture, tmp_path):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     done = subprocess.run(

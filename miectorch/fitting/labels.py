@@ -8,9 +8,9 @@ from itertools import permutations
 
 import numpy as np
 
+from ..cluster.prior import Prior
+from ..cluster.structure import mixture_names
 from ..sampling.laplace import Laplace
-from .prior import Prior
-from .structure import mixture_names
 
 _MAX_COMPONENTS = 5  # more have too many orders to try
 
