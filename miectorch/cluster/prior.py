@@ -137,7 +137,9 @@ class _CutGamma(dist.Gamma):
 
     def rsample(self, sample_shape: Any = ()) -> torch.Tensor:
         value = super().rsample(sample_shape)
-        return torch.where(value < self.cut, value, self.rsample(sample_shape)) if (value >= self.cut).any() else value
+        while (beyond := value >= self.cut).any():
+            value = torch.where(beyond, super().rsample(sample_shape), value)
+        return value
 
 
 @dataclass(frozen=True)

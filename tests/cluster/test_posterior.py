@@ -11,7 +11,7 @@ import miectorch
 from miectorch.cluster.compiled import CompiledChain
 from miectorch.cluster.design import design
 from miectorch.cluster.posterior import NumpyChain
-from miectorch.cluster.prior import Correlations, Fixed, Prior
+from miectorch.cluster.prior import Correlations, CutGamma, Fixed, Prior
 from miectorch.cluster.structure import covariances
 from miectorch.engine import Engine
 from miectorch.fitting.straightening import restored, straightened
@@ -105,3 +105,9 @@ def test_correlations_are_uniform():
     np.testing.assert_allclose(
         np.quantile(found, [0.1, 0.3, 0.8], axis=0), np.quantile(expected, [0.1, 0.3, 0.8], axis=0), atol=0.02
     )
+
+
+def test_many_draws_of_a_cut_gamma_follow_it():
+    torch.manual_seed(0)
+    draws = CutGamma(np.array([0.5]), np.array([2.0])).distribution().sample((5000,)).numpy().ravel()
+    assert stats.kstest(draws, lambda x: stats.gamma.cdf(x, 2, 0, 0.5) / stats.gamma.cdf(2, 2, 0, 0.5)).pvalue > 0.01
