@@ -7,7 +7,7 @@ from importlib import import_module
 from pkgutil import extend_path
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 # In a checkout, kernels/ lies beside this folder. After `pip install .`, this finds the installed, compiled one.
 __path__ = extend_path(__path__, __name__)
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .evaluation import evaluate
     from .pipeline import ages, fit
     from .run.result import Result, load
+    from .survey import fit_survey
 
 _HOMES = {
     "Catalog": "catalog",
@@ -29,6 +30,7 @@ _HOMES = {
     "ages": "pipeline",
     "evaluate": "evaluation",
     "fit": "pipeline",
+    "fit_survey": "survey",
     "load": "run.result",
     "read_catalog": "catalog",
 }
@@ -41,6 +43,7 @@ __all__ = [
     "ages",
     "evaluate",
     "fit",
+    "fit_survey",
     "load",
     "read_catalog",
 ]

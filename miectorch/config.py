@@ -62,7 +62,7 @@ CLASSIFY_SETTINGS = (
 )
 """What may differ from the fit when it classifies another catalogue."""
 
-AGES_SETTINGS = ("metallicity", "distance", "magnitude_limits", "discs", "seed", "threads")
+AGES_SETTINGS = ("metallicity", "distance", "magnitude_limits", "discs", "seed", "threads", "report")
 """What may differ from the fit when ages are added to it."""
 
 
@@ -183,6 +183,7 @@ class Config:
     magnitude_limits: dict[str, float] = _stars(
         {}, "where a band is half complete, such as G=20.5 (default: from the counts)", -5, 40
     )
+    report: bool = _computing(True, "write report.html and the figures")
 
     def __post_init__(self) -> None:
         for spec in fields(self):
@@ -256,3 +257,17 @@ class Config:
             if isinstance(settings.get(name), str):
                 settings[name] = str(Path(path).parent / Path(settings[name]).expanduser())
         return cls().updated(**settings)
+
+
+def overlaid(config: Config, settings: dict[str, Any]) -> Config:
+    """`config` under more particular `settings`: a file's under the flags, or the flags under a field's own."""
+    tables = {name: getattr(config, name) | value for name, value in settings.items() if isinstance(value, dict)}
+    settings = settings | tables
+    for pair in EXCLUSIVE:  # a setting replaces the other way to say it
+        if set(pair) & set(settings):
+            settings = dict.fromkeys(pair) | settings
+    # A run's config.toml spells out the usual values, which must not hold back --thorough or --paper.
+    for switch, implied in (("thorough", ("chains", "max_draws")), ("paper", ("threshold",))):
+        usual = [name for name in implied if getattr(config, name) == getattr(Config().resolved(), name)]
+        settings = dict.fromkeys(usual if switch in settings else ()) | settings
+    return config.updated(**settings)

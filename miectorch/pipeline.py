@@ -5,7 +5,7 @@ import logging
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from .cluster.design import check_preset
 from .cluster.motion import why_no_space_motion
 from .cluster.rivals import Census
 from .config import AGES_SETTINGS, Config
-from .engine import Engine, Ranks, available_threads, joined_ranks, limited_threads
+from .engine import Engine, Ranks, joined_ranks, limited_threads
 from .errors import InputError, NoClusterError
 from .fitting.draws import draw
 from .fitting.stages import ModeFinder, Standing
@@ -37,6 +37,7 @@ from .run.result import Result, load
 from .sampling.checkpoints import Checkpoints, require_same_inputs
 from .stellar.isochrones import Isochrones
 from .support.helper import Helper
+from .support.locking import locked
 from .support.ranks import ALONE
 
 log = logging.getLogger("miectorch")
@@ -98,7 +99,8 @@ def _membership(
 def _with_stars(result: Result, config: Config, isochrones: Isochrones | None) -> Result:
     """The stages that need only the likely members."""
     catalog, members, seconds = result.catalog, result.members.copy(), dict(result.summary["seconds"])
-    with _timed(seconds, "stars"):
+    # On one thread: its tensors are small, and its sums then do not depend on how many cores there are.
+    with _timed(seconds, "stars"), limited_threads(1):
         weights = members["p_population"].T
         populations = [
             replace(each, depth=fit_depth(catalog, p, each.model, each.posterior))
@@ -124,8 +126,7 @@ def ages(result: Result, isochrones: str | os.PathLike, **settings: Any) -> Resu
         raise InputError(f"The fit has fixed {fixed[0]}; ages can change only {', '.join(AGES_SETTINGS)}.")
     models = read_isochrones(result.catalog, config)
     log.info(models and models.describe())
-    with limited_threads(available_threads(config.threads)):
-        aged = _with_stars(result, config, models)
+    aged = _with_stars(result, config, models)
     for warning in aged.summary["ages"]["warnings"]:
         log.warning(warning)
     return aged
@@ -185,7 +186,9 @@ def fit_prepared(
         engine = replace(ranks.together(lambda: Engine.choose(*choices)), ranks=ranks)
     on_device = torch.cuda.device(engine.device if engine.device != "cpu" else -1)
 
-    with on_device, _silent_unless(ranks.rank == 0), limited_threads(engine.threads):
+    with on_device, _silent_unless(ranks.rank == 0), limited_threads(engine.threads), ExitStack() as held:
+        if folder is not None:
+            ranks.on_first(lambda: held.enter_context(locked(folder)))
         checkpoints = Checkpoints(folder and folder / CHECKPOINTS, ranks, inputs)
         if folder is not None and ranks.on_first(lambda: claim_folder(folder, resume, overwrite)):
             return _finished(folder, inputs, ranks)

@@ -29,6 +29,7 @@ ORDER = [
     "report",
     "run",
     "pipeline",
+    "survey",
     "evaluation",
     "cli",
     "inference",

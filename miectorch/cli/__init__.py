@@ -47,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     atexit.register(gc.freeze)  # taking torch's modules apart at the end would cost over a second
     try:
         with console(logging.WARNING if arguments.quiet else logging.INFO):
-            arguments.run(arguments)
+            return arguments.run(arguments) or 0
     except InputError as error:
         return _fail(str(error), 2)
     except NoClusterError as error:
@@ -55,7 +55,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail(
             "Interrupted."
-            + " Finished stages and draws are saved; add --resume to continue." * (arguments.command == "fit"),
+            + " Finished stages and draws are saved; add --resume to continue."
+            * (arguments.command in ("fit", "survey")),
             1,
         )
     except BrokenPipeError:
@@ -70,4 +71,3 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         signal.signal(signal.SIGTERM, before)
         gc.set_threshold(*thresholds)
-    return 0

@@ -3,10 +3,12 @@
 import logging
 import time
 from argparse import Namespace
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
+from ..support.flags import Flag, as_summary
 from .console import say
 from .settings import config_from, given_settings
 
@@ -45,7 +47,9 @@ def _announce(result: "Result", folder: str) -> None:
             if (found := population["parameters"].get(name))
         ]
         say(f"  Population {number}: {population['n_members']:,} members, {', '.join(shown)}")
-    say(f"Members: {Path(folder) / 'members.fits'}\nReport: {Path(folder) / 'report.html'}")
+    say(
+        f"Members: {Path(folder) / 'members.fits'}" + f"\nReport: {Path(folder) / 'report.html'}" * result.config.report
+    )
 
 
 def _keep_input(out: str, catalogs: list[str]) -> None:
@@ -73,6 +77,18 @@ def fit(arguments: Namespace) -> None:
         where = arguments.out, arguments.resume, arguments.overwrite
         result = fit_prepared(catalog, config, *where, seconds, helper, ranks).common
     _announce(result, arguments.out)
+
+
+def survey(arguments: Namespace) -> int:
+    from ..survey import fit_survey
+    from ..survey.jobs import FINISHED
+
+    options = {name: getattr(arguments, name) for name in ("out", "workers", "timeout", "resume", "overwrite")}
+    table = fit_survey(arguments.fields, config_from(arguments), **options)
+    outcomes = Counter(dict(zip(table["name"], table["outcome"])).values())
+    say(f"{outcomes.total():,} fields: {', '.join(f'{count:,} {outcome}' for outcome, count in outcomes.items())}.")
+    say(f"Table: {Path(arguments.out, 'clusters.ecsv')}\nOverview: {Path(arguments.out, 'index.html')}")
+    return int(not set(outcomes) <= set(FINISHED))
 
 
 def ages(arguments: Namespace) -> None:
@@ -258,10 +274,9 @@ def demo(arguments: Namespace) -> None:
     catalog = _write_simulation(simulation, arguments)
     write_table(toy_isochrones(), models)
     result = fit_catalog(catalog, isochrones=models, **given_settings(arguments))
-    result.summary["warnings"].append(
-        f"The stars and {models.name} are toy models, made for this demo. The true log age is {Cluster().log_age}."
-    )
-    log.warning(result.summary["warnings"][-1])
+    toy = f"The stars and {models.name} are toy models, made for this demo. The true log age is {Cluster().log_age}."
+    result.summary.update(as_summary([*(Flag(**flag) for flag in result.summary["flags"]), Flag("toy_models", toy)]))
+    log.warning(toy)
     result.save(arguments.out, arguments.overwrite)
     _announce(result, arguments.out)
     say(

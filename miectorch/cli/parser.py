@@ -31,11 +31,31 @@ def _command(parent: Any, name: str, run: Callable, summary: str, details: str =
 
 def _reads_catalog(parser: argparse.ArgumentParser, groups: list[str]) -> None:
     parser.add_argument("catalog", nargs="+", metavar="CATALOG", help=_CATALOG)
+    _takes_settings(parser, groups)
+
+
+def _takes_settings(parser: argparse.ArgumentParser, groups: list[str]) -> None:
     parser.add_argument(
         "--config", metavar="FILE.toml", help="settings, named as the flags are but with underscores; flags win"
     )
     for title in groups:
         add_settings(parser, title, GROUPED[title])
+
+
+def _add_survey(top: Any) -> None:
+    details = "The exit status is 0 if every field ends as ok or no_cluster, and 1 if not."
+    survey = _command(
+        top, "survey", commands.survey, "fit many fields, and gather their clusters in one table", details
+    )
+    survey.usage = "miectorch survey FIELDS --out DIR [options]"
+    fields = "a folder of catalogues, or a table with the columns name and catalog, and any setting as a further column"
+    survey.add_argument("fields", metavar="FIELDS", help=fields)
+    survey.add_argument("--out", required=True, metavar="DIR", help="folder for clusters.ecsv and each field's run")
+    survey.add_argument("--workers", type=_count, metavar="N", help="fields to fit at once (default: one on each core)")
+    survey.add_argument("--timeout", type=float, metavar="SECONDS", help="give up on a field after this long")
+    survey.add_argument("--resume", action="store_true", help="fit only the fields that are missing, failed or changed")
+    survey.add_argument("--overwrite", action="store_true", help="fit every field again, though --out has its run")
+    _takes_settings(survey, list(GROUPED))
 
 
 def _add_simulate(top: Any) -> None:
@@ -139,6 +159,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--overwrite", action="store_true", help="replace a run that is already in --out")
     _reads_catalog(fit, list(GROUPED))
+    _add_survey(top)
 
     inspect = _command(top, "inspect", commands.inspect, "show how a catalogue is read, without fitting")
     inspect.usage = "miectorch inspect CATALOG [--out TABLE] [options]"

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import fields
 from typing import Any
 
-from ..config import EXCLUSIVE, GROUPS, Config
+from ..config import GROUPS, Config, overlaid
 from ..errors import InputError
 from ..support.settings import alternatives
 
@@ -70,14 +70,4 @@ def given_settings(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def config_from(arguments: argparse.Namespace) -> Config:
     """The --config file, if any, with the flags laid over it."""
-    config, settings = Config.from_toml(arguments.config) if arguments.config else Config(), given_settings(arguments)
-    for name in set(_SINGULAR) & set(settings):
-        settings[name] = getattr(config, name) | settings[name]
-    for pair in EXCLUSIVE:  # a flag replaces the file's other way to say it
-        if set(pair) & set(settings):
-            settings = dict.fromkeys(pair) | settings
-    # A run's config.toml spells out the usual values, which must not hold back --thorough or --paper.
-    for switch, implied in (("thorough", ("chains", "max_draws")), ("paper", ("threshold",))):
-        usual = [name for name in implied if getattr(config, name) == getattr(Config().resolved(), name)]
-        settings = dict.fromkeys(usual if switch in settings else ()) | settings
-    return config.updated(**settings)
+    return overlaid(Config.from_toml(arguments.config) if arguments.config else Config(), given_settings(arguments))

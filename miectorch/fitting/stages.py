@@ -13,6 +13,7 @@ from ..engine import Engine
 from ..field import Field, fit_field
 from ..search.seeds import MAX_POPULATIONS, Sighting, Start
 from ..search.splits import in_the_wings, split
+from ..support.flags import Flag
 from .ensemble import Ensemble
 from .mode import Climber, Estimate
 from .support import is_supported
@@ -36,7 +37,7 @@ class Standing:
 
     estimates: list[Estimate]
     sightings: list[Sighting]
-    doubts: tuple[str, ...]
+    doubts: tuple[Flag, ...]
 
 
 class ModeFinder:
@@ -132,7 +133,10 @@ class ModeFinder:
         counts = self.engine.ranks.sum([colored[each.purity > 0.02].sum() for each in seeds])
         if catalog.features.color and counts[0] < MIN_COLORS and not self.config.preset:
             doubts += (
-                f"Only {counts[0]:.0f} likely members have the colour {catalog.features.color_name}, so the photometry was not used. Try another --color.",
+                Flag(
+                    "photometry_unused",
+                    f"Only {counts[0]:.0f} likely members have the colour {catalog.features.color_name}, so the photometry was not used. Try another --color.",
+                ),
             )
             catalog = replace(catalog, features=replace(catalog.features, color=(), bands=(), reddening=(0.0,)))
         elif catalog.features.color:

@@ -14,6 +14,7 @@ from ..stellar import population as stellar
 from ..stellar.fitting import fit_stars, locus_bands
 from ..stellar.isochrones import Isochrones
 from ..stellar.selection import magnitude_limits
+from ..support.flags import Flag
 from .membership import DESCRIBED, likely_rows, with_units
 from .population import FittedPopulation
 
@@ -134,28 +135,40 @@ def extinction_statement(catalog: Catalog, population: FittedPopulation, config:
     return {"dereddened": False, "statement": statement, "zero_point_error": None}
 
 
-def age_warnings(population: FittedPopulation, isochrones: Isochrones | None) -> list[str]:
+def age_warnings(population: FittedPopulation, isochrones: Isochrones | None) -> list[Flag]:
     """Why an age should not be trusted."""
     stars, warnings = population.stars, []
     if isochrones is None:
         return []
     if stars is None or stars.family.log_age is None:
         return [
-            "There is no age: the population has no positive parallax (give --distance), or too few members with magnitudes."
+            Flag(
+                "no_age",
+                "There is no age: the population has no positive parallax (give --distance), or too few members with magnitudes.",
+            )
         ]
     values, (first, last) = stars.values(), isochrones.log_ages[[0, -1]]
     if not first + _EDGE < stars.family.log_age < last - _EDGE:
         warnings.append(
-            f"The age is at the edge of the isochrones, which span log age {first:.2f} to {last:.2f}, so it is only a limit. Give a wider grid."
+            Flag(
+                "age_at_edge",
+                f"The age is at the edge of the isochrones, which span log age {first:.2f} to {last:.2f}, so it is only a limit. Give a wider grid.",
+            )
         )
     odd = np.exp(values["odd_logits"]).sum()
     if odd / (1 + odd) > _POOR_SHARE or np.exp(values["log_scatter"]).max() > _POOR_SCATTER:
         warnings.append(
-            f"The isochrones fit poorly: {odd / (1 + odd):.0%} of the members lie off them, and the rest scatter by up to "
-            f"{np.exp(values['log_scatter']).max():.2f} mag in a band. Check the age against the figure, the metallicity and the photometric system."
+            Flag(
+                "poor_isochrone_fit",
+                f"The isochrones fit poorly: {odd / (1 + odd):.0%} of the members lie off them, and the rest scatter by up to "
+                f"{np.exp(values['log_scatter']).max():.2f} mag in a band. Check the age against the figure, the metallicity and the photometric system.",
+            )
         )
     if values["multiplicity_logit"][0] > _TOO_MANY_PAIRS:
         warnings.append(
-            "Nearly all members come out as binaries, which is how a spread of ages shows. The age is then only typical."
+            Flag(
+                "age_spread",
+                "Nearly all members come out as binaries, which is how a spread of ages shows. The age is then only typical.",
+            )
         )
     return warnings

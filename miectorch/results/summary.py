@@ -18,6 +18,7 @@ from ..fitting.draws import Samples
 from ..fitting.stages import Standing
 from ..stellar.isochrones import Isochrones
 from ..stellar.population import trusted_mass
+from ..support.flags import Flag, as_summary, by_population
 from ..support.records import to_plain
 from .distributions import INTERVAL
 from .population import FittedPopulation
@@ -37,10 +38,6 @@ def _parameters(draws: Values) -> dict[str, dict[str, Any]]:
             unit = "km/s" if "velocity" in name else _UNITS.get(name.removesuffix("_dispersion"), "")
             described[name] = {"median": median, "std": values.std(), "low": low, "high": high, "unit": unit}
     return described
-
-
-def _numbered(each: Sequence[list[str]]) -> list[str]:
-    return [f"Population {number}: " * (len(each) > 1) + text for number, texts in enumerate(each, 1) for text in texts]
 
 
 def _chosen(members: Table, number: int) -> np.ndarray:
@@ -64,7 +61,7 @@ def summarize_stars(
         if masses is not None and each.stars and each.stars.has_ages:
             entry["trusted_above_mass"] = trusted_mass(masses[masses["population"] == number])
         described.append(entry)
-    doubts = _numbered([age_warnings(each, isochrones) for each in populations])
+    doubts = by_population([age_warnings(each, isochrones) for each in populations])
     limits: dict[str, float] = {}
     for each in populations:
         limits |= {band: limit[0] for band, limit in each.stars.limits.items()} if each.stars else {}
@@ -72,12 +69,16 @@ def summarize_stars(
     return summary | to_plain(
         {
             "format_version": FORMAT_VERSION,
-            "warnings": [*(text for text in summary["warnings"] if text not in earlier), *doubts],
+            **as_summary([*(Flag(**flag) for flag in summary["flags"] if flag["message"] not in earlier), *doubts]),
             "parameters": described[0]["parameters"],
             "populations": described,
             "extinction": described[0]["extinction"],
             "ages": isochrones
-            and {"isochrones": isochrones.describe(), "magnitude_limits": limits, "warnings": doubts},
+            and {
+                "isochrones": isochrones.describe(),
+                "magnitude_limits": limits,
+                "warnings": [flag.message for flag in doubts],
+            },
         }
     )
 
@@ -98,13 +99,13 @@ def summarize(
     found = [each.diagnostics for each in samples if each.diagnostics]
     own = zip(standing.estimates, populations)
     warnings = [
-        *_numbered([sampler_warnings(config, each) for each in samples]),
+        *by_population([sampler_warnings(config, each) for each in samples]),
         *field_warnings(catalog, config, standing, members, ranks),
-        *_numbered(
+        *by_population(
             [population_warnings(catalog, *pair, _chosen(members, number), ranks) for number, pair in enumerate(own, 1)]
         ),
-        *engine.warnings,
-        *catalog.warnings,
+        *(Flag("slow_backend", text) for text in engine.warnings),
+        *(Flag("catalog_values", text) for text in catalog.warnings),
     ]
     return to_plain(
         {
@@ -125,7 +126,7 @@ def summarize(
             "chains": samples[0].draws.shape[0],
             "draws": samples[0].draws.shape[1],
             "gradient_evaluations": sum(each.evaluations for each in samples),
-            "warnings": warnings,
+            **as_summary(warnings),
             "candidates": [each.description for each in standing.sightings],
             "shortcut_errors": samples[0].shortcuts,
             "columns": catalog.columns,

@@ -12,6 +12,7 @@ from ..fitting.mode import Estimate
 from ..fitting.stages import Standing
 from ..sampling.sampler import MAX_DIVERGENT_SHARE, TARGETS
 from ..shortcuts.checks import MAX_LOG_DENSITY_SCATTER
+from ..support.flags import Flag
 from ..support.ranks import Ranks
 from .population import FittedPopulation
 
@@ -21,72 +22,104 @@ _FAR = 3.0  # times the members' spread in proper motion, from where the user po
 _MOSTLY_MEMBERS = 0.8  # of the catalogue
 
 
-def sampler_warnings(config: Config, samples: Samples) -> list[str]:
+def sampler_warnings(config: Config, samples: Samples) -> list[Flag]:
     """About one population's draws."""
     found, warnings = samples.diagnostics, []
     if found is None:
         if not samples.converged:
             warnings.append(
-                "NOT CONVERGED: the search for the mode did not end at a clear maximum, so the Laplace intervals are unreliable. Use --method nuts."
+                Flag(
+                    "mode_unsettled",
+                    "NOT CONVERGED: the search for the mode did not end at a clear maximum, so the Laplace intervals are unreliable. Use --method nuts.",
+                )
             )
     else:
         (rhat, ess), share = TARGETS[config.thorough], samples.statistics["diverging"].mean()
         if found.max_rhat > rhat or found.min_ess < ess:
             warnings.append(
-                f"NOT CONVERGED after {samples.draws.shape[1]:,} draws per chain: R-hat {found.max_rhat:.3f} (target {rhat}), effective sample size "
-                f"{found.min_ess:.0f} (target {ess:.0f}), worst for {found.slowest}. Do not publish these parameters. Raise --max-draws, or simplify "
-                "the model with fewer --knots, --color-components or --astrometry-components."
+                Flag(
+                    "chains_unmixed",
+                    f"NOT CONVERGED after {samples.draws.shape[1]:,} draws per chain: R-hat {found.max_rhat:.3f} (target {rhat}), effective sample size "
+                    f"{found.min_ess:.0f} (target {ess:.0f}), worst for {found.slowest}. Do not publish these parameters. Raise --max-draws, or simplify "
+                    "the model with fewer --knots, --color-components or --astrometry-components.",
+                )
             )
         if share > MAX_DIVERGENT_SHARE:
             warnings.append(
-                f"NOT CONVERGED: {share:.1%} of the draws diverged, so the posterior may be biased. Use --thorough, which takes smaller steps."
+                Flag(
+                    "divergences",
+                    f"NOT CONVERGED: {share:.1%} of the draws diverged, so the posterior may be biased. Use --thorough, which takes smaller steps.",
+                )
             )
     if not (grid := samples.shortcuts["color_grid"]).acceptable:
         warnings.append(
-            f"The colour grid is too coarse: doubling it moves probabilities by up to {grid.probability:.3f}. Raise --color-nodes, or leave it out."
+            Flag(
+                "coarse_color_grid",
+                f"The colour grid is too coarse: doubling it moves probabilities by up to {grid.probability:.3f}. Raise --color-nodes, or leave it out.",
+            )
         )
     if "windows" in samples.shortcuts and samples.shortcuts["windows"].log_density > MAX_LOG_DENSITY_SCATTER:
         warnings.append(
-            "The sampler's shortcuts stayed too rough, so the intervals may be off. The sequence is poorly constrained: try fewer --knots."
+            Flag(
+                "rough_shortcuts",
+                "The sampler's shortcuts stayed too rough, so the intervals may be off. The sequence is poorly constrained: try fewer --knots.",
+            )
         )
     return warnings
 
 
 def population_warnings(
     catalog: Catalog, estimate: Estimate, population: FittedPopulation, chosen: np.ndarray, ranks: Ranks
-) -> list[str]:
+) -> list[Flag]:
     """About one population, whose members are the mask `chosen`."""
     warnings, count, draws = [], int(ranks.sum(chosen.sum())), population.posterior
     if count < _FEW_MEMBERS:
-        warnings.append(f"Only {count} members were found, so the cluster may be a chance grouping. Check the figures.")
+        warnings.append(
+            Flag(
+                "few_members",
+                f"Only {count} members were found, so the cluster may be a chance grouping. Check the figures.",
+            )
+        )
     if count < _SHRUNK * estimate.promised:
         warnings.append(
-            f"The fit ended with {count:,} members, far fewer than the {estimate.promised:,.0f} of its start, so it may hold only a part of the cluster. "
-            "Check the figures, and try a larger --velocity-dispersion or --depth."
+            Flag(
+                "members_lost",
+                f"The fit ended with {count:,} members, far fewer than the {estimate.promised:,.0f} of its start, so it may hold only a part of the cluster. "
+                "Check the figures, and try a larger --velocity-dispersion or --depth.",
+            )
         )
     if len(estimate.asked) and count:
         center = np.array([np.median(draws[name]) for name in ("pmra", "pmdec")])
         spread = np.nanmedian(np.hypot(*(ranks.join(catalog.astrometry[chosen, :2]) - center).T))
         if np.hypot(*(center - estimate.asked)) > _FAR * spread:
             warnings.append(
-                f"The fit ended at ({center[0]:.2f}, {center[1]:.2f}) mas/yr, far from the ({estimate.asked[0]:.2f}, {estimate.asked[1]:.2f}) "
-                "of --center or --members, so it may be of another group."
+                Flag(
+                    "far_from_start",
+                    f"The fit ended at ({center[0]:.2f}, {center[1]:.2f}) mas/yr, far from the ({estimate.asked[0]:.2f}, {estimate.asked[1]:.2f}) "
+                    "of --center or --members, so it may be of another group.",
+                )
             )
     if (share := np.median(draws.get("off_sequence_fraction", 0))) > 0.4:
         warnings.append(
-            f"{share:.0%} of the members lie off the sequence, so the photometric results mean little. Check av_max, or try another --color."
+            Flag(
+                "off_sequence",
+                f"{share:.0%} of the members lie off the sequence, so the photometric results mean little. Check av_max, or try another --color.",
+            )
         )
     widths = estimate.model.prior.blocks["astrometry_sigmas"]
     if isinstance(widths, Limited) and "parallax" in catalog.features.astrometry:
         sigmas = estimate.model.prior.constrain(estimate.laplace.mode)["astrometry_sigmas"]
         if (sigmas[:, :2] > 0.9 * widths.limit[:, :2]).any(1).all():
             warnings.append(
-                "Even the cluster's core is as wide as --velocity-dispersion allows. Raise it if the cluster is hot, or spans many degrees."
+                Flag(
+                    "dispersion_at_limit",
+                    "Even the cluster's core is as wide as --velocity-dispersion allows. Raise it if the cluster is hot, or spans many degrees.",
+                )
             )
     return warnings
 
 
-def field_warnings(catalog: Catalog, config: Config, standing: Standing, members: Table, ranks: Ranks) -> list[str]:
+def field_warnings(catalog: Catalog, config: Config, standing: Standing, members: Table, ranks: Ranks) -> list[Flag]:
     """About the choice of populations, and the field that they leave."""
     warnings, chosen = list(standing.doubts), np.asarray(members["member"])
     wanted, fitted = (
@@ -95,7 +128,10 @@ def field_warnings(catalog: Catalog, config: Config, standing: Standing, members
     )
     if fitted < wanted:
         warnings.append(
-            f"{wanted} populations were asked for, but the data support only {fitted} that can be told apart."
+            Flag(
+                "fewer_populations",
+                f"{wanted} populations were asked for, but the data support only {fitted} that can be told apart.",
+            )
         )
     largest = np.bincount(ranks.join(np.asarray(members["population"])[chosen]), minlength=2).max()
     start, total = ranks.span(len(catalog))
@@ -103,20 +139,34 @@ def field_warnings(catalog: Catalog, config: Config, standing: Standing, members
     for sighting in standing.sightings:
         if sighting.size > largest and np.isin(sighting.rows, chosen_rows).mean() < 0.25:
             warnings.append(
-                f"A larger cold overdensity is left in the field: {sighting.description}. Choose it with that flag, or fit both with --populations auto."
+                Flag(
+                    "larger_candidate",
+                    f"A larger cold overdensity is left in the field: {sighting.description}. Choose it with that flag, or fit both with --populations auto.",
+                )
             )
     if is_sparse(catalog, np.asarray(members["p_member"]), ranks) or len(chosen_rows) / total > _MOSTLY_MEMBERS:
         warnings.append(
-            f"{len(chosen_rows) / total:.0%} of the sources are members, so the field is poorly known, and with it the probabilities of outlying stars. "
-            "A catalogue with wider cuts would fix that."
+            Flag(
+                "sparse_field",
+                f"{len(chosen_rows) / total:.0%} of the sources are members, so the field is poorly known, and with it the probabilities of outlying stars. "
+                "A catalogue with wider cuts would fix that.",
+            )
         )
     if ranks.any(catalog.av_max) and not config.field_extinction:
         warnings.append(
-            "The field model ignores av_max, as the paper's does, so the probabilities and the expected rates are not calibrated. Choose the threshold with `miectorch evaluate`, or use the default model."
+            Flag(
+                "uncalibrated",
+                "The field model ignores av_max, as the paper's does, so the probabilities and the expected rates are not calibrated. Choose the threshold with `miectorch evaluate`, or use the default model.",
+            )
         )
     field = standing.estimates[0].model.field
     if any(
         mixture and len(mixture.weights) > config.field_components for mixture in (field.astrometry, field.photometry)
     ):
-        warnings.append(f"The field reached its cap of {config.field_components} Gaussians. Raise --field-components.")
+        warnings.append(
+            Flag(
+                "field_at_limit",
+                f"The field reached its cap of {config.field_components} Gaussians. Raise --field-components.",
+            )
+        )
     return warnings

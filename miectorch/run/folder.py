@@ -1,5 +1,6 @@
 """The run folder: writes it so that it is whole or absent, and reads it without running any of its content."""
 
+import io
 import json
 import os
 import shutil
@@ -27,6 +28,7 @@ from ..results.shares import Shares
 from ..stellar.model import StellarModel
 from ..support.helper import Helper
 from ..support.records import from_plain, to_plain
+from .manifest import damage, describe_files
 from .migrations import Saved, migrate
 from .preparation import OPTIONAL_FILES, RUN_FILES, claim_folder
 
@@ -63,13 +65,15 @@ def _write_posterior(result: Fit, path: Path) -> None:
     features = result.model.features
     labels = {"population": ("field", "cluster"), "class": ("single", "binary", "off_sequence"), "axis": features.astrometry,
               "band": features.bands, "feature": features.photometry, "av_range": ("within", "beyond")}  # fmt: skip
-    with h5netcdf.File(path, "w") as file:
+    # In memory first: HDF5 crashes the process when the disk fills up under it.
+    with h5netcdf.File(content := io.BytesIO(), "w") as file:
         for number, each in enumerate(result.populations, 1):
             for name, arrays in (("posterior", each.posterior), ("sample_stats", each.sample_stats)):
                 if arrays:
                     group = file.create_group(name + _suffix(number))
                     group.attrs.update({"inference_library": "miectorch", "method": result.config.method})
                     _write_draws(group, arrays, labels)
+    path.write_bytes(content.getbuffer())
 
 
 def _write_rows(shares: Shares, folder: Path) -> None:
@@ -84,8 +88,6 @@ def _write_rows(shares: Shares, folder: Path) -> None:
 
 
 def _write_rest(result: Fit, folder: Path, helper: Helper | None, start: float) -> None:
-    from ..report.page import compose_report
-
     _write_posterior(result, folder / "posterior.nc")
     stored = [
         _Stored(each.model if index else None, each.depth, each.stars) for index, each in enumerate(result.populations)
@@ -97,10 +99,17 @@ def _write_rest(result: Fit, folder: Path, helper: Helper | None, start: float) 
         result.distributions(population=number).write(folder / f"distributions{_suffix(number)}.ecsv")
     if result.mass_function is not None:
         result.mass_function.write(folder / "mass_function.ecsv")
-    compose_report(result, folder, helper)
+    if result.config.report:
+        from ..report.page import compose_report
+
+        compose_report(result, folder, helper)
     seconds = result.summary["seconds"] | {"writing": round(time.perf_counter() - start, 3)}
     (folder / "summary.json").write_text(
-        json.dumps(result.summary | {"format_version": FORMAT_VERSION, "seconds": seconds}, indent=2, allow_nan=False),
+        json.dumps(
+            result.summary | {"format_version": FORMAT_VERSION, "seconds": seconds, "files": describe_files(folder)},
+            indent=2,
+            allow_nan=False,
+        ),
         encoding="utf-8",
     )
 
@@ -120,9 +129,11 @@ def _move_in(staging: Path, folder: Path) -> None:
         for path in staging.glob(pattern):
             os.replace(path, folder / path.name)
     for name in RUN_FILES:
-        if name == "figures":  # file by file: the user may keep figures of their own there
-            (folder / name).mkdir(exist_ok=True)
-            for figure in (staging / name).iterdir():
+        if name == "report.html" and not (staging / name).exists():  # an earlier run's would pass for this one's
+            (folder / name).unlink(missing_ok=True)
+        elif name == "figures":  # file by file: the user may keep figures of their own there
+            for figure in (staging / name).glob("*"):
+                (folder / name).mkdir(exist_ok=True)
                 os.replace(figure, folder / name / figure.name)
         else:
             os.replace(staging / name, folder / name)
@@ -200,6 +211,8 @@ def read(folder: str | os.PathLike) -> Fit:
             raise InputError(
                 f"{folder} has format_version {summary['format_version']}, and this miectorch reads up to {FORMAT_VERSION}. Upgrade miectorch."
             )
+        if fault := damage(folder, summary):
+            raise InputError(f"The run folder {folder} is damaged: {fault}. Restore it, or fit again.")
         return _read(folder, summary)
     except InputError:
         raise

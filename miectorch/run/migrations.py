@@ -6,6 +6,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..config import Config
+from ..support.flags import Flag, as_summary
 
 _ADDED_IN_2 = ("space_motion", "radial_velocity", "measure_extinction", "discs", "gaia_law", "gaia_quality")
 
@@ -36,4 +37,5 @@ def migrate(saved: Saved) -> Saved:
     """The summary keeps the `format_version` of the folder."""
     for step in [_from_1][saved.summary["format_version"] - 1 :]:
         saved = step(saved)
-    return saved
+    flags = as_summary([Flag("uncoded", text) for text in saved.summary["warnings"]])
+    return saved._replace(summary=flags | saved.summary)

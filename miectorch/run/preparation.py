@@ -35,7 +35,7 @@ OPTIONAL_FILES = ("mass_function.ecsv", "distributions_[0-9]*.ecsv")
 
 def describe_inputs(config: Config, fingerprint: str, members_digest: str | None) -> dict[str, Any]:
     """What must stay the same for a fit to be resumed. The numbers of threads and ranks may change."""
-    settings = {name: value for name, value in config.to_dict().items() if name != "threads"}
+    settings = {name: value for name, value in config.to_dict().items() if name not in ("threads", "report")}
     return settings | {
         "the catalogue": fingerprint,
         "the member list": members_digest,
@@ -46,7 +46,9 @@ def describe_inputs(config: Config, fingerprint: str, members_digest: str | None
 @contextmanager
 def early_helper(config: Config, writing: bool) -> Iterator[Helper | None]:
     """A helper for the chains and the figures, if there are any. It imports while the fit keeps one core busy."""
-    needed = ["sampling.chains", "shortcuts.thinning"] * (config.method == "nuts") + ["support.rendering"] * writing
+    needed = ["sampling.chains", "shortcuts.thinning"] * (config.method == "nuts") + ["support.rendering"] * (
+        writing and config.report
+    )
     wanted = needed and available_threads(config.threads) > 1 and os.environ.get("RANK", "0") == "0"
     helper = Helper(*(f"miectorch.{module}" for module in needed)) if wanted else None
     try:

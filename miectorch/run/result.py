@@ -1,9 +1,11 @@
 """What `fit` returns and `load` reads."""
 
 import os
+from pathlib import Path
 
 from ..results import Fit
 from ..results.shares import Shares
+from ..support.locking import locked
 from ..support.ranks import ALONE
 from . import folder as run_folder
 
@@ -13,7 +15,8 @@ class Result(Fit):
 
     def save(self, folder: str | os.PathLike, overwrite: bool = False) -> None:
         """Writes the run folder, report included. Under torchrun, call this on one rank, or pass `out` to `fit`."""
-        run_folder.save(Shares(self, ALONE), folder, overwrite)
+        with locked(Path(folder)):
+            run_folder.save(Shares(self, ALONE), folder, overwrite)
 
 
 def load(folder: str | os.PathLike) -> Result:

@@ -11,6 +11,7 @@ from ..catalog import Catalog
 from ..catalog.idlist import read_members
 from ..config import Config
 from ..errors import InputError, NoClusterError
+from ..support.flags import Flag
 from . import sky
 from .candidates import Candidate, find_clusters, motion_errors
 from .overdensities import AREA_RATIO, Overdensity
@@ -49,7 +50,7 @@ class Start:
 
     seeds: list[Seeds]
     sightings: list[Sighting]
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[Flag, ...] = ()
 
 
 def _generous(catalog: Catalog, peak: Overdensity) -> np.ndarray:
@@ -178,7 +179,10 @@ def find_seeds(catalog: Catalog, config: Config, scale: float = 1.0, least: floa
     if least and min(each.size for each in seeds) < least:
         raise NoClusterError("No cluster found: the sample has too few of its members.")
     _announce(chosen, others, config, scale)
-    doubt = "The overdensity at --center looks like the field's own peak, not a cluster. Check the figures before using its members."
+    doubt = Flag(
+        "not_a_cluster",
+        "The overdensity at --center looks like the field's own peak, not a cluster. Check the figures before using its members.",
+    )
     sightings = [
         Sighting(each.describe(scale), scale * each.peak.excess, each.peak.ball[:: len(each.peak.ball) // 500 + 1])
         for each in (*chosen, *others[:5])

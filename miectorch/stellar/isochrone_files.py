@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -152,12 +153,25 @@ def _read_file(path: Path) -> list[Isochrone]:
     return [isochrone for columns, comments in blocks for isochrone in _isochrones(columns, comments, path)]
 
 
+def _version(path: Path) -> tuple[int, ...]:
+    try:
+        status = path.stat()
+    except OSError as error:
+        raise InputError(f"Cannot read the isochrones {path}: {error.strerror}.") from None
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+@lru_cache(maxsize=2)  # a survey's worker reads them once
+def _read_files(versions: tuple[tuple, ...]) -> list[Isochrone]:
+    return [isochrone for file, *_ in versions for isochrone in _read_file(file)]
+
+
 def read_isochrone_files(path: Path) -> list[Isochrone]:
     """Every isochrone in a file, or in the files of a folder."""
     files = [path]
     if path.is_dir():
         files = sorted(each for each in path.rglob("*") if each.is_file() and not re.match(r"(?i)\.|readme", each.name))
-    found = [isochrone for file in files for isochrone in _read_file(file)]
+    found = _read_files(tuple((file, *_version(file)) for file in files))
     if not found:
         raise InputError(f"{path} holds no isochrones.")
     return found

@@ -15,6 +15,8 @@ from queue import SimpleQueue
 from threading import Thread
 from typing import Any
 
+THREADS_VARIABLE = "MIECTORCH_THREADS"  # gives a survey's worker its share, and leaves no trace in a run's settings
+
 
 class HelperError(RuntimeError):
     """The helper's process has ended."""
@@ -23,7 +25,8 @@ class HelperError(RuntimeError):
 def available_threads(requested: int | None = None) -> int:
     """`requested`, or this process's share of the cores, and never more than the CPU affinity allows."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(min(requested or cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), cores), 1)
+    share = int(os.environ.get(THREADS_VARIABLE) or cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
+    return max(min(requested or share, cores), 1)
 
 
 class Helper:

@@ -15,6 +15,7 @@ class Progress:
 
     def __init__(self, title: str, unit: str, total: int | None = None) -> None:
         self._title, self._unit, self._count, self._last_line = title, unit, 0, time.monotonic()
+        self._total, self._start = total, self._last_line
         shown = log.isEnabledFor(logging.INFO) and sys.stderr.isatty()
         self._bar = tqdm(desc=title, unit=f" {unit}", total=total, leave=False) if shown else None
 
@@ -26,7 +27,11 @@ class Progress:
             self._bar.update(steps)
         elif time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
             self._last_line = time.monotonic()
-            log.info(f"{self._title}: {self._count:,} {self._unit}{', ' * bool(status)}{status}")
+            done, left = f"{self._count:,} {self._unit}", ""
+            if self._total and self._count:
+                seconds = (self._last_line - self._start) * (self._total / self._count - 1)
+                done, left = f"{self._count:,} of {self._total:,} {self._unit}", f"{tqdm.format_interval(seconds)} left"
+            log.info(f"{self._title}: {', '.join(filter(None, (done, left, status)))}")
 
     def __enter__(self) -> "Progress":
         return self

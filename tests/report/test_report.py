@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import cases
 import numpy as np
-import pytest
+from browsing import browser_page
 from matplotlib.figure import Figure
 
 import miectorch
@@ -16,11 +16,6 @@ HOSTILE = "<img src=x onerror=\"document.title='run'\">$\\frac{$"
 
 
 def test_the_page_loads_offline_and_text_stays_text(tmp_path):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if browser is None:
-        pytest.skip("needs Chromium")
-    from playwright.sync_api import sync_playwright
-
     run = miectorch.load(cases.DATA / "run-format-1")
     features = replace(run.model.features, color=("$\\frac{$", "RP"))
     summary = run.summary | {"catalog": HOSTILE, "warnings": [HOSTILE], "columns": {"id": HOSTILE}, "notes": [HOSTILE]}
@@ -36,13 +31,9 @@ def test_the_page_loads_offline_and_text_stays_text(tmp_path):
     )
     assert len(list(tmp_path.glob("figures/*.png"))) == len(list(tmp_path.glob("figures/*.pdf"))) == 8
     shutil.rmtree(tmp_path / "figures")
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=browser).new_context(offline=True).new_page()
-        requests = []
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(path.as_uri())
+    with browser_page(path) as (page, problems):
         widths, text = page.evaluate("[...document.images].map(image => image.naturalWidth)"), page.inner_text("body")
-    assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+    assert not problems
     assert len(widths) == 8 and min(widths) > 300 and text.count(HOSTILE) == 4
     assert text.startswith(f"{run.summary['n_members']} members") and all(
         word in text for word in ("Distance", "Expected TPR", "Converged")

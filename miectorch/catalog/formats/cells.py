@@ -20,6 +20,7 @@ _SEXAGESIMAL = re.compile(
 )
 _SPELLINGS = {"degree": "deg", "degrees": "deg", "\u00b0": "deg", "mas/y": "mas/yr", "mas/year": "mas/yr", '"/yr': "arcsec/yr",
               "''/yr": "arcsec/yr", "as/yr": "arcsec/yr", '"': "arcsec", "magnitude": "mag", "mags": "mag", "kms": "km/s", "km/sec": "km/s"}  # fmt: skip
+FORMULA_STARTS = ("=", "+", "-", "@")  # a spreadsheet runs a cell that starts with one of these
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}  # digits and signs of East Asian keyboards
 
 

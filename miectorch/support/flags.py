@@ -1,0 +1,63 @@
+"""Warnings as records. A warning means that a result may be wrong; what was only assumed is a note."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+CODES = (
+    "catalog_values",
+    "slow_backend",
+    "mode_unsettled",
+    "chains_unmixed",
+    "divergences",
+    "coarse_color_grid",
+    "rough_shortcuts",
+    "photometry_unused",
+    "not_a_cluster",
+    "few_members",
+    "members_lost",
+    "far_from_start",
+    "off_sequence",
+    "dispersion_at_limit",
+    "fewer_populations",
+    "larger_candidate",
+    "sparse_field",
+    "uncalibrated",
+    "field_at_limit",
+    "no_age",
+    "age_at_edge",
+    "poor_isochrone_fit",
+    "age_spread",
+    "toy_models",
+    "uncoded",
+)
+"""People filter surveys by these, so none is ever renamed. docs/warnings.md gives each one's cause and remedy."""
+
+
+@dataclass(frozen=True)
+class Flag:
+    """One of the `CODES`, a message that names the remedy, and the population concerned, counted from 1."""
+
+    code: str
+    message: str
+    population: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.code not in CODES:
+            raise ValueError(f"{self.code!r} is not one of the warning codes")
+
+
+def by_population(each: Sequence[Iterable[Flag]]) -> list[Flag]:
+    """The flags of every population in turn, with its number. If there are several, the messages name it too."""
+    return [
+        Flag(flag.code, f"Population {number}: " * (len(each) > 1) + flag.message, number)
+        for number, flags in enumerate(each, 1)
+        for flag in flags
+    ]
+
+
+def as_summary(flags: Sequence[Flag]) -> dict[str, list]:
+    """The entries `warnings` and `flags` of summary.json."""
+    records = [{"code": flag.code, "population": flag.population, "message": flag.message} for flag in flags]
+    return {"warnings": [flag.message for flag in flags], "flags": records}

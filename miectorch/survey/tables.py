@@ -1,0 +1,84 @@
+"""A survey's tables: a row for each population, and the members of all fields."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import MaskedColumn, Table, vstack
+
+from ..catalog.writing import flattened, inert, write_table
+from ..support.atomic import atomic_path
+from .jobs import Job, Record
+
+Row = dict[str, Any]
+_FIRST = {"name": str, "population": int, "outcome": str, "message": str, "flags": str, "n_members": int, "seconds": float}  # fmt: skip
+_ENDS = {"": "median", "_low": "low", "_high": "high"}
+
+
+def rows_of(job: Job, record: Record) -> list[Row]:
+    """One for each population, or one for a field without a result. `parameters` is as in the summary."""
+    row = {"name": job.field.name, "outcome": record.outcome, "message": record.message, "seconds": record.seconds}
+    if record.outcome != "ok":
+        return [row | {"message": " ".join(record.message.split()), "flags": "", "parameters": {}}]
+    summary, rows = json.loads((job.folder / "summary.json").read_text(encoding="utf-8")), []
+    for number, population in enumerate(summary["populations"], 1):
+        flags = [flag for flag in summary["flags"] if flag["population"] in (None, number)]
+        codes = " ".join(dict.fromkeys(flag["code"] for flag in flags))
+        own = {"population": number, "flags": codes, "warnings": [flag["message"] for flag in flags]}
+        rows.append(row | own | {name: population[name] for name in ("n_members", "parameters")})
+    return rows
+
+
+def _column(values: list[Any], kind: type, unit: str | None = None) -> Any:
+    if kind is str:
+        return np.array(values, str)
+    filled = np.array([np.nan if value is None and kind is float else value or 0 for value in values], kind)
+    return MaskedColumn(filled, mask=[value is None for value in values], unit=unit)
+
+
+def clusters_table(rows: list[Row]) -> Table:
+    """What a row lacks is masked."""
+    table = Table({name: _column([row.get(name) for row in rows], kind) for name, kind in _FIRST.items()})
+    units = {name: parameter["unit"] for row in rows for name, parameter in row["parameters"].items()}
+    columns = {}
+    for name, unit in units.items():
+        for suffix, key in _ENDS.items():
+            values = [row["parameters"].get(name, {}).get(key) for row in rows]
+            columns[name + suffix] = _column(values, float, {"log yr": "dex(yr)"}.get(unit, unit) or None)
+    return Table({**table.columns, **columns})
+
+
+def write_clusters(table: Table, path: Path) -> None:
+    """With commas, so that a spreadsheet splits it where astropy does, and with no text that one would run."""
+    table = table.copy(copy_data=False)
+    for name in ("name", "message"):
+        table[name] = inert(table[name])
+    with atomic_path(path) as partial, open(partial, "w", encoding="utf-8", newline="") as file:
+        table.write(file, format="ascii.ecsv", delimiter=",")
+
+
+def write_members(jobs: Iterable[Job], path: Path) -> None:
+    """The members of the finished `jobs`. A column that a field lacks is masked there."""
+    parts = []
+    for job in jobs:
+        table = Table.read(job.folder / "members.fits", mask_invalid=False, unit_parse_strict="silent")
+        table = table[table["member"]]
+        table["p_population"] = np.asarray(table["p_population"]).reshape(len(table), -1 if len(table) else 1)
+        parts.append(flattened(table))
+        parts[-1].add_column(np.full(len(table), job.field.name), 0, "name")
+    if len({part["id"].dtype.kind for part in parts}) > 1:
+        for part in parts:
+            part["id"] = np.asarray(part["id"]).astype(bytes)
+    members = vstack(parts, metadata_conflicts="silent") if parts else Table({"name": np.zeros(0, str)})
+    seen: set[str] = set()
+    for name in members.colnames:
+        if members[name].dtype == bool and hasattr(members[name], "filled"):  # FITS would write a masked flag as true
+            members[name] = members[name].filled(False)
+        if name.lower() in seen:  # FITS names ignore case, and one field's g may meet another's G
+            members.rename_column(name, f"{name}_2")
+        seen.add(name.lower())
+    write_table(members, path)

@@ -1,0 +1,128 @@
+"""Fits each field in a process that can be lost alone: a loky pool of one worker, which then serves the next field.
+
+loky gives up every task of a pool in which one worker dies, and cannot stop a single task. So workers share no pool.
+"""
+
+from __future__ import annotations
+
+import gc
+import logging
+import multiprocessing
+import os
+import signal
+import threading
+import time
+import warnings
+from concurrent.futures import BrokenExecutor
+from importlib import import_module
+
+from loky import ProcessPoolExecutor
+
+from ..errors import InputError, NoClusterError
+from ..support.helper import THREADS_VARIABLE
+from .jobs import Job, Record
+
+_IDLE_SECONDS = 60  # a worker inside another engine's process is told of no end, so it leaves after this long
+_WATCH_SECONDS = 0.1
+_LIBRARY_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def _watch(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(_WATCH_SECONDS)
+    os._exit(1)
+
+
+def _start_worker(parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which stops its workers
+    threading.Thread(target=_watch, args=(parent,), daemon=True).start()
+    logging.getLogger("miectorch").disabled = True  # each field's warnings are in its summary
+    gc.disable()
+    import_module("miectorch.pipeline")
+    gc.freeze()
+    gc.enable()
+
+
+def _fit(job: Job) -> tuple[str, str]:
+    """The outcome and its message."""
+    from ..pipeline import fit
+
+    try:
+        fit(job.field.catalog, job.field.config, out=job.folder, resume=job.resume, overwrite=True)
+    except NoClusterError as error:
+        return "no_cluster", str(error)
+    except InputError as error:
+        return "bad_input", str(error)
+    except Exception as error:  # one field never costs another
+        return "failed", f"{type(error).__name__}: {error}"
+    return "ok", ""
+
+
+class Workers:
+    """The workers of this process. `run` may be called from several threads, each of which then has a worker."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._idle: list[ProcessPoolExecutor] = []
+        self._busy: set[ProcessPoolExecutor] = set()
+        self._stopped = False
+
+    def _take(self, threads: int) -> ProcessPoolExecutor:
+        # Under torchrun a worker keeps its rank's GPU, and fits its field alone.
+        environment = dict.fromkeys((THREADS_VARIABLE, *_LIBRARY_THREADS), str(threads))
+        environment |= {"RANK": "0", "WORLD_SIZE": "1"}
+        with self._lock:
+            if self._stopped:
+                raise InterruptedError("the survey was stopped")
+            # Dask's workers are daemons, which may have no children lest those outlive them. Ours never do.
+            multiprocessing.current_process().daemon = False
+            if not self._idle:
+                options = {"initializer": _start_worker, "initargs": (os.getpid(),), "env": environment}
+                self._idle.append(ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, **options))
+            self._busy.add(pool := self._idle.pop())
+        return pool
+
+    def _attempt(self, job: Job) -> tuple[str, str, float]:
+        pool, start, healthy = self._take(job.threads), time.perf_counter(), False
+        try:
+            pool.submit(int).result()  # the time limit leaves out a new worker's imports
+            start = time.perf_counter()
+            (outcome, message), healthy = pool.submit(_fit, job).result(job.timeout), True
+        except TimeoutError:
+            outcome, message = "timeout", f"The fit took over {job.timeout:g} s. Raise --timeout, and add --resume."
+        except BrokenExecutor:
+            outcome, message = "failed", "The worker was killed, perhaps for want of memory. Try fewer --workers."
+        finally:
+            with self._lock:
+                self._busy.discard(pool)
+                self._idle += [pool] * healthy
+            if not healthy:
+                pool.shutdown(kill_workers=True)
+        return outcome, message, time.perf_counter() - start
+
+    def run(self, job: Job) -> Record:
+        """Fits the field, and records how that ended."""
+        job.note()
+        if (summary := job.folder / "summary.json").exists():  # if this fit fails, it must not pass for its result
+            summary.replace(summary.with_name("summary.outdated.json"))
+        outcome, message, seconds = self._attempt(job)
+        if outcome == "ok":
+            (job.folder / "summary.outdated.json").unlink(missing_ok=True)
+        return job.note(outcome, message, seconds)
+
+    def stop(self) -> None:
+        """Ends every worker, whatever it is doing."""
+        with self._lock:
+            self._stopped, pools = True, [*self._idle, *self._busy]
+        for pool in pools:
+            pool.shutdown(kill_workers=True)
+
+
+_GUESTS = Workers()
+# loky replaces a worker that has idled or grown, which is as it should be.
+warnings.filterwarnings("ignore", "A worker stopped while some jobs", module="loky")
+
+
+def run_as_guest(job: Job) -> Record:
+    """`Workers.run` inside another engine's worker."""
+    return _GUESTS.run(job)
