@@ -31,6 +31,7 @@ ADDITIONS = (
     "discs",
     "gaia_law",
     "gaia_quality",
+    "gaia_corrections",
 )
 """The switches that `paper` turns off."""
 
@@ -53,6 +54,7 @@ CLASSIFY_SETTINGS = (
     "map_column",
     "table",
     "parallax_offset",
+    "gaia_release",
     "astrometric_error_floor",
     "photometric_error_floor",
     "threshold",
@@ -167,7 +169,7 @@ class Config:
     space_motion: bool = _setting(True, "give each population one velocity in space, not one proper motion")
     radial_velocity: bool = _reading(True, "use radial velocities, if the catalogue has them")
     parallax_offset: float | str | None = _reading(
-        None, "subtracted from each parallax: a column, or a number in mas", -5, 5
+        None, "subtracted from each parallax in place of Gaia's zero point: a column, or a number in mas", -5, 5
     )
     gaia_quality: bool = _reading(True, "distrust Gaia's BP beyond 20.3 mag, and flag a RUWE above 1.4")
     table: int | str | None = _reading(None, "the table of a file that has several: its name, or its number from 1", 1)
@@ -184,6 +186,13 @@ class Config:
         {}, "where a band is half complete, such as G=20.5 (default: from the counts)", -5, 40
     )
     report: bool = _computing(True, "write report.html and the figures")
+    gaia_corrections: bool = _reading(
+        True,
+        "correct Gaia's parallax zero point, its bright stars' motions and its errors, and allow for its systematics",
+    )
+    gaia_release: Literal["dr2", "dr3", "dr4"] | None = _reading(
+        None, "the release of Gaia's data; EDR3 counts as dr3 (default: told from the file, or else dr3)"
+    )
 
     def __post_init__(self) -> None:
         for spec in fields(self):

@@ -16,6 +16,7 @@ import torch
 from .catalog import Catalog
 from .catalog.describe import describe_choices
 from .catalog.excerpt import Excerpt
+from .cluster.derived import derive
 from .cluster.design import check_preset
 from .cluster.motion import why_no_space_motion
 from .cluster.rivals import Census
@@ -27,7 +28,7 @@ from .fitting.stages import ModeFinder, Standing
 from .fitting.start import first_draft
 from .results.distances import fit_depth
 from .results.membership import add_distances, members_table
-from .results.population import FittedPopulation, add_derived
+from .results.population import FittedPopulation
 from .results.shares import Shares
 from .results.stars import add_stars, fit_populations, read_isochrones
 from .results.summary import summarize, summarize_stars
@@ -84,8 +85,9 @@ def _membership(
             log.info(estimate.model.describe())
             sources = finder.ensemble.climber(index).sources(estimate.model)
             samples.append(own := draw(estimate, sources, config, engine, checkpoints, helpers, index))
-            draws = add_derived(own.model.constrain(own.draws), own.model, Census.of(sources, engine.ranks))
-            populations.append(FittedPopulation(own.model, draws, own.statistics))
+            draws, census = own.model.constrain(own.draws), Census.of(sources, engine.ranks)
+            derived = derive(draws, own.model, census, catalog.systematic_floor, config.method)
+            populations.append(FittedPopulation(own.model, draws, own.statistics).with_quantities(derived))
     with _timed(seconds, "membership"):
         members = members_table(catalog, populations, config, engine, finder.ensemble.log_field)
     summary = summarize(catalog, config, engine, standing, samples, populations, members, fingerprint)

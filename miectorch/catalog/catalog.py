@@ -11,6 +11,7 @@ from astropy.table import Table
 from ..config import Config
 from ..support.ranks import ALONE, Ranks
 from .columns.vocabulary import CORRELATIONS, KINEMATICS
+from .gaia.calibration import FLOORS, Floor
 
 MIN_SOURCES = 30
 
@@ -18,12 +19,13 @@ MIN_SOURCES = 30
 def unit_of(name: str) -> str | None:
     """The unit of a catalogue column or a feature."""
     stem = name.removesuffix("_error")
-    if stem in ("id", "ruwe", "mass_ratio") or stem in CORRELATIONS:
+    if stem in ("id", "ruwe", "mass_ratio", "gaia_corrections_applied") or stem in CORRELATIONS:
         return None
     return {
         "pmra": "mas/yr",
         "pmdec": "mas/yr",
         "parallax": "mas",
+        "parallax_offset_applied": "mas",
         "radial_velocity": "km/s",
         "pml": "mas/yr",
         "pmb": "mas/yr",
@@ -71,6 +73,7 @@ class Catalog:
     source: Any = None  # the path or table that it came from
     av_max_default: float | None = None  # mag; a fit's `av_max_fallback`, when classifying with that fit
     left_out: dict[str, str] = field(default_factory=dict)  # input columns that look useful, and why they are not used
+    gaia_release: str | None = None  # dr2, dr3 or dr4, if the data are Gaia's
 
     def __len__(self) -> int:
         return len(self.data["id"])
@@ -135,6 +138,12 @@ class Catalog:
         """The column of `photometry` with the best-observed magnitude, the reddest if several tie."""
         counts = np.isfinite(self.photometry).sum(0)[1:]
         return int(len(counts) - counts[::-1].argmax()) if len(counts) else 0
+
+    @property
+    def systematic_floor(self) -> Floor:
+        """The errors of parallax and proper motion that all sources share: Gaia's, if its errors are corrected."""
+        corrected = self.gaia_release and "gaia_corrections_applied" in self.data
+        return FLOORS[str(self.gaia_release)] if corrected else Floor(0.0, 0.0)
 
     @property
     def has_extinction(self) -> bool:

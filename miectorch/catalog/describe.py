@@ -16,8 +16,8 @@ def _origin(catalog: Catalog, name: str) -> str:
     parts = {"ra": "ra_h", "dec": "dec_d", "pmra": "pml", "pmdec": "pmb", "pmra_pmdec_corr": "pml"}
     if parts.get(stem) in columns:
         return f"(from {columns[parts[stem]].strip()} and others)"
-    if name == "id":
-        return "(row number)"
+    if name in ("id", "parallax_offset_applied"):
+        return "(row number)" if name == "id" else "(subtracted)"
     return (
         "(assumed)"
         if name.endswith("_error")
@@ -62,6 +62,8 @@ def describe_columns(catalog: Catalog) -> str:
     """A table of every role: its column, its range and the share that is missing; then the columns left out."""
     rows = [("role", "column", "min", "max", "unit", "missing")]
     for name, values in catalog.data.items():
+        if name == "gaia_corrections_applied":
+            continue
         if name == "id":
             rows.append((name, _origin(catalog, name), "", "", "", ""))
             continue

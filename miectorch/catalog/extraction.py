@@ -11,9 +11,9 @@ from .columns.header import Roles
 from .columns.vocabulary import CORRELATIONS, QUALITY_FLAGS, split_unit
 from .formats.cells import to_numbers, unit_factor
 from .formats.rawtable import RawTable
+from .gaia.calibration import MAX_RUWE
 
 ASSUMED_ERRORS = {"pmra": 0.3, "pmdec": 0.3, "parallax": 0.3, "pml": 0.3, "pmb": 0.3, "radial_velocity": 2.0}
-MAX_RUWE = 1.4  # above it a single star fits Gaia's measurements poorly
 _FASTEST = 600.0  # km/s; a catalogue whose typical star is faster is in m/s
 _LIMITS_HAVE_NO_ERROR = ("W1", "W2", "W3", "W4")
 ASSUMED_MAGNITUDE_ERROR = 0.02
@@ -173,7 +173,7 @@ class Extractor:
         self.report(
             ruwe > MAX_RUWE,
             f"a RUWE above {MAX_RUWE}",
-            "flagged as high_ruwe, with their errors as given",
+            "flagged as high_ruwe",
             serious=False,
         )
         return {"ruwe": ruwe}

@@ -70,17 +70,35 @@ def _implied_bp(measured: Measured, color: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(red), broad + color * (0.18 + 0.115 * color), red + color)
 
 
+def _without(measurement: tuple[np.ndarray, np.ndarray], mask: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
+    return np.where(mask, np.nan, measurement[0]), np.where(mask, np.nan, measurement[1])
+
+
+def raw_gaia_photometry(extractor: Extractor, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
+    """G and BP-RP as the table has them, trusted or not, which is what Gaia's calibrations take."""
+    quiet, absent = (
+        Extractor(extractor.table, roles, extractor.config, extractor.rows),
+        np.full(extractor.count, np.nan),
+    )
+    g, blue, red = (quiet.measurement(band)[0] if band in roles.bands else absent for band in ("G", "BP", "RP"))
+    ready = roles.colors.get(("BP", "RP")) if np.isnan(blue - red).all() else None
+    return g, quiet.measurement(ready)[0] if ready else blue - red
+
+
 def read_photometry(
-    extractor: Extractor, roles: Roles, config: Config
+    extractor: Extractor, roles: Roles, config: Config, distrusted: dict[str, np.ndarray]
 ) -> tuple[Measured, tuple[str, ...], tuple[str, ...]]:
-    """Every band and the chosen colour, then the colour's bands and the bands to model."""
+    """Every band and the chosen colour, then the colour's bands and the bands to model.
+
+    The magnitudes that `distrusted` marks count as missing, and so do the colours that are made from them.
+    """
     if len(roles.bands) > band_rules.MAX_BANDS:
         raise InputError(f"The catalogue has {len(roles.bands)} bands; the limit is {band_rules.MAX_BANDS}.")
-    measured = {band: extractor.measurement(band) for band in roles.bands}
+    measured = {band: _without(extractor.measurement(band), distrusted.get(band, False)) for band in roles.bands}
     if config.gaia_quality and "BP" in measured:
         faint = measured["BP"][0] > band_rules.FAINTEST_BP
         extractor.report(faint, f"a BP beyond {band_rules.FAINTEST_BP} mag", "counted as missing", serious=False)
-        measured["BP"] = np.where(faint, np.nan, measured["BP"][0]), np.where(faint, np.nan, measured["BP"][1])
+        measured["BP"] = _without(measured["BP"], faint)
     if not config.photometry:
         return measured, (), ()
     # Remarks on a ready-made colour matter only if that colour is used.
@@ -95,7 +113,9 @@ def read_photometry(
         apart[role].report(
             faint, f"a BP beyond {band_rules.FAINTEST_BP} mag", "their colour counts as missing", serious=False
         )
-        colors[role] = np.where(faint, np.nan, colors[role][0]), np.where(faint, np.nan, colors[role][1])
+        colors[role] = _without(colors[role], faint)
+    for (blue, red), role in roles.colors.items():
+        colors[role] = _without(colors[role], distrusted.get(blue, False) | distrusted.get(red, False))
     # A band known only by its A/A_V ranks as the law would roughly place it.
     wavelengths = {band: 5500 / max(ratio, 0.17) for band, ratio in config.extinction_ratios.items()}
     wavelengths |= band_rules.WAVELENGTHS | config.wavelengths

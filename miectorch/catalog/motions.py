@@ -25,17 +25,6 @@ def _equatorial(extractor: Extractor, data: dict[str, np.ndarray]) -> Measured:
     return {"pmra": (cos * along - sin * up, errors[0]), "pmdec": (sin * along + cos * up, errors[1])}
 
 
-def _parallax_offset(extractor: Extractor) -> np.ndarray | float:
-    if "parallax_offset" not in extractor.columns:
-        return float(extractor.config.parallax_offset or 0)
-    offset = extractor.numbers("parallax_offset", "mas")
-    known = np.abs(offset) <= 5
-    if not known.any() and len(known):
-        raise InputError(f"Column {extractor.columns['parallax_offset']!r} has no parallax offsets in mas.")
-    extractor.report(~known, "no parallax offset", "given the median of the others", serious=False)
-    return np.where(known, offset, np.median(offset[known]) if known.any() else 0)
-
-
 def read_motions(extractor: Extractor, data: dict[str, np.ndarray]) -> Measured:
     """Values and errors by role. `data` holds the positions."""
     columns = extractor.columns
@@ -50,6 +39,4 @@ def read_motions(extractor: Extractor, data: dict[str, np.ndarray]) -> Measured:
     if "radial_velocity" in measured and np.isnan(measured["radial_velocity"][0]).all():
         extractor.notes.append(f"Column {columns['radial_velocity'].strip()!r} has no radial velocity in any row.")
         del measured["radial_velocity"]
-    if "parallax" in measured:
-        measured["parallax"] = measured["parallax"][0] - _parallax_offset(extractor), measured["parallax"][1]
     return measured

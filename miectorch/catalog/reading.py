@@ -19,7 +19,10 @@ from .columns.names import assign_roles
 from .columns.vocabulary import ASTROMETRY, SOURCES
 from .extraction import Extractor
 from .formats.files import open_table
-from .light import read_photometry
+from .formats.truncation import cut_off_warning
+from .gaia.corrections import Corrector
+from .gaia.release import find_release
+from .light import raw_gaia_photometry, read_photometry
 from .maps import ExtinctionMap
 from .motions import read_motions
 from .pieces import Part, deal, merge, paths_of, share_of
@@ -80,12 +83,17 @@ def _extract(extractor: Extractor, roles: Roles, config: Config, dust: Callable 
     data = {"id": extractor.ids()} | extractor.positions()
     measured = read_motions(extractor, data)
     _report_repeated_rows(extractor, data, measured)
-    light, color, bands = read_photometry(extractor, roles, config)
+    release, evidence = find_release(extractor.table, roles, config)
+    corrector, nothing = Corrector(extractor, release), np.full(extractor.count, np.nan)
+    raw, ruwe = raw_gaia_photometry(extractor, roles) if corrector.due else (nothing, nothing), extractor.ruwe()
+    marks = corrector.astrometry(measured, data | ruwe, *raw)
+    extractor.notes += [corrector.describe(release, evidence)] if release else []
+    light, color, bands = read_photometry(extractor, roles, config, corrector.distrusted(*raw))
     limits = _extinction(extractor, data, dust)
     for name, (values, errors) in (measured | light).items():
         data |= {name: values, f"{name}_error": errors}
     order = [*(name for name in data if name.removesuffix("_error") not in roles.bands), *limits]
-    data = {name: (data | limits)[name] for name in order} | data | extractor.correlations() | extractor.ruwe()
+    data = {name: (data | limits)[name] for name in order} | data | extractor.correlations() | ruwe | marks
 
     parallax = config.parallax and "parallax" in data and np.isfinite(data["parallax"]).any()
     ratios = {band: band_rules.extinction_ratio(band, config) for band in (*color, *bands)}
@@ -93,9 +101,9 @@ def _extract(extractor: Extractor, roles: Roles, config: Config, dust: Callable 
     features = Features(ASTROMETRY[: 3 if parallax else 2], color, bands, reddening)
     resolved = replace(config, color=features.color_name, bands=bands) if color else config
     notes = (*extractor.table.notes, *roles.notes, *extractor.notes)
-    return Catalog(
-        data, features, resolved, dict(roles.columns), notes, tuple(extractor.warnings), left_out=roles.left_out
-    )
+    warnings = (*extractor.warnings, *filter(None, [cut_off_warning(extractor.table, bool(release))]))
+    told = {"left_out": roles.left_out, "gaia_release": release}
+    return Catalog(data, features, resolved, dict(roles.columns), notes, warnings, **told)  # type: ignore[arg-type]
 
 
 def _read_part(source: Any, part: Part, config: Config, rows: int | None, open_map: Callable) -> Iterator[Catalog]:

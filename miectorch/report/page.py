@@ -11,6 +11,7 @@ import jinja2
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..catalog.gaia.release import OFFSET_COLUMN
 from ..engine import available_threads
 from ..results import Fit
 from ..support.atomic import make_writable_folder, write_text
@@ -129,7 +130,7 @@ def compose_report(result: Fit, folder: str | os.PathLike, helper: Helper | None
         populations=populations,
         units={name: each[2] for population in populations for name, each in population.items()},
         colors=[population_color(number) for number in range(1, len(populations) + 1)],
-        offset=result.config.parallax_offset,
+        offset=result.config.parallax_offset or OFFSET_COLUMN in result.catalog.data,
         figures=drawn,
         settings=result.config.to_toml(),
         model=result.model.describe(),

@@ -1,6 +1,6 @@
 """A finished fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,7 @@ class Fit:
 
     def __post_init__(self) -> None:
         earlier = self.populations[0] if self.populations else FittedPopulation(self.model, {}, {})
-        first = FittedPopulation(self.model, self.posterior, self.sample_stats, earlier.depth, earlier.stars)
+        first = replace(earlier, model=self.model, posterior=self.posterior, sample_stats=self.sample_stats)
         object.__setattr__(self, "populations", (first, *self.populations[1:]))
 
     def __repr__(self) -> str:

@@ -8,7 +8,7 @@ from scipy.special import expit, softmax
 
 from ..catalog import Catalog
 from ..catalog.catalog import unit_of
-from ..catalog.extraction import MAX_RUWE
+from ..catalog.gaia.calibration import MAX_RUWE
 from ..config import Config
 from ..engine import Engine
 from ..kernels.interface import Sources, SourceTerms, Tables

@@ -9,9 +9,9 @@ from astropy.table import Table
 
 from .. import __version__
 from ..catalog import Catalog
+from ..catalog.formats.truncation import CUT_OFF
 from ..catalog.pieces import paths_of
 from ..cluster.motion import why_no_space_motion
-from ..cluster.prior import Values
 from ..config import Config
 from ..engine import Engine
 from ..fitting.draws import Samples
@@ -25,18 +25,22 @@ from .population import FittedPopulation
 from .stars import age_warnings, extinction_statement
 from .warnings import field_warnings, population_warnings, sampler_warnings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _UNITS = {"pmra": "mas/yr", "pmdec": "mas/yr", "parallax": "mas", "distance": "pc", "ra": "deg", "dec": "deg", "av": "mag",
           "total_mass": "solMass", "log_age": "log yr"}  # fmt: skip
 
 
-def _parameters(draws: Values) -> dict[str, dict[str, Any]]:
+def _parameters(population: FittedPopulation) -> dict[str, dict[str, Any]]:
     described = {}
-    for name, values in draws.items():
+    for name, values in population.posterior.items():
         if values.ndim == 2:
             low, median, high = np.quantile(values, [INTERVAL[0], 0.5, INTERVAL[1]])
             unit = "km/s" if "velocity" in name else _UNITS.get(name.removesuffix("_dispersion"), "")
             described[name] = {"median": median, "std": values.std(), "low": low, "high": high, "unit": unit}
+            described[name] |= {
+                "method": population.methods.get(name, "laplace"),
+                "systematic": population.systematics.get(name, 0.0),
+            }
     return described
 
 
@@ -56,7 +60,7 @@ def summarize_stars(
     """`summary` with the parameters of the `populations`, and all that the stellar stage has to say."""
     described = []
     for number, each in enumerate(populations, 1):
-        entry = {"n_members": _chosen(members, number).sum(), "parameters": _parameters(each.posterior)}
+        entry = {"n_members": _chosen(members, number).sum(), "parameters": _parameters(each)}
         entry["extinction"] = extinction_statement(catalog, each, config)
         if masses is not None and each.stars and each.stars.has_ages:
             entry["trusted_above_mass"] = trusted_mass(masses[masses["population"] == number])
@@ -105,7 +109,7 @@ def summarize(
             [population_warnings(catalog, *pair, _chosen(members, number), ranks) for number, pair in enumerate(own, 1)]
         ),
         *(Flag("slow_backend", text) for text in engine.warnings),
-        *(Flag("catalog_values", text) for text in catalog.warnings),
+        *(Flag("cut_off" if CUT_OFF in text else "catalog_values", text) for text in catalog.warnings),
     ]
     return to_plain(
         {
@@ -132,6 +136,7 @@ def summarize(
             "columns": catalog.columns,
             "notes": [*catalog.notes, *filter(None, [why_no_space_motion(catalog, config)])],
             "catalog": ", ".join(paths_of(catalog.source)) or None,
+            "gaia_release": catalog.gaia_release,
             "catalog_sha256": fingerprint,
             "versions": {"miectorch": __version__}
             | {name: version(name) for name in ("torch", "pyro-ppl", "numpy", "scipy", "astropy")},

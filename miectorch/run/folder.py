@@ -7,7 +7,7 @@ import shutil
 import tempfile
 import time
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import h5netcdf
@@ -73,6 +73,8 @@ def _write_posterior(result: Fit, path: Path) -> None:
                     group = file.create_group(name + _suffix(number))
                     group.attrs.update({"inference_library": "miectorch", "method": result.config.method})
                     _write_draws(group, arrays, labels)
+                    for key in each.methods.keys() & arrays.keys():
+                        group.variables[key].attrs["method"] = each.methods[key]
     path.write_bytes(content.getbuffer())
 
 
@@ -180,10 +182,14 @@ def _read(folder: Path, summary: dict) -> Fit:
     }
     model = from_plain(Model, saved["model"])
     catalog = Catalog(data, model.features, Config(**config.reading()), summary["columns"], tuple(summary["notes"]))
+    catalog = replace(catalog, gaia_release=summary["gaia_release"])
     populations = []
     for number, stored in enumerate(from_plain(list[_Stored], saved["populations"]), 1):
         posterior, statistics = groups[f"posterior{_suffix(number)}"], groups.get(f"sample_stats{_suffix(number)}", {})
-        populations.append(FittedPopulation(stored.model or model, posterior, statistics, stored.depth, stored.stars))
+        told = summary["populations"][number - 1]["parameters"]
+        methods, systematics = ({name: each[key] for name, each in told.items()} for key in ("method", "systematic"))
+        later = stored.depth, stored.stars, methods, systematics
+        populations.append(FittedPopulation(stored.model or model, posterior, statistics, *later))
     shapes_fit = all(
         each.posterior[name].shape[2:] == block.typical().shape
         for each in populations

@@ -11,6 +11,23 @@ from ..support.flags import Flag, as_summary
 _ADDED_IN_2 = ("space_motion", "radial_velocity", "measure_extinction", "discs", "gaia_law", "gaia_quality")
 
 
+_METHODS_IN_2 = dict.fromkeys(
+    ["av", "av_dispersion", "disc_fraction", "log_age", "mass_slope", "low_mass_slope", "multiplicity"], "laplace"
+) | dict.fromkeys(
+    [
+        "distance",
+        "ra",
+        "dec",
+        "velocity_east",
+        "velocity_north",
+        "radial_velocity",
+        "velocity_dispersion",
+        "total_mass",
+    ],
+    "derived",
+)
+
+
 class Saved(NamedTuple):
     """The contents of summary.json, config.toml, model.json and members.fits."""
 
@@ -33,9 +50,23 @@ def _from_1(saved: Saved) -> Saved:
     )
 
 
+def _from_2(saved: Saved) -> Saved:
+    """Gaia's values were taken as given, warnings had no codes, and parameters did not say how they were got."""
+
+    def told(parameters: dict[str, dict]) -> dict[str, dict]:
+        return {
+            name: each | {"method": _METHODS_IN_2.get(name, saved.summary["method"]), "systematic": 0.0}
+            for name, each in parameters.items()
+        }
+
+    populations = [each | {"parameters": told(each["parameters"])} for each in saved.summary["populations"]]
+    added = as_summary([Flag("uncoded", text) for text in saved.summary["warnings"]]) | {"gaia_release": None}
+    added |= {"populations": populations, "parameters": populations[0]["parameters"]}
+    return saved._replace(summary=saved.summary | added, config=saved.config.updated(gaia_corrections=False))
+
+
 def migrate(saved: Saved) -> Saved:
     """The summary keeps the `format_version` of the folder."""
-    for step in [_from_1][saved.summary["format_version"] - 1 :]:
+    for step in [_from_1, _from_2][saved.summary["format_version"] - 1 :]:
         saved = step(saved)
-    flags = as_summary([Flag("uncoded", text) for text in saved.summary["warnings"]])
-    return saved._replace(summary=flags | saved.summary)
+    return saved

@@ -20,6 +20,13 @@ def directions(catalog: Catalog) -> np.ndarray:
     return np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat) + 0 * lon]
 
 
+def angles(vectors: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Longitude and latitude of `vectors` in degrees. The longitudes have no seam close to the vector `near`."""
+    middle = np.degrees(np.arctan2(near[1], near[0])) % 360
+    longitude = middle + (np.degrees(np.arctan2(vectors[..., 1], vectors[..., 0])) - middle + 180) % 360 - 180
+    return longitude, np.degrees(np.arctan2(vectors[..., 2], np.hypot(vectors[..., 0], vectors[..., 1])))
+
+
 def separations(vectors: np.ndarray, center: np.ndarray) -> np.ndarray:
     """Degrees from the unit vector `center`."""
     return np.degrees(2 * np.arcsin((np.linalg.norm(vectors - center, axis=-1) / 2).clip(max=1)))

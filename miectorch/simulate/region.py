@@ -12,6 +12,7 @@ from astropy.table import Table
 from scipy.special import expit
 
 from ..catalog.catalog import unit_of
+from ..catalog.gaia.release import RELEASE_COLUMN
 from ..dust.gaia import BANDS as GAIA_BANDS
 from ..dust.gaia import gaia_ratio
 from ..errors import InputError
@@ -144,6 +145,7 @@ def region_catalog(
     truth |= {name: columns.pop(name) * 1 for name in list(columns) if name.startswith("true_")}
     truth["true_binary"] = (truth["true_mass_ratio"] > 0.6) * truth["true_member"]
     columns = {name: values.round(6) for name, values in columns.items() if wise or not name.startswith("W")}
+    columns[RELEASE_COLUMN] = np.zeros(len(order), int)
     return Simulation(
         Table({"id": truth["id"]} | columns, units={name: unit_of(name) for name in columns}), Table(truth)
     )

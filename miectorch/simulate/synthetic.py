@@ -8,6 +8,7 @@ from astropy.table import Table
 
 from ..catalog import Catalog
 from ..catalog.columns.vocabulary import CORRELATIONS
+from ..catalog.gaia.release import RELEASE_COLUMN
 from .dance import Simulation
 
 if TYPE_CHECKING:
@@ -147,6 +148,7 @@ def synthetic_catalog(result: "Fit", seed: int = 0, sources: int | None = None, 
         for name, values in zip(getattr(real.features, group), seen.T):
             data |= {name: values, f"{name}_error": like.data[f"{name}_error"]}
     data |= {name: like.data[name] for name in CORRELATIONS if name in like.data}
+    data |= {RELEASE_COLUMN: np.zeros(count, int)} if real.gaia_release or RELEASE_COLUMN in real.data else {}
     truth = Table(
         {"id": data["id"], "true_member": member.astype(int), "true_binary": (kind == 1).astype(int), "true_av": av}
     )

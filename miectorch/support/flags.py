@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 CODES = (
     "catalog_values",
+    "cut_off",
     "slow_backend",
     "mode_unsettled",
     "chains_unmixed",
@@ -29,6 +30,7 @@ CODES = (
     "age_at_edge",
     "poor_isochrone_fit",
     "age_spread",
+    "other_passbands",
     "toy_models",
     "uncoded",
 )

@@ -137,7 +137,9 @@ def read_fields(source: Any, config: Config) -> list[SkyField]:
     if path and path.is_dir():
         folder, rows = path, _rows_of_folder(path)
     else:
-        table = open_table(source, Request(familiar=_familiar, is_id=lambda name: _key(name) == "name"))
+        table = open_table(
+            source, Request(familiar=_familiar, is_id=lambda name: _key(name) == "name", has_units=False)
+        )
         folder, rows = path.parent if path else Path(), _rows_of_table(table)
     if not rows:
         raise InputError(f"{path or 'The table'} holds no fields.")

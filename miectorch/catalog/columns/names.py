@@ -11,7 +11,7 @@ from ..formats.rawtable import RawTable
 from .bands import WAVELENGTHS
 from .header import Header, Roles
 from .photometry import assign_photometry
-from .vocabulary import GALACTIC_MOTION, KINEMATICS, OFFSETS, ROLES, SPLIT_POSITION, UCDS, fold, split_tag
+from .vocabulary import GAIA_INPUTS, GALACTIC_MOTION, KINEMATICS, OFFSETS, ROLES, SPLIT_POSITION, UCDS, fold, split_tag
 
 _SAME_PLACE = 0.01  # deg; the two sides of a cross-match agree far better
 _RANGES = {"ra": (-180, 360), "dec": (-90, 90), "ruwe": (0, 1000)}
@@ -135,6 +135,9 @@ def assign_roles(table: RawTable, config: Config) -> tuple[Roles, Config]:
         for role, keys in GALACTIC_MOTION.items():
             _assign_measured(header, role, keys)
     header.assign("parallax_offset", [])
+    for role, keys in GAIA_INPUTS.items():
+        viziers = [name for name in header.names if role == "flux_excess" and re.fullmatch(r"E.BP.RP.", name.strip())]
+        header.assign(role, header.free(*keys.split(), tagged=True) + viziers)
     for role, offset in OFFSETS.items():
         header.assign(role, [name for name in header.names if name.strip().lower() in (offset, role)])
     config = assign_photometry(header, config)

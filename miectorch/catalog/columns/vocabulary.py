@@ -17,7 +17,7 @@ ROLES = {
     "deltaj2000 delta",
     "pmra": "pmra pmracosdec pmracosde pmrac pmracd mualpha mualphacosdelta mura pmalpha",
     "pmdec": "pmdec pmde mudelta mudec pmdelta",
-    "parallax": "parallax plx plxvalue",
+    "parallax": "parallax plx plxvalue parallaxcorrected plxcorrected correctedparallax parallaxcorr plxcorr",
     "radial_velocity": "radialvelocity rv dr2radialvelocity rvdr2 vrad radvel rvel hrv vhelioavg vhelio rvvalue rvzradvel",
     "ruwe": "ruwe",
     "pmra_pmdec_corr": "pmrapmdeccorr pmrapmdecor",
@@ -25,6 +25,17 @@ ROLES = {
     "parallax_pmdec_corr": "parallaxpmdeccorr plxpmdecor",
     "av_max": "avmax",
     "av_min": "avmin",
+}
+GAIA_INPUTS = {  # what Gaia's corrections read, and the marks that they leave
+    "wavenumber": "nueffusedinastrometry nueff",
+    "pseudocolor": "pseudocolour pscol",
+    "ecliptic_latitude": "ecllat elat",
+    "flux_excess": "photbprpexcessfactor",
+    "parallax_bias": "tentativeparallaxbias parallaxbias",
+    "unreliable_astrometry": "unreliableastrometry",
+    "unreliable_photometry": "unreliablegphotometry",
+    "gaia_corrections_applied": "gaiacorrectionsapplied",
+    "parallax_offset_applied": "parallaxoffsetapplied",
 }
 GALACTIC_MOTION = {"pml": "pml pmlcosb pmglon mul", "pmb": "pmb pmglat mub"}
 SPLIT_POSITION = {

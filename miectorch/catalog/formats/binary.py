@@ -1,6 +1,7 @@
 """FITS, Parquet and HDF5."""
 
 import io
+import re
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from astropy.table import Table
 
 from ...errors import InputError
 from .memory import from_astropy
-from .rawtable import SAMPLE_ROWS, RawTable, Request, check_size
+from .rawtable import SAMPLE_ROWS, TITLE_LENGTH, RawTable, Request, check_size
 
 
 class _FitsColumn:
@@ -51,7 +52,11 @@ def read_fits(source: Path | io.BytesIO, name: str, request: Request) -> RawTabl
             for card in ("TUCD", "TCOMM")
         )
         units = {each.name: each.unit for each in hdu.columns if each.unit}
-        return RawTable(name, columns, rows, units, False, notes, ucds, descriptions)
+        cards = [card for card in hdu.header.cards if not re.fullmatch(r"T[A-Z]+\d+", card.keyword)]
+        title = "\n".join(f"{card.keyword} = {card.value}" for card in cards)[:TITLE_LENGTH]
+        if all(key.startswith(f"c{index}_") for index, key in enumerate(columns)):  # a run's sources.fits
+            columns, units = ({key.partition("_")[2]: item for key, item in each.items()} for each in (columns, units))
+        return RawTable(name, columns, rows, units, False, notes, ucds, descriptions, title)
 
 
 def _ascii_column(data: Any, column: Any) -> np.ndarray:

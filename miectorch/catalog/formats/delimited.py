@@ -183,7 +183,7 @@ def read_delimited(text: str, name: str, request: Request) -> RawTable:
             if not has_ids:
                 yield from [[""] * width] * empty
             skipped, empty = skipped + has_ids * empty, 0
-            if not started and _is_units_row(cells):
+            if not started and request.has_units and _is_units_row(cells):
                 # Stray quotes can swallow delimiters, so a row of the wrong width is split again without them.
                 plain = cells if len(cells) == width else head[line_number - 1].split(layout.delimiter)
                 if len(plain) != width:

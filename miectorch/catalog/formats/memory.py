@@ -7,7 +7,7 @@ import numpy as np
 from astropy.table import Table
 
 from ...errors import InputError
-from .rawtable import RawTable
+from .rawtable import TITLE_LENGTH, RawTable
 
 
 def from_astropy(table: Table, name: str, notes: list[str] | None = None) -> RawTable:
@@ -21,7 +21,8 @@ def from_astropy(table: Table, name: str, notes: list[str] | None = None) -> Raw
     infos = {key: table[key].info for key in table.colnames}
     ucds = {key: str((info.meta or {}).get("ucd") or "") for key, info in infos.items()}
     descriptions = {key: str(info.description or "") for key, info in infos.items()}
-    return RawTable(name, columns, len(table), units, False, notes or [], ucds, descriptions)
+    title = "\n".join(f"{key} = {value}" for key, value in table.meta.items())[:TITLE_LENGTH]
+    return RawTable(name, columns, len(table), units, False, notes or [], ucds, descriptions, title)
 
 
 def from_memory(source: Any) -> RawTable:

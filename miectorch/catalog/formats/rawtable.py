@@ -13,6 +13,7 @@ from .cells import to_numbers
 MAX_ROWS = 500_000_000
 MAX_COLUMNS = 5_000
 SAMPLE_ROWS = 2000  # the first rows, whose values help to tell what a column is
+TITLE_LENGTH = 20_000  # characters
 MAX_BYTES = 8 * 2**30  # of text, or of anything after decompression
 
 
@@ -25,6 +26,7 @@ class Request:
     suits: Callable[[Sequence[str]], bool] = lambda names: True  # whether a table with these names could be the one
     familiar: Callable[[Sequence[str]], int] = lambda names: 0  # how many names it knows; this finds a header
     is_id: Callable[[str], bool] = lambda name: False
+    has_units: bool = True  # whether a row of units may follow the header; a table of words would pass for one
     table: str | int | None = None  # a name or a number from 1, in a file of several
     part: tuple[Fraction, Fraction] = (Fraction(0), Fraction(1))  # of the rows; only the first are needed besides
 
@@ -72,6 +74,8 @@ class RawTable:
     notes: list[str] = field(default_factory=list)
     ucds: dict[str, str] = field(default_factory=dict)
     descriptions: dict[str, str] = field(default_factory=dict)
+    title: str = ""  # what the file says of the whole table: its name, its comments or its query
+    overflow: bool = False  # the service that wrote it says that it left rows out
 
     def __post_init__(self) -> None:
         check_size(self.name, self.rows, len(self.columns))

@@ -10,8 +10,10 @@ from ...support.textfile import decode
 from .delimited import header_of, read_delimited
 from .latex import latex_as_tabs
 from .memory import from_astropy
-from .rawtable import RawTable, Request
+from .rawtable import TITLE_LENGTH, RawTable, Request
 
+# TAP's status, and VizieR's remark.
+_OVERFLOW = re.compile(r"""value=["']OVERFLOW|QUERY_STATUS=OVERFLOW|truncated result""")
 _NULLS = [(word, "0") for word in ("", "null", "NULL", "None", "NA", "--")]
 
 
@@ -19,12 +21,16 @@ def _read_votable(text: str, name: str, request: Request) -> RawTable:
     from astropy.io.votable import parse
 
     document = re.sub(r"^<\?xml[^>]*\?>", '<?xml version="1.0" encoding="UTF-8"?>', text.lstrip(), count=1)
-    tables = list(parse(io.BytesIO(document.encode()), verify="ignore").iter_tables())
+    parsed = parse(io.BytesIO(document.encode()), verify="ignore")
+    tables = list(parsed.iter_tables())
     if not tables:
         raise InputError(f"{name} is a VOTable without a table; a failed query may look like this.")
     listed = [(each.name or each.ID or "", [field.name for field in each.fields], len(each.array)) for each in tables]
     index, notes = request.choose(name, listed)
-    return from_astropy(tables[index].to_table(use_names_over_ids=True), name, notes)
+    table = from_astropy(tables[index].to_table(use_names_over_ids=True), name, notes)
+    table.title += "".join(f"\n{info.name} = {info.value} {info.content or ''}" for info in parsed.iter_info())
+    table.overflow = _OVERFLOW.search(document[:TITLE_LENGTH] + document[-TITLE_LENGTH:]) is not None
+    return table
 
 
 def _one_of_viziers_tables(text: str, name: str, request: Request) -> tuple[str, list[str]]:
@@ -67,6 +73,8 @@ def read_text(data: bytes, name: str, request: Request) -> RawTable:
     text, notes = _one_of_viziers_tables(text, name, request)
     table = read_delimited(text, name, request)
     table.notes += notes
+    table.title = "\n".join(re.findall(r"(?m)^#.*", text[:TITLE_LENGTH]))
+    table.overflow = _OVERFLOW.search(table.title + text[-1000:]) is not None
     if guessed:
         table.notes.append(f"{name} is not UTF-8; read it as Windows-1252 (Latin-1). Check any ids with accents.")
     return table
