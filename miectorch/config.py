@@ -64,7 +64,7 @@ CLASSIFY_SETTINGS = (
 )
 """What may differ from the fit when it classifies another catalogue."""
 
-AGES_SETTINGS = ("metallicity", "distance", "magnitude_limits", "discs", "seed", "threads", "report")
+AGES_SETTINGS = ("metallicity", "distance", "magnitude_limits", "discs", "seed", "threads", "report", "device")
 """What may differ from the fit when ages are added to it."""
 
 
@@ -179,9 +179,11 @@ class Config:
     discs: bool = _stars(True, "allow an infrared excess in a fitted share of the members")
     isochrones: str | None = _stars(None, "a file or folder of isochrones, for ages, masses and the mass function")
     metallicity: float | None = _stars(
-        None, "[M/H], where the isochrones have several (default: the nearest to solar)", -5, 2
+        None, "fix [M/H] (default: fitted if the isochrones have three or more, or else the nearest to solar)", -5, 2
     )
-    distance: float | None = _stars(None, "the distance in pc, for ages without a parallax", 1, 1e7)
+    distance: float | None = _stars(
+        None, "fix the distance, in pc (default: from the parallaxes and the isochrones)", 1, 1e7
+    )
     magnitude_limits: dict[str, float] = _stars(
         {}, "where a band is half complete, such as G=20.5 (default: from the counts)", -5, 40
     )
@@ -192,6 +194,9 @@ class Config:
     )
     gaia_release: Literal["dr2", "dr3", "dr4"] | None = _reading(
         None, "the release of Gaia's data; EDR3 counts as dr3 (default: told from the file, or else dr3)"
+    )
+    members_only: bool | None = _reading(
+        None, "take the catalogue as a list of members, and fit no field (default: told from the data)"
     )
 
     def __post_init__(self) -> None:
@@ -234,6 +239,8 @@ class Config:
             "chains": 4 if self.thorough else 2,
             "max_draws": 5000 if self.thorough else 2000,
         }
+        if self.paper:
+            implied["members_only"] = False
         if self.preset:
             implied |= {"color": "i-K", "bands": ("Y", "J", "H", "K")}
         changes = {name: value for name, value in implied.items() if getattr(self, name) is None}

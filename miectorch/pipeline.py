@@ -10,7 +10,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from .catalog import Catalog
@@ -22,21 +21,21 @@ from .cluster.motion import why_no_space_motion
 from .cluster.rivals import Census
 from .config import AGES_SETTINGS, Config
 from .engine import Engine, Ranks, joined_ranks, limited_threads
+from .engine.selection import choose_device
 from .errors import InputError, NoClusterError
 from .fitting.draws import draw
 from .fitting.stages import ModeFinder, Standing
 from .fitting.start import first_draft
-from .results.distances import fit_depth
-from .results.membership import add_distances, members_table
+from .isochrones import Isochrones
+from .results.membership import members_table
 from .results.population import FittedPopulation
 from .results.shares import Shares
-from .results.stars import add_stars, fit_populations, read_isochrones
-from .results.summary import summarize, summarize_stars
+from .results.summary import summarize
 from .run.folder import save
+from .run.later_stages import read_isochrones, with_later_stages
 from .run.preparation import CHECKPOINTS, claim_folder, describe_inputs, early_helper, prepare
 from .run.result import Result, load
 from .sampling.checkpoints import Checkpoints, require_same_inputs
-from .stellar.isochrones import Isochrones
 from .support.helper import Helper
 from .support.locking import locked
 from .support.ranks import ALONE
@@ -98,24 +97,12 @@ def _membership(
     )
 
 
-def _with_stars(result: Result, config: Config, isochrones: Isochrones | None) -> Result:
-    """The stages that need only the likely members."""
-    catalog, members, seconds = result.catalog, result.members.copy(), dict(result.summary["seconds"])
-    # On one thread: its tensors are small, and its sums then do not depend on how many cores there are.
+def _with_later_stages(result: Result, isochrones: Isochrones | None, device: str) -> Result:
+    seconds = dict(result.summary["seconds"])
+    # On one thread: their tensors are small, and their sums then do not depend on how many cores there are.
     with _timed(seconds, "stars"), limited_threads(1):
-        weights = members["p_population"].T
-        populations = [
-            replace(each, depth=fit_depth(catalog, p, each.model, each.posterior))
-            for each, p in zip(result.populations, np.asarray(weights))
-        ]
-        add_distances(members, catalog, populations)
-        populations = fit_populations(catalog, members, populations, config, isochrones, result.survey)
-        masses = add_stars(members, catalog, populations, config)
-    summary = summarize_stars(
-        result.summary | {"seconds": seconds}, catalog, config, populations, members, masses, isochrones
-    )
-    changes = {"posterior": populations[0].posterior, "populations": tuple(populations), "mass_function": masses}
-    return replace(result, members=members, summary=summary, config=config, **changes)  # type: ignore[arg-type]
+        result = with_later_stages(result, isochrones, device)
+    return replace(result, summary=result.summary | {"seconds": seconds})
 
 
 def ages(result: Result, isochrones: str | os.PathLike, **settings: Any) -> Result:
@@ -123,12 +110,14 @@ def ages(result: Result, isochrones: str | os.PathLike, **settings: Any) -> Resu
 
     `settings` may be metallicity, distance, magnitude_limits, discs, seed and threads. Raises InputError.
     """
-    config = result.config.updated(isochrones=os.path.abspath(isochrones), threads=None).updated(**settings)
+    config = result.config.updated(isochrones=os.path.abspath(isochrones), threads=None, device=None).updated(
+        **settings
+    )
     if fixed := [name for name in settings if name not in (*AGES_SETTINGS, "magnitude_limit")]:
         raise InputError(f"The fit has fixed {fixed[0]}; ages can change only {', '.join(AGES_SETTINGS)}.")
     models = read_isochrones(result.catalog, config)
     log.info(models and models.describe())
-    aged = _with_stars(result, config, models)
+    aged = _with_later_stages(replace(result, config=config), models, choose_device(config.device or "cpu"))
     for warning in aged.summary["ages"]["warnings"]:
         log.warning(warning)
     return aged
@@ -211,7 +200,7 @@ def fit_prepared(
         except NoClusterError:
             checkpoints.clear()
             raise
-        shares.update(_with_stars(shares.common, config, isochrones))
+        shares.update(_with_later_stages(shares.common, isochrones, engine.device if config.device else "cpu"))
         log.info(shares.common.summary["extinction"]["statement"])
         for warning in shares.common.summary["warnings"]:
             if warning not in (*catalog.warnings, *engine.warnings):

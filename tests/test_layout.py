@@ -16,6 +16,7 @@ ORDER = [
     "dust",
     "likelihood",
     "catalog",
+    "isochrones",
     "engine",
     "field",
     "sampling",

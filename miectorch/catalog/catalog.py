@@ -11,9 +11,10 @@ from astropy.table import Table
 from ..config import Config
 from ..support.ranks import ALONE, Ranks
 from .columns.vocabulary import CORRELATIONS, KINEMATICS
+from .comoving import is_member_list
 from .gaia.calibration import FLOORS, Floor
 
-MIN_SOURCES = 30
+MIN_SOURCES, MIN_LISTED = 30, 10  # with proper motions: in a field, and in a list of members
 
 
 def unit_of(name: str) -> str | None:
@@ -131,7 +132,7 @@ class Catalog:
     def offered_bands(self) -> list[str]:
         """The bands with any value, and those of a ready-made colour."""
         seen = [band for band in self.bands if np.isfinite(self.data[band]).any()]
-        return list(dict.fromkeys([*seen, *self.features.color]))
+        return list(dict.fromkeys([*seen, *color_bands(self)]))
 
     @cached_property
     def reference_band(self) -> int:
@@ -182,9 +183,13 @@ class Catalog:
                     f"Column {self.columns.get(name, name)!r} ({name}) is missing in every row, so there are no proper motions."
                 )
         usable = np.isfinite(self.astrometry[:, :2]).all(1).sum()
-        if len(self) < MIN_SOURCES or (not found and usable < MIN_SOURCES):
+        least = (
+            MIN_LISTED if usable < MIN_SOURCES and is_member_list(self.data, self.config.members_only) else MIN_SOURCES
+        )
+        if len(self) < least or (not found and usable < least):
             found.append(
-                f"Too few rows: a fit needs {MIN_SOURCES} with proper motions, and the catalogue has {usable} of {len(self)}."
+                f"Too few rows: a fit needs {MIN_SOURCES} with proper motions, or {MIN_LISTED} if all are members "
+                f"(--members-only), and the catalogue has {usable} of {len(self)}."
             )
         for name, values in zip(self.features.photometry, self.photometry.T):
             if len(self) and np.isnan(values).all():
@@ -208,3 +213,9 @@ class Catalog:
         color = self.features.color_name if name_color and self.features.color else "color"
         names = [name.replace("color", color) for name in self.data]
         return Table(list(self.data.values()), names=names, units=[unit_of(name) for name in self.data], copy=False)
+
+
+def color_bands(catalog: Catalog) -> tuple[str, ...]:
+    """The two bands of the colour that was read, even if membership has given up the photometry."""
+    read = (catalog.config.color or "").split("-")
+    return catalog.features.color or (tuple(read) if len(read) == 2 and "color" in catalog.data else ())

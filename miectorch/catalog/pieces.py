@@ -17,6 +17,7 @@ from .extraction import REPEATED_IDS, row_remark
 
 Part = tuple[Fraction, Fraction]
 _COUNTED = re.compile(r"([\d,]+) rows? ha(?:s|ve) (.*) \(first: (row [\d,]+)\); (.*)\.")
+_FEW_REPEATS = 0.01
 _FALLBACK_SAMPLE = 1_000_000
 
 
@@ -64,6 +65,12 @@ def _merged(remarks: Iterable[tuple[str, Sequence[str]]]) -> tuple[str, ...]:
             firsts.setdefault(key, match[3] + where if match else "")
             counts[key] += int(match[1].replace(",", "")) if match else 0
     return tuple(row_remark(counts[key], key[0], first, key[1]) if first else key for key, first in firsts.items())
+
+
+def is_harmless(warning: str, rows: int) -> bool:
+    """Whether a `warning` only counts so few repeated ids among the `rows` that no result can depend on them."""
+    match = _COUNTED.fullmatch(warning)
+    return bool(match and match[2] == REPEATED_IDS and int(match[1].replace(",", "")) < _FEW_REPEATS * rows)
 
 
 def _repeated_ids(ids: np.ndarray, ranks: Ranks) -> int:

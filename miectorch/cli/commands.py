@@ -128,7 +128,7 @@ def inspect(arguments: Namespace) -> None:
     if config.members:
         say(_describe_members(catalog, config.members))
     if config.isochrones:
-        from ..stellar.isochrones import Isochrones
+        from ..isochrones import Isochrones
 
         say(Isochrones.read(config.isochrones, catalog.offered_bands, config.metallicity).describe())
     for warning in (*catalog.warnings, *(f"A fit would refuse this. {problem}" for problem in catalog.problems())):

@@ -38,7 +38,7 @@ def add_settings(parser: argparse.ArgumentParser, title: str, names: Iterable[st
     for spec in (spec for spec in fields(Config) if spec.name in names):
         kind, text = alternatives(spec.type)[0], spec.metadata["help"].replace("%", "%%")
         options: dict[str, Any] = {"metavar": _METAVARS.get(spec.name, "N" if kind is int else "X")}
-        if spec.name == "shared_scatter":  # scripts may carry either form
+        if kind is bool and spec.default is None:
             options = {"action": argparse.BooleanOptionalAction}
         elif kind is bool:
             options, text = (

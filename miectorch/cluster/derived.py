@@ -31,18 +31,6 @@ def _moving(draws: Values, model: Model, rng: np.random.Generator) -> Values:
     return found
 
 
-def _at_distance(found: Values, has_velocity: bool) -> Values:
-    """`found` with what follows from a positive parallax."""
-    if "parallax" not in found or not (found["parallax"] > 0).all():
-        return found
-    scale = KM_S_PER_AU_YR / found["parallax"]
-    spread = np.hypot(found["pmra_dispersion"], found["pmdec_dispersion"]) / np.sqrt(2)
-    found = found | {"distance": 1000 / found["parallax"], "velocity_dispersion": scale * spread}
-    return found | (
-        {"velocity_east": scale * found["pmra"], "velocity_north": scale * found["pmdec"]} if has_velocity else {}
-    )
-
-
 def _fractions(draws: Values, model: Model, census: Census, rng: np.random.Generator) -> Values:
     logits = np.log(draws["membership_weights"][..., 1:] / draws["membership_weights"][..., :1])
     if "prior_effects" in draws:
@@ -66,10 +54,14 @@ def derive(draws: Values, model: Model, census: Census, floor: Floor, method: st
     widths = np.sqrt((draws["astrometry_weights"][..., None] * draws["astrometry_sigmas"] ** 2).sum(-2))
     for axis, name in enumerate(_AXES[: widths.shape[-1]]):
         found[name], found[f"{name}_dispersion"] = draws["astrometry_mean"][..., axis], widths[..., axis]
-    sampled, floored = list(found), {}
+    sampled, errors = (
+        list(found),
+        dict(zip(_AXES[: widths.shape[-1]], (floor.proper_motion, floor.proper_motion, floor.parallax))),
+    )
     found |= _moving(found, model, rng) if model.motion else {}
-    for name, error in zip(_AXES[: widths.shape[-1]], (floor.proper_motion, floor.proper_motion, floor.parallax)):
-        floored[name] = found[name] + error * shared_errors(name, found[name].shape)
-    alone, found = _at_distance(found, bool(model.motion)), _at_distance(found | floored, bool(model.motion))
-    systematics = {name: float(np.std(values - alone.get(name, values))) for name, values in found.items()}
-    return Quantities(found, {name: method if name in sampled else "derived" for name in found}, systematics)
+    for name, error in errors.items():
+        found[name] = found[name] + error * shared_errors(name, found[name].shape)
+    if "parallax" in found and (found["parallax"] > 0).all():
+        found["velocity_dispersion"] = KM_S_PER_AU_YR * np.sqrt((widths[..., :2] ** 2).mean(-1)) / found["parallax"]
+    methods = {name: method if name in sampled else "derived" for name in found}
+    return Quantities(found, methods, dict.fromkeys(found, 0.0) | errors)

@@ -41,7 +41,8 @@ def limited_threads(threads: int) -> Iterator[None]:
             torch.set_num_threads(before)
 
 
-def _choose_device(requested: str | None, sources: int | None) -> str:
+def choose_device(requested: str | None, sources: int | None = None) -> str:
+    """The `requested` one, or the one that suits so many `sources`. Raises an InputError if there is no such GPU."""
     small = sources is not None and sources < _GPU_SOURCES and cpu.instruction_sets()
     if requested is None and small and torch.cuda.is_available():
         log.info(f"Computing on the CPU: below {_GPU_SOURCES:,} sources that is likely faster than the GPU (--device).")
@@ -96,7 +97,7 @@ class Engine:
         sources: int | None = None,
     ) -> "Engine":
         """The fastest engine that the settings and this installation allow, with a warning if it is a slow one."""
-        device = _choose_device(
+        device = choose_device(
             "cpu" if backend == "cpu-kernel" and device is None else device, None if backend else sources
         )
         backend = backend or ("cpu-kernel" if device == "cpu" else "triton")

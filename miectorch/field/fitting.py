@@ -16,6 +16,7 @@ _NEIGHBORS, _OTHERS = 5000, 10_000
 _COUPLING_SAMPLE = 100_000
 _IMPOSTOR = 0.12  # the mean membership probability of a Gaussian's sources
 _SPARSE_SHARE, _SPARSE_COUNT = 0.1, 25  # with less field than either, what is left is the cluster's own wings
+_WIDER, _STRAY_SPREAD = 15.0, 0.3  # than the members in astrometry, and mag beyond them in photometry
 _DISC_SPREAD = (6.0, 6.0, 0.3)  # per mas of parallax: the disc's 30 km/s in mas/yr, and a third of the distance
 
 
@@ -29,15 +30,32 @@ def is_sparse(catalog: Catalog, p_member: np.ndarray, ranks: Ranks = ALONE) -> b
     )
 
 
-def _assumed(astrometry: np.ndarray) -> Mixture:
-    """The disc at the cluster's distance, in a box that holds it."""
-    center = np.nanmedian(astrometry, 0)
-    spread = center[2] * np.array(_DISC_SPREAD)
+def _assumed(values: np.ndarray, spread: np.ndarray) -> Mixture:
+    """One wide Gaussian about the `values`, in a box that holds it."""
+    center = np.nanmedian(values, 0)
     parameters = FieldParameters(
         np.array([0.99]), center[None], np.diag(spread**2)[None], np.zeros(1), np.zeros(1), 0.01
     )
-    low, high = np.nanmin(astrometry, 0), np.nanmax(astrometry, 0)
-    return Mixture(parameters, np.minimum(low, center - 4 * spread), np.maximum(high, center + 4 * spread), np.zeros(3))
+    low, high = (
+        np.minimum(np.nanmin(values, 0), center - 4 * spread),
+        np.maximum(np.nanmax(values, 0), center + 4 * spread),
+    )
+    return Mixture(parameters, low, high, np.zeros(len(center)))
+
+
+def _assumed_astrometry(astrometry: np.ndarray) -> Mixture:
+    """The disc at the cluster's distance or, without one, a field far wider than the cluster."""
+    parallax = np.nanmedian(astrometry[:, -1]) if astrometry.shape[1] == 3 else 0
+    return _assumed(
+        astrometry, parallax * np.array(_DISC_SPREAD) if parallax > 0 else _WIDER * center_and_scale(astrometry)[1]
+    )
+
+
+def _for_strays(catalog: Catalog, ranks: Ranks) -> Field:
+    """A list of members has no field to fit. This one gives a stray row, or a star off the sequence, somewhere to go."""
+    light = ranks.join(catalog.photometry)
+    shining = _assumed(light, center_and_scale(light)[1] + _STRAY_SPREAD) if catalog.features.color else None
+    return Field(_assumed_astrometry(ranks.join(catalog.astrometry)), shining)
 
 
 def _neighborhood(catalog: Catalog, p_member: np.ndarray, seed: int, ranks: Ranks) -> np.ndarray:
@@ -90,13 +108,15 @@ def fit_field(
 
     With no `earlier` field this is a quick draft. Otherwise it polishes that one or, with `resize`, asks BIC anew.
     """
+    if config.members_only:
+        return _for_strays(catalog, engine.ranks)
     draft, start, weight = earlier is None, None if resize else earlier, 1 - p_member
     if is_sparse(
         catalog, p_member, engine.ranks
     ):  # the field then shines like the catalogue, so that no star is lost to that
         everything = np.ones(len(catalog))
         light = _fit(catalog, "photometry", everything, config, engine, None, True) if catalog.features.color else None
-        return Field(_assumed(engine.ranks.join(catalog.astrometry)), light)
+        return Field(_assumed_astrometry(engine.ranks.join(catalog.astrometry)), light)
     astrometry = _fit(catalog, "astrometry", weight, config, engine, start, draft)
     if not catalog.features.color:
         return Field(astrometry, None)

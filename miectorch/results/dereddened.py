@@ -57,7 +57,7 @@ def completeness(
 ) -> dict[str, np.ndarray]:
     """On the grid of each photometric feature, the share of the stars that the survey would have detected."""
     features, stars, structure = catalog.features, population.stars, population.model.structure
-    limits, rows, found = magnitude_limits(catalog, config), likely_rows(members, number), {}
+    limits, rows, found = magnitude_limits(catalog, config, catalog.bands)[0], likely_rows(members, number), {}
     limited = [(features.photometry.index(band), *limit) for band, limit in limits.items() if band in features.bands]
     for index, name in enumerate(features.photometry):
         grid, own = densities[name][0], features.color if name == "color" else (name,)

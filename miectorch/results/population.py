@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,9 +11,10 @@ from ..catalog import Catalog
 from ..cluster import Model
 from ..cluster.prior import Values
 from ..sampling.quantities import Quantities
+from ..search.cold import KM_S_PER_AU_YR
+from ..space.distances import Depth
 from ..stellar.model import StellarModel
 from ..stellar.observations import Placed
-from .distances import Depth
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +44,50 @@ class FittedPopulation:
             draw = int((((joined - np.median(joined, 0)) / (joined.std(0) + 1e-12)) ** 2).sum(1).argmin())
         return {name: values[draw] for name, values in flat.items()}
 
+    def without(self, names: Collection[str]) -> FittedPopulation:
+        """A copy that does not report these."""
+        parts = (
+            {name: item for name, item in each.items() if name not in names}
+            for each in (self.posterior, self.methods, self.systematics)
+        )
+        return replace(self, **dict(zip(("posterior", "methods", "systematics"), parts)))  # type: ignore[arg-type]
+
+    def at_parallax_distance(self) -> FittedPopulation:
+        """A copy whose distance is that of its parallaxes alone, if they are surely positive."""
+        rest = self.without(["distance"])
+        if not ((parallax := self.posterior.get("parallax", np.zeros(1))) > 0).all():
+            return rest
+        shared = 1000 * self.systematics.get("parallax", 0) / np.median(parallax) ** 2
+        return rest.with_quantities(Quantities.by("derived", {"distance": 1000 / parallax}, distance=float(shared)))
+
+    def at_own_distance(self) -> FittedPopulation:
+        """A copy whose members' distances and whose velocity follow its `distance`, however that was got."""
+        if (distance := self.posterior.get("distance")) is None:
+            return self
+        middle, floor = float(np.median(distance)), self.systematics.get("parallax", 0)
+        # Where the photometry has narrowed the distance, the floor keeps its share of what is left.
+        share = floor / self.posterior["parallax"].std() if floor else 0.0
+        found = Quantities({}, {}, {"distance": float(min(share, 1) * distance.std())})
+        for name, axis in (("velocity_east", "pmra"), ("velocity_north", "pmdec")) if self.model.motion else ():
+            speed = KM_S_PER_AU_YR * self.posterior[axis] / 1000
+            error = np.hypot(
+                np.median(speed) * found.systematics["distance"],
+                KM_S_PER_AU_YR * middle / 1000 * self.systematics.get(axis, 0),
+            )
+            found |= Quantities.by("derived", {name: speed * distance}, **{name: float(error)})
+        depth = self.depth and replace(
+            self.depth, scale=middle / self.depth.distance, scale_error=float(distance.std() / middle)
+        )
+        return replace(self, depth=depth).with_quantities(found)
+
+    def reference_distance(self, given: float | None) -> float:
+        """In pc, where `placed` puts the population: at its parallaxes' distance, at the user's, or else at 10 pc."""
+        follows_depth = self.depth and not (given and self.depth.distance_error)  # older runs put all at a given one
+        return self.depth.distance if self.depth and follows_depth else given or 10.0
+
     def placed(self, catalog: Catalog, distance: float | None) -> Placed:
-        """The sources at their own distances as members, or at the user's `distance` (pc), or else at 10 pc."""
-        mean, spread = np.full(len(catalog), distance or 10.0), np.zeros(len(catalog))
-        if self.depth and not distance:
-            mean, spread = self.depth.distances(catalog, self.model)
+        """The sources at their own distances about the `reference_distance`, which the stellar model may correct."""
+        mean, spread = np.full(len(catalog), self.reference_distance(distance)), np.zeros(len(catalog))
+        if self.depth and self.depth.distance == self.reference_distance(distance):
+            mean, spread = self.depth.within(catalog, self.model)
         return Placed(catalog, 5 * np.log10(mean / 10), 5 / np.log(10) * spread / mean)

@@ -1,6 +1,7 @@
 """summary.json: the verdict on a fit, and each population's parameters."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from typing import Any
 
@@ -10,24 +11,24 @@ from astropy.table import Table
 from .. import __version__
 from ..catalog import Catalog
 from ..catalog.formats.truncation import CUT_OFF
-from ..catalog.pieces import paths_of
+from ..catalog.pieces import is_harmless, paths_of
 from ..cluster.motion import why_no_space_motion
 from ..config import Config
 from ..engine import Engine
 from ..fitting.draws import Samples
 from ..fitting.stages import Standing
-from ..stellar.isochrones import Isochrones
 from ..stellar.population import trusted_mass
-from ..support.flags import Flag, as_summary, by_population
+from ..support.flags import LATER_CODES, Flag, as_summary, by_population
 from ..support.records import to_plain
 from .distributions import INTERVAL
+from .fit import Fit
 from .population import FittedPopulation
-from .stars import age_warnings, extinction_statement
+from .stars import extinction_statement
 from .warnings import field_warnings, population_warnings, sampler_warnings
 
 FORMAT_VERSION = 3
 _UNITS = {"pmra": "mas/yr", "pmdec": "mas/yr", "parallax": "mas", "distance": "pc", "ra": "deg", "dec": "deg", "av": "mag",
-          "total_mass": "solMass", "log_age": "log yr"}  # fmt: skip
+          "total_mass": "solMass", "log_age": "log yr", "age": "Myr", "metallicity": "dex"}  # fmt: skip
 
 
 def _parameters(population: FittedPopulation) -> dict[str, dict[str, Any]]:
@@ -48,41 +49,57 @@ def _chosen(members: Table, number: int) -> np.ndarray:
     return np.asarray(members["member"] & (members["population"] == number))
 
 
-def summarize_stars(
-    summary: dict[str, Any],
-    catalog: Catalog,
-    config: Config,
-    populations: Sequence[FittedPopulation],
-    members: Table,
-    masses: Table | None,
-    isochrones: Isochrones | None,
+@dataclass
+class Remarks:
+    """What the stages after membership have to say about one population."""
+
+    flags: list[Flag] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    converged: bool = True
+    metallicity_prior: tuple[float, float] | None = None  # its mean and sigma
+
+
+def _population(result: Fit, number: int, remarks: Remarks) -> dict[str, Any]:
+    each, masses = result.populations[number - 1], result.mass_function
+    entry = {"n_members": _chosen(result.members, number).sum(), "parameters": _parameters(each)}
+    entry["extinction"], notes = extinction_statement(result.catalog, each, result.config), list(remarks.notes)
+    if masses is not None and each.stars and each.stars.has_ages:
+        entry["trusted_above_mass"] = trusted_mass(masses[masses["population"] == number])
+    if remarks.metallicity_prior:
+        (mean, sigma), found = remarks.metallicity_prior, entry["parameters"]["metallicity"]
+        share = max(1 - (found["std"] / sigma) ** 2, 0)
+        entry["metallicity_prior"] = {"mean": mean, "std": sigma, "share_from_data": share}
+        notes.append(
+            f"The Galaxy's gradient gives [M/H] = {mean:.2f} +/- {sigma:.2f} at this place. The photometry moves that to "
+            f"{found['median']:.2f} +/- {found['std']:.2f}, and supplies {share:.0%} of the precision."
+        )
+    return entry | {"notes": notes}
+
+
+def summarize_populations(
+    result: Fit, isochrones: str | None, remarks: Sequence[Remarks], general: Sequence[Flag]
 ) -> dict[str, Any]:
-    """`summary` with the parameters of the `populations`, and all that the stellar stage has to say."""
-    described = []
-    for number, each in enumerate(populations, 1):
-        entry = {"n_members": _chosen(members, number).sum(), "parameters": _parameters(each)}
-        entry["extinction"] = extinction_statement(catalog, each, config)
-        if masses is not None and each.stars and each.stars.has_ages:
-            entry["trusted_above_mass"] = trusted_mass(masses[masses["population"] == number])
-        described.append(entry)
-    doubts = by_population([age_warnings(each, isochrones) for each in populations])
-    limits: dict[str, float] = {}
-    for each in populations:
+    """The result's summary with its populations, in place of all that an earlier pass of the later stages said."""
+    summary, limits = result.summary, dict[str, float]()
+    described = [_population(result, number, each) for number, each in enumerate(remarks, 1)]
+    for each in result.populations:
         limits |= {band: limit[0] for band, limit in each.stars.limits.items()} if each.stars else {}
     earlier = (summary.get("ages") or {}).get("warnings", ())
+    kept = [
+        Flag(**flag) for flag in summary["flags"] if flag["message"] not in earlier and flag["code"] not in LATER_CODES
+    ]
+    doubts = [*general, *by_population([each.flags for each in remarks])]
+    was_converged = summary["converged"] or not any(flag.message.count("NOT CONVERGED") for flag in kept)
     return summary | to_plain(
         {
             "format_version": FORMAT_VERSION,
-            **as_summary([*(Flag(**flag) for flag in summary["flags"] if flag["message"] not in earlier), *doubts]),
+            **as_summary([*kept, *doubts]),
+            "converged": was_converged and all(each.converged for each in remarks),
             "parameters": described[0]["parameters"],
             "populations": described,
             "extinction": described[0]["extinction"],
             "ages": isochrones
-            and {
-                "isochrones": isochrones.describe(),
-                "magnitude_limits": limits,
-                "warnings": [flag.message for flag in doubts],
-            },
+            and {"isochrones": isochrones, "magnitude_limits": limits, "warnings": [flag.message for flag in doubts]},
         }
     )
 
@@ -102,6 +119,8 @@ def summarize(
     expected, chosen = ranks.sum(p.sum()), ranks.join(p[members["member"]])
     found = [each.diagnostics for each in samples if each.diagnostics]
     own = zip(standing.estimates, populations)
+    total = ranks.span(len(catalog))[1]
+    harmless = [text for text in catalog.warnings if is_harmless(text, total)]
     warnings = [
         *by_population([sampler_warnings(config, each) for each in samples]),
         *field_warnings(catalog, config, standing, members, ranks),
@@ -109,12 +128,16 @@ def summarize(
             [population_warnings(catalog, *pair, _chosen(members, number), ranks) for number, pair in enumerate(own, 1)]
         ),
         *(Flag("slow_backend", text) for text in engine.warnings),
-        *(Flag("cut_off" if CUT_OFF in text else "catalog_values", text) for text in catalog.warnings),
+        *(
+            Flag("cut_off" if CUT_OFF in text else "catalog_values", text)
+            for text in catalog.warnings
+            if text not in harmless
+        ),
     ]
     return to_plain(
         {
             "format_version": FORMAT_VERSION,
-            "n_sources": ranks.span(len(catalog))[1],
+            "n_sources": total,
             "n_members": len(chosen),
             "expected_members": expected,
             "expected_tpr": 100 * chosen.sum() / expected,
@@ -134,8 +157,9 @@ def summarize(
             "candidates": [each.description for each in standing.sightings],
             "shortcut_errors": samples[0].shortcuts,
             "columns": catalog.columns,
-            "notes": [*catalog.notes, *filter(None, [why_no_space_motion(catalog, config)])],
+            "notes": [*catalog.notes, *harmless, *filter(None, [why_no_space_motion(catalog, config)])],
             "catalog": ", ".join(paths_of(catalog.source)) or None,
+            "members_only": bool(config.members_only),
             "gaia_release": catalog.gaia_release,
             "catalog_sha256": fingerprint,
             "versions": {"miectorch": __version__}

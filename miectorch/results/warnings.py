@@ -73,7 +73,7 @@ def population_warnings(
 ) -> list[Flag]:
     """About one population, whose members are the mask `chosen`."""
     warnings, count, draws = [], int(ranks.sum(chosen.sum())), population.posterior
-    if count < _FEW_MEMBERS:
+    if count < _FEW_MEMBERS and not catalog.config.members_only:
         warnings.append(
             Flag(
                 "few_members",
@@ -144,7 +144,8 @@ def field_warnings(catalog: Catalog, config: Config, standing: Standing, members
                     f"A larger cold overdensity is left in the field: {sighting.description}. Choose it with that flag, or fit both with --populations auto.",
                 )
             )
-    if is_sparse(catalog, np.asarray(members["p_member"]), ranks) or len(chosen_rows) / total > _MOSTLY_MEMBERS:
+    sparse = is_sparse(catalog, np.asarray(members["p_member"]), ranks) or len(chosen_rows) / total > _MOSTLY_MEMBERS
+    if sparse and not config.members_only:
         warnings.append(
             Flag(
                 "sparse_field",

@@ -22,9 +22,9 @@ from ..cluster.parameters import PARAMETERS
 from ..config import Config
 from ..errors import InputError
 from ..results import FORMAT_VERSION, Fit
-from ..results.distances import Depth
 from ..results.population import FittedPopulation
 from ..results.shares import Shares
+from ..space.distances import Depth
 from ..stellar.model import StellarModel
 from ..support.helper import Helper
 from ..support.records import from_plain, to_plain

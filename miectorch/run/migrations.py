@@ -62,7 +62,11 @@ def _from_2(saved: Saved) -> Saved:
     populations = [each | {"parameters": told(each["parameters"])} for each in saved.summary["populations"]]
     added = as_summary([Flag("uncoded", text) for text in saved.summary["warnings"]]) | {"gaia_release": None}
     added |= {"populations": populations, "parameters": populations[0]["parameters"]}
-    return saved._replace(summary=saved.summary | added, config=saved.config.updated(gaia_corrections=False))
+    for stars in filter(None, (each["stars"] for each in saved.model["populations"])):
+        stars["family"]["law_scales"] = None
+    return saved._replace(
+        summary=saved.summary | added, config=saved.config.updated(gaia_corrections=False, members_only=False)
+    )
 
 
 def migrate(saved: Saved) -> Saved:

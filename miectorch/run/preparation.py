@@ -9,6 +9,7 @@ from typing import Any
 
 from .. import __version__
 from ..catalog import Catalog
+from ..catalog.comoving import is_member_list
 from ..catalog.excerpt import Excerpt
 from ..catalog.reading import read_share
 from ..config import Config
@@ -73,10 +74,15 @@ def prepare(
         config = replace(config, **inherited)
     config = config.updated(**settings).resolved()
     catalog = read_share(catalog, config, ranks)
-    if problems := (catalog if ranks.size == 1 else Excerpt(catalog, ranks).catalog).problems():
+    seen = catalog if ranks.size == 1 else Excerpt(catalog, ranks).catalog
+    if problems := seen.problems():
         raise InputError(" ".join(problems))
     if ranks.any(not len(catalog)):
         raise InputError(f"The catalogue has too few rows for {ranks.size} ranks. Use fewer.")
+    if is_member_list(seen.data, config.members_only):
+        note = "The rows are taken as a list of members, so no field is fitted (--no-members-only). A stray still gets a low probability."
+        notes = tuple(dict.fromkeys((*catalog.notes, note)))
+        catalog = replace(catalog, config=replace(catalog.config, members_only=True), notes=notes)
     if config.members:
         if not os.path.isfile(config.members):
             raise InputError(f"The member list {config.members} does not exist.")

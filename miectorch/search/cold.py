@@ -7,11 +7,11 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..catalog import Catalog
+from ..catalog.comoving import KM_S_PER_AU_YR
 from . import sky
 from .clumps import fit_gaussians
 from .overdensities import AREA_RATIO, SHELL, Overdensity, significance
 
-KM_S_PER_AU_YR = 4.74047
 HOTTEST = 4.0  # km/s: the most that young clusters have
 _COMPONENTS, _SOURCES_EACH, _SAMPLE = 16, 40, 30_000
 _MAX_ERROR = 0.25  # mas/yr; larger errors hide a dispersion of a few km/s

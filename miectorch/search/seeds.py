@@ -153,6 +153,9 @@ def find_seeds(catalog: Catalog, config: Config, scale: float = 1.0, least: floa
 
     In a sample, each source stands for `scale` of the catalogue's.
     """
+    if config.members_only and not config.members:
+        listed = np.ones(len(catalog))
+        return Start([Seeds(listed, listed, len(catalog), np.zeros(0))], [])
     found = find_clusters(catalog, config)
     centers = config.centers or ([PLEIADES_MOTION] if config.preset and not config.members else [])
     chosen = [_at(catalog, config, center, found) for center in centers]

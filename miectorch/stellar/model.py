@@ -7,13 +7,17 @@ import pyro
 import torch
 from torch import Tensor
 
-from ..cluster.prior import Prior, Values
+from ..cluster.prior import Normal, Prior, Values
 from ..cluster.pyro_model import sample_prior
+from ..dust.gaia import MAX_AV
 from ..likelihood.stellar import Picks, Stars, StellarPhotometry
+from .allowances import IsochroneFamily
+from .anchors import Anchors
 from .observations import Placed, as_stars
 from .picks import pick_templates
 from .templates import Family
 
+DRAWS = 200
 VISIBLE_RATIO = 0.6  # a companion shows in the photometry above this share of the primary's mass
 _PICKS, _DRAWS, _CHUNK = 96, 4, 400
 _MASS_ERROR = 0.003  # dex, for the steps between templates; the models' own error is shared, like the age's
@@ -27,7 +31,7 @@ class StellarModel:
     `limits` and `spans` are as in `StellarPhotometry`, and `mapped` and `middle` as in `as_stars`.
     """
 
-    family: Family
+    family: Family | IsochroneFamily
     prior: Prior
     draws: np.ndarray
     limits: dict[str, tuple[float, ...]]
@@ -38,6 +42,7 @@ class StellarModel:
     zero_point: str = ""  # how it was fixed, in words
     zero_point_error: float = 0.0  # mag of A_V, shared by all members
     locus_error: float = 0.0  # mag of A_V that the locus is off by from one kind of star to the next
+    anchors: Anchors | None = None  # with isochrones
 
     @property
     def has_ages(self) -> bool:
@@ -48,6 +53,16 @@ class StellarModel:
         """The parameters at one of the draws."""
         return self.prior.constrain(self.draws[draw])
 
+    def many_values(self, flat: np.ndarray) -> Values:
+        """The parameters at many flat vectors, each [vectors, entries]. Every block is a Gaussian, so this is linear."""
+        origin = self.prior.constrain(np.zeros(flat.shape[1]))
+        roots = {
+            name: np.linalg.cholesky(block.covariance)
+            for name, block in self.prior.blocks.items()
+            if isinstance(block, Normal)
+        }
+        return {name: origin[name] + flat[:, part] @ roots[name].T for name, part in self.prior.parts.items()}
+
     def module(self, draw: int = 0, shift: float = 0.0) -> StellarPhotometry:
         """The likelihood at one of the draws, with the magnitude limits fainter by `shift`."""
         limits = np.array([self.limits.get(band, (np.inf, 1)) for band in self.family.bands]) + [
@@ -56,10 +71,15 @@ class StellarModel:
         ]
         return StellarPhotometry(self.family.templates, self.values(draw), limits, self.spans)
 
+    def typical_av(self) -> float:
+        """About the mean A_V, without what the survey's limit does to it."""
+        low, span = self.spans.mean(0)
+        return float(min(low + span * np.exp(self.values()["av_log_scale"][0]), MAX_AV))
+
     @torch.no_grad()
-    def single_stars(self) -> np.ndarray:
-        """The apparent, dust-free magnitudes along the fitted sequence, [templates, bands]."""
-        return self.module().model_stars()[0].numpy()[self.family.mass_ratio == 0] + self.modulus
+    def single_stars(self, corrected: bool = True) -> np.ndarray:
+        """The apparent, dust-free magnitudes along the sequence, [templates, bands]: as fitted, or as published."""
+        return self.module().model_stars(corrected)[0].numpy()[self.family.mass_ratio == 0] + self.modulus
 
     def stars(self, placed: Placed) -> Stars:
         """The likelihood's data."""
@@ -67,15 +87,17 @@ class StellarModel:
 
     def pyro_model(self, stars: Stars, weights: Tensor, picks: Picks | None = None) -> None:
         """The prior, and the likelihood of `stars`, each to the power of its membership, as a factor."""
-        log_likelihood = torch.func.functional_call(self.module(), sample_prior(self.prior), (stars, picks))
-        pyro.factor("stars", weights @ log_likelihood)
+        values = sample_prior(self.prior)
+        pyro.factor("stars", weights @ torch.func.functional_call(self.module(), values, (stars, picks)))
+        if self.anchors:
+            pyro.factor("anchors", -0.5 * torch.cat(self.anchors.residuals(values)).square().sum())
 
     @torch.no_grad()
     def _moments(self, stars: Stars, picks: Picks, draw: int, mass_edges: np.ndarray) -> dict[str, np.ndarray]:
         module, family = self.module(draw), self.family
         terms, index = module.terms(stars, picks), picks.index.numpy()
         total = terms.log_density.flatten(1).logsumexp(1)
-        shares = (terms.log_density - total[:, None, None, None]).exp()
+        shares = (terms.log_density - total[:, None, None, None]).clamp(min=-50).exp()
         by_pick, by_state = shares.sum((1, 3)).numpy(), shares.sum((1, 2)).numpy()
         explained = torch.sigmoid(total - module.log_shares()[1] - stars.log_outlier).numpy()
         # An outlier keeps the population's extinction: its colours say nothing about its own.
@@ -101,7 +123,7 @@ class StellarModel:
             "log_mass": (by_pick * log_mass).sum(1), "mass_square": (by_pick * log_mass**2).sum(1),
             "mass_ratio": (by_pick * ratio).sum(1), "ratios": np.einsum("sp,spb->sb", by_pick, picks.reddening.numpy()),
             "in_bin": explained[:, None] * np.diff(np.einsum("sp,spe->se", by_pick, below)),
-            "model": np.einsum("sp,spb->sb", by_pick, family.templates.magnitudes[index]),
+            "model": np.einsum("sp,spb->sb", by_pick, module.model_stars(corrected=False)[0].numpy()[index]),
         }  # fmt: skip
 
     def describe(self, placed: Placed, mass_edges: np.ndarray | None = None) -> dict[str, np.ndarray]:

@@ -6,10 +6,11 @@ import numpy as np
 import torch
 
 from ..catalog import Catalog
+from ..catalog.catalog import color_bands
 from ..dust import gaia
+from ..isochrones.dwarfs import less_g
 from ..likelihood import log_normal
 from ..likelihood.stellar import Stars
-from .dwarfs import less_g
 
 _UNKNOWN = 10.0  # mag: the error of two bands together, when only their difference is given
 # Crowding and nebulosity brighten BP and RP together, by more than dust does against G. With no other band to check
@@ -42,7 +43,7 @@ def magnitudes(catalog: Catalog, bands: tuple[str, ...]) -> tuple[np.ndarray, np
         g, blue, red = map(bands.index, gaia.BANDS)
         surplus = values[:, g] + less_g("RP", values[:, blue] - values[:, red]) - values[:, red]
         values[np.ix_(surplus > _CONTAMINATED + 3 * errors[:, red], [blue, red])] = np.nan
-    together, pair = np.zeros_like(values), catalog.features.color
+    together, pair = np.zeros_like(values), color_bands(catalog)
     if pair and set(pair) <= set(bands) and not set(pair) <= set(catalog.bands):
         (blue, red), color, error = map(bands.index, pair), catalog.data["color"], catalog.data["color_error"]
         if pair[0] in catalog.bands:

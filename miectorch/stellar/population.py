@@ -3,51 +3,81 @@
 import numpy as np
 import torch
 from astropy.table import Table
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 from ..cluster.prior import Values
+from ..likelihood.stellar import StellarPhotometry
 from .model import StellarModel
 
 MASS_EDGES = np.array(
     [0.01, 0.02, 0.03, 0.05, 0.08, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.7, 1, 1.4, 2, 3, 5, 8, 15, 30, 60, 150, 400]
 )
 TRUSTED, _COUNTED = 0.5, 0.03  # the completeness down to which a bin is trusted, and is corrected at all
+_LEAST_DETECTED = 1e-6  # of the systems; it keeps a draw far out in a slope's tail finite
 _LIMIT_ERROR = 0.12  # mag; a limit read from the counts is uncertain by about this
-# Families of models differ by about these, in dex of age at these log ages: most before the main sequence.
-_AGE_ERROR = ((7.0, 8.0), (0.12, 0.05))
 
 
 @torch.no_grad()
-def _detection(model: StellarModel, draw: int, shift: float) -> tuple[np.ndarray, np.ndarray]:
+def _detection(model: StellarModel, shift: float) -> np.ndarray:
+    """The detected share at the mode, [templates, spans, nodes of A_V], with the limits fainter by `shift`."""
+    module = model.module(0, shift)
+    magnitudes, log_nodes = module.model_stars()[0], module.extinction(*module.spans.T)[0]
+    return (module.log_detected_by_dust(magnitudes) - log_nodes).exp().numpy()
+
+
+@torch.no_grad()
+def _detected_at_mode(model: StellarModel) -> tuple[np.ndarray, np.ndarray]:
     """Each template's share of the population, and the share of it that is detected."""
-    module = model.module(draw, shift)
-    magnitudes, log_weights = module.model_stars()
+    magnitudes, log_weights = (module := model.module()).model_stars()
     return log_weights.exp().numpy(), module.log_detected(magnitudes).exp().numpy()
 
 
-def parameters(model: StellarModel, members: float, shape: tuple[int, ...], rng: np.random.Generator) -> Values:
-    """Draws of the given `shape`, with the errors of the models added. `members` were seen."""
-    count = len(model.draws) - 1
-    values = [model.values(draw) for draw in range(1, count + 1)]
-    found = dict(
-        zip(("av", "av_dispersion"), np.transpose([model.module(draw).detected_av() for draw in range(1, count + 1)]))
-    )
-    if model.family.discs:
-        found["disc_fraction"] = expit([each["disc_logit"][0] for each in values])
-    if model.family.log_age is not None:
-        found["log_age"] = model.family.log_age + np.array([each["age_shift"][0] for each in values])
-        found["mass_slope"], found["low_mass_slope"] = np.transpose([each["abundance"][::-1] for each in values])
-        found["multiplicity"] = expit([each["multiplicity_logit"][0] for each in values])
-        system = 10 ** model.family.log_mass() * (1 + model.family.mass_ratio)
-        detections = (_detection(model, draw, rng.normal(0, _LIMIT_ERROR)) for draw in range(1, count + 1))
-        found["total_mass"] = np.array(
-            [rng.gamma(members) * (share @ system) / (share @ seen) for share, seen in detections]
+class _Census:
+    """For many draws of the `values` at once: each template's `shares`, and how much of it is detected.
+
+    The detected share follows each draw's own error in the limit, but the mode's distance and dust.
+    """
+
+    @torch.no_grad()
+    def __init__(self, model: StellarModel, values: Values, rng: np.random.Generator) -> None:
+        plain, count = model.family.templates, len(values["abundance"])
+        module = StellarPhotometry(plain, values, np.zeros((0, 2)), model.spans)
+        unit = torch.ones(1, dtype=torch.float64)
+        log_nodes, self.av, self.av_variance = (each.numpy() for each in module.extinction(0 * unit, unit))
+        log_weights = (
+            plain.log_weights + values["abundance"] @ plain.weight_basis.T + values["multiplicity_logit"] * plain.paired
         )
-    rows = np.arange(int(np.prod(shape))).reshape(shape) % count
-    found = {name: draws[rows] for name, draws in found.items()}
-    found["av"] = (found["av"] + rng.normal(0, model.zero_point_error, shape)).clip(0)
-    if model.family.log_age is not None:
-        found["log_age"] += rng.normal(0, np.interp(model.family.log_age, *_AGE_ERROR), shape)
+        self.shares, self.nodes = softmax(log_weights, 1), np.exp(log_nodes)  # [draws, templates], [draws, nodes]
+        self._detected = [_detection(model, shift) for shift in (0, -_LIMIT_ERROR, _LIMIT_ERROR)]
+        self._errors = rng.standard_normal((count, 1))
+
+    def by_dust(self) -> np.ndarray:
+        """The detected stars, [draws, spans, nodes]."""
+        return np.tensordot(self.shares, self._detected[0], 1) * self.nodes[:, None]
+
+    def detected(self, weights: np.ndarray) -> np.ndarray:
+        """The detected stars in each group, [draws, groups], from the `weights` of the templates [templates, groups]."""
+        here, brighter, fainter = (
+            (self.shares * (self.nodes @ each.sum(1).T)) @ weights + 1e-300 for each in self._detected
+        )
+        return here * (fainter / brighter) ** (self._errors / 2)
+
+
+def population_draws(model: StellarModel, values: Values, members: float, rng: np.random.Generator) -> Values:
+    """The population's figures at many draws of the `values`, each [draws]. `members` were seen."""
+    census, (low, span) = _Census(model, values, rng), model.spans.T[..., None]
+    seen, means = census.by_dust() + 1e-300, low + span * census.av[:, None]
+    av = np.average(means, (1, 2), seen)
+    variance = np.average(span**2 * census.av_variance[:, None] + (means - av[:, None, None]) ** 2, (1, 2), seen)
+    found = {"av": av, "av_dispersion": np.sqrt(variance)}
+    if model.family.discs:
+        found["disc_fraction"] = expit(values["disc_logit"][:, 0])
+    if model.has_ages:
+        found["low_mass_slope"], found["mass_slope"] = values["abundance"].T[:2]
+        found["multiplicity"] = expit(values["multiplicity_logit"][:, 0])
+        system = 10 ** model.family.log_mass() * (1 + model.family.mass_ratio)
+        detected = census.detected(np.ones((len(system), 1)))[:, 0].clip(_LEAST_DETECTED, 1)
+        found["total_mass"] = rng.gamma(members, size=len(av)) * (census.shares @ system) / detected
     return found
 
 
@@ -55,11 +85,10 @@ def mass_function(model: StellarModel, seen: np.ndarray, rng: np.random.Generato
     """From the members `seen` between the `MASS_EDGES`: a row for each bin that the models reach."""
     log_mass, half = model.family.log_mass()[:, None], model.family.log_mass_width[:, None] / 2
     inside = np.diff(((np.log10(MASS_EDGES) - log_mass + half) / (2 * half)).clip(0, 1))  # [templates, bins]
-    reached, shares = inside.any(0), []
-    for draw in range(len(model.draws)):
-        share, detected = _detection(model, draw, rng.normal(0, _LIMIT_ERROR) * (draw > 0))
-        shares.append((share * detected) @ inside[:, reached] / (share @ inside[:, reached] + 1e-300))
-    completeness, seen = np.array(shares), seen[reached]
+    reached, census = inside.any(0), _Census(model, model.many_values(model.draws), rng)
+    inside, seen, (share, detected) = inside[:, reached], seen[reached], _detected_at_mode(model)
+    completeness = (census.detected(inside) / (census.shares @ inside + 1e-300)).clip(max=1)
+    completeness[0] = (share * detected) @ inside / (share @ inside + 1e-300)
     low, high = np.quantile(
         rng.gamma(seen + 0.5, size=completeness.shape) / completeness.clip(1e-9), [0.05, 0.95], axis=0
     )
@@ -82,7 +111,7 @@ def trusted_mass(bins: Table) -> float | None:
 
 def completeness_at(model: StellarModel, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The detected share of the stars at each of `values` of a feature, which is `weights` [bands] times the magnitudes."""
-    share, detected = _detection(model, 0, 0)
+    share, detected = _detected_at_mode(model)
     with torch.no_grad():
         feature = model.module().model_stars()[0].numpy() @ weights + model.modulus * weights.sum()
     distance = ((values[:, None] - feature) / (0.15 if weights.sum() else 0.03)) ** 2

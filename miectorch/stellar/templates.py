@@ -8,16 +8,10 @@ import numpy as np
 from ..catalog.columns.bands import WAVELENGTHS
 from ..cluster.prior import Block, Normal, Prior
 from ..dust.gaia import MAX_AV, gaia_ratio
+from ..isochrones.tracks import along, path_length, rows_at
 from ..likelihood.stellar import AV_NODES, Templates
-from .tracks import along, path_length
 
 MASS_BREAK = 0.5  # solar masses, between the mass function's two slopes
-# Means and sigmas of the two slopes. The lower lies between Kroupa's for stars and Chabrier's flatter one for systems.
-_SLOPES = [-1.0, -2.3], [0.5, 0.6]
-# By the age at which a cluster has a turn-off, its small stars move less than the models are wrong, yet they are
-# so many that they would set the age. Their pull on it fades between these log ages.
-TURN_OFF_AGE, _SMALL_STARS = 7.9, 0.8  # log years, and solar masses
-_TRUST_IN_SMALL_STARS = (7.6, TURN_OFF_AGE), (1.0, 0.1)
 _STEP = 0.085  # mag along the track between templates; the likelihood's floors on scatter are set for it
 _RATIO_EDGES = np.array([0.1, 0.45, 0.6, 0.72, 0.82, 0.91, 1.0])  # narrower where a companion adds more light
 _COLOR_NODES = (0.0, 1.0, 1.7, 2.3, 2.9, 3.7)  # BP-RP at which models may be off; linearly in between
@@ -33,9 +27,15 @@ _EXCESS = (
 DISC_BANDS_FROM = 20_000  # angstrom; without a band beyond this, a disc cannot be told from dust
 
 
-def _hats(values: np.ndarray, nodes: tuple[float, ...]) -> np.ndarray:
+def hats(values: np.ndarray, nodes: tuple[float, ...]) -> np.ndarray:
     """The basis of linear interpolation between `nodes`, [values, nodes]."""
     return np.transpose([np.interp(values, nodes, row) for row in np.eye(len(nodes))])
+
+
+def normal(mean: float | np.ndarray | list[float], sigma: float | list[float]) -> Normal:
+    """A prior of independent Gaussians."""
+    center = np.atleast_1d(np.array(mean, float))
+    return Normal(center, np.diag(np.broadcast_to(np.square(sigma), center.shape[:1]).astype(float)))
 
 
 def _together(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -57,15 +57,27 @@ class Family:
     typical_av: float
     discs: bool
     coarseness: float = 1.0  # stretches the steps between templates, where the stars scatter widely
+    law_scales: np.ndarray | None = None  # [bands] of ESA's law, for another R_V
+
+    @property
+    def scales(self) -> np.ndarray:
+        """`law_scales`, or ones."""
+        return np.ones(len(self.bands)) if self.law_scales is None else self.law_scales
+
+    @cached_property
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The fractional indices of even steps along the track, and of the edges between them."""
+        length = path_length(self.rows)
+        edges = np.linspace(0, length[-1], int(length[-1] / _STEP / self.coarseness) + 2)
+        index = np.arange(len(length))
+        return np.interp((edges[1:] + edges[:-1]) / 2, length, index), np.interp(edges, length, index)
 
     @cached_property
     def _primaries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rows and slopes at even steps along the track, and the width of each step in log mass."""
-        length = path_length(self.rows)
-        edges = np.linspace(0, length[-1], int(length[-1] / _STEP / self.coarseness) + 2)
-        middles = (edges[1:] + edges[:-1]) / 2
-        widths = np.diff(np.interp(edges, length, self.rows[:, 0])).clip(1e-7)
-        return along(self.rows, length, middles), along(self.slope, length, middles), widths
+        middles, edges = self._places
+        widths = np.diff(rows_at(self.rows[:, :1], edges)[:, 0]).clip(1e-7)
+        return rows_at(self.rows, middles), rows_at(self.slope, middles), widths
 
     @cached_property
     def _ratio_bins(self) -> tuple[np.ndarray, np.ndarray]:
@@ -86,40 +98,54 @@ class Family:
         """The range that each template stands for."""
         return np.tile(self._primaries[2], len(self._ratio_bins[0]))
 
-    def _light(self, age_shift: float) -> np.ndarray:
-        """[templates, 1 + bands]: the colour, then the magnitudes."""
-        single, track = self._primaries[0] + age_shift * self._primaries[1], self.rows + age_shift * self.slope
-        systems = [single[:, 1:]]
-        for ratio in self._ratio_bins[0][1:]:
-            log_mass = single[:, 0] + np.log10(ratio)
-            companion = along(track, np.maximum.accumulate(track[:, 0]), log_mass)
-            companion[:, 2:] += 12 * (track[0, 0] - log_mass).clip(0)[:, None]  # below the models, stars fade fast
-            pair = _together(single[:, 2:], companion[:, 2:])
-            share = 10 ** (-0.4 * (companion[:, 2] - pair[:, 0]))
-            systems.append(np.c_[single[:, 1] + share * (companion[:, 1] - single[:, 1]), pair])
-        return np.vstack(systems)
+    def _light(self, track: np.ndarray) -> np.ndarray:
+        """[templates, 1 + bands] along a `track` that is like `rows`: the colour, then the magnitudes."""
+        single, ratios = rows_at(track, self._places[0]), self._ratio_bins[0][1:]
+        primary = np.tile(single, (len(ratios), 1))
+        log_mass = primary[:, 0] + np.log10(ratios).repeat(len(single))
+        companion = along(track, np.maximum.accumulate(track[:, 0]), log_mass)
+        companion[:, 2:] += 12 * (track[0, 0] - log_mass).clip(0)[:, None]  # below the models, stars fade fast
+        pair = _together(primary[:, 2:], companion[:, 2:])
+        share = 10 ** (-0.4 * (companion[:, 2] - pair[:, 0]))
+        return np.vstack([single[:, 1:], np.c_[primary[:, 1] + share * (companion[:, 1] - primary[:, 1]), pair]])
 
     @cached_property
+    def _own_light(self) -> np.ndarray:
+        return self._light(self.rows)
+
+    def change(self, slope: np.ndarray) -> np.ndarray:
+        """Of the templates' magnitudes, [templates, bands], as the `rows` change by `slope`."""
+        return (self._light(self.rows + 0.01 * slope) - self._own_light)[:, 1:] / 0.01
+
+    @property
     def color(self) -> np.ndarray:
         """Each template's BP-RP."""
-        return self._light(0)[:, 0]
+        return self._own_light[:, 0]
+
+    @property
+    def single_color(self) -> np.ndarray:
+        """That of each template's primary."""
+        return np.tile(self._primaries[0][:, 1], len(self._ratio_bins[0]))
 
     def reddening(self, color: np.ndarray, av: np.ndarray) -> np.ndarray:
         """A_band / A_V, [..., bands]. Arrays that broadcast."""
         columns = [
-            ratio + 0 * color * av if ratio else gaia_ratio(band, color, av)
-            for band, ratio in zip(self.bands, self.ratios)
+            ratio + 0 * color * av if ratio else scale * gaia_ratio(band, color, av)
+            for band, ratio, scale in zip(self.bands, self.ratios, self.scales)
         ]
         return np.stack(columns, -1)
 
     @cached_property
     def templates(self) -> Templates:
         """What the likelihood takes."""
-        kinds, primaries = len(self._ratio_bins[0]), self._primaries[0]
-        magnitudes, single_color = self._light(0)[:, 1:], np.tile(primaries[:, 1], kinds)
+        return self.plain_templates()
+
+    def plain_templates(self) -> Templates:
+        """With the corrections by colour alone."""
+        primaries, magnitudes, single_color = self._primaries[0], self._own_light[:, 1:], self.single_color
         log_weights = np.log(self._ratio_bins[1]).repeat(len(primaries))
         if self.log_age is None:
-            basis = _hats(single_color, _LOCUS_NODES)
+            basis = hats(single_color, _LOCUS_NODES)
         else:
             beyond = np.log(10) * self.log_mass() - np.log(MASS_BREAK)
             log_weights, basis = (
@@ -132,35 +158,32 @@ class Family:
         law = np.einsum(
             "pa,atb->ptb", np.linalg.inv(np.vander(avs, increasing=True)), self.reddening(self.color, avs[:, None])
         )
-        by_age = (self._light(0.01)[:, 1:] - magnitudes) / 0.01
-        by_age[self.log_mass() < np.log10(_SMALL_STARS)] *= np.interp(self.log_age or 0, *_TRUST_IN_SMALL_STARS)
         return Templates(
-            magnitudes, by_age, _hats(single_color, _COLOR_NODES), errors, log_weights, basis,
+            magnitudes, self.change(self.slope), hats(single_color, _COLOR_NODES), errors, log_weights, basis,
             (self.mass_ratio > 0) * 1.0, self.reddening(self.color, np.array(self.typical_av)), law, excess,
         )  # fmt: skip
 
-    def prior(self, av_scale: float, brightness: float, free_zero_point: bool) -> Prior:
-        """Normal priors about the first guesses: of the scale of A_V, and of the locus's `brightness` in mag."""
 
-        def normal(mean: float | np.ndarray | list[float], sigma: float | list[float]) -> Normal:
-            center = np.atleast_1d(np.array(mean, float))
-            return Normal(center, np.diag(np.broadcast_to(np.square(sigma), center.shape[:1])))
+def common_blocks(bands: int, discs: bool) -> dict[str, Block]:
+    """The priors that the locus and an isochrone share."""
+    blocks: dict[str, Block] = {
+        "av_shape": normal(np.zeros(len(AV_NODES)), 0.7),
+        "log_scatter": normal(np.full(bands, -4.0), 0.7),
+        "log_shared_scatter": normal(-2.3, 1.0),
+        "multiplicity_logit": normal(-0.6, 0.5),
+        "odd_logits": normal([-3.5, -4.5], 1.0),
+        "discrepancy": normal(np.zeros(len(_COLOR_NODES) * bands), 1.0),
+    }
+    return blocks | ({"disc_logit": normal(-2.0, 2.0), "disc_log_excess": normal(np.log(0.4), 0.2)} if discs else {})
 
-        count, nodes = len(self.bands), len(_COLOR_NODES)
-        blocks: dict[str, Block] = {
-            "av_log_scale": normal(np.log(av_scale), 1.5),
-            "av_log_width": normal(-0.8, 0.2),  # the columns of molecular clouds spread by 0.3 to 0.6 in the log
-            "av_shape": normal(np.zeros(len(AV_NODES)), 0.7),
-            "log_scatter": normal(np.full(count, -4.0), 0.7),
-            "log_shared_scatter": normal(-2.3, 1.0),
-            "multiplicity_logit": normal(-0.6, 0.5),
-            "odd_logits": normal([-3.5, -4.5], 1.0),
-            "discrepancy": normal(np.zeros(nodes * count), 1.0),
-        }
-        if self.discs:
-            blocks |= {"disc_logit": normal(-2.0, 2.0), "disc_log_excess": normal(np.log(0.4), 0.2)}
-        if self.log_age is not None:
-            return Prior(blocks | {"age_shift": normal(0, 0.3), "abundance": normal(*_SLOPES)})
-        blocks["abundance"] = normal(np.zeros(len(_LOCUS_NODES)), 2.0)
-        blocks["brightness"] = Normal(np.full(nodes, brightness), 1 + 0.7**2 * np.eye(nodes))
-        return Prior(blocks | ({"av_offset": normal(0, 0.6)} if free_zero_point else {}))
+
+def locus_prior(family: Family, av_scale: float, brightness: float, free_zero_point: bool) -> Prior:
+    """About the first guesses of the scale of A_V, and of the locus's `brightness` in mag."""
+    blocks: dict[str, Block] = {
+        "av_log_scale": normal(np.log(av_scale), 1.5),
+        "av_log_width": normal(-0.8, 0.2),  # the columns of molecular clouds spread by 0.3 to 0.6 in the log
+        **common_blocks(len(family.bands), family.discs),
+        "abundance": normal(np.zeros(len(_LOCUS_NODES)), 2.0),
+        "brightness": Normal(np.full(len(_COLOR_NODES), brightness), 1 + 0.7**2 * np.eye(len(_COLOR_NODES))),
+    }
+    return Prior(blocks | ({"av_offset": normal(0, 0.6)} if free_zero_point else {}))

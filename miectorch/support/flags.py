@@ -5,6 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+LATER_CODES = (
+    "no_age",
+    "two_solutions",
+    "age_only_bounded",
+    "age_at_edge",
+    "age_unsettled",
+    "poor_isochrone_fit",
+    "age_spread",
+    "coarse_isochrones",
+    "other_passbands",
+    "metallicity_unused",
+    "distance_conflict",
+    "limit_unmodeled",
+    "limit_too_bright",
+)
+"""Those of the stages after membership, which `ages` repeats."""
 CODES = (
     "catalog_values",
     "cut_off",
@@ -26,11 +42,7 @@ CODES = (
     "sparse_field",
     "uncalibrated",
     "field_at_limit",
-    "no_age",
-    "age_at_edge",
-    "poor_isochrone_fit",
-    "age_spread",
-    "other_passbands",
+    *LATER_CODES,
     "toy_models",
     "uncoded",
 )

@@ -72,9 +72,14 @@ def split_color(name: str, known: Iterable[str]) -> tuple[str, str] | None:
 
 
 def follows_gaia_law(band: str, config: Config) -> bool:
-    """Whether ESA's law applies to `band`: it is Gaia's, and the user has not described it or the dust otherwise."""
+    """Whether ESA's law applies to `band`: it is Gaia's, and the user has not described it otherwise."""
     described = any(find_band(given, [band]) for given in (*config.extinction_ratios, *config.wavelengths))
-    return config.gaia_law and band in gaia.BANDS and config.rv == 3.1 and not described
+    return config.gaia_law and band in gaia.BANDS and not described
+
+
+def gaia_law_scale(band: str, rv: float) -> float:
+    """ESA's law is for R_V = 3.1. For other dust, it changes as Cardelli's does at the band's wavelength."""
+    return float(cardelli(np.float64(WAVELENGTHS[band]), rv) / cardelli(np.float64(WAVELENGTHS[band]), 3.1))
 
 
 def extinction_ratio(band: str, config: Config) -> float:
@@ -83,7 +88,7 @@ def extinction_ratio(band: str, config: Config) -> float:
         if find_band(given, [band]):
             return ratio
     if follows_gaia_law(band, config):
-        return float(gaia.gaia_ratio(band, *np.array(gaia.TYPICAL_STAR)))
+        return float(gaia.gaia_ratio(band, *np.array(gaia.TYPICAL_STAR))) * gaia_law_scale(band, config.rv)
     wavelength = next((value for given, value in config.wavelengths.items() if find_band(given, [band])), None)
     if wavelength is None and band in WISE_RATIOS:
         return WISE_RATIOS[band]

@@ -26,12 +26,14 @@ class Depth:
     """A Plummer sphere of `radius` (pc) at `distance` (pc), stretched along the line of sight."""
 
     distance: float
-    distance_error: float
+    distance_error: float  # only older runs have it here; now it is in `scale_error`
     radius: float
     stretch: float
     center: np.ndarray  # a unit vector; empty without positions
     frame: str
     dispersion: float  # of the proper motions, mas/yr
+    scale: float = 1.0  # the population's best distance over `distance`, which is that of its parallaxes
+    scale_error: float = 0.0  # relative, and shared by all members
 
     def _prior(self, catalog: Catalog) -> tuple[np.ndarray, np.ndarray]:
         """The middle and the scale (pc) along each source's line of sight."""
@@ -72,6 +74,11 @@ class Depth:
 
     def distances(self, catalog: Catalog, model: Model) -> tuple[np.ndarray, np.ndarray]:
         """Each source's posterior mean distance and its standard deviation (pc), given membership."""
+        mean, spread = self.within(catalog, model)
+        return self.scale * mean, self.scale * np.hypot(spread, self.scale_error * mean)
+
+    def within(self, catalog: Catalog, model: Model) -> tuple[np.ndarray, np.ndarray]:
+        """The same, if the population is exactly at `distance`."""
         moments = [np.zeros((2, 0))]
         for start in range(0, len(catalog), _CHUNK):
             part = catalog.take(slice(start, start + _CHUNK))
@@ -95,7 +102,7 @@ def fit_depth(catalog: Catalog, weights: np.ndarray, model: Model, draws: Values
             distance * float(np.radians(quantiles(sky.separations(vectors, center), np.ones(len(vectors)), 0.5))) + 1e-3
         )
     motion = float(np.median(np.hypot(draws["pmra_dispersion"], draws["pmdec_dispersion"])) / 2**0.5)
-    depth = Depth(distance, float(draws["distance"].std()), radius, 1.0, center, sky.frame_of(catalog), motion)
+    depth = Depth(distance, 0.0, radius, 1.0, center, sky.frame_of(catalog), motion)
     measured = depth._measured(members, model)
     scores = [logsumexp(replace(depth, stretch=each)._grid(members, measured)[1], 1).sum() for each in _STRETCHES]
     chances = softmax(scores - 0.5 * (np.log(_STRETCHES) / _STRETCH_SIGMA) ** 2)

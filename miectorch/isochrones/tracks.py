@@ -1,8 +1,10 @@
 """One isochrone as a curve, and the curves between two of them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 _COLOR_WEIGHT = 4.0  # a step in colour is seen this much better than one in brightness
 _MATCHED_POINTS = 500
@@ -18,7 +20,7 @@ class Track:
     magnitudes: np.ndarray
     color: np.ndarray
 
-    @property
+    @cached_property
     def rows(self) -> np.ndarray:
         """log mass, colour and magnitudes side by side, which is what interpolates well."""
         return np.c_[np.log10(self.mass), self.color, self.magnitudes]
@@ -40,18 +42,26 @@ def along(rows: np.ndarray, length: np.ndarray, places: np.ndarray) -> np.ndarra
 
 
 def _even(rows: np.ndarray) -> np.ndarray:
+    """The fractional indices of points that lie evenly along the curve."""
     length = path_length(rows)
-    return along(rows, length, np.linspace(0, length[-1], _MATCHED_POINTS))
+    return np.interp(np.linspace(0, length[-1], _MATCHED_POINTS), length, np.arange(len(rows)))
 
 
-def matched(younger: Track, older: Track) -> tuple[np.ndarray, np.ndarray]:
-    """The `rows` of both, point by point at the same evolutionary stage.
+def rows_at(rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """`rows` at fractional indices."""
+    below = places.astype(int).clip(0, len(rows) - 2)
+    return rows[below] + (places - below)[:, None] * (rows[below + 1] - rows[below])
+
+
+def matched(*pair: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For the `Track.rows` of two neighbouring isochrones, fractional indices of points at the same evolutionary stage.
 
     Not every file names the stages, so dynamic time warping finds them: stars that have hardly evolved pair up by
     mass, and the turn-off and the giants by their place in the diagram.
     """
-    first, second = _even(younger.rows), _even(older.rows)
-    apart = np.linalg.norm(_seen_as(first)[:, None] - _seen_as(second), axis=-1)
+    even = [_even(rows) for rows in pair]
+    first, second = map(rows_at, pair, even)
+    apart = cdist(_seen_as(first), _seen_as(second))
     end, drop = first[-1, 0], first[-1, 0] - second[-1, 0]
     partner = first[:, :1] - drop * np.exp((first[:, :1] - end) / (_EVOLVED + abs(drop)))  # its likely log mass
     cost = apart + _MASS_WEIGHT * np.abs(partner - second[:, 0])
@@ -71,4 +81,4 @@ def matched(younger: Track, older: Track) -> tuple[np.ndarray, np.ndarray]:
     padded = np.vstack([2 * places[0] - places[10:0:-1], places, 2 * places[-1] - places[-2:-12:-1]])
     smooth = [np.convolve(column, np.full(21, 1 / 21), "valid") for column in padded.T]
     index = np.arange(_MATCHED_POINTS, dtype=float)
-    return along(first, index, smooth[0]), along(second, index, smooth[1])
+    return np.interp(smooth[0], index, even[0]), np.interp(smooth[1], index, even[1])

@@ -161,17 +161,18 @@ def _version(path: Path) -> tuple[int, ...]:
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-@lru_cache(maxsize=2)  # a survey's worker reads them once
-def _read_files(versions: tuple[tuple, ...]) -> list[Isochrone]:
-    return [isochrone for file, *_ in versions for isochrone in _read_file(file)]
-
-
-def read_isochrone_files(path: Path) -> list[Isochrone]:
-    """Every isochrone in a file, or in the files of a folder."""
+def file_versions(path: Path) -> tuple[tuple, ...]:
+    """The file, or the files of a folder, each with what changes when it is rewritten."""
     files = [path]
     if path.is_dir():
         files = sorted(each for each in path.rglob("*") if each.is_file() and not re.match(r"(?i)\.|readme", each.name))
-    found = _read_files(tuple((file, *_version(file)) for file in files))
+    return tuple((file, *_version(file)) for file in files)
+
+
+@lru_cache(maxsize=1)  # a survey's fields may ask for different bands of them
+def read_isochrone_files(path: Path, versions: tuple[tuple, ...]) -> list[Isochrone]:
+    """Every isochrone in the `file_versions` of `path`."""
+    found = [isochrone for file, *_ in versions for isochrone in _read_file(file)]
     if not found:
         raise InputError(f"{path} holds no isochrones.")
     return found

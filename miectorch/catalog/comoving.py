@@ -1,0 +1,45 @@
+"""Tells a list of members from a field: in a list, nearly all rows share one distance and one velocity."""
+
+from __future__ import annotations
+
+import numpy as np
+
+KM_S_PER_AU_YR = 4.74047
+_SHARE, _SIGMAS = 0.88, 3.0  # of the rows, within so many widths; published lists hold a few strays
+_DISPERSION, _DEPTH = 2.0, 20.0  # km/s and pc: a hot cluster, and one with its tails
+_SYSTEMATICS = 0.05, 0.03  # mas/yr and mas
+_ROWS = 5000  # enough to tell
+
+
+def _sky_axes(data: dict[str, np.ndarray], rows: np.ndarray) -> np.ndarray:
+    """East and north at each source, [sources, 2, xyz]. Without positions, all are at one place."""
+    ra, dec = (np.radians(np.nan_to_num(data[name][rows])) if name in data else 0.0 * rows for name in ("ra", "dec"))
+    east, north = [-np.sin(ra), np.cos(ra), 0 * ra], [-np.sin(dec) * np.cos(ra), -np.sin(dec) * np.sin(ra), np.cos(dec)]
+    return np.moveaxis(np.array([east, north]), -1, 0)
+
+
+def comoving_share(data: dict[str, np.ndarray]) -> float:
+    """Of the sources in a catalogue's `data`, the share that one cluster could hold. It is 0 without parallaxes."""
+    if not {"pmra", "pmdec", "parallax"} <= set(data):
+        return 0.0
+    rows = np.flatnonzero(np.isfinite(data["pmra"] + data["pmdec"] + data["parallax"]))
+    rows = rows[:: len(rows) // _ROWS + 1]
+    if not len(rows) or not (middle := np.median(data["parallax"][rows])) > 0:
+        return 0.0
+    motion, errors = (np.c_[data[f"pmra{end}"], data[f"pmdec{end}"]][rows] for end in ("", "_error"))
+    parallax, error, depth = data["parallax"][rows], data["parallax_error"][rows], _DEPTH * middle**2 / 1000
+    variance = error**2 + depth**2 + _SYSTEMATICS[1] ** 2
+    own = middle + (parallax - middle) * depth**2 / variance  # what is real of each offset in parallax
+    design = _sky_axes(data, rows) * own[:, None, None] / KM_S_PER_AU_YR
+    widths = np.sqrt(errors**2 + (_DISPERSION * middle / KM_S_PER_AU_YR) ** 2 + _SYSTEMATICS[0] ** 2)
+    trust = 1 / widths
+    for _ in range(8):  # towards the median velocity, which strays cannot drag
+        velocity = np.linalg.lstsq((design * trust[..., None]).reshape(-1, 3), (motion * trust).ravel(), rcond=1e-3)[0]
+        offset = np.hypot(*((motion - design @ velocity) / widths).T)
+        trust = 1 / widths / np.sqrt(1 + offset)[:, None]
+    return float(np.mean((offset < _SIGMAS) & ((parallax - middle) ** 2 < _SIGMAS**2 * variance)))
+
+
+def is_member_list(data: dict[str, np.ndarray], given: bool | None) -> bool:
+    """The user's word if that is `given`, and else what the `data` say."""
+    return comoving_share(data) >= _SHARE if given is None else given

@@ -1,0 +1,154 @@
+"""The stages that follow membership. They need only the likely members, and may be repeated on a finished run."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from ..catalog import Catalog
+from ..config import Config
+from ..errors import InputError
+from ..isochrones import Isochrones
+from ..results import Fit
+from ..results.membership import DESCRIBED, add_distances
+from ..results.population import FittedPopulation
+from ..results.stars import add_stars
+from ..results.summary import Remarks, summarize_populations
+from ..sampling.quantities import Quantities
+from ..search import sky
+from ..space.distances import fit_depth
+from ..stellar import stage
+from ..stellar.anchors import Anchors
+from ..stellar.locus import locus_bands
+from ..stellar.sample import Sample
+from ..stellar.selection import magnitude_limits, within_limits
+from ..support.flags import Flag
+
+Kind = TypeVar("Kind", bound=Fit)
+_STELLAR_PARAMETERS = (
+    "av", "av_dispersion", "disc_fraction", "log_age", "age", "metallicity", "mass_slope", "low_mass_slope",
+    "multiplicity", "total_mass",
+)  # fmt: skip
+_MIN_STARS = 8  # members with magnitudes; fewer constrain nothing
+_FIXED = 1e-4  # the relative error that stands for none
+_CONFLICT = 3.0, 0.02  # sigmas of the parallax, and the share of it by which a quoted distance may be off anyway
+_COARSE_AGES = 0.25  # dex between isochrones; the turn-off changes shape over less
+_SAME_METALLICITY = 0.02  # dex
+
+
+def read_isochrones(catalog: Catalog, config: Config) -> Isochrones | None:
+    """Those that `config` names, in the catalogue's bands. Raises an InputError if ages cannot be had."""
+    if config.isochrones is None:
+        return None
+    if "parallax" not in catalog.features.astrometry and config.distance is None:
+        raise InputError("Ages need a distance, and no parallax is modelled. Give --distance PC.")
+    return Isochrones.read(config.isochrones, catalog.offered_bands, config.metallicity)
+
+
+def _locus_helps(catalog: Catalog, config: Config) -> bool:
+    """Whether the dwarfs' locus has anything to add. Without dust, it still finds discs."""
+    dusty = not catalog.has_extinction or catalog.av_max.any()
+    return bool(config.photometry and config.measure_extinction and locus_bands(catalog) and (dusty or config.discs))
+
+
+def _anchors(population: FittedPopulation, members: Catalog, config: Config, isochrones: Isochrones) -> Anchors:
+    draws, direction = population.posterior, np.zeros(3)
+    if sky.frame_of(members) == "icrs":
+        direction = np.nansum(sky.directions(members), 0)
+        direction /= np.linalg.norm(direction) + 1e-300
+    if config.distance:
+        parallax, error = 1000 / config.distance, 1000 * _FIXED / config.distance
+    else:
+        parallax, error = float(np.median(draws["parallax"])), float(draws["parallax"].std())
+    modulus = 5 * np.log10(population.reference_distance(config.distance) / 10)
+    return Anchors(float(modulus), parallax, error, direction, isochrones.metallicity_range)
+
+
+def _at_given_distance(population: FittedPopulation, distance: float, remarks: Remarks) -> Quantities:
+    if (parallax := population.posterior.get("parallax")) is not None:
+        given, measured = 1000 / distance, np.median(parallax)
+        if abs(given - measured) > _CONFLICT[0] * parallax.std() + _CONFLICT[1] * given:
+            text = (
+                f"--distance {distance:g} means a parallax of {given:.3f} mas, but the members have {measured:.3f} +/- "
+                f"{parallax.std():.3f}. The given distance was used; leave it out to use the parallaxes."
+            )
+            remarks.flags.append(Flag("distance_conflict", text))
+    return Quantities.by("fixed", {"distance": np.full(population.posterior["pmra"].shape, distance)})
+
+
+def _with_stellar_model(
+    population: FittedPopulation,
+    p: np.ndarray,
+    result: Fit,
+    isochrones: Isochrones | None,
+    device: str,
+    remarks: Remarks,
+) -> FittedPopulation:
+    catalog, config, shape = result.catalog, result.config, population.posterior["pmra"].shape
+    bands = isochrones.bands if isochrones else locus_bands(catalog)
+    limits, flags = magnitude_limits(result.survey, config, bands) if isochrones else ({}, [])
+    shining = np.any([np.isfinite(catalog.data[band]) for band in catalog.bands], 0)
+    counted, more = within_limits(catalog, limits, p) if config.magnitude_limits else (shining, [])
+    remarks.flags += [*flags, *more]
+    rows = np.flatnonzero((p > DESCRIBED) & shining & counted)
+    if p[rows].sum() < _MIN_STARS:
+        text = f"There is no age: under {_MIN_STARS} members have magnitudes within the limits."
+        remarks.flags += [Flag("no_age", text)] * bool(isochrones)
+        return population
+    sample = Sample(
+        population.placed(own := catalog.take(rows), config.distance), p[rows], bands, config, limits, device
+    )
+    if isochrones is None:
+        found = stage.on_locus(sample, p.sum(), shape, config.seed)
+    else:
+        anchors = _anchors(population, own, config, isochrones)
+        found = stage.on_isochrones(sample, isochrones, anchors, p @ (counted | ~shining), shape, config.seed)
+    remarks.flags += found.flags
+    remarks.converged, remarks.metallicity_prior = found.converged, found.metallicity_prior
+    return replace(population, stars=found.model).with_quantities(found.quantities)
+
+
+def _about_isochrones(isochrones: Isochrones, catalog: Catalog, config: Config) -> list[Flag]:
+    flags, step = [], max(np.diff(layer.log_ages).max(initial=0) for layer in isochrones.layers)
+    if step > _COARSE_AGES:
+        text = (
+            f"The isochrones are coarse, up to {step:.2f} dex apart in age, and the turn-off between two of them is only "
+            "a guess. Download them in steps of 0.1 dex."
+        )
+        flags.append(Flag("coarse_isochrones", text))
+    stated, used = np.isfinite(isochrones.layers[0].metallicity), isochrones.metallicity_range[0]
+    if config.metallicity is not None and (not stated or abs(used - config.metallicity) > _SAME_METALLICITY):
+        reason = f"the nearest that the isochrones have is {used:g}" if stated else "the isochrones state none"
+        text = f"--metallicity {config.metallicity:g} could not be used, as {reason}. Download isochrones around that value."
+        flags.append(Flag("metallicity_unused", text))
+    return flags
+
+
+def _one_population(
+    population: FittedPopulation, p: np.ndarray, result: Fit, isochrones: Isochrones | None, device: str
+) -> tuple[FittedPopulation, Remarks]:
+    catalog, config, remarks = result.catalog, result.config, Remarks()
+    population = population.without(_STELLAR_PARAMETERS).at_parallax_distance()
+    population = replace(population, stars=None, depth=fit_depth(catalog, p, population.model, population.posterior))
+    if isochrones or _locus_helps(catalog, config):
+        population = _with_stellar_model(population, p, result, isochrones, device, remarks)
+    if config.distance:
+        population = population.with_quantities(_at_given_distance(population, config.distance, remarks))
+    return population.at_own_distance(), remarks
+
+
+def with_later_stages(result: Kind, isochrones: Isochrones | None, device: str = "cpu") -> Kind:
+    """`result` with its distances, extinctions and, given `isochrones`, ages and masses."""
+    catalog, config, members = result.catalog, result.config, result.members.copy()
+    each = zip(result.populations, np.asarray(members["p_population"]).T)
+    populations, remarks = zip(*(_one_population(*pair, result, isochrones, device) for pair in each))
+    add_distances(members, catalog, populations)
+    masses = add_stars(members, catalog, populations, config)
+    first = populations[0]
+    result = replace(result, members=members, posterior=first.posterior, populations=populations, mass_function=masses)
+    general = _about_isochrones(isochrones, catalog, config) if isochrones else []
+    return replace(
+        result, summary=summarize_populations(result, isochrones and isochrones.describe(), remarks, general)
+    )

@@ -1,0 +1,106 @@
+"""The model stars of an isochrone, the ways in which it may be wrong, and the priors that bound those.
+
+Stellar models miss real stars by far more than Gaia's errors. Each known kind of miss is a parameter with a Gaussian
+prior of its known size, so that a thousand faint stars can say no more than their models deserve.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..catalog.columns.bands import WAVELENGTHS
+from ..cluster.prior import Prior
+from ..dust.cardelli import WAVELENGTH_RANGE, cardelli
+from ..likelihood.stellar import Shift, Taper, Templates
+from .templates import Family, common_blocks, hats, normal
+
+# Families of models differ by about these, in dex of age at these log ages: most before the main sequence.
+AGE_ERROR = (7.0, 8.0), (0.12, 0.05)
+AV_ERROR = 0.1  # mag; what the colours of hot stars and the law leave open, beyond the fitted corrections
+_RV_SPREAD = 0.25  # of R_V between lines of sight
+_GIANT_COLOR = 0.03  # mag in BP-RP, as the mixing length is uncertain
+_GIANT_BRIGHTNESS = 0.1  # mag
+_GIANT_COUNTS = 0.5  # in the log; lifetimes after the main sequence depend on overshooting and on companions
+_BRIGHT_COUNTS = 1.0  # in the log, for each mag; the brightest stars saturate, and lists often leave them out
+# Before the main sequence, magnetic small stars look younger or older than their heavier siblings.
+_SMALL_MASSES, _SMALL_STAR_AGES = (0.3, 0.7, 1.4), (0.2, 0.12)  # solar masses; and dex at the first two
+_CONTRACTED = 7.7, 8.3  # log years, over which that ends
+_TURN_OFF_WIDTH = 0.3  # mag in BP-RP, over which a star that has left the main sequence comes to count as a giant
+# Of dN/dm below and above the break. Old clusters have lost small stars, each by its own amount, but none has gained any.
+_SLOPE_AGES, _LOW_SLOPE, _HIGH_SLOPE = (8.3, 9.5), (-1.0, 0.5), ((-2.3, -1.4), (0.25, 0.55))
+_AGE_SPREAD = (7.0, 8.0, 9.0), (0.1, 0.04, 0.015)  # dex among the members; rotation widens a turn-off alike
+_CLUSTER_SURVIVAL = 7.0  # log years; clusters form at an even rate, and after this age ever fewer are left
+_USUAL_MODULUS = 11.0, 3.0  # mag: clusters are found from tens of pc to tens of kpc
+
+
+@dataclass(frozen=True)
+class IsochroneFamily(Family):
+    """A `Family` whose `rows` are at `metallicity`, and change with it by `metallicity_slope`."""
+
+    metallicity: float = 0.0
+    metallicity_slope: np.ndarray | None = None  # None if it is not fitted
+    bright_end: np.ndarray | None = None  # [bands] absolute magnitudes, beyond which stars may be missing
+    taper: tuple[float, ...] = ()  # the fields of a `Taper`, while the population is fitted
+
+    def _giants(self) -> np.ndarray:
+        """How far each template has left the main sequence, from 0 to 1."""
+        color = self.single_color[: np.count_nonzero(self.mass_ratio == 0)]
+        beyond = (color - color.min()) * (np.arange(len(color)) > color.argmin())
+        return np.resize((np.maximum.accumulate(beyond) / _TURN_OFF_WIDTH - 0.5).clip(0, 1), len(self.mass_ratio))
+
+    def _shifts(self, plain: Templates) -> dict[str, Shift]:
+        ones, giants = np.ones_like(plain.magnitudes), self._giants()[:, None]
+        wavelengths = np.array([WAVELENGTHS.get(band, 1e4) for band in self.bands], float)
+        by_rv = np.subtract(*(cardelli(wavelengths.clip(*WAVELENGTH_RANGE), 3.1 + step) for step in (0.5, -0.5)))
+        redder = (1 / wavelengths - 1 / WAVELENGTHS["G"]) / (1 / WAVELENGTHS["BP"] - 1 / WAVELENGTHS["RP"])
+        small = hats(self.log_mass(), tuple(np.log10(_SMALL_MASSES)))[:, :-1] * _SMALL_STAR_AGES
+        small *= np.interp(self.log_age or 0, _CONTRACTED, (1, 0))
+        shifts = {
+            "modulus_shift": Shift(ones[None]),
+            "law_shift": Shift(ones[None] * _RV_SPREAD * by_rv * self.typical_av),
+            "giant_shift": Shift(np.array([_GIANT_COLOR * giants * redder, _GIANT_BRIGHTNESS * giants * ones])),
+            "small_star_shift": Shift(small.T[:, :, None] * plain.by_age),
+        }
+        if self.metallicity_slope is not None:
+            shifts["metallicity"] = Shift(self.change(self.metallicity_slope)[None], self.metallicity)
+        return shifts
+
+    @cached_property
+    def templates(self) -> Templates:
+        """What the likelihood takes."""
+        plain = self.plain_templates()
+        beyond = (
+            0 * self.mass_ratio if self.bright_end is None else (self.bright_end - plain.magnitudes).mean(1).clip(0)
+        )
+        basis = np.c_[plain.weight_basis, _GIANT_COUNTS * self._giants(), _BRIGHT_COUNTS * beyond]
+        taper = Taper(int(self.taper[0]), *self.taper[1:]) if self.taper else None
+        return plain._replace(weight_basis=basis, shifts=self._shifts(plain), long_tail=0.0, taper=taper)
+
+    @cached_property
+    def usual_abundance(self) -> np.ndarray:
+        """The prior's mean of `abundance`."""
+        return self.prior(False, 0.0).blocks["abundance"].typical()
+
+    def prior(self, mapped: bool, modulus: float) -> Prior:
+        """At this age, for stars that were placed at this distance `modulus`. If `mapped`, A_V is a share of av_max."""
+        age = self.log_age or 0.0
+        mean, sigma = (np.interp(age, _SLOPE_AGES, each) for each in _HIGH_SLOPE)
+        blocks = common_blocks(len(self.bands), self.discs) | {
+            "av_log_scale": normal(np.log(0.5), 1.0) if mapped else normal(0.0, 1.5),
+            "av_log_width": normal(np.log(0.2), 0.7),  # a tenth behind diffuse dust, and a half inside a cloud
+            "abundance": normal([_LOW_SLOPE[0], mean, 0, 0], [_LOW_SLOPE[1], sigma, 1, 1]),
+            "age_log_spread": normal(np.log(np.interp(age, *_AGE_SPREAD)), 0.5),
+            "modulus_shift": normal(_USUAL_MODULUS[0] - modulus, _USUAL_MODULUS[1]),
+            "law_shift": normal(0, 1),
+            "giant_shift": normal([0, 0], 1),
+            "small_star_shift": normal([0, 0], 1),
+        }
+        return Prior(blocks | ({} if self.metallicity_slope is None else {"metallicity": normal(0, 1)}))
+
+
+def log_age_prior(log_age: float | np.ndarray) -> np.ndarray:
+    """Up to a constant: flat in age for the youngest, and flat in its logarithm after."""
+    return -np.log1p(10.0 ** (_CLUSTER_SURVIVAL - log_age))

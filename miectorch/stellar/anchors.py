@@ -1,0 +1,46 @@
+"""What is known of a population apart from its photometry: its parallax, and the metallicity at its place."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+SUN_RADIUS = 8.2  # kpc from the Galactic centre
+# Open clusters' [M/H] at the Sun's radius, its slope per kpc, where it levels off, and their scatter about that.
+_GRADIENT, METALLICITY_SCATTER = (0.03, -0.06, -0.38), 0.13
+_WALL = 0.02  # dex; the prior falls this quickly beyond the file's metallicities
+_GALACTIC_AXES = np.array([[-0.05487556, -0.87343709, -0.48383502], [0.49410943, -0.44482963, 0.74698224]])  # in ICRS
+
+
+@dataclass(frozen=True)
+class Anchors:
+    """The stars were placed at `modulus`, which `modulus_shift` corrects. The methods take arrays or tensors."""
+
+    modulus: float
+    parallax: float  # mas
+    parallax_error: float  # with the systematic floor; tiny if the user has fixed the distance
+    direction: np.ndarray  # a unit vector in ICRS; zero if it is not known
+    metallicity_range: np.ndarray
+
+    def distance(self, modulus_shift: Any) -> Any:
+        """In pc."""
+        return 10 ** ((self.modulus + modulus_shift) / 5 + 1)
+
+    def expected_metallicity(self, modulus_shift: Any) -> Any:
+        """From the Galaxy's radial gradient."""
+        inward, forward = (
+            float(each) * self.distance(modulus_shift) / 1000 for each in _GALACTIC_AXES @ self.direction
+        )
+        radius = ((SUN_RADIUS - inward) ** 2 + forward**2) ** 0.5
+        return (_GRADIENT[0] + _GRADIENT[1] * (radius - SUN_RADIUS)).clip(min=_GRADIENT[2])
+
+    def residuals(self, values: dict[str, Any]) -> list[Any]:
+        """In sigmas: the log density of the anchors is minus half the sum of their squares."""
+        found = [(1000 / self.distance(values["modulus_shift"]) - self.parallax) / self.parallax_error]
+        if "metallicity" in values:
+            metallicity = values["metallicity"]
+            found.append((metallicity - self.expected_metallicity(values["modulus_shift"])) / METALLICITY_SCATTER)
+            found.append((metallicity - metallicity.clip(*self.metallicity_range.tolist())) / _WALL)
+        return found

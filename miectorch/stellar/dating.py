@@ -1,0 +1,182 @@
+"""One posterior over a population's age, extinction, metallicity, distance, companions and mass function.
+
+The age is integrated on a grid. At each of its nodes the templates are made anew, and the rest is climbed.
+"""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+
+import numpy as np
+import torch
+
+from ..cluster.prior import Normal, Values
+from ..isochrones import Isochrones
+from ..likelihood.stellar import Stars
+from ..sampling.profile import NEGLIGIBLE, Profile, integrate
+from ..sampling.scoring import Point, ascend, information
+from . import scan
+from .allowances import IsochroneFamily, log_age_prior
+from .anchors import Anchors
+from .model import StellarModel
+from .picks import pick_templates
+from .sample import Sample
+
+log = logging.getLogger("miectorch")
+
+_SCANNED, _FITTED = 160, 400  # stars
+# Faint stars of like colour share their models' errors, so more of them soon add nothing. The first number of the
+# brightest count in full, and all others together as the second.
+_EFFECTIVE = 80, 120
+_PAIRS, _PICKS = 12_000, (32, 64)  # of star and template in a climb; and the least and most templates for each star
+_COARSENESS = 2.0  # times the finest step between templates
+_AGE_STEP = 0.1  # dex
+_ENOUGH, _STEPS = 0.3, 10  # nats that a step must promise, and the steps on one set of templates
+_ROUNDS, _STALE = 4, 12.0  # sets of templates at one age, and the nats of gain after which a set no longer serves
+_SETTLED = 1.5  # nats that a climb may leave
+_TRENDING, _TRUST_IN_TRENDS = {"av_log_scale", "modulus_shift", "law_shift", "small_star_shift", "discrepancy"}, 0.7
+_BRIGHT_MARGIN = 1.0  # mag; surveys saturate, so no star is expected beyond the brightest member by more than this
+_NUDGE = 1e-6
+
+
+@dataclass(frozen=True)
+class Node:
+    """The best fit at one age. `model` has it as its only draw, and `root` is that of the covariance about it."""
+
+    model: StellarModel
+    root: np.ndarray
+    log_evidence: float
+    settled: bool
+    trend: Values = field(default_factory=dict)  # how the parameters changed with log age on the way here
+
+
+@lru_cache(maxsize=8)  # they do not depend on the cluster, so a survey's worker makes them once
+def _coarse_families(isochrones: Isochrones, blank: tuple, layer: int) -> list[IsochroneFamily]:
+    ratios, scales, discs = np.array(blank[0]), np.array(blank[1]), blank[2]
+    return [
+        IsochroneFamily(isochrones.bands, ratios, rows, 0 * rows, age, 1.0, discs, scan.COARSENESS, scales)
+        for age, rows in isochrones.layers[layer].every(scan.AGE_STEP)
+    ]
+
+
+class _Dating:
+    def __init__(self, sample: Sample, isochrones: Isochrones, anchors: Anchors) -> None:
+        self.sample, self.isochrones, self.anchors = sample, isochrones, anchors
+        self.blank = replace(sample.blank, anchors=anchors)
+        self.taper = sample.taper(*_EFFECTIVE)
+        self.stars, self.weights = sample.data(_FITTED, self.taper)
+        # Single precision serves, but for the covariances, in which a large error may stand beside a tiny one.
+        self.stars = Stars(*(each.float() for each in self.stars))._replace(covariance=self.stars.covariance)
+        self.highest = -np.inf  # of the nodes so far
+        self.picks = int(np.clip(_PAIRS / len(self.weights), *_PICKS))
+
+    def model(self, log_age: float, values: Values, av: float) -> StellarModel:
+        """With the templates of this age and extinction, and of the metallicity in `values`."""
+        isochrones, blank = self.isochrones, self.blank.family
+        metallicity = float(np.clip(values.get("metallicity", [0])[0], *self.anchors.metallicity_range))
+        rows, by_age, by_metallicity = isochrones.at(log_age, metallicity)
+        dimmed = rows[:, 2:] + values["modulus_shift"] + av * blank.reddening(rows[:, 1], np.array(av))
+        too_bright = np.flatnonzero((dimmed[10:] < self.sample.brightest - _BRIGHT_MARGIN).any(1))
+        # Giants that come back from beyond it have nearly the same mass, and stay.
+        last = np.count_nonzero(rows[:, 0] <= rows[10 + too_bright[0], 0] + 0.03) if len(too_bright) else len(rows)
+        bright_end = (
+            self.sample.bright_end - values["modulus_shift"] - av * blank.reddening(np.zeros(1), np.array(av))[0]
+        )
+        family = IsochroneFamily(
+            blank.bands, blank.ratios, rows[:last], by_age[:last], log_age, av, blank.discs, _COARSENESS,
+            blank.law_scales, metallicity, by_metallicity[:last] if isochrones.fits_metallicity else None, bright_end, self.taper or (),
+        )  # fmt: skip
+        prior = family.prior(self.blank.mapped, self.anchors.modulus)
+        return replace(self.blank, family=family, prior=prior, draws=prior.unconstrain(values)[None])
+
+    def _anchored(self, model: StellarModel, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The anchors' residuals, and their derivatives by the flat vector."""
+        values, parts = model.prior.constrain(free), model.prior.parts
+        here = np.concatenate(self.anchors.residuals(values))
+        slopes = np.zeros((len(here), len(free)))
+        for name in {"modulus_shift", "metallicity"} & set(values):
+            nudged = model.prior.blocks[name].forward(free[parts[name]] + _NUDGE)[0]
+            slopes[:, parts[name].start] = (
+                np.concatenate(self.anchors.residuals(values | {name: nudged})) - here
+            ) / _NUDGE
+        return here, slopes
+
+    def climb(self, model: StellarModel) -> tuple[Point, float, float]:
+        """On one set of templates: the best point, what another step promises, and what was gained."""
+        module, weights = model.module().to(self.weights.device, torch.float32), self.weights.cpu().numpy()
+        picks, heights = pick_templates(module, model.family, self.stars, self.picks), []
+        sigmas = np.concatenate([block.covariance.diagonal() ** 0.5 for block in model.prior.blocks.values() if isinstance(block, Normal)])  # fmt: skip
+
+        def evaluate(free: np.ndarray) -> Point:
+            values, log_prior, by_prior = model.prior.forward(free)
+            terms, by_value = module.scores(self.stars, picks, values)
+            scores = torch.cat([by_value[name] for name in values], 1).double().cpu().numpy() * sigmas
+            residuals, slopes = self._anchored(model, free)
+            value = float(self.weights @ terms.double()) + log_prior - 0.5 * residuals @ residuals
+            heights.append(value)
+            matrix = information(scores, weights) + np.eye(len(free)) + slopes.T @ slopes
+            return Point(
+                free,
+                value if np.isfinite(matrix).all() else -np.inf,
+                weights @ scores + by_prior - residuals @ slopes,
+                matrix,
+            )
+
+        point, promise = ascend(evaluate, model.draws[0], _ENOUGH, _STEPS)
+        return point, promise, point.value - heights[0]
+
+    def solve(self, log_age: float, guess: Node) -> Node:
+        """The best fit at this age, from one at an age nearby."""
+        step, before = log_age - (guess.model.family.log_age or 0), guess.model.values()
+        ahead = {name: value + step * guess.trend.get(name, 0) for name, value in before.items()}
+        model = replace(guess.model, draws=guess.model.prior.unconstrain(ahead)[None])
+        for _ in range(_ROUNDS):
+            model = self.model(log_age, model.values(), model.typical_av())
+            point, promise, gained = self.climb(model)
+            model = replace(model, draws=point.free[None])
+            evidence = point.value + min(promise, _SETTLED) - 0.5 * np.linalg.slogdet(point.information)[1]
+            evidence += log_age_prior(log_age)
+            hopeless = evidence + gained / 2 + 2 * promise < self.highest - 2 * NEGLIGIBLE
+            if hopeless or (gained < _STALE and promise < _SETTLED):
+                break
+        log.debug(
+            f"log age {log_age:.3f}: evidence {evidence:.1f}, A_V {model.typical_av():.2f}, rounds {_ + 1}, promise {promise:.1f}"
+        )
+        self.highest, after = max(self.highest, evidence), model.values()
+        moving = _TRENDING & set(after) if abs(step) > _AGE_STEP / 2 + 1e-6 and np.isfinite(guess.log_evidence) else ()
+        trend = {name: (after[name] - before[name]) / step * _TRUST_IN_TRENDS for name in moving}
+        return Node(model, point.root, float(evidence), promise < _SETTLED, trend)
+
+    def starts(self) -> list[tuple[float, Node]]:
+        blank, sample = self.blank.family, self.sample
+        parallax = max(self.anchors.parallax, self.anchors.parallax_error)
+        expected = self.anchors.expected_metallicity(np.array([10 - 5 * np.log10(parallax) - self.anchors.modulus]))
+        metallicity = expected.clip(*self.anchors.metallicity_range)
+        described = tuple(blank.ratios), tuple(blank.scales), blank.discs
+        families = _coarse_families(self.isochrones, described, self.isochrones.nearest_layer(metallicity[0]))
+        found = []
+        stars, weights, limits = sample.brightest_data(
+            _SCANNED
+        )  # the scan has no allowance for the faint stars' models
+        for start in scan.find_starts(replace(self.blank, limits=limits), families, stars, weights, sample.dust_free):
+            log.debug(start)
+            low, span = self.blank.spans.mean(0)
+            scale = np.log([max(start.av - low, 0.05) / max(span, 1e-3)]).clip(max=3)
+            values = {
+                "av_log_scale": scale,
+                "modulus_shift": np.array([start.modulus_shift]),
+                "metallicity": metallicity,
+            }
+            values["log_scatter"] = np.full(len(blank.bands), np.log(0.03))
+            found.append(
+                (start.log_age, Node(self.model(start.log_age, values, start.av), np.zeros(0), -np.inf, False))
+            )
+        return found
+
+
+def date(sample: Sample, isochrones: Isochrones, anchors: Anchors) -> Profile[Node]:
+    """The posterior of the stars in `sample`, node by node along the log age."""
+    dating = _Dating(sample, isochrones, anchors)
+    return integrate(dating.solve, dating.starts(), isochrones.age_range, _AGE_STEP)
