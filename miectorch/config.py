@@ -198,6 +198,9 @@ class Config:
     members_only: bool | None = _reading(
         None, "take the catalogue as a list of members, and fit no field (default: told from the data)"
     )
+    target: str | tuple[float, float] | None = _setting(
+        None, "the cluster that is meant, as ra and dec in degrees or sexagesimal, or by name (default: the largest)"
+    )
 
     def __post_init__(self) -> None:
         for spec in fields(self):

@@ -10,11 +10,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from .catalog import Catalog
 from .catalog.describe import describe_choices
 from .catalog.excerpt import Excerpt
+from .catalog.pieces import canonical_order, paths_of
 from .cluster.derived import derive
 from .cluster.design import check_preset
 from .cluster.motion import why_no_space_motion
@@ -70,6 +72,11 @@ def _membership(
     fingerprint: str,
 ) -> Result:
     """With this rank's rows."""
+    given, order = catalog, np.arange(len(catalog))
+    if (
+        config.populations != 1 and engine.ranks.size == 1
+    ):  # a close call between populations must not follow the rows' order
+        catalog = given.take(order := canonical_order(given))
     finder = ModeFinder(catalog, config, engine)
     with _timed(seconds, "start"):
         draft = checkpoints.stage("start", Standing, lambda: first_draft(finder))
@@ -90,7 +97,8 @@ def _membership(
     with _timed(seconds, "membership"):
         members = members_table(catalog, populations, config, engine, finder.ensemble.log_field)
     summary = summarize(catalog, config, engine, standing, samples, populations, members, fingerprint)
-    summary["seconds"] = seconds
+    summary["seconds"], summary["catalog"] = seconds, ", ".join(paths_of(given.source)) or None
+    catalog, members = replace(given, features=catalog.features), members[np.argsort(order)]
     first = populations[0]
     return Result(
         members, summary, config, first.model, first.posterior, first.sample_stats, catalog, tuple(populations)

@@ -24,6 +24,7 @@ ORDER = [
     "cluster",
     "shortcuts",
     "fitting",
+    "space",
     "stellar",
     "results",
     "simulate",

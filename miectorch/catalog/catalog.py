@@ -75,6 +75,7 @@ class Catalog:
     av_max_default: float | None = None  # mag; a fit's `av_max_fallback`, when classifying with that fit
     left_out: dict[str, str] = field(default_factory=dict)  # input columns that look useful, and why they are not used
     gaia_release: str | None = None  # dr2, dr3 or dr4, if the data are Gaia's
+    target: tuple[float, float] | None = None  # ra and dec of the cluster that `miectorch download` was asked for
 
     def __len__(self) -> int:
         return len(self.data["id"])

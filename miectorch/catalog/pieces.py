@@ -17,6 +17,7 @@ from .extraction import REPEATED_IDS, row_remark
 
 Part = tuple[Fraction, Fraction]
 _COUNTED = re.compile(r"([\d,]+) rows? ha(?:s|ve) (.*) \(first: (row [\d,]+)\); (.*)\.")
+_APART = 1.5  # times the sum of two files' radii
 _FEW_REPEATS = 0.01
 _FALLBACK_SAMPLE = 1_000_000
 
@@ -84,9 +85,12 @@ def _repeated_ids(ids: np.ndarray, ranks: Ranks) -> int:
 def merge(pieces: Sequence[Catalog], ranks: Ranks) -> Catalog:
     """This rank's `pieces`, which have the same colour and bands, as its share of one catalogue."""
     outlines = [
-        (each.source, list(each.data), each.columns, each.features, each.notes, each.warnings) for each in pieces
+        (each.source, list(each.data), each.columns, each.features, each.notes, each.warnings, _extent(each))
+        for each in pieces
     ]
-    files, names, roles, features, notes, warnings = zip(*(each for own in ranks.gather(outlines) for each in own))
+    files, names, roles, features, notes, warnings, extents = zip(
+        *(each for own in ranks.gather(outlines) for each in own)
+    )
     places = [f" of {file}" * (len(set(files)) > 1) for file in files]
     columns = {role: name for own in reversed(roles) for role, name in own.items()}
     data = {"id": np.concatenate(with_common_type([each.data["id"] for each in pieces], ranks))}
@@ -94,6 +98,7 @@ def merge(pieces: Sequence[Catalog], ranks: Ranks) -> Catalog:
         data[name] = np.concatenate([each.data.pop(name, np.full(len(each), np.nan)) for each in pieces])
 
     found = [text for text in _merged(zip(places, warnings)) if REPEATED_IDS not in text]
+    found += _far_apart(files, np.array(extents))
     if lacking := {file: set(columns) - set(own) for file, own in zip(files, roles) if set(columns) - set(own)}:
         file = next(iter(lacking))
         found.append(f"The files differ in their columns: {file} has none for {', '.join(sorted(lacking[file]))}.")
@@ -108,6 +113,41 @@ def merge(pieces: Sequence[Catalog], ranks: Ranks) -> Catalog:
         limits = ranks.join(data["av_max"][ranks.sample(len(share), _FALLBACK_SAMPLE)])
         share = replace(share, av_max_default=replace(share, data={"av_max": limits}).av_max_fallback)
     return share
+
+
+def canonical_order(catalog: Catalog) -> np.ndarray:
+    """An order of the rows that depends only on their values, and that is as good as a random one for samples."""
+    values = np.nan_to_num(np.c_[catalog.astrometry, catalog.photometry]).T
+    return np.lexsort(
+        [*values, sum(1e4 * np.sqrt(2.5 + index) * column % 1 for index, column in enumerate(values)) % 1]
+    )
+
+
+def _extent(piece: Catalog) -> np.ndarray:
+    """The mean of its unit vectors, and the chord to the furthest; NaN without positions."""
+    ra, dec = (np.radians(piece.data.get(name, np.full(1, np.nan))) for name in ("ra", "dec"))
+    vectors = np.c_[np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)][np.isfinite(ra + dec)]
+    return (
+        np.append(middle := vectors.mean(0), np.linalg.norm(vectors - middle, axis=1).max())
+        if len(vectors)
+        else np.full(4, np.nan)
+    )
+
+
+def _far_apart(files: Sequence[str], extents: np.ndarray) -> list[str]:
+    """A warning if the files do not join up on the sky."""
+    gaps = np.linalg.norm(extents[:, None, :3] - extents[:, :3], axis=-1)
+    touching = ~(gaps > _APART * (extents[:, None, 3] + extents[:, 3])) | (np.array(files)[:, None] == np.array(files))
+    joined = touching[0]
+    for _ in files:
+        joined = touching[joined].any(0)
+    if joined.all():
+        return []
+    degrees = np.degrees(2 * np.arcsin(min(gaps[0, joined.argmin()] / 2, 1)))
+    return [
+        f"{files[0]} and {files[joined.argmin()]} lie {degrees:.1f} deg apart on the sky, yet they are fitted as one field. "
+        "To fit each on its own, use `miectorch survey`."
+    ]
 
 
 def share_of(catalog: Catalog, ranks: Ranks) -> Catalog:

@@ -26,6 +26,7 @@ from .light import raw_gaia_photometry, read_photometry
 from .maps import ExtinctionMap
 from .motions import read_motions
 from .pieces import Part, deal, merge, paths_of, share_of
+from .places import recorded_target
 
 
 def _sample_map(dust: Callable, data: dict[str, np.ndarray]) -> np.ndarray:
@@ -102,7 +103,7 @@ def _extract(extractor: Extractor, roles: Roles, config: Config, dust: Callable 
     resolved = replace(config, color=features.color_name, bands=bands) if color else config
     notes = (*extractor.table.notes, *roles.notes, *extractor.notes)
     warnings = (*extractor.warnings, *filter(None, [cut_off_warning(extractor.table, bool(release))]))
-    told = {"left_out": roles.left_out, "gaia_release": release}
+    told = {"left_out": roles.left_out, "gaia_release": release, "target": recorded_target(extractor.table.title)}
     return Catalog(data, features, resolved, dict(roles.columns), notes, warnings, **told)  # type: ignore[arg-type]
 
 

@@ -20,6 +20,7 @@ from .robust import center_and_sigma, quantiles
 _PARALLAX_SYSTEMATICS = 0.03  # mas; a depth below this in parallax is Gaia's error, and moves no proper motion
 _RADIAL_PRIOR = 50.0  # km/s: the spread of clusters' radial velocities
 _MIN_VELOCITIES = 5  # members with a radial velocity; fewer cannot show how it scatters
+_SURE = 0.7  # of the highest weight; many doubtful members would give a small population its neighbour's velocity
 _TAIL_FREEDOM, _BINARY_SPREAD = 3.0, 15.0  # Student's t, and km/s: the orbits of unresolved binaries
 _FIELD_SPREAD = 30.0  # km/s, until the field has enough radial velocities of its own
 
@@ -184,7 +185,7 @@ def fit_motion(catalog: Catalog, weights: np.ndarray, config: Config) -> SpaceMo
 
     radial, prior = None, (0.0, _RADIAL_PRIOR)
     velocities = catalog.data.get("radial_velocity", np.full(len(catalog), np.nan))
-    measured = np.isfinite(velocities[rows])
+    measured = np.isfinite(velocities[rows]) & (own > _SURE * own.max())
     if config.radial_velocity and own[measured].sum() >= _MIN_VELOCITIES:
         rough = _solve_velocity(members, own, motion, prior)[0]
         projection, known = motion.projections(members)[measured, 2], np.isfinite(velocities)

@@ -48,6 +48,12 @@ class Normal:
         )
 
 
+def normal(mean: float | np.ndarray | list[float], sigma: float | list[float]) -> Normal:
+    """A prior of independent Gaussians."""
+    center = np.atleast_1d(np.array(mean, float))
+    return Normal(center, np.diag(np.broadcast_to(np.square(sigma), center.shape[:1]).astype(float)))
+
+
 @dataclass(frozen=True)
 class Gamma:
     """Gamma(shape 2, `scale`)."""

@@ -10,16 +10,19 @@ from ..catalog.excerpt import Excerpt
 from ..cluster.design import MIN_COLORS
 from ..config import Config
 from ..engine import Engine
+from ..errors import NoClusterError
 from ..field import Field, fit_field
+from ..search import sky
 from ..search.seeds import MAX_POPULATIONS, Sighting, Start
 from ..search.splits import in_the_wings, split
 from ..support.flags import Flag
 from .ensemble import Ensemble
-from .mode import Climber, Estimate
+from .mode import LIKELY, Climber, Estimate
 from .support import is_supported
 
 log = logging.getLogger("miectorch")
 _MAX_FIELD_REFITS = 6
+_NEIGHBOR = 1.5  # of the radius that holds half of a population; one so far from the target is not the target
 _SETTLED = 0.004  # the probabilities' total change from one refit to the next, per member
 # Whatever the settings, a draft has the safeguards without which a cluster can grow into a rough field.
 _SAFEGUARDS = {
@@ -38,6 +41,8 @@ class Standing:
     estimates: list[Estimate]
     sightings: list[Sighting]
     doubts: tuple[Flag, ...]
+    notes: tuple[str, ...] = ()
+    significances: tuple[float, ...] = ()  # of each population, once all have settled
 
 
 class ModeFinder:
@@ -76,10 +81,31 @@ class ModeFinder:
         ensemble.use_field(field)
         ensemble.sweep(lambda climber, index: climber.refit(estimates[index], field, p_members[index]))
 
+    def _at_target(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each population's distance from the target, and the radius that holds half of it, in degrees."""
+        assert isinstance(self.config.target, tuple)
+        p_members = self.ensemble.probabilities()
+        seen = Excerpt(self.catalog, self.engine.ranks, p_members.sum(0) > LIKELY, 0)
+        centers, radii = zip(
+            *(sky.center_and_radius(sky.directions(seen.catalog), p * (p > 0.5 * p.max())) for p in seen.of(p_members))
+        )
+        return sky.separations(np.array(centers), sky.direction(*self.config.target)), np.array(radii)
+
+    def _by_rank(self, sizes: np.ndarray) -> np.ndarray:
+        """The populations' indices: the one that is densest at the target first, and then the largest."""
+        order = np.argsort(-sizes, kind="stable")
+        if self.config.target is None or len(order) == 1:
+            return order
+        offsets, radii = self._at_target()
+        first = np.nan_to_num(
+            sizes * radii**2 / (radii**2 + offsets**2) ** 2 * np.where(offsets < radii, 1, 1e-6)
+        ).argmax()
+        return np.append(first, order[order != first])
+
     def _weakest(self, most: int) -> int | None:
         """The smallest population that the data do not support, or that is one too many. The user's own stay."""
         estimates, sizes = self.ensemble.estimates, self.ensemble.sizes(self.ensemble.probabilities())
-        order = [int(index) for index in np.argsort(sizes)[:-1] if not len(estimates[index].asked)]
+        order = [int(index) for index in self._by_rank(sizes)[:0:-1] if not len(estimates[index].asked)]
         unsupported = next((index for index in order if not is_supported(self.ensemble, index)), None)
         return order[0] if unsupported is None and order and len(estimates) > most else unsupported
 
@@ -112,9 +138,14 @@ class ModeFinder:
         if len(self.ensemble.estimates) > 1:
             self._refit(field)
             self._prune(field, most)
-        if len(self.ensemble.estimates) >= most:
+        if len(self.ensemble.estimates) >= most and self.config.target is None:
             return
         whole = Excerpt(self.catalog, self.engine.ranks, True)  # a draft's catalogue is of a bounded size
+        if len(self.ensemble.estimates) >= most:  # the field cannot hold a neighbour that shares the target's motion
+            p_member = self.ensemble.probabilities()[0]
+            if (second := split(whole.catalog, whole.of(p_member), by_motion=False)) is not None:
+                self._try_adding(field, p_member * whole.back(second), most + 1)
+            return
         for seeds in in_the_wings(whole.catalog, whole.of(self.ensemble.probabilities()), self.config):
             self._try_adding(field, whole.back(seeds.purity), most)
         for forced in (False,) if auto else (False, True):
@@ -159,7 +190,7 @@ class ModeFinder:
 
         self.ensemble.begin(generous, first)
         self._choose_populations(field, sum(bool(len(each.asked)) for each in seeds))
-        return Standing(self.ensemble.estimates, start.sightings, doubts)
+        return Standing(self.ensemble.estimates, start.sightings, doubts, start.notes)
 
     def full_field(self, draft: Standing) -> Standing:
         """The field sized by BIC without the draft's members, and the populations designed anew from those."""
@@ -186,7 +217,7 @@ class ModeFinder:
                 break
 
     def settle(self, sized: Standing) -> Standing:
-        """The mode of the field and the populations together, and the curvature there. They end largest first."""
+        """The mode of the field and the populations together, and the curvature there. They end in their order of rank."""
         self.resume(sized)
         ensemble, count = self.ensemble, 0
         while count != len(ensemble.estimates):  # a population may drift into another's wings as it settles
@@ -195,5 +226,14 @@ class ModeFinder:
             self._prune(field, count, wings=not field.strongly_coupled)
         estimates, p_members = ensemble.estimates, ensemble.probabilities()
         ensemble.sweep(lambda climber, index: climber.polish(estimates[index], p_members[index]))
-        order = np.argsort(-ensemble.sizes(ensemble.probabilities()), kind="stable")
-        return replace(sized, estimates=[ensemble.estimates[index] for index in order])
+        order = self._by_rank(ensemble.sizes(ensemble.probabilities()))
+        if self.config.target and not ensemble.estimates[order[0]].asked.size:
+            offset, radius = (each[order[0]] for each in self._at_target())
+            if offset > _NEIGHBOR * radius:
+                raise NoClusterError(
+                    f"No cluster found at the target: the fit that started there ended on a neighbour, {offset:.2f} deg away. "
+                    "Check the place, or try --populations auto or --members."
+                )
+        evidences = np.array([ensemble.climber(index).evidence(ensemble.estimates[index]) for index in order])
+        significances = tuple(np.sqrt(2 * evidences.clip(0)).tolist())
+        return replace(sized, estimates=[ensemble.estimates[index] for index in order], significances=significances)

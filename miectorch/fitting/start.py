@@ -27,7 +27,7 @@ def _search(catalog: Catalog, config: Config, ranks: Ranks) -> tuple[Excerpt, St
         lists = read_members(Path(config.members), catalog.columns.get("id"))
         listed = np.isin(catalog.data["id"].astype(str), np.concatenate(lists))
     # Further populations, and listed ones, may be too small for a sample.
-    for size in () if config.members or config.populations != 1 else SEARCHED[:-1]:
+    for size in () if config.members or config.target or config.populations != 1 else SEARCHED[:-1]:
         if size < total:
             seen = Excerpt(catalog, ranks, False, size)
             try:

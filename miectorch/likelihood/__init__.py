@@ -9,6 +9,7 @@ from .mixture import MembershipModel, cluster_terms
 from .photometry import BINARY_OFFSET, ClusterPhotometry
 from .populations import PopulationMixture
 from .sequence import SplineSequence
+from .space import Movers, SkyProfile, VelocityField
 from .stellar import StellarPhotometry
 
 __all__ = [
@@ -20,7 +21,10 @@ __all__ = [
     "FieldMixture",
     "MembershipModel",
     "PopulationMixture",
+    "Movers",
+    "SkyProfile",
     "SplineSequence",
+    "VelocityField",
     "StellarPhotometry",
     "cluster_terms",
     "field_statistics",

@@ -17,7 +17,7 @@ from ..engine import Engine, limited_threads
 from ..errors import InputError
 from ..support.progress import Progress
 from ..support.ranks import ALONE, Ranks
-from .membership import add_distances, members_table
+from .membership import add_cores, add_distances, members_table
 from .population import FittedPopulation
 from .stars import add_stars
 
@@ -97,6 +97,7 @@ def classify_chunks(
                 members = members_table(chunk, populations, config, engine)
                 add_distances(members, chunk, populations)
                 add_stars(members, chunk, populations, config)
+                add_cores(members, chunk, populations)
             progress.advance(len(chunk))
             count += len(chunk)
             members.meta = {"numbered": True} if ranks.size > 1 and "id" not in chunk.columns else {}

@@ -112,6 +112,20 @@ def add_distances(members: Table, catalog: Catalog, populations: Sequence[Fitted
     with_units(members)
 
 
+def masses_of(members: Table) -> np.ndarray:
+    """NaN where there is none."""
+    return np.asarray(members["mass"], float) if "mass" in members.colnames else np.full(len(members), np.nan)
+
+
+def add_cores(members: Table, catalog: Catalog, populations: Sequence[FittedPopulation]) -> None:
+    """Fills in `p_core`. A population without a profile has no concentrated part."""
+    p_core, mass = np.zeros(len(members)), masses_of(members)
+    for each, p in zip(populations, np.asarray(members["p_population"]).T):
+        if each.profile and len(rows := np.flatnonzero(members["p_member"] > DESCRIBED)):
+            p_core[rows] += p[rows] * each.profile.core_probability(catalog.take(rows), mass[rows])
+    members["p_core"] = np.minimum(p_core, members["p_member"])
+
+
 def members_table(
     catalog: Catalog,
     populations: Sequence[FittedPopulation],

@@ -13,6 +13,7 @@ from ..cluster.prior import Values
 from ..sampling.quantities import Quantities
 from ..search.cold import KM_S_PER_AU_YR
 from ..space.distances import Depth
+from ..space.profile import Profile
 from ..stellar.model import StellarModel
 from ..stellar.observations import Placed
 
@@ -28,6 +29,7 @@ class FittedPopulation:
     stars: StellarModel | None = None
     methods: dict[str, str] = field(default_factory=dict)  # of the summary's parameters, as in `Quantities`
     systematics: dict[str, float] = field(default_factory=dict)
+    profile: Profile | None = None
 
     def with_quantities(self, found: Quantities) -> FittedPopulation:
         """A copy that also reports these."""

@@ -37,7 +37,7 @@ class Shares(Generic[Kind]):
             return
         for name, column in common.members.columns.items():
             if name not in self.members.colnames:
-                self.members[name] = np.full(len(self.members), np.nan, column.dtype)
+                self.members[name] = np.full(len(self.members), 0 if name == "p_core" else np.nan, column.dtype)
             self.members[name][self._seen.rows] = column[self._seen.own]
         with_units(self.members)
 

@@ -1,7 +1,6 @@
 """summary.json: the verdict on a fit, and each population's parameters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from importlib.metadata import version
 from typing import Any
 
@@ -11,14 +10,14 @@ from astropy.table import Table
 from .. import __version__
 from ..catalog import Catalog
 from ..catalog.formats.truncation import CUT_OFF
-from ..catalog.pieces import is_harmless, paths_of
+from ..catalog.pieces import is_harmless
 from ..cluster.motion import why_no_space_motion
 from ..config import Config
 from ..engine import Engine
 from ..fitting.draws import Samples
 from ..fitting.stages import Standing
 from ..stellar.population import trusted_mass
-from ..support.flags import LATER_CODES, Flag, as_summary, by_population
+from ..support.flags import LATER_CODES, Flag, Remarks, as_summary, by_population
 from ..support.records import to_plain
 from .distributions import INTERVAL
 from .fit import Fit
@@ -27,8 +26,23 @@ from .stars import extinction_statement
 from .warnings import field_warnings, population_warnings, sampler_warnings
 
 FORMAT_VERSION = 3
-_UNITS = {"pmra": "mas/yr", "pmdec": "mas/yr", "parallax": "mas", "distance": "pc", "ra": "deg", "dec": "deg", "av": "mag",
-          "total_mass": "solMass", "log_age": "log yr", "age": "Myr", "metallicity": "dex"}  # fmt: skip
+_UNITS = {
+    name: unit
+    for unit, names in {
+        "mas/yr": "pmra pmdec",
+        "mas": "parallax",
+        "pc": "distance x y z half_number_radius core_radius jacobi_radius",
+        "deg": "ra dec glon glat half_number_angle position_angle",
+        "km/s": "velocity velocity_east velocity_north radial_velocity u v w",
+        "km/s/pc": "expansion rotation",
+        "mag": "av",
+        "solMass": "total_mass jacobi_mass",
+        "log yr": "log_age",
+        "Myr": "age",
+        "dex": "metallicity",
+    }.items()
+    for name in names.split()
+}
 
 
 def _parameters(population: FittedPopulation) -> dict[str, dict[str, Any]]:
@@ -36,7 +50,7 @@ def _parameters(population: FittedPopulation) -> dict[str, dict[str, Any]]:
     for name, values in population.posterior.items():
         if values.ndim == 2:
             low, median, high = np.quantile(values, [INTERVAL[0], 0.5, INTERVAL[1]])
-            unit = "km/s" if "velocity" in name else _UNITS.get(name.removesuffix("_dispersion"), "")
+            unit = _UNITS.get(name.removesuffix("_dispersion"), "")
             described[name] = {"median": median, "std": values.std(), "low": low, "high": high, "unit": unit}
             described[name] |= {
                 "method": population.methods.get(name, "laplace"),
@@ -49,19 +63,10 @@ def _chosen(members: Table, number: int) -> np.ndarray:
     return np.asarray(members["member"] & (members["population"] == number))
 
 
-@dataclass
-class Remarks:
-    """What the stages after membership have to say about one population."""
-
-    flags: list[Flag] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    converged: bool = True
-    metallicity_prior: tuple[float, float] | None = None  # its mean and sigma
-
-
 def _population(result: Fit, number: int, remarks: Remarks) -> dict[str, Any]:
     each, masses = result.populations[number - 1], result.mass_function
-    entry = {"n_members": _chosen(result.members, number).sum(), "parameters": _parameters(each)}
+    entry = {"significance": result.summary["populations"][number - 1].get("significance")}
+    entry |= {"n_members": _chosen(result.members, number).sum(), "parameters": _parameters(each)}
     entry["extinction"], notes = extinction_statement(result.catalog, each, result.config), list(remarks.notes)
     if masses is not None and each.stars and each.stars.has_ages:
         entry["trusted_above_mass"] = trusted_mass(masses[masses["population"] == number])
@@ -73,7 +78,10 @@ def _population(result: Fit, number: int, remarks: Remarks) -> dict[str, Any]:
             f"The Galaxy's gradient gives [M/H] = {mean:.2f} +/- {sigma:.2f} at this place. The photometry moves that to "
             f"{found['median']:.2f} +/- {found['std']:.2f}, and supplies {share:.0%} of the precision."
         )
-    return entry | {"notes": notes}
+    for name in remarks.limits.keys() & entry["parameters"].keys():
+        entry["parameters"][name]["limit"] = remarks.limits[name]
+    in_core = (_chosen(result.members, number) & (result.members["p_core"] > 0.5)).sum() if each.profile else None
+    return entry | {"n_core": in_core, "bound": remarks.bound, "notes": notes}
 
 
 def summarize_populations(
@@ -118,7 +126,7 @@ def summarize(
     p, ranks = np.asarray(members["p_member"]), engine.ranks
     expected, chosen = ranks.sum(p.sum()), ranks.join(p[members["member"]])
     found = [each.diagnostics for each in samples if each.diagnostics]
-    own = zip(standing.estimates, populations)
+    own = zip(standing.estimates, populations, standing.significances)
     total = ranks.span(len(catalog))[1]
     harmless = [text for text in catalog.warnings if is_harmless(text, total)]
     warnings = [
@@ -154,11 +162,16 @@ def summarize(
             "draws": samples[0].draws.shape[1],
             "gradient_evaluations": sum(each.evaluations for each in samples),
             **as_summary(warnings),
+            "populations": [{"significance": each} for each in standing.significances],
             "candidates": [each.description for each in standing.sightings],
             "shortcut_errors": samples[0].shortcuts,
             "columns": catalog.columns,
-            "notes": [*catalog.notes, *harmless, *filter(None, [why_no_space_motion(catalog, config)])],
-            "catalog": ", ".join(paths_of(catalog.source)) or None,
+            "notes": [
+                *catalog.notes,
+                *harmless,
+                *standing.notes,
+                *filter(None, [why_no_space_motion(catalog, config)]),
+            ],
             "members_only": bool(config.members_only),
             "gaia_release": catalog.gaia_release,
             "catalog_sha256": fingerprint,

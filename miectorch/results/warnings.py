@@ -4,6 +4,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..catalog import Catalog
+from ..catalog.excerpt import Excerpt
 from ..cluster.prior import Limited
 from ..config import Config
 from ..field.fitting import is_sparse
@@ -11,6 +12,9 @@ from ..fitting.draws import Samples
 from ..fitting.mode import Estimate
 from ..fitting.stages import Standing
 from ..sampling.sampler import MAX_DIVERGENT_SHARE, TARGETS
+from ..search import sky
+from ..search.footprint import Footprint
+from ..search.seeds import Sighting
 from ..shortcuts.checks import MAX_LOG_DENSITY_SCATTER
 from ..support.flags import Flag
 from ..support.ranks import Ranks
@@ -19,6 +23,10 @@ from .population import FittedPopulation
 _FEW_MEMBERS = 15  # so few can be a chance grouping
 _SHRUNK = 0.4  # of the members that the start promised
 _FAR = 3.0  # times the members' spread in proper motion, from where the user pointed
+_HELD = 0.25  # of a candidate's sources; with fewer among the members, it was left in the field
+_SIZE_COUNTS = 0.5  # of a candidate's radius, as a distance from the middle
+# Chance groupings in fields without a cluster stay below this: see docs/results.md.
+SIGNIFICANT = 6.0
 _MOSTLY_MEMBERS = 0.8  # of the catalogue
 
 
@@ -69,7 +77,12 @@ def sampler_warnings(config: Config, samples: Samples) -> list[Flag]:
 
 
 def population_warnings(
-    catalog: Catalog, estimate: Estimate, population: FittedPopulation, chosen: np.ndarray, ranks: Ranks
+    catalog: Catalog,
+    estimate: Estimate,
+    population: FittedPopulation,
+    significance: float,
+    chosen: np.ndarray,
+    ranks: Ranks,
 ) -> list[Flag]:
     """About one population, whose members are the mask `chosen`."""
     warnings, count, draws = [], int(ranks.sum(chosen.sum())), population.posterior
@@ -80,6 +93,12 @@ def population_warnings(
                 f"Only {count} members were found, so the cluster may be a chance grouping. Check the figures.",
             )
         )
+    if significance < SIGNIFICANT and not catalog.config.members_only:
+        text = (
+            f"The significance is only {significance:.1f}, and fields without a cluster reach up to {SIGNIFICANT:g}. "
+            "Check the figures, and try a catalogue that goes fainter."
+        )
+        warnings.append(Flag("low_significance", text))
     if count < _SHRUNK * estimate.promised:
         warnings.append(
             Flag(
@@ -119,6 +138,26 @@ def population_warnings(
     return warnings
 
 
+def _nearer_the_middle(catalog: Catalog, left: list[Sighting], chosen: np.ndarray, ranks: Ranks) -> list[Flag]:
+    """A cone is cut around the cluster that its owner wants."""
+    seen = Excerpt(catalog, ranks, chosen)
+    vectors = sky.directions(seen.catalog)
+    if not (footprint := Footprint(vectors[seen.even])).outline:
+        return []
+    center, radius = sky.center_and_radius(vectors, 1.0 * seen.of(chosen))
+    # One that fills the field has its centre in the middle whatever was meant, so a radius counts for something too.
+    remoteness = np.array(
+        [np.hypot(sky.separations(each.place, footprint.middle), _SIZE_COUNTS * each.radius) for each in left]
+    )
+    if not remoteness.min() < np.hypot(sky.separations(center, footprint.middle), _SIZE_COUNTS * radius):
+        return []
+    text = (
+        f"Another candidate lies nearer the middle of the field than the largest, which was fitted: "
+        f"{left[remoteness.argmin()].description}. If that is the cluster you mean, give its --target."
+    )
+    return [Flag("central_candidate", text)]
+
+
 def field_warnings(catalog: Catalog, config: Config, standing: Standing, members: Table, ranks: Ranks) -> list[Flag]:
     """About the choice of populations, and the field that they leave."""
     warnings, chosen = list(standing.doubts), np.asarray(members["member"])
@@ -136,8 +175,11 @@ def field_warnings(catalog: Catalog, config: Config, standing: Standing, members
     largest = np.bincount(ranks.join(np.asarray(members["population"])[chosen]), minlength=2).max()
     start, total = ranks.span(len(catalog))
     chosen_rows = ranks.join(start + np.flatnonzero(chosen))
-    for sighting in standing.sightings:
-        if sighting.size > largest and np.isin(sighting.rows, chosen_rows).mean() < 0.25:
+    left = [each for each in standing.sightings if np.isin(each.rows, chosen_rows).mean() < _HELD and not config.target]
+    if left and not (config.center or config.members):
+        warnings += _nearer_the_middle(catalog, left, chosen & (members["population"] == 1), ranks)
+    for sighting in left:
+        if sighting.size > largest:
             warnings.append(
                 Flag(
                     "larger_candidate",

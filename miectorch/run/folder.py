@@ -25,6 +25,7 @@ from ..results import FORMAT_VERSION, Fit
 from ..results.population import FittedPopulation
 from ..results.shares import Shares
 from ..space.distances import Depth
+from ..space.profile import Profile
 from ..stellar.model import StellarModel
 from ..support.helper import Helper
 from ..support.records import from_plain, to_plain
@@ -40,6 +41,7 @@ class _Stored:
     model: Model | None
     depth: Depth | None
     stars: StellarModel | None
+    profile: Profile | None = None
 
 
 def _suffix(number: int) -> str:
@@ -92,7 +94,8 @@ def _write_rows(shares: Shares, folder: Path) -> None:
 def _write_rest(result: Fit, folder: Path, helper: Helper | None, start: float) -> None:
     _write_posterior(result, folder / "posterior.nc")
     stored = [
-        _Stored(each.model if index else None, each.depth, each.stars) for index, each in enumerate(result.populations)
+        _Stored(each.model if index else None, each.depth, each.stars, each.profile)
+        for index, each in enumerate(result.populations)
     ]
     saved = to_plain({"model": result.model, "source_columns": list(result.catalog.data), "populations": stored})
     (folder / "model.json").write_text(json.dumps(saved), encoding="utf-8")
@@ -188,7 +191,7 @@ def _read(folder: Path, summary: dict) -> Fit:
         posterior, statistics = groups[f"posterior{_suffix(number)}"], groups.get(f"sample_stats{_suffix(number)}", {})
         told = summary["populations"][number - 1]["parameters"]
         methods, systematics = ({name: each[key] for name, each in told.items()} for key in ("method", "systematic"))
-        later = stored.depth, stored.stars, methods, systematics
+        later = stored.depth, stored.stars, methods, systematics, stored.profile
         populations.append(FittedPopulation(stored.model or model, posterior, statistics, *later))
     shapes_fit = all(
         each.posterior[name].shape[2:] == block.typical().shape

@@ -12,19 +12,21 @@ from ..config import Config
 from ..errors import InputError
 from ..isochrones import Isochrones
 from ..results import Fit
-from ..results.membership import DESCRIBED, add_distances
+from ..results.membership import DESCRIBED, add_cores, add_distances, masses_of
 from ..results.population import FittedPopulation
 from ..results.stars import add_stars
-from ..results.summary import Remarks, summarize_populations
+from ..results.summary import summarize_populations
 from ..sampling.quantities import Quantities
 from ..search import sky
+from ..search.footprint import Footprint
+from ..space import stage as space
 from ..space.distances import fit_depth
 from ..stellar import stage
 from ..stellar.anchors import Anchors
 from ..stellar.locus import locus_bands
 from ..stellar.sample import Sample
 from ..stellar.selection import magnitude_limits, within_limits
-from ..support.flags import Flag
+from ..support.flags import Flag, Remarks
 
 Kind = TypeVar("Kind", bound=Fit)
 _STELLAR_PARAMETERS = (
@@ -130,7 +132,7 @@ def _one_population(
     population: FittedPopulation, p: np.ndarray, result: Fit, isochrones: Isochrones | None, device: str
 ) -> tuple[FittedPopulation, Remarks]:
     catalog, config, remarks = result.catalog, result.config, Remarks()
-    population = population.without(_STELLAR_PARAMETERS).at_parallax_distance()
+    population = population.without((*_STELLAR_PARAMETERS, *space.PARAMETERS)).at_parallax_distance()
     population = replace(population, stars=None, depth=fit_depth(catalog, p, population.model, population.posterior))
     if isochrones or _locus_helps(catalog, config):
         population = _with_stellar_model(population, p, result, isochrones, device, remarks)
@@ -139,16 +141,42 @@ def _one_population(
     return population.at_own_distance(), remarks
 
 
+def _with_space(
+    population: FittedPopulation, p: np.ndarray, remarks: Remarks, mass: np.ndarray, result: Fit, footprint: Footprint,
+    device: str, is_first: bool,
+) -> FittedPopulation:  # fmt: skip
+    catalog, config, motion = result.catalog, result.config, population.model.motion
+    if motion and population.depth:  # the flow gives it anew
+        population = population.without(["radial_velocity"])
+    rows = np.flatnonzero((p > DESCRIBED) & np.isfinite(sky.directions(catalog)[:, 0]))
+    known = {name: draws.ravel() for name, draws in population.posterior.items() if draws.ndim == 2}
+    found = space.SpaceStage(catalog.take(rows), p[rows], mass[rows], known, remarks, config.seed, device)
+    target = sky.direction(*config.target) if is_first and isinstance(config.target, tuple) else None
+    found.measure_profile(footprint, target, bool(config.members_only))
+    if motion and population.depth:
+        found.measure_flow(motion, population.depth)
+    found.place_in_galaxy(motion)
+    return replace(population, profile=found.profile).with_quantities(
+        found.quantities(population.posterior["pmra"].shape, population.systematics)
+    )
+
+
 def with_later_stages(result: Kind, isochrones: Isochrones | None, device: str = "cpu") -> Kind:
     """`result` with its distances, extinctions and, given `isochrones`, ages and masses."""
     catalog, config, members = result.catalog, result.config, result.members.copy()
-    each = zip(result.populations, np.asarray(members["p_population"]).T)
-    populations, remarks = zip(*(_one_population(*pair, result, isochrones, device) for pair in each))
+    shares = np.asarray(members["p_population"]).T
+    fitted = [_one_population(each, p, result, isochrones, device) for each, p in zip(result.populations, shares)]
+    populations, remarks = zip(*fitted)
     add_distances(members, catalog, populations)
     masses = add_stars(members, catalog, populations, config)
+    footprint = Footprint(sky.directions(result.survey))
+    populations = tuple(
+        _with_space(each, shares[index], remarks[index], masses_of(members), result, footprint, device, index == 0)
+        for index, each in enumerate(populations)
+    )
+    add_cores(members, catalog, populations)
     first = populations[0]
     result = replace(result, members=members, posterior=first.posterior, populations=populations, mass_function=masses)
     general = _about_isochrones(isochrones, catalog, config) if isochrones else []
-    return replace(
-        result, summary=summarize_populations(result, isochrones and isochrones.describe(), remarks, general)
-    )
+    models = isochrones.describe() if isochrones else None
+    return replace(result, summary=summarize_populations(result, models, remarks, general))

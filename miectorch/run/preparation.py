@@ -11,6 +11,7 @@ from .. import __version__
 from ..catalog import Catalog
 from ..catalog.comoving import is_member_list
 from ..catalog.excerpt import Excerpt
+from ..catalog.places import resolve
 from ..catalog.reading import read_share
 from ..config import Config
 from ..errors import InputError
@@ -18,6 +19,7 @@ from ..support.atomic import make_writable_folder
 from ..support.helper import Helper, available_threads
 from ..support.ranks import ALONE, Ranks
 
+_MARGIN = 0.03  # of the catalogue's radius, by which a target may lie beyond its outermost sources
 CHECKPOINTS = "checkpoints.partial"
 RUN_FILES = (
     "members.fits",
@@ -59,6 +61,29 @@ def early_helper(config: Config, writing: bool) -> Iterator[Helper | None]:
             helper.close()
 
 
+def _was_cut(catalog: Catalog) -> bool:
+    from ..search.footprint import motion_cut
+
+    return motion_cut(catalog) is not None
+
+
+def _inside(target: tuple[float, float], catalog: Catalog) -> tuple[float, float]:
+    from ..search import sky
+    from ..search.footprint import Footprint
+
+    if sky.frame_of(catalog) != "icrs":
+        raise InputError(
+            "--target needs ra and dec, and the catalogue has none. Name them with --column, or use --center."
+        )
+    if not (footprint := Footprint(sky.directions(catalog))).contains(sky.direction(*target)[None], _MARGIN)[0]:
+        ra, dec = sky.angles(footprint.middle, footprint.middle)
+        raise InputError(
+            f"The target at ({target[0]:.3f}, {target[1]:.3f}) is outside the catalogue, which covers about "
+            f"{footprint.radius:.2g} deg around ({ra:.3f}, {dec:.3f})."
+        )
+    return target
+
+
 def prepare(
     catalog: Any, config: Config | None, settings: dict[str, Any], ranks: Ranks = ALONE
 ) -> tuple[Catalog, Config]:
@@ -79,10 +104,12 @@ def prepare(
         raise InputError(" ".join(problems))
     if ranks.any(not len(catalog)):
         raise InputError(f"The catalogue has too few rows for {ranks.size} ranks. Use fewer.")
-    if is_member_list(seen.data, config.members_only):
+    if is_member_list(seen.data, config.members_only) and (config.members_only or not _was_cut(seen)):
         note = "The rows are taken as a list of members, so no field is fitted (--no-members-only). A stray still gets a low probability."
         notes = tuple(dict.fromkeys((*catalog.notes, note)))
         catalog = replace(catalog, config=replace(catalog.config, members_only=True), notes=notes)
+    if target := config.target or (None if config.center or config.members else catalog.target):
+        config = replace(config, target=_inside(ranks.on_first(lambda: resolve(target)), seen))
     if config.members:
         if not os.path.isfile(config.members):
             raise InputError(f"The member list {config.members} does not exist.")

@@ -10,6 +10,7 @@ from ..config import Config
 from . import sky
 from .cold import KM_S_PER_AU_YR, find_cold_groups
 from .complexes import split_complex
+from .concentrations import Concentration
 from .overdensities import RADII, Overdensity, find_overdensities
 
 USUAL_LIMITS = (1.5, 6.0)  # km/s and pc: the dispersion and depth that an ordinary open cluster stays within
@@ -42,13 +43,20 @@ class Candidate:
     thinness: float  # scatter about its sequence over its whole scatter; NaN with too few colours
     is_cluster: bool
     dispersion: float  # km/s, less the errors; NaN without a parallax
+    place: np.ndarray  # a unit vector; NaN without positions
+    size: float  # deg: the radius that holds half of it
+    has_ra_dec: bool  # as against offsets from an unknown place
     within_another: bool = False
 
     def describe(self, scale: float = 1.0) -> str:
         """One line for the user. Each source searched stands for `scale`."""
-        distance = f", parallax {self.parallax:.2f} mas" if np.isfinite(self.parallax) else ""
-        distance += f", {self.dispersion:.1f} km/s" if np.isfinite(self.dispersion) else ""
-        return f"--center {self.peak.center[0]:.2f} {self.peak.center[1]:.2f} (about {scale * self.peak.excess:,.0f} sources{distance})"
+        details = f", parallax {self.parallax:.2f} mas" if np.isfinite(self.parallax) else ""
+        details += f" or {1000 / self.parallax:,.0f} pc" if self.parallax > _SYSTEMATICS[1] else ""
+        details += f", {self.dispersion:.1f} km/s" if np.isfinite(self.dispersion) else ""
+        details += f", half of them within {self.size:.2g} deg" if np.isfinite(self.size) else ""
+        target = '--target "{:.3f} {:.3f}" or '.format(*sky.angles(self.place, self.place)) if self.has_ra_dec else ""
+        center = f"--center {self.peak.center[0]:.2f} {self.peak.center[1]:.2f}"
+        return f"{target}{center} (about {scale * self.peak.excess:,.0f} sources{details})"
 
 
 class _Judge:
@@ -146,18 +154,29 @@ class _Judge:
             plausible = thin or (concentrated and (narrow or thinness < 0.7)) or (narrow and not thinness > 0.7)
             is_cluster = plausible and (narrow or not self.is_central(peak))
         dispersion = KM_S_PER_AU_YR * intrinsic / parallax if parallax > 0 else np.nan
-        return Candidate(peak, parallax, thinness, bool(is_cluster), dispersion)
+        place, size = sky.center_and_radius(
+            self.directions[peak.ball], np.ones(len(peak.ball)) if peak.trust is None else peak.trust
+        )
+        placed = sky.frame_of(self.catalog) == "icrs" and bool(np.isfinite(size))
+        return Candidate(peak, parallax, thinness, bool(is_cluster), dispersion, place, size, placed)
 
 
-def _shared(first: Candidate, second: Candidate) -> float:
+def shared(first: Candidate, second: Candidate) -> float:
     """The share of the first ball that the second also holds."""
     return float(np.isin(first.peak.ball, second.peak.ball).mean())
+
+
+def judged_on_sky(catalog: Catalog, config: Config, peak: Overdensity, about: Concentration) -> Candidate:
+    """The candidate of a concentration, described by the sources near its place."""
+    near = peak.ball[sky.separations(sky.directions(catalog)[peak.ball], about.place) < about.radius]
+    judged = _Judge(catalog, config)(replace(peak, ball=near if len(near) else peak.ball, trust=None))
+    return replace(judged, peak=peak, is_cluster=True, place=about.place, size=0.7 * about.radius)
 
 
 def _same(candidate: Candidate, kept: Candidate) -> bool:
     same_distance = not abs(candidate.parallax - kept.parallax) > 0.5 * kept.parallax + 0.3
     inside = np.hypot(*(candidate.peak.center - kept.peak.center)) < kept.peak.radius and same_distance
-    return inside or max(_shared(candidate, kept), _shared(kept, candidate)) > 0.3
+    return inside or max(shared(candidate, kept), shared(kept, candidate)) > 0.3
 
 
 def _is_nested(candidate: Candidate, host: Candidate) -> bool:
@@ -181,7 +200,7 @@ def _with_cold_groups(found: list[Candidate], judge: _Judge, least: float) -> li
         if peak.significance < least:
             continue
         group = replace(judge(peak), is_cluster=True)
-        inner = [each for each in found if max(_shared(each, group), _shared(group, each)) > 0.5]
+        inner = [each for each in found if max(shared(each, group), shared(group, each)) > 0.5]
         if sum(each.peak.excess for each in inner if not each.within_another) < _EXPLAINED * peak.excess:
             knots = [replace(each, within_another=True) for each in inner if _is_nested(each, group)]
             found = [group, *knots, *(each for each in found if not any(each is other for other in inner))]

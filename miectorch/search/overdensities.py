@@ -26,6 +26,7 @@ class Overdensity:
     significance: float  # Poisson log-likelihood ratio
     rivals: np.ndarray | None = None  # rows of neighbouring groups in the same complex
     trust: np.ndarray | None = None  # [ball]: what the places on the sky say about each source
+    on_sky: bool = False  # it was found by its place, and `trust` is each source's probability
 
     @property
     def contrast(self) -> float:

@@ -14,6 +14,8 @@ from ..errors import InputError, NoClusterError
 from ..support.flags import Flag
 from . import sky
 from .candidates import Candidate, find_clusters, motion_errors
+from .choice import at_target, with_sky_candidates, without_target
+from .footprint import continued, motion_cut
 from .overdensities import AREA_RATIO, Overdensity
 
 log = logging.getLogger("miectorch")
@@ -21,8 +23,6 @@ MIN_MEMBERS = 5
 PLEIADES_MOTION = (16.13, -39.03)  # mas/yr, where the preset looks
 MAX_POPULATIONS = 8  # that `auto` tries
 MIN_POPULATION = 12  # sources; `auto` tries no smaller candidate
-_COMPARABLE = 0.6  # of the largest candidate; such a one may be the cone's target
-_MIDDLE, _OFF_CENTER = 0.15, 0.35  # offsets from the catalogue's centre, over the radius that holds half of it
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,8 @@ class Sighting:
     description: str
     size: float
     rows: np.ndarray  # a sample of its ball
+    place: np.ndarray  # a unit vector; NaN without positions
+    radius: float  # deg, holding half of it
 
 
 @dataclass(frozen=True)
@@ -51,10 +53,13 @@ class Start:
     seeds: list[Seeds]
     sightings: list[Sighting]
     doubts: tuple[Flag, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def _generous(catalog: Catalog, peak: Overdensity) -> np.ndarray:
     """A core and a halo against the shell's flat density."""
+    if peak.on_sky:
+        return np.bincount(peak.ball, peak.trust, len(catalog))
     errors, motion = motion_errors(catalog), catalog.astrometry[:, :2]
     square = ((motion - peak.center) ** 2).sum(1)
     core = max(np.mean(square[peak.ball]) / 2 - np.median(errors[peak.ball]) ** 2, (0.15 * peak.radius) ** 2)
@@ -71,6 +76,8 @@ def _generous(catalog: Catalog, peak: Overdensity) -> np.ndarray:
 
 def _strict(catalog: Catalog, peak: Overdensity) -> np.ndarray:
     """For the ball's sources, how much denser the ball is than the shell at their colour and magnitude."""
+    if peak.on_sky:
+        return _generous(catalog, peak) ** 2
     purity = np.zeros(len(catalog))
     purity[peak.ball] = max(peak.excess / len(peak.ball), 0.05)
     if catalog.features.color:
@@ -124,28 +131,21 @@ def _at(catalog: Catalog, config: Config, center: tuple[float, float], found: li
     )
 
 
-def _meant(catalog: Catalog, found: list[Candidate]) -> Candidate:
-    """The largest, unless it is off centre and a comparable one is right in the middle: a cone is cut around its target."""
-    vectors = sky.directions(catalog)
-    placed = np.isfinite(vectors[:, 0])
-    rivals = [
-        each for each in found if each.peak.excess > _COMPARABLE * found[0].peak.excess and not each.within_another
-    ]
-    if len(rivals) < 2 or not placed.all():
-        return found[0]
-    middle = vectors.mean(0) / np.linalg.norm(vectors.mean(0))
-    centers = [sky.central_direction(vectors[each.peak.ball], np.ones(len(each.peak.ball))) for each in rivals]
-    places = sky.separations(np.array(centers), middle) / (np.median(sky.separations(vectors, middle)) + 1e-9)
-    return rivals[int(places.argmin())] if places[0] > _OFF_CENTER and places.min() < _MIDDLE else found[0]
-
-
 def _announce(chosen: list[Candidate], others: list[Candidate], config: Config, scale: float) -> None:
     for candidate in chosen:
         log.info(f"Cluster: {candidate.describe(scale)}.")
-    for other in others[:5]:
+    for other in others:
         log.info(f"  Another candidate: {other.describe(scale)}.")
     if others and config.populations == 1:
         log.info("  --populations auto fits them together.")
+
+
+def _sighting(candidate: Candidate, scale: float, count: int) -> Sighting:
+    peak = candidate.peak
+    rows = peak.ball[(peak.ball < count) & (peak.trust is None or peak.trust >= np.median(peak.trust))]
+    return Sighting(
+        candidate.describe(scale), scale * peak.excess, rows[:: len(rows) // 500 + 1], candidate.place, candidate.size
+    )
 
 
 def find_seeds(catalog: Catalog, config: Config, scale: float = 1.0, least: float = 0.0) -> Start:
@@ -156,7 +156,14 @@ def find_seeds(catalog: Catalog, config: Config, scale: float = 1.0, least: floa
     if config.members_only and not config.members:
         listed = np.ones(len(catalog))
         return Start([Seeds(listed, listed, len(catalog), np.zeros(0))], [])
-    found = find_clusters(catalog, config)
+    count, notes = len(catalog), tuple[str, ...]()
+    if cut := motion_cut(catalog):
+        notes = (
+            "The catalogue was cut in proper motion, so the field is modelled inside that cut. A wider one would show the field better.",
+        )
+        log.info(notes[0])
+        catalog = continued(catalog, cut)
+    found = with_sky_candidates(catalog, config, find_clusters(catalog, config))
     centers = config.centers or ([PLEIADES_MOTION] if config.preset and not config.members else [])
     chosen = [_at(catalog, config, center, found) for center in centers]
     # Two centres on one overdensity ask for a split, which comes after its first fit.
@@ -165,12 +172,15 @@ def find_seeds(catalog: Catalog, config: Config, scale: float = 1.0, least: floa
     if config.members:
         lists = read_members(Path(config.members), catalog.columns.get("id"))
         seeds = [_with_its_candidate(catalog, _from_list(catalog, config.members, ids), found) for ids in lists]
+    if isinstance(config.target, tuple) and not seeds:
+        chosen = [at_target(catalog, config, found, sky.direction(*config.target))]
+        seeds = [from_candidate(catalog, chosen[0])]
     if not seeds and not found:
         raise NoClusterError(
-            "No cluster found: no overdensity in proper motion stands out from the field. If you know of one, point it out with --center PMRA PMDEC or --members FILE."
+            "No cluster found: no overdensity in proper motion stands out from the field. If you know of one, point it out with --target, --center PMRA PMDEC or --members FILE."
         )
     wanted = MAX_POPULATIONS if config.populations == "auto" else config.populations
-    for candidate in [_meant(catalog, found)] if wanted == 1 and found else found:
+    for candidate in [without_target(catalog, found)] if wanted == 1 and found else found:
         taken = sum(each.p_member for each in seeds) + np.zeros(len(catalog))
         # A group within another is a guess, so it is tried even when enough are at hand; the fit then chooses.
         room = len(seeds) < (wanted if wanted == 1 else min(wanted + 2, max(wanted, MAX_POPULATIONS)))
@@ -186,8 +196,6 @@ def find_seeds(catalog: Catalog, config: Config, scale: float = 1.0, least: floa
         "not_a_cluster",
         "The overdensity at --center looks like the field's own peak, not a cluster. Check the figures before using its members.",
     )
-    sightings = [
-        Sighting(each.describe(scale), scale * each.peak.excess, each.peak.ball[:: len(each.peak.ball) // 500 + 1])
-        for each in (*chosen, *others[:5])
-    ]
-    return Start(seeds, sightings, () if all(each.is_cluster for each in chosen) else (doubt,))
+    sightings = [_sighting(each, scale, count) for each in (*chosen, *others)]
+    seeds = [replace(each, p_member=each.p_member[:count], purity=each.purity[:count]) for each in seeds]
+    return Start(seeds, sightings, () if all(each.is_cluster for each in chosen) else (doubt,), notes)

@@ -50,6 +50,29 @@ def local_axes(vectors: np.ndarray) -> np.ndarray:
     return np.stack([east, np.cross(vectors, east), vectors], -2)
 
 
+def direction(ra: float | np.ndarray, dec: float | np.ndarray) -> np.ndarray:
+    """The unit vector of a place in degrees, [3, ...]."""
+    ra, dec = np.radians(ra), np.radians(dec)
+    return np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+
+
+def center_and_radius(vectors: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """The `central_direction` of those with a position, and the degrees that hold half of them. NaN if there are none."""
+    placed = np.isfinite(vectors[:, 0]) & (weights > 0)
+    if not placed.any():
+        return np.full(3, np.nan), np.nan
+    center = central_direction(vectors[placed], weights[placed])
+    return center, float(
+        np.quantile(separations(vectors[placed], center), 0.5, weights=weights[placed], method="inverted_cdf")
+    )
+
+
+def from_offsets(points: np.ndarray, center: np.ndarray) -> np.ndarray:
+    """The inverse of `offsets`."""
+    square = (np.radians(points) ** 2).sum(-1, keepdims=True).clip(max=4)
+    return np.concatenate([np.radians(points) * np.sqrt(1 - square / 4), 1 - square / 2], -1) @ local_axes(center)
+
+
 def offsets(vectors: np.ndarray, center: np.ndarray) -> np.ndarray:
     """East and north of `center` in degrees, [..., 2], in a projection that keeps areas."""
     east, north, away = np.moveaxis(vectors @ local_axes(center).T, -1, 0)

@@ -36,15 +36,15 @@ def _parts(points: np.ndarray, likely: np.ndarray, forced: bool) -> np.ndarray |
     return np.where(known, two.shares(np.nan_to_num(points))[:, second if forced else 1], 0.5)
 
 
-def split(catalog: Catalog, p_member: np.ndarray, forced: bool = False) -> np.ndarray | None:
+def split(catalog: Catalog, p_member: np.ndarray, forced: bool = False, by_motion: bool = True) -> np.ndarray | None:
     """Each source's share in the smaller of two populations, [sources], if the members have two peaks in motion or on
-    the sky. If `forced`, two Gaussians will do."""
+    the sky. If `forced`, two Gaussians will do. Unless `by_motion`, only the sky counts."""
     rows = np.flatnonzero(p_member > 0.01)
     likely, vectors = p_member[rows] > 0.5, sky.directions(catalog)[rows]
     spaces, placed = [catalog.astrometry[rows]], likely & np.isfinite(vectors[:, 0])
     if placed.sum() >= 2 * _MIN_PART:
         spaces.append(sky.offsets(vectors, sky.central_direction(vectors[placed], p_member[rows][placed])))
-    for points in [np.hstack(spaces)] if forced else spaces:
+    for points in [np.hstack(spaces)] if forced else spaces[not by_motion :]:
         if likely.sum() >= 2 * _MIN_PART and (second := _parts(points, likely, forced)) is not None:
             shares = np.full(len(catalog), 0.5)
             shares[rows] = second

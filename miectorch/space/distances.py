@@ -44,6 +44,17 @@ class Depth:
         width = self.stretch * np.hypot(self.radius, self.distance * np.sin(angle)) / np.sqrt(_PLUMMER_FREEDOM)
         return self.distance * np.cos(angle), np.hypot(width, self.distance_error)
 
+    def from_parallaxes(self, catalog: Catalog) -> tuple[np.ndarray, np.ndarray]:
+        """Roughly each member's distance and its error (pc), without its proper motion."""
+        (middle, scale), (parallax, error) = (
+            self._prior(catalog),
+            (catalog.data[name] for name in ("parallax", "parallax_error")),
+        )
+        width = 1000 * np.sqrt(2) * scale / middle**2  # Student's t has twice the variance of its scale
+        real = np.nan_to_num(width**2 / (width**2 + error**2))
+        distance = 1000 / (1000 / middle + real * np.nan_to_num(parallax - 1000 / middle)).clip(200 / middle)
+        return distance, np.sqrt(1 - real) * np.sqrt(2) * scale
+
     def _measured(self, catalog: Catalog, model: Model) -> tuple[np.ndarray, np.ndarray]:
         """The parallax that each source's own astrometry gives, and its error. With a space motion, speed counts."""
         slopes = np.tile([0.0, 0.0, 1.0], (len(catalog), 1))

@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from ..catalog.columns.bands import WAVELENGTHS
-from ..cluster.prior import Prior
+from ..cluster.prior import Prior, normal
 from ..dust.cardelli import WAVELENGTH_RANGE, cardelli
 from ..likelihood.stellar import Shift, Taper, Templates
-from .templates import Family, common_blocks, hats, normal
+from .templates import Family, common_blocks, hats
 
 # Families of models differ by about these, in dex of age at these log ages: most before the main sequence.
 AGE_ERROR = (7.0, 8.0), (0.12, 0.05)
@@ -25,9 +25,9 @@ _GIANT_COLOR = 0.03  # mag in BP-RP, as the mixing length is uncertain
 _GIANT_BRIGHTNESS = 0.1  # mag
 _GIANT_COUNTS = 0.5  # in the log; lifetimes after the main sequence depend on overshooting and on companions
 _BRIGHT_COUNTS = 1.0  # in the log, for each mag; the brightest stars saturate, and lists often leave them out
-# Before the main sequence, magnetic small stars look younger or older than their heavier siblings.
-_SMALL_MASSES, _SMALL_STAR_AGES = (0.3, 0.7, 1.4), (0.2, 0.12)  # solar masses; and dex at the first two
-_CONTRACTED = 7.7, 8.3  # log years, over which that ends
+# Magnetic small stars are brighter or fainter than their models, most of all while they contract.
+_SMALL_MASSES = 0.25, 0.7, 1.4  # solar masses; the error is gone at the last
+_SMALL_STAR_AGES, _SMALL_STAR_ERRORS = (7.0, 8.0), ((0.35, 0.3), (0.2, 0.02))  # log years; mag at the first two masses
 _TURN_OFF_WIDTH = 0.3  # mag in BP-RP, over which a star that has left the main sequence comes to count as a giant
 # Of dN/dm below and above the break. Old clusters have lost small stars, each by its own amount, but none has gained any.
 _SLOPE_AGES, _LOW_SLOPE, _HIGH_SLOPE = (8.3, 9.5), (-1.0, 0.5), ((-2.3, -1.4), (0.25, 0.55))
@@ -56,13 +56,13 @@ class IsochroneFamily(Family):
         wavelengths = np.array([WAVELENGTHS.get(band, 1e4) for band in self.bands], float)
         by_rv = np.subtract(*(cardelli(wavelengths.clip(*WAVELENGTH_RANGE), 3.1 + step) for step in (0.5, -0.5)))
         redder = (1 / wavelengths - 1 / WAVELENGTHS["G"]) / (1 / WAVELENGTHS["BP"] - 1 / WAVELENGTHS["RP"])
-        small = hats(self.log_mass(), tuple(np.log10(_SMALL_MASSES)))[:, :-1] * _SMALL_STAR_AGES
-        small *= np.interp(self.log_age or 0, _CONTRACTED, (1, 0))
+        small = hats(self.log_mass(), tuple(np.log10(_SMALL_MASSES)))[:, :-1]
+        small *= [np.interp(self.log_age or 0, _SMALL_STAR_AGES, errors) for errors in _SMALL_STAR_ERRORS]
         shifts = {
             "modulus_shift": Shift(ones[None]),
             "law_shift": Shift(ones[None] * _RV_SPREAD * by_rv * self.typical_av),
             "giant_shift": Shift(np.array([_GIANT_COLOR * giants * redder, _GIANT_BRIGHTNESS * giants * ones])),
-            "small_star_shift": Shift(small.T[:, :, None] * plain.by_age),
+            "small_star_shift": Shift(small.T[:, :, None] * ones),
         }
         if self.metallicity_slope is not None:
             shifts["metallicity"] = Shift(self.change(self.metallicity_slope)[None], self.metallicity)

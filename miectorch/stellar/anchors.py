@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-SUN_RADIUS = 8.2  # kpc from the Galactic centre
+from ..space.galaxy import SUN_RADIUS, to_galactic
+
 # Open clusters' [M/H] at the Sun's radius, its slope per kpc, where it levels off, and their scatter about that.
-_GRADIENT, METALLICITY_SCATTER = (0.03, -0.06, -0.38), 0.13
+# They scatter by 0.12 dex, and the models' scale of metallicity is uncertain by as much again.
+_GRADIENT, METALLICITY_SCATTER = (0.03, -0.06, -0.38), 0.17
 _WALL = 0.02  # dex; the prior falls this quickly beyond the file's metallicities
-_GALACTIC_AXES = np.array([[-0.05487556, -0.87343709, -0.48383502], [0.49410943, -0.44482963, 0.74698224]])  # in ICRS
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,9 @@ class Anchors:
 
     def expected_metallicity(self, modulus_shift: Any) -> Any:
         """From the Galaxy's radial gradient."""
-        inward, forward = (
-            float(each) * self.distance(modulus_shift) / 1000 for each in _GALACTIC_AXES @ self.direction
-        )
+        inward, forward = (float(each) * self.distance(modulus_shift) for each in to_galactic()[:2] @ self.direction)
         radius = ((SUN_RADIUS - inward) ** 2 + forward**2) ** 0.5
-        return (_GRADIENT[0] + _GRADIENT[1] * (radius - SUN_RADIUS)).clip(min=_GRADIENT[2])
+        return (_GRADIENT[0] + _GRADIENT[1] * (radius - SUN_RADIUS) / 1000).clip(min=_GRADIENT[2])
 
     def residuals(self, values: dict[str, Any]) -> list[Any]:
         """In sigmas: the log density of the anchors is minus half the sum of their squares."""

@@ -29,14 +29,25 @@ log = logging.getLogger("miectorch")
 _SCANNED, _FITTED = 160, 400  # stars
 # Faint stars of like colour share their models' errors, so more of them soon add nothing. The first number of the
 # brightest count in full, and all others together as the second.
-_EFFECTIVE = 80, 120
+_EFFECTIVE = 80, 200
 _PAIRS, _PICKS = 12_000, (32, 64)  # of star and template in a climb; and the least and most templates for each star
 _COARSENESS = 2.0  # times the finest step between templates
 _AGE_STEP = 0.1  # dex
-_ENOUGH, _STEPS = 0.3, 10  # nats that a step must promise, and the steps on one set of templates
+_ENOUGH, _STEPS = 0.15, 10  # nats that a step must promise, and the steps on one set of templates
 _ROUNDS, _STALE = 4, 12.0  # sets of templates at one age, and the nats of gain after which a set no longer serves
 _SETTLED = 1.5  # nats that a climb may leave
 _TRENDING, _TRUST_IN_TRENDS = {"av_log_scale", "modulus_shift", "law_shift", "small_star_shift", "discrepancy"}, 0.7
+# The likelihood is nearly linear in these powers of the exponential of a parameter. Where the data push one towards
+# zero, that adds a curvature which the scores' scatter does not show.
+_POWERS = {
+    "disc_logit": 1,
+    "odd_logits": 1,
+    "av_log_scale": 1,
+    "log_scatter": 2,
+    "log_shared_scatter": 2,
+    "age_log_spread": 2,
+    "av_log_width": 2,
+}
 _BRIGHT_MARGIN = 1.0  # mag; surveys saturate, so no star is expected beyond the brightest member by more than this
 _NUDGE = 1e-6
 
@@ -108,6 +119,9 @@ class _Dating:
         module, weights = model.module().to(self.weights.device, torch.float32), self.weights.cpu().numpy()
         picks, heights = pick_templates(module, model.family, self.stars, self.picks), []
         sigmas = np.concatenate([block.covariance.diagonal() ** 0.5 for block in model.prior.blocks.values() if isinstance(block, Normal)])  # fmt: skip
+        powers = np.concatenate(
+            [np.full(part.stop - part.start, _POWERS.get(name, 0)) for name, part in model.prior.parts.items()]
+        )
 
         def evaluate(free: np.ndarray) -> Point:
             values, log_prior, by_prior = model.prior.forward(free)
@@ -116,7 +130,8 @@ class _Dating:
             residuals, slopes = self._anchored(model, free)
             value = float(self.weights @ terms.double()) + log_prior - 0.5 * residuals @ residuals
             heights.append(value)
-            matrix = information(scores, weights) + np.eye(len(free)) + slopes.T @ slopes
+            bend = (-powers * sigmas * (weights @ scores)).clip(0)
+            matrix = information(scores, weights) + np.diag(1 + bend) + slopes.T @ slopes
             return Point(
                 free,
                 value if np.isfinite(matrix).all() else -np.inf,

@@ -51,8 +51,8 @@ def _scan(sample: Sample) -> StellarModel:
     (stars, weights), placed = sample.data(_SCANNED), sample.placed.modulus.any()
     first = _model(sample, 1.0, 0.0, _COARSEST)
     family, scores = first.family, {}
-    scatter = _SCAN_SCATTER[0] ** 2 * np.eye(len(family.bands)) + _SCAN_SCATTER[1] ** 2
-    scatter = weights.new_tensor(scatter + 0.1 * np.outer(*[family.templates.excess] * 2))
+    own = _SCAN_SCATTER[0] ** 2 * np.eye(len(family.bands)) + _SCAN_SCATTER[1] ** 2
+    scatter = weights.new_tensor(own + 0.1 * np.outer(*[family.templates.excess] * 2))
     usual = 0 if placed else first.middle[0] - 8  # without a distance, the locus can be anywhere
     for brightness in usual + np.arange(-4, 1.1 if placed else 4.1):
         for av in _SCAN_AV[: 1 if sample.dust_free else None]:

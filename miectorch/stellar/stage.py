@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..cluster.prior import Prior, Values
+from ..cluster.prior import Prior, Values, normal
 from ..isochrones import Isochrones
 from ..sampling.profile import Profile
 from ..sampling.quantities import Quantities, shared_errors
@@ -19,7 +19,6 @@ from .locus import fit_locus
 from .model import DRAWS, StellarModel
 from .population import population_draws
 from .sample import Sample
-from .templates import normal
 
 _LINEAR_AGE = 0.06  # dex; the templates stay linear in age this far
 _DERIVED = ("total_mass",)
@@ -56,7 +55,7 @@ def on_locus(sample: Sample, members: float, shape: tuple[int, ...], seed: int) 
 
 
 def _untapered(model: StellarModel, **changes: float) -> StellarModel:
-    return replace(model, family=replace(model.family, taper=(), **changes))  # type: ignore[arg-type, call-arg]
+    return replace(model, family=replace(model.family, taper=(), **changes))  # type: ignore[arg-type]
 
 
 def _joint_draws(profile: Profile[Node], count: int, members: float, rng: np.random.Generator) -> tuple[Values, Values]:

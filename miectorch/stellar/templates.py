@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..catalog.columns.bands import WAVELENGTHS
-from ..cluster.prior import Block, Normal, Prior
+from ..cluster.prior import Block, Normal, Prior, normal
 from ..dust.gaia import MAX_AV, gaia_ratio
 from ..isochrones.tracks import along, path_length, rows_at
 from ..likelihood.stellar import AV_NODES, Templates
@@ -30,12 +30,6 @@ DISC_BANDS_FROM = 20_000  # angstrom; without a band beyond this, a disc cannot 
 def hats(values: np.ndarray, nodes: tuple[float, ...]) -> np.ndarray:
     """The basis of linear interpolation between `nodes`, [values, nodes]."""
     return np.transpose([np.interp(values, nodes, row) for row in np.eye(len(nodes))])
-
-
-def normal(mean: float | np.ndarray | list[float], sigma: float | list[float]) -> Normal:
-    """A prior of independent Gaussians."""
-    center = np.atleast_1d(np.array(mean, float))
-    return Normal(center, np.diag(np.broadcast_to(np.square(sigma), center.shape[:1]).astype(float)))
 
 
 def _together(first: np.ndarray, second: np.ndarray) -> np.ndarray:

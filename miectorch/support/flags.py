@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 LATER_CODES = (
     "no_age",
@@ -19,6 +19,9 @@ LATER_CODES = (
     "distance_conflict",
     "limit_unmodeled",
     "limit_too_bright",
+    "not_concentrated",
+    "overflows_footprint",
+    "few_radial_velocities",
 )
 """Those of the stages after membership, which `ages` repeats."""
 CODES = (
@@ -33,12 +36,14 @@ CODES = (
     "photometry_unused",
     "not_a_cluster",
     "few_members",
+    "low_significance",
     "members_lost",
     "far_from_start",
     "off_sequence",
     "dispersion_at_limit",
     "fewer_populations",
     "larger_candidate",
+    "central_candidate",
     "sparse_field",
     "uncalibrated",
     "field_at_limit",
@@ -60,6 +65,18 @@ class Flag:
     def __post_init__(self) -> None:
         if self.code not in CODES:
             raise ValueError(f"{self.code!r} is not one of the warning codes")
+
+
+@dataclass
+class Remarks:
+    """What the stages after membership have to say about one population."""
+
+    flags: list[Flag] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    limits: dict[str, str] = field(default_factory=dict)  # the parameters that are only a `lower` or an `upper` limit
+    converged: bool = True
+    metallicity_prior: tuple[float, float] | None = None  # its mean and sigma
+    bound: str | None = None  # whether the cluster can be, in words
 
 
 def by_population(each: Sequence[Iterable[Flag]]) -> list[Flag]:

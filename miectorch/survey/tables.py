@@ -15,7 +15,7 @@ from ..support.atomic import atomic_path
 from .jobs import Job, Record
 
 Row = dict[str, Any]
-_FIRST = {"name": str, "population": int, "outcome": str, "message": str, "flags": str, "n_members": int, "seconds": float}  # fmt: skip
+_FIRST = {"name": str, "population": int, "outcome": str, "message": str, "flags": str, "n_members": int, "n_core": int, "seconds": float}  # fmt: skip
 _ENDS = {"": "median", "_low": "low", "_high": "high"}
 
 
@@ -29,14 +29,14 @@ def rows_of(job: Job, record: Record) -> list[Row]:
         flags = [flag for flag in summary["flags"] if flag["population"] in (None, number)]
         codes = " ".join(dict.fromkeys(flag["code"] for flag in flags))
         own = {"population": number, "flags": codes, "warnings": [flag["message"] for flag in flags]}
-        rows.append(row | own | {name: population[name] for name in ("n_members", "parameters")})
+        rows.append(row | own | {name: population[name] for name in ("n_members", "n_core", "parameters")})
     return rows
 
 
 def _column(values: list[Any], kind: type, unit: str | None = None) -> Any:
     if kind is str:
         return np.array(values, str)
-    filled = np.array([np.nan if value is None and kind is float else value or 0 for value in values], kind)
+    filled: np.ndarray = np.array([np.nan if value is None and kind is float else value or 0 for value in values], kind)
     return MaskedColumn(filled, mask=[value is None for value in values], unit=unit)
 
 
@@ -48,7 +48,9 @@ def clusters_table(rows: list[Row]) -> Table:
     for name, unit in units.items():
         for suffix, key in _ENDS.items():
             values = [row["parameters"].get(name, {}).get(key) for row in rows]
-            columns[name + suffix] = _column(values, float, {"log yr": "dex(yr)"}.get(unit, unit) or None)
+            columns[name + suffix] = _column(
+                values, float, {"log yr": "dex(yr)", "km/s/pc": "km/(s pc)"}.get(unit, unit) or None
+            )
     return Table({**table.columns, **columns})
 
 

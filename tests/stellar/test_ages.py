@@ -10,9 +10,9 @@ from astropy.table import Table
 from scipy.stats import multivariate_normal, norm
 
 import miectorch
+from miectorch.isochrones import Isochrones
 from miectorch.simulate import Cluster, region_catalog, toy_isochrones
 from miectorch.simulate.toy_stars import toy_magnitudes
-from miectorch.stellar.isochrones import Isochrones
 from miectorch.stellar.selection import half_complete
 
 

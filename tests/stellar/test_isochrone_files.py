@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from miectorch import InputError
+from miectorch.isochrones import Isochrones
 from miectorch.simulate import toy_isochrones
-from miectorch.stellar.isochrones import Isochrones
 
 MASS = np.linspace(0.2, 1.4, 7)
 BANDS = ["G", "BP", "RP"]

@@ -1,0 +1,140 @@
+"""Where a population's members lie on the sky, and how they move about their mean.
+
+Each parameter may have leading axes, such as one of draws, and the result then has them too.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .parameters import as_floats
+
+_MASS_NODES = 5  # at which the profile is integrated over the footprint
+_TAIL_ERRORS, _TAIL_SPEEDS, _ORBITS = (
+    3.0,
+    2.0,
+    1.0,
+)  # a binary or a stray: times the errors, times the dispersion, and km/s
+_RADIAL_FREEDOM = 3.0  # of Student's t; the orbits of unresolved binaries give radial velocities long tails
+
+
+class _WithParameters(nn.Module):
+    def __init__(self, start: dict[str, Any]) -> None:
+        super().__init__()
+        for name, value in start.items():
+            self.register_parameter(name, nn.Parameter(as_floats(value)))
+
+    def _get(self, name: str) -> Tensor:
+        return getattr(self, name)
+
+
+class SkyProfile(_WithParameters):
+    """An elliptical Plummer profile on an even spread of co-moving stars, each normalised over the footprint:
+
+        p(x | m) = f P(x | m) / int P dx + (1 - f) / area,    P = (1 + r^2 / a^2)^-2 / (pi a^2),    a = a_0 m^-gamma
+
+    `start` gives `center` [2] (deg), `log_radius` (ln a_0, deg), `stretch` [2] (the log of the axis ratio, times the cosine
+    and sine of twice its position angle), `core_logit` and `segregation` (gamma). `points` [nodes, 2] and `areas` [nodes]
+    are a quadrature of the footprint, in degrees east and north.
+    """
+
+    points: Tensor
+    areas: Tensor
+
+    def __init__(self, start: dict[str, Any], points: Any, areas: Any) -> None:
+        super().__init__(start)
+        self.register_buffer("points", as_floats(points))
+        self.register_buffer("areas", as_floats(areas))
+
+    def _squares(self, offsets: Tensor) -> Tensor:
+        """The squared elliptical radius, [..., points]."""
+        east, north = (offsets[:, axis] - self._get("center")[..., axis, None] for axis in range(2))
+        along, across = self._get("stretch")[..., None].unbind(-2)
+        size = (along.square() + across.square() + 1e-12).sqrt()
+        skew = along * (north.square() - east.square()) + 2 * across * east * north
+        return size.cosh() * (east.square() + north.square()) - size.sinh() / size * skew
+
+    def _plummer(self, squares: Tensor, log_mass: Tensor) -> Tensor:
+        scale = (2 * (self._get("log_radius") - self._get("segregation") * log_mass)).exp()
+        return scale / (math.pi * (scale + squares).square())
+
+    def density(self, offsets: Tensor, log_mass: Tensor) -> Tensor:
+        """P, per square degree, [..., stars]."""
+        return self._plummer(self._squares(offsets), log_mass)
+
+    def share_inside(self, log_mass: Tensor) -> Tensor:
+        """Of the stars of each `log_mass` [masses], the share within the footprint, [..., masses]."""
+        squares = self._squares(self.points)
+        return torch.stack([self._plummer(squares, each) @ self.areas for each in log_mass], -1)
+
+    def log_parts(self, offsets: Tensor, log_mass: Tensor) -> tuple[Tensor, Tensor]:
+        """The log joint density of each star's place and of its being in the core, or in the even part, [..., stars].
+
+        `offsets` are [stars, 2], and `log_mass` [stars] is the natural log of each mass over a typical one.
+        """
+        low, high = float(log_mass.min()), float(log_mass.max())
+        nodes = torch.linspace(low, high, _MASS_NODES if high > low else 1).to(log_mass)
+        hats = (1 - (log_mass - nodes[:, None]).abs() * (len(nodes) - 1) / (high - low + 1e-300)).clamp(min=0)
+        core = self.density(offsets, log_mass).log() - self.share_inside(nodes).log() @ hats
+        logit = self._get("core_logit")
+        return core + nn.functional.logsigmoid(logit), nn.functional.logsigmoid(-logit) - self.areas.sum().log()
+
+    def forward(self, offsets: Tensor, log_mass: Tensor) -> Tensor:
+        """The log density of each star's place, per square degree, [..., stars]."""
+        return torch.logaddexp(*self.log_parts(offsets, log_mass))
+
+
+class Movers(NamedTuple):
+    """Members, with their motions in km/s. The radial velocities are of some of them."""
+
+    velocity: Any  # [stars, 2] east and north, at each star's own distance
+    errors: Any  # [stars, 3] the variance of each, and their covariance, from the proper motions' errors
+    blur: Any  # [stars, 3] the same from all else: each star's uncertain distance, and small-scale systematics
+    axes: Any  # [stars, 2, 3] from the centre's east, north and away to each star's east and north
+    offsets: Any  # [stars, 2] pc east and north of the centre
+    radial: Any  # [measured]
+    radial_error: Any  # [measured]
+    radial_axes: Any  # [measured, 3]
+    radial_depth: Any  # [measured] pc behind the centre
+
+
+class VelocityField(_WithParameters):
+    """v = v_0 + T (x - x_0), with an isotropic dispersion about it and a tail of binaries.
+
+    `start` gives `velocity` [3] (v_0: east, north and away, km/s), `gradient` [4] (T on the sky: expansion, rotation
+    from north through east, and two shears, km/s/pc), `log_dispersion`, `log_inflation` (of the errors), `tail_logit`,
+    and `log_radial_scatter`. Projecting v_0 on each star's own axes takes out the perspective.
+    """
+
+    def __init__(self, start: dict[str, Any]) -> None:
+        super().__init__(start)
+
+    def residuals(self, stars: Movers) -> tuple[Tensor, Tensor]:
+        """Each star's velocity less the field's, east and north, each [..., stars]."""
+        (x, y), (expansion, rotation, plus, cross) = stars.offsets.T, self._get("gradient")[..., None].unbind(-2)
+        east, north = (stars.velocity[:, axis] - self._get("velocity") @ stars.axes[:, axis].T for axis in range(2))
+        return east - (expansion + plus) * x - (cross + rotation) * y, north - (expansion - plus) * y - (
+            cross - rotation
+        ) * x
+
+    def forward(self, stars: Movers) -> tuple[Tensor, Tensor]:
+        """The log densities of the velocities on the sky, [..., stars], and of the radial ones, [..., measured]."""
+        (east, north), logit, terms = self.residuals(stars), self._get("tail_logit"), []
+        inflation, variance = (2 * self._get("log_inflation")).exp(), (2 * self._get("log_dispersion")).exp()
+        tail = _TAIL_ERRORS**2 * inflation, _TAIL_SPEEDS**2 * variance + _ORBITS**2
+        for sign, (times, own) in ((-1, (inflation, variance)), (1, tail)):
+            a, b, c = (times * stars.errors[:, entry] + stars.blur[:, entry] + own * (entry < 2) for entry in range(3))
+            determinant = a * b - c.square()
+            square = (b * east.square() + a * north.square() - 2 * c * east * north) / determinant
+            terms.append(
+                nn.functional.logsigmoid(sign * logit) - 0.5 * (square + determinant.log()) - math.log(2 * math.pi)
+            )
+        expected = self._get("velocity") @ stars.radial_axes.T + self._get("gradient")[..., :1] * stars.radial_depth
+        scale = (stars.radial_error.square() + variance + (2 * self._get("log_radial_scatter")).exp()).sqrt()
+        return torch.logaddexp(*terms), torch.distributions.StudentT(_RADIAL_FREEDOM, expected, scale, False).log_prob(
+            stars.radial
+        )

@@ -1,0 +1,68 @@
+"""Draws from a posterior of a few parameters: the Laplace approximation, mended by importance sampling."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import gammaln, logsumexp, softmax
+from torch import Tensor
+
+from .laplace import Laplace, climb, curvature
+
+Batched = Callable[[Tensor], Tensor]
+"""A log density at flat vectors, from [..., parameters] to [...], on which the prior is a unit Gaussian."""
+
+_FREEDOM = 8.0  # of the Student's t that proposes, whose tails must be longer than the posterior's
+_PROPOSALS, _BATCH, _ROUNDS = 1000, 100, 4
+_ENOUGH = 150.0  # effective draws
+_INERTIA = 15.0  # imaginary draws that agree with the last proposal
+
+
+class Posterior(NamedTuple):
+    """`draws` [count, parameters], and the log of the density's integral over a normalised prior."""
+
+    draws: np.ndarray
+    log_evidence: float
+    effective: float
+
+
+def find_mode(density: Batched, start: np.ndarray, device: str) -> Laplace:
+    """With the curvature there."""
+
+    def with_gradient(free: np.ndarray) -> tuple[float, np.ndarray]:
+        with torch.enable_grad():
+            value = density(point := torch.tensor(free, device=device, requires_grad=True))
+            gradient = torch.autograd.grad(value, point)[0].cpu().numpy()
+        return (value.item(), gradient) if np.isfinite(gradient).all() else (-np.inf, 0 * free)
+
+    frame = curvature(with_gradient, Laplace(start, 0.01 * np.eye(len(start))))[0]
+    return curvature(with_gradient, climb(with_gradient, frame, 40)[0])[0]
+
+
+@torch.no_grad()
+def resample(density: Batched, frame: Laplace, count: int, rng: np.random.Generator, device: str) -> Posterior:
+    """`count` draws. The proposal follows the weighted draws until enough of them count."""
+    size = len(frame.mode)
+    norm = gammaln((_FREEDOM + size) / 2) - gammaln(_FREEDOM / 2) - size / 2 * np.log(_FREEDOM / 2)
+    for _ in range(_ROUNDS):
+        steps = rng.standard_normal((_PROPOSALS, size)) / np.sqrt(rng.chisquare(_FREEDOM, (_PROPOSALS, 1)) / _FREEDOM)
+        points = frame.mode + steps @ frame.root.T
+        heights = (
+            torch.cat([density(batch) for batch in torch.tensor(points, device=device).split(_BATCH)]).cpu().numpy()
+        )
+        proposal = (
+            norm - (_FREEDOM + size) / 2 * np.log1p((steps**2).sum(1) / _FREEDOM) - np.linalg.slogdet(frame.root)[1]
+        )
+        weights = softmax(log_weights := np.nan_to_num(heights - proposal, nan=-np.inf))
+        if (effective := 1 / (weights @ weights)) > _ENOUGH:
+            break
+        trust, offsets = effective / (effective + _INERTIA), points - weights @ points
+        covariance = trust * offsets.T * weights @ offsets + (1 - trust) * frame.root @ frame.root.T
+        frame = Laplace(trust * weights @ points + (1 - trust) * frame.mode, np.linalg.cholesky(covariance))
+    rows = weights.cumsum().searchsorted((np.arange(count) + 0.5) / count).clip(max=_PROPOSALS - 1)
+    return Posterior(
+        points[rng.permutation(rows)], float(logsumexp(log_weights) - np.log(_PROPOSALS)), float(effective)
+    )

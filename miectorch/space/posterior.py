@@ -1,0 +1,67 @@
+"""A torch module under independent Gaussian priors: as a Pyro model, and as the same density on a flat vector."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from torch import Tensor, nn
+
+from ..cluster.prior import Normal, Prior, Values
+from ..cluster.pyro_model import sample_prior
+from ..sampling.importance import find_mode, resample
+from ..sampling.laplace import Laplace
+
+
+@dataclass(frozen=True)
+class WeightedFit:
+    """The `module` is called on the `data`, and `total` sums what it returns over the members, each with its weight."""
+
+    module: nn.Module
+    blocks: dict[str, Normal]
+    data: tuple
+    total: Callable[[Any], Tensor]
+    device: str = "cpu"
+
+    def log_likelihood(self, values: dict[str, Tensor]) -> Tensor:
+        """At parameters that may have leading axes."""
+        return self.total(torch.func.functional_call(self.module, values, self.data))
+
+    def pyro_model(self) -> None:
+        """The priors, and the likelihood as a factor."""
+        pyro.factor("members", self.log_likelihood(sample_prior(Prior(dict(self.blocks)))))
+
+    def _values(self, free: Tensor) -> dict[str, Tensor]:
+        parts = free.split([block.mean.size for block in self.blocks.values()], -1)
+        return {
+            name: free.new_tensor(block.mean) + part * free.new_tensor(block.covariance.diagonal() ** 0.5)
+            for (name, block), part in zip(self.blocks.items(), parts)
+        }
+
+    def log_density(self, free: Tensor) -> Tensor:
+        """That of `pyro_model`, up to a constant, at flat vectors [..., parameters]."""
+        return self.log_likelihood(self._values(free)) - 0.5 * free.square().sum(-1)
+
+    def flat(self, values: Values) -> np.ndarray:
+        """A parameter that is absent takes its prior's mean."""
+        return Prior(dict(self.blocks)).unconstrain(values)
+
+    def values(self, free: np.ndarray) -> Values:
+        """At flat vectors [..., parameters]."""
+        return {name: value.numpy() for name, value in self._values(torch.from_numpy(free)).items()}
+
+    def mode(self, starts: list[Values]) -> Laplace:
+        """Climbs from the best of the `starts`."""
+        points = np.array([self.flat(each) for each in starts])
+        with torch.no_grad():
+            best = int(self.log_density(torch.tensor(points, device=self.device)).nan_to_num(-np.inf).argmax())
+        return find_mode(self.log_density, points[best], self.device)
+
+    def draws(self, mode: Laplace, count: int, rng: np.random.Generator) -> tuple[Values, float]:
+        """Each [count, entries], and the log evidence."""
+        found = resample(self.log_density, mode, count, rng, self.device)
+        return self.values(found.draws), found.log_evidence

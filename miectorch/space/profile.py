@@ -1,0 +1,129 @@
+"""A population's profile on the sky, within the catalogue's footprint, beside the co-moving stars around it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from scipy.special import expit
+
+from ..catalog import Catalog
+from ..cluster.prior import Values, normal
+from ..likelihood.space import SkyProfile
+from ..search import sky
+from ..search.footprint import Footprint
+from .posterior import WeightedFit
+
+CORE_SHARE = np.sqrt(np.sqrt(2) - 1)  # of Plummer's radius: where the density on the sky has fallen to half
+_RADIUS = 2.5, 0.9  # pc, and the sigma of its log: clusters have half of their stars within 1 to 8 pc
+_STRETCH, _SEGREGATION = 0.3, 0.25  # the priors' sigmas
+_CORE_LOGIT = 1.5, 1.5  # most members are usually the cluster's own
+_FIXED = 1e-6  # the sigma of a parameter that has no data
+_TRIED_RADII, _TRIED_SHARES = (0.03, 0.1, 0.3, 0.9), (-1.5, 2.0)  # of the footprint's radius; and logits
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The parameters of a `SkyProfile` at its mode, in degrees about the unit vector `middle`."""
+
+    middle: np.ndarray
+    frame: str
+    values: dict[str, np.ndarray]
+    area: float  # of the footprint, in square degrees
+    inside: float  # the share of the concentrated part that lies within it
+    mass: float  # the typical one, in solar masses, to which the radius belongs
+
+    @property
+    def center(self) -> np.ndarray:
+        """A unit vector."""
+        return sky.from_offsets(self.values["center"], self.middle)
+
+    @torch.no_grad()
+    def core_probability(self, catalog: Catalog, mass: np.ndarray) -> np.ndarray:
+        """That each source belongs to the concentrated part, given membership. Without a position it is the part's share."""
+        logit = np.full(len(catalog), self.values["core_logit"][0])
+        if sky.frame_of(catalog) == self.frame:
+            offsets, log_mass = (
+                sky.offsets(sky.directions(catalog), self.middle),
+                np.nan_to_num(np.log(mass / self.mass)),
+            )
+            density = SkyProfile(self.values, np.zeros((0, 2)), np.zeros(0)).density(
+                *map(torch.from_numpy, (offsets, log_mass))
+            )
+            logit += np.nan_to_num(np.log(density.numpy() * self.area / self.inside))
+        return expit(logit)
+
+
+@dataclass(frozen=True)
+class ProfileFit:
+    """`draws` are [draws, entries], with the share `inside` at each. `evidence` is its log ratio to an even spread's."""
+
+    profile: Profile
+    draws: Values
+    inside: np.ndarray
+    evidence: float
+
+
+def _centers(offsets: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+    """The middle of the members, and the places where they are densest."""
+    likely = offsets[weights >= 0.5 * weights.max()]
+    centers = [np.median(likely, 0)]
+    for count in (6, 25):
+        reach, near = KDTree(likely).query(likely, min(count, len(likely)))
+        centers.append(likely[near[reach[:, -1].argmin()]].mean(0))
+    return centers
+
+
+def fit_profile(
+    members: Catalog, weights: np.ndarray, mass: np.ndarray, footprint: Footprint, distance: float | None,
+    target: np.ndarray | None, count: int, rng: np.random.Generator, device: str,
+) -> ProfileFit:  # fmt: skip
+    """From `members` that have positions. `mass` may be NaN, `distance` is in pc, and `target` is a unit vector."""
+    offsets, known = sky.offsets(sky.directions(members), footprint.middle), np.isfinite(mass)
+    typical = float(np.exp(np.average(np.log(mass[known]), weights=weights[known]))) if known.any() else 1.0
+    log_mass, own = np.nan_to_num(np.log(mass / typical)), torch.tensor(weights, device=device)
+    usual = np.degrees(_RADIUS[0] / distance) if distance else footprint.radius / 3
+    aim = None if target is None else sky.offsets(target, footprint.middle)
+    blocks = {
+        "center": normal([0, 0], footprint.radius) if aim is None else normal(aim, min(usual, footprint.radius)),
+        "log_radius": normal(np.log(usual), _RADIUS[1] * (1 if distance else 2)),
+        "stretch": normal([0, 0], _STRETCH),
+        "core_logit": normal(*_CORE_LOGIT),
+        "segregation": normal(0, _SEGREGATION if known.any() else _FIXED),
+    }
+    data = torch.tensor(offsets, device=device), torch.tensor(log_mass, device=device)
+
+    def about(center: np.ndarray) -> WeightedFit:
+        """The quadrature is finest around its own centre, so it must follow the profile's."""
+        module = SkyProfile({name: block.mean for name, block in blocks.items()}, *footprint.quadrature(center))
+        return WeightedFit(module.to(device), blocks, data, lambda terms: terms @ own, device)
+
+    def height(fit: WeightedFit, start: Values) -> float:
+        with torch.no_grad():
+            return float(fit.log_density(torch.tensor(fit.flat(start), device=device)))
+
+    fits = [(about(center), center) for center in ([aim] if aim is not None else _centers(offsets, weights))]
+    starts = [
+        (fit, {"center": center, "log_radius": np.log([share * footprint.radius]), "core_logit": np.array([logit])})
+        for fit, center in fits
+        for share in _TRIED_RADII
+        for logit in _TRIED_SHARES
+    ]
+    fit, start = max(starts, key=lambda pair: height(*pair))
+    mode = fit.mode([start])
+    fit = about(fit.values(mode.mode)["center"])
+    draws, evidence = fit.draws(mode, count, rng)
+    at_mode, quadrature = (
+        fit.values(mode.mode),
+        (fit.module.get_buffer("points").cpu(), fit.module.get_buffer("areas").cpu()),
+    )
+    with torch.no_grad():
+        inside = [
+            SkyProfile(each, *quadrature).share_inside(torch.zeros(1).double())[..., 0].numpy()
+            for each in (at_mode, draws)
+        ]
+    area = float(quadrature[1].sum())
+    profile = Profile(footprint.middle, sky.frame_of(members), at_mode, area, float(inside[0]), typical)
+    return ProfileFit(profile, draws, inside[1].clip(max=1), evidence + weights.sum() * np.log(area))

@@ -1,0 +1,206 @@
+"""The structure and motions of one population: the numbers to report, and what to say about them."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import expit
+
+from ..catalog import Catalog
+from ..cluster.motion import SpaceMotion
+from ..cluster.prior import Values
+from ..sampling.quantities import Quantities
+from ..search import sky
+from ..search.footprint import Footprint
+from ..support.flags import Flag, Remarks
+from . import galaxy
+from .distances import Depth
+from .flow import fit_flow
+from .profile import CORE_SHARE, Profile, ProfileFit, fit_profile
+
+PARAMETERS = (
+    "half_number_radius", "core_radius", "half_number_angle", "ellipticity", "position_angle", "core_fraction",
+    "mass_segregation", "jacobi_radius", "jacobi_mass", "virial_ratio", "expansion", "rotation", "n_radial_velocities",
+    "glon", "glat", *"xyzuvw",
+)  # fmt: skip
+_MIN_MEMBERS = 5.0
+_CONCENTRATED = 3.0  # nats of evidence for a profile over an even spread
+_OVERFLOWS = 0.4  # of the cluster; with less inside the footprint, its radius is mostly the prior's
+_ONLY_BOUNDED = 0.3  # a dispersion's 5th percentile over its 95th; below it, the errors hide the dispersion
+_FEW_VELOCITIES = 3
+_KNOWN_RADIAL = {
+    True: 15.0,
+    False: 3.0,
+}  # km/s; a vaguer radial velocity is left out, by whether enough stand behind it
+_VERDICTS = 0.1, 0.9  # probabilities of being bound, between which there is no verdict
+_SUPERVIRIAL = 2.0  # the virial ratio of a cluster with twice the energy that it could hold; binaries inflate it
+
+
+class SpaceStage:
+    """Of the `members` with positions, their probabilities `p` and their `mass`, which may be NaN.
+
+    `known` has the population's parameters so far, each [draws].
+    """
+
+    def __init__(
+        self, members: Catalog, p: np.ndarray, mass: np.ndarray, known: Values, remarks: Remarks, seed: int, device: str
+    ) -> None:
+        self.members, self.p, self.mass, self.known, self.device = members, p, mass, dict(known), device
+        self.count, self.rng = len(known["pmra"]), np.random.default_rng(seed)
+        self.found, self.remarks = Quantities(), remarks
+        self.profile: Profile | None = None
+        self._tide: tuple[np.ndarray, np.ndarray] | None = None  # the concentrated part's mass, and half-mass radius
+
+    def _add(self, method: str, draws: Values) -> None:
+        self.found, self.known = self.found | Quantities.by(method, draws), self.known | draws
+
+    def _sizes(self, fit: ProfileFit) -> None:
+        draws, distance = fit.draws, self.known.get("distance")
+        angle, (along, across) = np.exp(draws["log_radius"][:, 0]), draws["stretch"].T
+        usual = np.arctan2(across.mean(), along.mean()) % (2 * np.pi)
+        turn = usual + (np.arctan2(across, along) - usual + np.pi) % (2 * np.pi) - np.pi  # no seam among the draws
+        shape = {"ellipticity": -np.expm1(-np.hypot(along, across)), "position_angle": np.degrees(turn / 2)}
+        self._add("laplace", shape | {"half_number_angle": angle, "core_fraction": expit(draws["core_logit"][:, 0])})
+        if fit.profile.frame == "icrs":
+            self._add(
+                "laplace",
+                dict(
+                    zip(
+                        ("ra", "dec"),
+                        sky.angles(sky.from_offsets(draws["center"], fit.profile.middle), fit.profile.center),
+                    )
+                ),
+            )
+        if distance is None:
+            self.remarks.notes.append("Without a distance, the size is given only as an angle.")
+            return
+        radius = np.radians(angle) * distance
+        self._add("derived", {"half_number_radius": radius, "core_radius": CORE_SHARE * radius})
+        if (known := np.isfinite(self.mass)).any() and "total_mass" in self.known:
+            self._add("laplace", {"mass_segregation": draws["segregation"][:, 0]})
+            heavy = np.average(np.log(self.mass[known] / fit.profile.mass), weights=(self.p * self.mass)[known])
+            mass = self.known["total_mass"] * self.known["core_fraction"] / fit.inside
+            self._tide = mass, radius * np.exp(-heavy * draws["segregation"][:, 0])
+
+    def measure_profile(self, footprint: Footprint, target: np.ndarray | None, is_list: bool) -> None:
+        """The profile on the sky. A list of members has no footprint to overflow."""
+        if footprint.outline is None or self.p.sum() < _MIN_MEMBERS:
+            self.remarks.notes.append("There is no profile on the sky, for want of members with positions.")
+            return
+        distance = float(np.median(self.known["distance"])) if "distance" in self.known else None
+        fit = fit_profile(
+            self.members, self.p, self.mass, footprint, distance, target, self.count, self.rng, self.device
+        )
+        if fit.evidence < _CONCENTRATED and not is_list:
+            text = (
+                "The members are spread evenly over the catalogue, so they have no radius. They may be a moving group of the "
+                f"field, or a cluster that is larger than the {footprint.radius:.2g} deg covered. A wider cone would tell."
+            )
+            self.remarks.flags.append(Flag("not_concentrated", text))
+            return
+        self.profile = fit.profile
+        self._sizes(fit)
+        if (inside := np.median(fit.inside)) < _OVERFLOWS and not is_list:
+            text = (
+                f"The cluster overflows the catalogue, which holds only about {inside:.0%} of it. Take its radii and masses "
+                f"as lower limits, or download a cone of at least {3 * np.median(self.known['half_number_angle']):.2g} deg."
+            )
+            self.remarks.flags.append(Flag("overflows_footprint", text))
+            self.remarks.limits |= dict.fromkeys(
+                ("half_number_radius", "core_radius", "jacobi_radius", "jacobi_mass"), "lower"
+            )
+
+    def _radial_velocity(self, draws: np.ndarray, count: int, motion: SpaceMotion) -> None:
+        if not count:  # only the convergent point gives one, and only if the cluster does not expand
+            draws = self.rng.normal(motion.velocity[2], motion.radial_error, self.count)
+        self._add("fixed", {"n_radial_velocities": np.full(self.count, float(count))})
+        if np.ptp(np.quantile(draws, [0.16, 0.84])) / 2 > _KNOWN_RADIAL[count >= _FEW_VELOCITIES]:
+            self.remarks.notes.append(
+                f"There is no radial velocity, and so no u, v and w: the members have only {count} to go by."
+            )
+            return
+        self._add("laplace" if count else "derived", {"radial_velocity": draws})
+        if count < _FEW_VELOCITIES:
+            cause = (
+                f"rests on {count} of the members, which may be binaries"
+                if count
+                else "comes from the convergent point alone, which an expansion would bias"
+            )
+            self.remarks.flags.append(
+                Flag(
+                    "few_radial_velocities",
+                    f"The radial velocity {cause}. Add more from another survey before quoting it, or u, v and w.",
+                )
+            )
+
+    def measure_flow(self, motion: SpaceMotion, depth: Depth) -> None:
+        """The velocity field of the concentrated part, or of all members if there is none."""
+        rows = np.flatnonzero(np.isfinite(self.members.astrometry[:, :2]).all(1))
+        members, p = self.members.take(rows), self.p[rows]
+        weights = p * (self.profile.core_probability(members, self.mass[rows]) if self.profile else 1)
+        if weights.sum() < _MIN_MEMBERS:
+            self.remarks.notes.append("There are too few members for an expansion or a rotation.")
+            return
+        center = self.profile.center if self.profile else motion.center
+        draws, count = fit_flow(members, weights, p, motion, depth, center, self.count, self.rng, self.device)
+        self._radial_velocity(draws["velocity"][:, 2], count, motion)
+        dispersion = np.exp(draws["log_dispersion"][:, 0]) * self.known["distance"] / depth.distance
+        self._add("laplace", {"velocity_dispersion": dispersion, "rotation": draws["gradient"][:, 1]})
+        if count:
+            self._add("laplace", {"expansion": draws["gradient"][:, 0]})
+        else:
+            self.remarks.notes.append(
+                "There is no expansion: without a radial velocity it cannot be told from perspective."
+            )
+        low, high = np.quantile(dispersion, [0.05, 0.95])
+        if low < _ONLY_BOUNDED * high:
+            self.remarks.notes.append(
+                f"The errors hide the velocity dispersion, which is only known to be below {high:.2g} km/s."
+            )
+            self.remarks.limits |= dict.fromkeys(("velocity_dispersion", "virial_ratio"), "upper")
+
+    def _verdict(self) -> str:
+        chance, ratio = np.mean(self.known["jacobi_mass"] > galaxy.BOUND_MASS), self.known.get("virial_ratio")
+        holds = f"it holds {galaxy.BOUND_MASS:g} solar masses within a Jacobi radius with a probability of {chance:.0%}"
+        if chance < _VERDICTS[0]:
+            return f"The cluster cannot be bound against the Galaxy's tide: {holds}."
+        text = f"The cluster {'can' if chance > _VERDICTS[1] else 'may or may not'} be bound against the Galaxy's tide: {holds}."
+        if ratio is not None and np.quantile(ratio, 0.05) > _SUPERVIRIAL and "virial_ratio" not in self.remarks.limits:
+            text += f" But its stars move {np.median(ratio):.1f} times as fast as its mass can hold, so it is likely dispersing."
+        return text
+
+    def place_in_galaxy(self, motion: SpaceMotion | None) -> None:
+        """The place, the velocity and the tide, as far as what is known allows."""
+        if "ra" in self.known:
+            vectors = sky.direction(self.known["ra"], self.known["dec"]).T
+            self._add("derived", galaxy.galactic_place(vectors, self.known.get("distance")))
+        names = "velocity_east", "velocity_north", "radial_velocity"
+        if motion and set(names) <= set(self.known):
+            self._add(
+                "derived", galaxy.galactic_velocity(np.transpose([self.known[name] for name in names]), motion.center)
+            )
+        if self._tide is None:
+            self.remarks.notes += ["A Jacobi radius and a virial ratio need masses: give --isochrones."] * bool(
+                self.profile
+            )
+            return
+        self._add("derived", galaxy.tidal_limit(*self._tide, self.known))
+        if "velocity_dispersion" in self.known:
+            self._add(
+                "derived", {"virial_ratio": self.known["velocity_dispersion"] / galaxy.virial_dispersion(*self._tide)}
+            )
+        self.remarks.bound = self._verdict()
+
+    def quantities(self, shape: tuple[int, ...], systematics: dict[str, float]) -> Quantities:
+        """All that was found, in draws of this `shape`. The earlier parameters' `systematics` pass on to them."""
+        draws, shared = {name: each.reshape(shape) for name, each in self.found.draws.items()}, {}
+        relative = systematics.get("distance", 0) / np.median(self.known.get("distance", 1))
+        for name in draws.keys() & {"x", "y", "z", "half_number_radius", "core_radius", "velocity_dispersion"}:
+            shared[name] = float(relative * abs(np.median(draws[name])))
+        if "u" in draws:
+            axes = (
+                galaxy.to_galactic()
+                @ sky.local_axes(sky.direction(*(np.median(self.known[name]) for name in ("ra", "dec"))))[:2].T
+            )
+            errors = [systematics.get(name, 0) for name in ("velocity_east", "velocity_north")]
+            shared |= dict(zip("uvw", np.linalg.norm(axes * errors, axis=1).tolist()))
+        return Quantities(draws, self.found.methods, self.found.systematics | shared)
