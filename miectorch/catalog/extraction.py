@@ -8,8 +8,8 @@ from ..config import Config
 from ..errors import InputError
 from .catalog import unit_of
 from .columns.header import Roles
-from .columns.vocabulary import CORRELATIONS, QUALITY_FLAGS, split_unit
-from .formats.cells import to_numbers, unit_factor
+from .columns.vocabulary import CORRELATIONS, GALACTIC_POSITION, QUALITY_FLAGS, split_unit
+from .formats.cells import as_written, to_numbers, unit_factor
 from .formats.rawtable import RawTable
 from .gaia.calibration import MAX_RUWE
 
@@ -89,7 +89,8 @@ class Extractor:
             return self.rows.start + np.arange(self.count)
         ids, mask = self.table.column(self.columns["id"], self.rows)
         if ids.dtype.kind in "UT" or mask.any():
-            ids = text_ids(np.where(mask, "", ids.astype("T")))
+            ids = np.where(mask, "", ids.astype("T"))
+            ids = text_ids(as_written(ids) if self.table.is_plain_text else ids)
         if ids.dtype.kind == "f":
             self.report(np.abs(ids) > 2**53, "an id stored as a rounded float", "kept, but digits are already lost")
         elif ids.dtype.kind == "U" and len(ids) and re.fullmatch(r"\d[.,]\d+[eE]\+?\d+|\d{16,}[.,]0*", ids[0]):
@@ -129,6 +130,8 @@ class Extractor:
                 "ra": 15 * self._sexagesimal("ra_h", "ra_m", "ra_s"),
                 "dec": self._sexagesimal("dec_d", "dec_m", "dec_s", "dec_sign"),
             }
+        if all(role in self.columns for role in GALACTIC_POSITION):
+            return self._from_galactic()
         for pair in (("ra", "dec"), ("sky_x", "sky_y")):
             if all(role in self.columns for role in pair):
                 x, y = (self.numbers(role, "deg") for role in pair)
@@ -136,6 +139,16 @@ class Extractor:
                 self.report(outside, "an impossible position", "counted as missing")
                 return {role: np.where(outside, np.nan, values) for role, values in zip(pair, (x, y))}
         return {}
+
+    def _from_galactic(self) -> dict[str, np.ndarray]:
+        from astropy.coordinates import SkyCoord
+
+        longitude, latitude = (self.numbers(role, "deg") for role in GALACTIC_POSITION)
+        outside = (np.abs(longitude) > 360) | (np.abs(latitude) > 90)
+        self.report(outside, "an impossible position", "counted as missing")
+        self.notes.append("Turned the galactic positions into ra and dec.")
+        place = SkyCoord(*np.where(outside, np.nan, [longitude, latitude]), unit="deg", frame="galactic").icrs
+        return {"ra": place.ra.deg, "dec": place.dec.deg}
 
     def errors(self, role: str, unit: str) -> np.ndarray | None:
         """The errors as the table gives them, or from its fluxes."""

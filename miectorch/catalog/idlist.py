@@ -1,5 +1,6 @@
 """A user's list of known members: bare ids, or any table with an id column."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +12,21 @@ from .columns.header import Roles
 from .columns.names import id_column
 from .columns.vocabulary import SOURCES, fold
 from .extraction import Extractor
+from .formats.cells import to_numbers
 from .formats.files import open_table, unpacked
+from .formats.ids import as_in_catalog
+from .formats.limits import check_lines
 from .formats.rawtable import RawTable
 
-_FLAGS = ("member", "truemember", "pmember")
+_MEMBERSHIP = re.compile(
+    r"(true|is)?member(ship)?|memb?|(p|prob|probability)(of)?(mem|memb|member|membership|cl|cluster)"
+)
+_PROBABILITY = re.compile(
+    r"p|mp|(mem|memb|member|membership)(p|prob|proba|probability)|prob(a|s|ability)?(final|mean|median)?"
+)
+_MAY_BE_IDS = re.compile("id|name|source|gaia|dr[234]|desig")
 _GROUPS = ("population", "truepopulation")
+_LONGEST_ID = 1000  # characters
 
 
 def ids_of(table: RawTable, column: str) -> np.ndarray:
@@ -23,35 +34,78 @@ def ids_of(table: RawTable, column: str) -> np.ndarray:
     return Extractor(table, Roles({"id": column}), Config()).ids().astype(str)
 
 
-def _read_lists(path: Path, usual_column: str | None) -> list[np.ndarray]:
+def _chances(table: RawTable, name: str) -> np.ndarray | None:
+    """A column of probabilities, given as shares or in per cent. None for anything else, such as a period P in days."""
+    if table.sample(name) is None or table.units.get(name, "").strip(" -%[]"):
+        return None
+    values = to_numbers(*table.column(name), f"Column {name!r} of {table.name}", table.decimal_comma)[0]
+    given = values[np.isfinite(values)]
+    if not len(given) or given.min() < 0:
+        return None
+    return values if given.max() <= 1 else values / 100 if 50 < given.max() <= 100 else None
+
+
+def _likely(table: RawTable) -> np.ndarray:
+    """The rows that the table marks as members, or gives a probability above a half."""
+    flags = [name for name in table.columns if _MEMBERSHIP.fullmatch(fold(name))]
+    for name in (*flags, *(name for name in table.columns if _PROBABILITY.fullmatch(fold(name)))):
+        if (chances := _chances(table, name)) is not None:
+            return chances > 0.5
+        if name in flags:
+            return table.truth_values(name)
+    return np.ones(table.rows, bool)
+
+
+def _best_ids(table: RawTable, first: str | None, known: np.ndarray | None) -> np.ndarray | None:
+    """Of the columns that could hold ids, the one with the most that are `known`, as they are written there."""
+    if known is None:
+        return None if first is None else ids_of(table, first)
+    others = [name for name in table.columns if name != first and _MAY_BE_IDS.search(fold(name))]
+    tried = [as_in_catalog(ids_of(table, name), known) for name in filter(None, [first, *others])]
+    counts = [np.isin(np.unique(ids), known.astype(str)).sum() for ids in tried]
+    return tried[int(np.argmax(counts))] if first or any(counts) else None
+
+
+def _bare_ids(path: Path, refusal: InputError) -> np.ndarray:
+    check_lines(text := decode(unpacked(path), str(path))[0], str(path))
+    lines = [line.strip(' \t",;') for line in text.splitlines()]
+    lines = [line for line in lines if line and not line.startswith("#")]
+    tabular = [line for line in lines if re.search(r"[;\t|]|,(?!\d+[eE]\+?\d+$)", line)]
+    if len(tabular) > len(lines) / 2 or max(map(len, lines), default=0) > _LONGEST_ID:
+        raise refusal
+    return np.array(lines, str)
+
+
+def _read_lists(path: Path, usual_column: str | None, known: np.ndarray | None) -> list[np.ndarray]:
     if not path.is_file():
         raise InputError(f"The member list {path} does not exist.")
+    refusal, ids = InputError(f"{path} has no column of ids. Call it id or source_id."), None
     try:
         table = open_table(path, SOURCES)
         column = usual_column if usual_column in table.columns else id_column(table)
     except InputError as error:
-        table, column, refusal = RawTable(str(path), {}, 0), None, error
-    if column is None:
-        lines = [line.strip(' \t",;') for line in decode(unpacked(path), str(path))[0].splitlines()]
-        lines = [line for line in lines if line and not line.startswith("#")]
-        if sum(any(mark in line for mark in ",;\t|") for line in lines) > len(lines) / 2:
-            raise refusal if not table.columns else InputError(f"{path} has no column of ids. Call it id or source_id.")
-        return [np.array(lines, str)]
-    named = {fold(name): name for name in table.columns}
-    flag, group = (next((named[key] for key in keys if key in named), None) for keys in (_FLAGS, _GROUPS))
-    ids, kept = ids_of(table, column), np.ones(table.rows, bool) if flag is None else table.truth_values(flag)
+        refusal = error
+    else:
+        # A bare list has no header, and its first id must not be taken for one.
+        if column or not any(re.search(r"\d{6}", name) for name in table.columns):
+            ids = _best_ids(table, column, known)
+    if ids is None:
+        ids = _bare_ids(path, refusal)
+        return [ids if known is None else as_in_catalog(ids, known)]
+    group, kept = next((name for name in table.columns if fold(name) in _GROUPS), None), _likely(table)
     labels = np.full(len(ids), "") if group is None else np.strings.strip(ids_of(table, group))
     if (labels == "").all():
         return [ids[kept]]
     return [ids[kept & (labels == each)] for each in np.unique(labels[kept]) if each not in ("", "0", "0.0")]
 
 
-def read_members(path: Path, usual_column: str | None = None) -> list[np.ndarray]:
+def read_members(path: Path, usual_column: str | None = None, known: np.ndarray | None = None) -> list[np.ndarray]:
     """The ids as text, for each value of the column `population` if there is one. A population of 0 is the field.
 
-    If the table has a column `member` or `p_member`, only the rows above 0.5 count.
+    If the table has flags or probabilities of membership, only the rows above a half count. Ids that stand for one of
+    the catalogue's, the `known`, are written as it writes them.
     """
-    lists = _read_lists(path, usual_column)
+    lists = _read_lists(path, usual_column, known)
     if not any(map(len, lists)):
         raise InputError(f"The member list {path} names no member: it has no rows, or all are marked as field stars.")
     return lists

@@ -16,7 +16,7 @@ from .catalog import Catalog, Features
 from .columns import bands as band_rules
 from .columns.header import Roles
 from .columns.names import assign_roles
-from .columns.vocabulary import ASTROMETRY, SOURCES
+from .columns.vocabulary import ASTROMETRY, SOURCES, fold
 from .extraction import Extractor
 from .formats.files import open_table
 from .formats.truncation import cut_off_warning
@@ -57,6 +57,11 @@ def _extinction(extractor: Extractor, data: dict[str, np.ndarray], dust: Callabl
         if low is not None:
             raise InputError("av_min is given without av_max. Add --av-max or --extinction-map.")
         extractor.notes.append("No extinction map is given (--av-max, --extinction-map).")
+        if own := [name.strip() for name in extractor.table.columns if fold(name) in ("av", "a0", "avmag", "av50")]:
+            extractor.notes.append(
+                f"Column {own[0]!r} looks like an extinction, and is not used. --av-max {own[0]} takes it as the most "
+                "that each source can have."
+            )
         return {}
     what = "no av_max" if dust is None else "a position off the map or on a blank pixel"
     extractor.report(np.isnan(high), what, "a fit gives them the 95th percentile of the other av_max, and flags them")

@@ -12,7 +12,7 @@ from astropy.table import Column, Table, vstack
 from ..errors import InputError
 from ..support.atomic import atomic_path, make_writable_folder
 from ..support.ranks import ALONE, Ranks
-from .formats.cells import FORMULA_STARTS
+from .formats.cells import inert
 from .pieces import with_common_type
 
 _PIECE_ROWS = 100_000
@@ -39,13 +39,6 @@ def encoded(table: Table) -> Table:
     return table
 
 
-def inert(cells: np.ndarray) -> np.ndarray:
-    """Text that a spreadsheet would run as a formula, behind the apostrophe that keeps it text. `plain` undoes it."""
-    cells = np.asarray(cells)
-    start = np.strings.lstrip(cells, "' \t\r\n").astype("U1")
-    return np.where(np.isin(start, FORMULA_STARTS), np.strings.add("'", cells), cells)
-
-
 def flattened(table: Table) -> Table:
     """Plain text has no vectors, so each becomes the columns NAME_1, NAME_2 and so on."""
     columns: dict[str, Column] = {}
@@ -55,11 +48,21 @@ def flattened(table: Table) -> Table:
     return Table(columns, meta=table.meta, copy=False)
 
 
+def for_spreadsheet(table: Table) -> Table:
+    """`table` without vectors, and with no text that would be run as a formula."""
+    table = flattened(table)
+    for name in table.colnames:
+        if table[name].dtype.kind in "US":
+            cells = inert(np.ma.filled(table[name].astype(str), ""))
+            table[name] = np.ma.array(cells, mask=np.ma.getmaskarray(table[name]))
+    return table
+
+
 def write_table(table: Table, path: str | os.PathLike) -> None:
     """Writes `table` to `path`, whole or not at all."""
     kind = output_format(path)
     options = {"path": "data", "serialize_meta": True} if kind == "hdf5" else {}
-    table = flattened(table) if kind in ("ascii.csv", "ascii.tab", "ascii.basic") else table
+    table = for_spreadsheet(table) if kind in ("ascii.csv", "ascii.tab", "ascii.basic") else table
     with atomic_path(path) as partial:
         (encoded(table) if kind in ("fits", "hdf5") else table).write(str(partial), format=kind, **options)
 

@@ -106,9 +106,13 @@ def ages(arguments: Namespace) -> None:
 def _describe_members(catalog: "Catalog", path: str) -> str:
     import numpy as np
 
+    from ..catalog.formats.ids import why_unmatched
     from ..catalog.idlist import read_members
 
-    lists, known = read_members(Path(path), catalog.columns.get("id")), catalog.data["id"].astype(str)
+    lists = read_members(Path(path), catalog.columns.get("id"), catalog.data["id"])
+    known = catalog.data["id"].astype(str)
+    if len(known) and not np.isin(listed := np.concatenate(lists), known).any():
+        log.warning(f"No id in {path} is in the catalogue. {why_unmatched(listed, catalog.data['id'])}")
     return "\n".join(
         f"Known members{f' of population {number}' * (len(lists) > 1)}: {len(ids):,} ids, {np.isin(ids, known).sum():,} of them in the catalogue."
         for number, ids in enumerate(lists, 1)
@@ -125,13 +129,17 @@ def inspect(arguments: Namespace) -> None:
         _keep_input(arguments.out, arguments.catalog)
         write_table(catalog.to_table(), arguments.out)
     say(f"{describe_choices(catalog)}\n\n{describe_columns(catalog)}")
+    warnings = list(catalog.warnings)
     if config.members:
         say(_describe_members(catalog, config.members))
     if config.isochrones:
         from ..isochrones import Isochrones
+        from ..isochrones.systems import mismatches
 
-        say(Isochrones.read(config.isochrones, catalog.offered_bands, config.metallicity).describe())
-    for warning in (*catalog.warnings, *(f"A fit would refuse this. {problem}" for problem in catalog.problems())):
+        isochrones = Isochrones.read(config.isochrones, catalog.offered_bands, config.metallicity, catalog.gaia_release)
+        say(isochrones.describe())
+        warnings += mismatches(isochrones, catalog)
+    for warning in (*warnings, *(f"A fit would refuse this. {problem}" for problem in catalog.problems())):
         log.warning(warning)
 
 

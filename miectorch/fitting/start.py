@@ -24,7 +24,7 @@ def _search(catalog: Catalog, config: Config, ranks: Ranks) -> tuple[Excerpt, St
     """The sample, what was found in it, and the number of sources that each of it stands for."""
     total, listed = ranks.span(len(catalog))[1], np.zeros(len(catalog), bool)
     if config.members and total > SEARCHED[-1]:
-        lists = read_members(Path(config.members), catalog.columns.get("id"))
+        lists = read_members(Path(config.members), catalog.columns.get("id"), catalog.data["id"])
         listed = np.isin(catalog.data["id"].astype(str), np.concatenate(lists))
     # Further populations, and listed ones, may be too small for a sample.
     for size in () if config.members or config.target or config.populations != 1 else SEARCHED[:-1]:

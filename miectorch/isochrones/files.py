@@ -11,23 +11,18 @@ import numpy as np
 from ..catalog.columns.vocabulary import fold, letters, split_unit
 from ..catalog.formats.cells import to_numbers
 from ..catalog.formats.files import open_table, unpacked
+from ..catalog.formats.limits import check_lines
 from ..catalog.formats.rawtable import Request
 from ..errors import InputError
 from ..support.textfile import decode
+from .quantities import INITIAL_MASS, Columns, familiar, log_ages, mass_column, metallicities, named
 
-_MASS = ("mini", "initialmass", "mmoini", "massini", "minit", "mms", "mass", "m", "msun")
-_LOG_AGE = ("logage", "log10isochroneageyr", "logageyr", "log10age", "logt", "lgage")
-_AGE_UNITS = {"isochroneageyr": 1.0, "ageyr": 1.0, "agemyr": 1e6, "agegyr": 1e9, "tmyr": 1e6, "tgyr": 1e9}  # years
-_METALLICITY = ("mh", "fehinit", "feh", "metallicity")
-_LAST_STAGES = {
-    "label": 7,
-    "phase": 4,
-}  # PARSEC's and MIST's early AGB; later stars are too brief, or too dusty, to model
-_AGE_COMMENT = re.compile(r"(?:t|Age)\s*\((Gyr|Myr)\)\s*=\s*([\d.eE+-]+)")
-_METALLICITY_COMMENT = re.compile(r"\[M/H\]\s*=\s*([+-]?\d[\d.]*)")
-_DUST_COMMENT = re.compile(r"\bA_?v\s*=\s*(\d[\d.]*)", re.I)
-
-Columns = dict[str, np.ndarray]
+# PARSEC's and MIST's early AGB; later stars are too brief, or too dusty, to model.
+_LAST_STAGES = {"label": 7, "stage": 7, "phase": 4}
+_DUST_COMMENT = re.compile(r"\bA_?\(?v\)?\s*[=:]\s*(\d+\.?\d*)|\bE\(B-V\)\s*[=:]\s*(\d+\.?\d*)", re.I)
+_SYSTEM_COMMENT = re.compile(r"photometric system\s*[:=](.*)", re.I)
+# The sites write spaced columns among comments, which carry ages and metallicities and repeat the header.
+_SITE_HEADER = re.compile(r"[\s#!](M_?ini|initial_mass|M/Ms|M/Mo\(ini\))[ \t]+\S+[ \t]")
 
 
 @dataclass(frozen=True)
@@ -38,16 +33,7 @@ class Isochrone:
     metallicity: float  # NaN if the file does not say
     mass: np.ndarray
     columns: Columns
-
-
-def _named(columns: Columns, keys: tuple[str, ...]) -> str | None:
-    return next(
-        (name for key in keys for name in columns if key in (fold(name), re.sub(r"\W|_", "", name.lower()))), None
-    )
-
-
-def _familiar(names: list[str]) -> int:
-    return sum(fold(name) in (*_MASS, *_LOG_AGE, *_AGE_UNITS, "age") or fold(name).endswith("mag") for name in names)
+    systems: dict[str, str]  # for each column, what its file says of the photometric system
 
 
 def _is_number(word: str) -> bool:
@@ -78,14 +64,18 @@ def _blocks(text: str, path: Path) -> Iterator[tuple[Columns, str]]:
                 comments,
             )
             rows = []
-        if any(fold(word) in _MASS[:-3] or word == "M/Mo(ini)" for word in words) and len(words) > 2:
+        if (
+            any(fold(word) in INITIAL_MASS or word == "M/Mo(ini)" for word in words)
+            and len(words) > 2
+            and "=" not in line
+        ):
             names = words
         else:
             comments += line + "\n"
 
 
-def _plain(path: Path) -> Columns:
-    table = open_table(path, Request(familiar=lambda names: _familiar(list(names))))
+def _plain(path: Path) -> tuple[Columns, str]:
+    table = open_table(path, Request(familiar=lambda names: familiar(list(names))))
     columns = {}
     for name in table.columns:
         unit = table.units.get(name, "")
@@ -93,51 +83,43 @@ def _plain(path: Path) -> Columns:
         try:
             columns[label] = to_numbers(*table.column(name), f"Column {name!r} of {path}", table.decimal_comma)[0]
         except InputError:
-            if _familiar([name]) or len(letters(name)) <= 3:
+            if familiar([name]) or len(letters(name)) <= 3:
                 raise
-    return columns
+    return columns, table.title
 
 
-def _log_ages(columns: Columns, comments: str, path: Path) -> np.ndarray | float:
-    if name := _named(columns, _LOG_AGE):
-        return columns[name]
-    for key, years in _AGE_UNITS.items():
-        if name := _named(columns, (key,)):
-            return np.log10(columns[name] * years)
-    if found := _AGE_COMMENT.findall(comments):
-        return float(np.log10(float(found[-1][1]) * (1e9 if found[-1][0] == "Gyr" else 1e6)))
-    if (name := _named(columns, ("age",))) and np.nanmin(columns[name], initial=np.inf) > 2e4:
-        return np.log10(columns[name])
-    if name:
-        raise InputError(f"The ages in {path} have no unit. Call the column log_age, age_yr, age_myr or age_gyr.")
-    raise InputError(f"{path} has no ages. Call their column log_age, age_yr, age_myr or age_gyr.")
+def _refuse_dust(columns: Columns, comments: str, path: Path) -> None:
+    stated = [float(amount) for found in _DUST_COMMENT.findall(comments) for amount in found if amount]
+    if any(stated) or (name := named(columns, ("av", "ebv"))) and (columns[name] > 0).any():
+        raise InputError(f"The isochrones in {path} already include extinction. Download them with Av = 0.")
 
 
 def _isochrones(columns: Columns, comments: str, path: Path) -> Iterator[Isochrone]:
-    mass = _named(columns, _MASS)
-    if mass is None:
-        raise InputError(
-            f"{path} has no column of initial masses. Call it mass; it has {', '.join(list(columns)[:12])}."
-        )
-    if any(float(av) > 0 for av in _DUST_COMMENT.findall(comments)):
-        raise InputError(f"The isochrones in {path} already include extinction. Download them with Av = 0.")
-    stated, named, zero = _METALLICITY_COMMENT.findall(comments), _named(columns, _METALLICITY), 0 * columns[mass]
-    ages = np.round(_log_ages(columns, comments, path) + zero, 4)
-    metals = np.round(columns[named], 3) if named else zero + (float(stated[-1]) if stated else np.inf)
-    kept = np.isfinite(ages) & (columns[mass] > 0) & ~np.isnan(metals)
+    mass_name = mass_column(columns, path)
+    _refuse_dust(columns, comments, path)
+    ages = np.round(log_ages(columns, comments, path) + 0 * columns[mass_name], 4)
+    kept = np.isfinite(ages) & (columns[mass_name] > 0)
     if (ages[kept] < 4).any() or (ages[kept] > 10.5).any():
         raise InputError(
             f"The log ages in {path} run from {ages[kept].min():g} to {ages[kept].max():g}; they must be of years."
         )
     for stage, last in _LAST_STAGES.items():
         kept &= ~(columns[stage] > last) if stage in columns else True
-    for age, metal in np.unique(np.c_[ages, metals][kept], axis=0):
-        rows = np.flatnonzero(kept & (ages == age) & (metals == metal))
-        rows = rows[np.argsort(columns[mass][rows], kind="stable")]
-        own = {name: values[rows] for name, values in columns.items() if name != mass}
-        yield Isochrone(float(age), float(metal) if np.isfinite(metal) else np.nan, columns[mass][rows], own)
+    if not kept.any():
+        return
+    columns, ages = {name: values[kept] for name, values in columns.items()}, ages[kept]
+    mass = columns.pop(mass_name)
+    metals, source = metallicities(columns, comments, ages, mass)
+    columns.pop(source or "", None)
+    metals, systems = np.round(metals, 3), dict.fromkeys(columns, " ".join(_SYSTEM_COMMENT.findall(comments)))
+    order = np.lexsort((mass, metals, ages))
+    starts = (ages[order][1:] != ages[order][:-1]) | (metals[order][1:] != metals[order][:-1])
+    for rows in np.split(order, np.flatnonzero(starts) + 1):
+        metal, own = metals[rows[0]], {name: values[rows] for name, values in columns.items()}
+        yield Isochrone(float(ages[rows[0]]), float(metal) if np.isfinite(metal) else np.nan, mass[rows], own, systems)
 
 
+@np.errstate(all="ignore")
 def _read_file(path: Path) -> list[Isochrone]:
     try:
         data = unpacked(path)
@@ -145,11 +127,10 @@ def _read_file(path: Path) -> list[Isochrone]:
         raise InputError(f"Cannot read the isochrones {path}: {error.strerror}.") from None
     binary = data.startswith((b"SIMPLE  =", b"PAR1", b"\x89HDF"))
     text = "" if binary else decode(data, str(path))[0]
-    # The sites write spaced columns among comments, which carry ages and metallicities and repeat the header.
-    spaced = re.search(r"(?m)^\s*[#!]?.*\s(Mini|initial_mass|M/Ms|M/Mo\(ini\))[ \t]+\S+ ", text) and re.search(
-        r"(?m)^\s*[#!]", text
-    )
-    blocks = _blocks(text, path) if spaced and not text.startswith("# %ECSV") else [(_plain(path), "")]
+    if not text.lstrip().startswith("<"):
+        check_lines(text, str(path))
+    spaced = _SITE_HEADER.search(text) and re.search(r"(?m)^[ \t]*[#!]", text)
+    blocks = _blocks(text, path) if spaced and not text.startswith("# %ECSV") else [_plain(path)]
     return [isochrone for columns, comments in blocks for isochrone in _isochrones(columns, comments, path)]
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -12,44 +11,17 @@ from pathlib import Path
 import numpy as np
 
 from ..catalog.columns.bands import WAVELENGTHS
-from ..catalog.columns.vocabulary import fold, letters
 from ..errors import InputError
 from . import dwarfs
 from .files import Isochrone, file_versions, read_isochrone_files
+from .joining import joined
+from .magnitudes import FAINTEST, column_for
 from .tracks import Track, matched, rows_at
 
 FITTED_FROM = 3  # metallicities; with two, nothing would show that the models bend between them
 _MIN_STARS = 5  # on an isochrone
-_FAINTEST = 25.0  # absolute mag; the files mark a star without a magnitude by 30 or 99
 _METALLICITY_TOLERANCE = 0.15  # dex; no isochrone this near to the one asked for is an error
 _FILLED_IN = ("W1", "W2", "IRAC1", "IRAC2", "IRAC3", "IRAC4")  # from K, which a photosphere follows closely
-# As `fold` writes them, best first. A bare letter must also match in case.
-_SPELLINGS = {
-    **{band: "gaia{0}edr3 gaia{0}dr3 g{0}mag g{0} {0}mag {0} gaia{0} phot{0}meanmag gaia{0}dr2rev g{0}ftmag gaia{0}mawf gaia{0}maw".format(band.lower()) for band in ("G", "BP", "RP")},
-    **{band: "{0}mag 2mass{0} {0} m{0} {0}2mass".format(band.lower()) for band in "JH"},
-    **dict.fromkeys(("K", "Ks"), "ksmag 2massks ks kmag k mk k2mass"),
-    **{band: "bessell{0} {0}mag {0} {0}xmag".format(band.lower()) for band in "UBVRI"},
-    **{band: f"sdss{band} {band}mag {band}" for band in "ugriz"},
-    **{f"{band}_ps1": f"ps{band} {band}p1mag {band}p1 {band}ps1" for band in "griz"},
-    "y": "psy yp1mag yp1 ymag y",
-    **{band: "ukidss{0} vista{0} {0}mag {0}".format(band.lower()) for band in "ZY"},
-    **{f"W{n}": f"wisew{n} w{n}mag w{n}" for n in (1, 2)},
-    **{f"IRAC{n}": f"irac{microns}mag irac{microns} irac{n}" for n, microns in enumerate((36, 45, 58, 80), 1)},
-}  # fmt: skip
-
-
-def _column_for(band: str, names: list[str]) -> str | None:
-    lower_case = all(name == name.lower() for name in names)
-    for key in _SPELLINGS.get(band, f"{fold(band)} {fold(band)}mag").split():
-        for name in (name for name in names if fold(name) == key):
-            lettered = re.fullmatch(r"([A-Za-z])(mag)?", letters(name))
-            # `g` is also gravity, `R` a radius, and `Y` and `Z` abundances.
-            abundance = name in ("Y", "Z") and bool({"Zini", "X"} & set(names))
-            if not abundance and (
-                not lettered or band[0] in "JHK" or lettered[1] == band[0] or lower_case and band == "G"
-            ):
-                return name
-    return None
 
 
 def _metallicities(found: list[Isochrone], wanted: float | None, path: Path) -> np.ndarray:
@@ -108,13 +80,16 @@ class Isochrones:
     layers: list[Layer]
     matches: dict[str, str]
     wanted: float | None = None  # the metallicity that the user has fixed
+    systems: dict[str, str] = field(default_factory=dict)  # for each band, what its file says of the system
     _links: dict[tuple[int, int, int], tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     @classmethod
-    def read(cls, path: str | os.PathLike, bands: list[str], metallicity: float | None = None) -> Isochrones:
+    def read(
+        cls, path: str | os.PathLike, bands: list[str], metallicity: float | None = None, release: str | None = None
+    ) -> Isochrones:
         """Reads a file or a folder, for those of a catalogue's `bands` that it has. Raises InputError."""
         path = Path(path).expanduser()
-        return _read(path, file_versions(path), tuple(bands), metallicity)
+        return _read(path, file_versions(path), tuple(bands), metallicity, release)
 
     @property
     def fits_metallicity(self) -> bool:
@@ -172,13 +147,17 @@ class Isochrones:
 
 
 @lru_cache(maxsize=4)  # a survey's worker reads them, and pairs up their stars, once
-def _read(path: Path, versions: tuple, bands: tuple[str, ...], wanted: float | None) -> Isochrones:
+def _read(path: Path, versions: tuple, bands: tuple[str, ...], wanted: float | None, release: str | None) -> Isochrones:
     found = read_isochrone_files(path, versions)
     metallicities = _metallicities(found, wanted, path)
-    found = [each for each in found if each.metallicity in metallicities or np.isnan(metallicities[0])]
+    found = joined([each for each in found if each.metallicity in metallicities or np.isnan(metallicities[0])], path)
     names = [name for name in found[0].columns if all(name in each.columns for each in found)]
     names = [name for name in names if any(np.isfinite(each.columns[name]).any() for each in found)]
-    offered = {band: name for band in dict.fromkeys([*bands, "BP", "RP", "Ks"]) if (name := _column_for(band, names))}
+    offered = {
+        band: name
+        for band in dict.fromkeys([*bands, "BP", "RP", "Ks"])
+        if (name := column_for(band, names, found, release))
+    }
     own = sorted((band for band in bands if band in offered), key=lambda band: WAVELENGTHS.get(band, 0))
     if len(own) < 2:
         raise InputError(
@@ -194,7 +173,7 @@ def _read(path: Path, versions: tuple, bands: tuple[str, ...], wanted: float | N
     if not layers:
         raise InputError(f"The isochrones in {path} have fewer than {_MIN_STARS} stars each with magnitudes.")
     matches = {band: offered[band] for band in own} | dict.fromkeys(filled, f"{offered.get('Ks')} and a dwarf's colour")
-    grid = Isochrones((*own, *filled), layers, matches, wanted)
+    grid = Isochrones((*own, *filled), layers, matches, wanted, {band: found[0].systems[offered[band]] for band in own})
     if grid.age_range[0] > grid.age_range[1]:
         raise InputError(f"The metallicities in {path} share no ages. Choose one of them with --metallicity.")
     return grid
@@ -210,5 +189,5 @@ def _track(isochrone: Isochrone, offered: dict[str, str], own: list[str], filled
         color = light[own[0]] - light[own[-1]]
     light |= {band: light["Ks"] + dwarfs.less_g(band, color) - dwarfs.less_g("Ks", color) for band in filled}
     magnitudes = np.transpose([light[band] for band in (*own, *filled)])
-    kept = (np.abs(magnitudes) < _FAINTEST).all(1) & np.isfinite(color)
+    kept = (np.abs(magnitudes) < FAINTEST).all(1) & np.isfinite(color)
     return Track(isochrone.mass[kept], magnitudes[kept], color[kept])

@@ -11,6 +11,7 @@ from ..catalog import Catalog
 from ..config import Config
 from ..errors import InputError
 from ..isochrones import Isochrones
+from ..isochrones.systems import mismatches
 from ..results import Fit
 from ..results.membership import DESCRIBED, add_cores, add_distances, masses_of
 from ..results.population import FittedPopulation
@@ -46,7 +47,7 @@ def read_isochrones(catalog: Catalog, config: Config) -> Isochrones | None:
         return None
     if "parallax" not in catalog.features.astrometry and config.distance is None:
         raise InputError("Ages need a distance, and no parallax is modelled. Give --distance PC.")
-    return Isochrones.read(config.isochrones, catalog.offered_bands, config.metallicity)
+    return Isochrones.read(config.isochrones, catalog.offered_bands, config.metallicity, catalog.gaia_release)
 
 
 def _locus_helps(catalog: Catalog, config: Config) -> bool:
@@ -113,7 +114,8 @@ def _with_stellar_model(
 
 
 def _about_isochrones(isochrones: Isochrones, catalog: Catalog, config: Config) -> list[Flag]:
-    flags, step = [], max(np.diff(layer.log_ages).max(initial=0) for layer in isochrones.layers)
+    flags = [Flag("other_passbands", text) for text in mismatches(isochrones, catalog)]
+    step = max(np.diff(layer.log_ages).max(initial=0) for layer in isochrones.layers)
     if step > _COARSE_AGES:
         text = (
             f"The isochrones are coarse, up to {step:.2f} dex apart in age, and the turn-off between two of them is only "

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..catalog import Catalog
+from ..catalog.formats.ids import why_unmatched
 from ..catalog.idlist import read_members
 from ..config import Config
 from ..errors import InputError, NoClusterError
@@ -104,7 +105,7 @@ def _from_list(catalog: Catalog, path: str, ids: np.ndarray) -> Seeds:
     if usable.sum() < MIN_MEMBERS:
         raise InputError(
             f"Only {usable.sum()} of the {len(ids):,} ids in {path} match a source with a proper motion; {MIN_MEMBERS} must. "
-            f"The catalogue's ids look like {catalog.data['id'][0]}."
+            + (why_unmatched(ids, catalog.data["id"]) if listed.sum() < len(ids) / 2 else "")
         )
     log.info(f"Starting from the {listed.sum():,} of the {len(ids):,} ids in {path} that are in the catalogue.")
     return Seeds(listed * 1.0, listed * 1.0, usable.sum(), np.median(catalog.astrometry[usable, :2], 0))
@@ -170,7 +171,7 @@ def find_seeds(catalog: Catalog, config: Config, scale: float = 1.0, least: floa
     unique = {id(candidate): (candidate, center) for candidate, center in zip(chosen, centers)}
     chosen, seeds = [each for each, _ in unique.values()], [from_candidate(catalog, *pair) for pair in unique.values()]
     if config.members:
-        lists = read_members(Path(config.members), catalog.columns.get("id"))
+        lists = read_members(Path(config.members), catalog.columns.get("id"), catalog.data["id"])
         seeds = [_with_its_candidate(catalog, _from_list(catalog, config.members, ids), found) for ids in lists]
     if isinstance(config.target, tuple) and not seeds:
         chosen = [at_target(catalog, config, found, sky.direction(*config.target))]

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from astropy.table import MaskedColumn, Table, vstack
 
-from ..catalog.writing import flattened, inert, write_table
+from ..catalog.formats.cells import inert
+from ..catalog.writing import flattened, write_table
 from ..support.atomic import atomic_path
 from .jobs import Job, Record
 

@@ -16,7 +16,7 @@ from ..formats.rawtable import SAMPLE_ROWS, RawTable
 from .vocabulary import OFFSETS, error_names, fold, letters, split_tag, split_unit
 
 _REDDENING = re.compile(
-    r"E\s*[(\[].*|e?_?E_?(BV|BPRP|B-V|BP-RP)|ebv|ebpminrp.*|e_bp_min_rp.*", re.I
+    r"E\s*[(\[].*|(?-i:E)_[^_].*_|e?_?E_?(BV|BPRP|B-V|BP-RP)|ebv|ebpminrp.*|e_bp_min_rp.*", re.I
 )  # E(B-V), not e_B-V
 
 

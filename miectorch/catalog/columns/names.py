@@ -11,11 +11,25 @@ from ..formats.rawtable import RawTable
 from .bands import WAVELENGTHS
 from .header import Header, Roles
 from .photometry import assign_photometry
-from .vocabulary import GAIA_INPUTS, GALACTIC_MOTION, KINEMATICS, OFFSETS, ROLES, SPLIT_POSITION, UCDS, fold, split_tag
+from .vocabulary import (
+    GAIA_INPUTS,
+    GALACTIC_MOTION,
+    GALACTIC_POSITION,
+    KINEMATICS,
+    OFFSETS,
+    ROLES,
+    SPLIT_POSITION,
+    UCDS,
+    fold,
+    letters,
+    split_tag,
+)
 
 _SAME_PLACE = 0.01  # deg; the two sides of a cross-match agree far better
 _RANGES = {"ra": (-180, 360), "dec": (-90, 90), "ruwe": (0, 1000)}
 _RV_OF_DUST = (1.5, 7.0)  # a column `Rv` that stays within these is the extinction law's R_V
+_OTHER_FRAME = re.compile(r"[lg]sr\b|standard of rest|galactocentric", re.I)
+_FEW_BLANKS = 0.02  # of the ids; a column with more is another survey's, which lacks some of the sources
 _LOOKS_USEFUL = re.compile(r"mag|^pm|plx|parallax|^(ra|dec?)(j?2000|icrs|deg)")
 _BELONGS_TO_ANOTHER = re.compile(r"err|^e[_(]|sig|corr?$|flag|^[a-z]_|gspphot|lower|upper|_n_", re.I)
 
@@ -34,6 +48,8 @@ def _objection(header: Header, role: str, name: str) -> str | None:
     if role == "radial_velocity":
         if header.is_in_other_unit(name, "km/s") or header.values(name) is None:
             return "it holds no velocities"
+        if _OTHER_FRAME.search(f"{header.table.ucds.get(name, '')} {header.table.descriptions.get(name, '')} {name}"):
+            return "it is in the local standard of rest or the Galaxy's frame, and not heliocentric"
         if (
             weak
             and len(values)
@@ -63,8 +79,8 @@ def _agree(header: Header, role: str, first: str, second: str) -> bool:
 
 def _candidates(header: Header, role: str, keys: str, partner: str | None) -> list[str]:
     """Best first. Raises an InputError if the two best are equally good and differ."""
-    ranked = []
-    for order, name in enumerate(header.free(*keys.split(), tagged=True) or _by_ucd(header, role)):
+    ranked, names = [], header.free(*keys.split(), tagged=True) or _by_ucd(header, role)
+    for order, name in enumerate(names):
         if reason := _objection(header, role, name):
             header.leave_out([name], reason)
             continue
@@ -73,8 +89,19 @@ def _candidates(header: Header, role: str, keys: str, partner: str | None) -> li
         with_partner = partner is not None and tag == header.tag(partner)
         cells = header.cells(name) if role == "id" else np.zeros(0)
         repeats = len(np.unique(cells[cells != ""])) < 0.5 * np.count_nonzero(cells != "") if len(cells) else False
+        patchy = bool(len(cells)) and np.mean(cells == "") > _FEW_BLANKS
+        if role == "radial_velocity":
+            patchy = len(header.finite(name)) < 0.5 * max(len(header.finite(each)) for each in names)
         # VizieR marks the columns that it derived, such as _RAJ2000, with an underscore.
-        merit = repeats, fold(stem) in ("alpha", "delta"), name[:1] == "_", not with_partner, bool(tag), -release
+        merit = (
+            repeats,
+            patchy,
+            fold(stem) in ("alpha", "delta"),
+            name[:1] == "_",
+            not with_partner,
+            bool(tag),
+            -release,
+        )
         ranked.append((merit, order, fold(stem), name))
     ranked.sort()
     if role not in (*header.given, *header.disabled, "id", "ruwe", "radial_velocity"):
@@ -90,9 +117,8 @@ def _assign_measured(header: Header, role: str, keys: str, partner: str | None =
         column = header.roles.columns[role]
         ucd = f"stat.error;{header.table.ucds.get(column, '?').lower()}"
         described = [name for name, each in header.table.ucds.items() if each.lower() == ucd]
-        header.assign(
-            f"{role}_error", header.errors_of(column, [role, *keys.split()]) or described[: len(described) == 1]
-        )
+        aliases = [key for key in (role, *keys.split()) if not header.free(fold(key))]  # a rival keeps its own error
+        header.assign(f"{role}_error", header.errors_of(column, aliases) or described[: len(described) == 1])
 
 
 def _assign_split_position(header: Header) -> None:
@@ -105,6 +131,18 @@ def _assign_split_position(header: Header) -> None:
         if header.free(*ROLES["ra"].split()[:-1], tagged=True):
             return
         found["dec_sign"] = [name for name in header.names if re.fullmatch(r"(?i)dec?[-_]?(-|sign)", name.strip())]
+        for role, names in found.items():
+            header.assign(role, names)
+
+
+def _assign_galactic_position(header: Header) -> None:
+    """Only where there is no other. A capital L or B is a luminosity or a band."""
+    found = {
+        role: [name for name in header.free(*keys.split(), tagged=True) if letters(name) not in ("L", "B")]
+        for role, keys in GALACTIC_POSITION.items()
+    }
+    placed = {"ra", "dec", "ra_h"} & {*header.roles.columns, *header.disabled}
+    if not placed and all(names or role in header.given for role, names in found.items()):
         for role, names in found.items():
             header.assign(role, names)
 
@@ -131,6 +169,7 @@ def assign_roles(table: RawTable, config: Config) -> tuple[Roles, Config]:
     for role, keys in ROLES.items():
         if role not in ("ra", "dec") or "ra_h" not in columns:
             _assign_measured(header, role, keys, columns.get("ra" if role == "dec" else "pmra"))
+    _assign_galactic_position(header)
     if "pmra" not in columns and "pmdec" not in columns:
         for role, keys in GALACTIC_MOTION.items():
             _assign_measured(header, role, keys)

@@ -16,6 +16,7 @@ Candidates = dict[str, list[str]]
 _MAGNITUDES = (-2.0, 35.0)  # where the median of any survey's magnitudes lies
 _WIDEST_COLOR = 12.0  # mag; no two bands of the same stars differ by more in the median
 _MIN_CORRELATION, _ROWS_FOR_CORRELATION = 0.3, 30  # bright stars are bright in every band
+_UNDASHED = ["UB", "BV", "VR", "VI", "RI", "VK", "JH", "HK", "JK", "HKs", "JKs", "ug", "gr", "ri", "iz", "gi"]
 _LETTERED = re.compile(r"([a-z])[_ ]?mag|(?:mag|flux)[_ ]?([a-z])|([a-z])", re.I)  # SIMBAD's FLUX_V is a magnitude
 _NOT_OBSERVED = re.compile(r"\b(absolute|dereddened|de-reddened|intrinsic|velocity|mass)\b(?<!2mass)", re.I)
 
@@ -68,6 +69,9 @@ def _lettered_bands(header: Header, named: Candidates) -> Candidates:
                 band = "Y" if present & set("jhk") or named.get("J") else "y"
             else:
                 band = small if sloan and small not in "bv" else small.upper()
+        beside_bp_rp = named.get("BP") and named.get("RP") and not named.get("G") and "G" not in columns
+        if letter == "g" and beside_bp_rp and not {"r", "i"} & set(columns):
+            band = "G"
         band = band.upper() if band in "bv" else band
         if band in WAVELENGTHS and small not in "jhk":
             bands[band] = names
@@ -197,11 +201,29 @@ def _with_band_names(header: Header, config: Config, candidates: Candidates) -> 
     return replace(config, color=color, bands=bands, columns=config.columns | pinned) if pinned else config
 
 
+def _is_flag(header: Header, name: str) -> bool:
+    """A journal's r_Kmag is the reference for Kmag, and u_V says that V is uncertain."""
+    if not re.match("[a-z]_", name) or not header.find(name[2:]):
+        return False
+    values = header.values(name)
+    return values is None or name.strip().endswith("mag") or bool((header.finite(name) % 1 == 0).all())
+
+
+def _without_dash(header: Header, name: str, known: list[str]) -> tuple[str, str] | None:
+    """VR is also a radial velocity, which is far larger than a colour."""
+    if letters(name) not in _UNDASHED or not len(values := header.finite(name)) or header.is_in_other_unit(name, "mag"):
+        return None
+    is_color = np.median(np.abs(values)) < _WIDEST_COLOR / 3
+    return split_color(f"{letters(name)[0]}-{letters(name)[1:]}", known) if is_color else None
+
+
 def _assign_colors(header: Header, config: Config, known: list[str]) -> None:
     roles = header.roles
     free = [name for name in header.names if name in header.free(fold(name)) and name not in roles.left_out]
+    free = [name for name in free if not _is_flag(header, name)]
     ready = [(name, split_color(split_unit(name)[0], known) or split_color(split_tag(name)[0], known)) for name in free]
     ready += [(name, ("BP", "RP")) for name in header.free("bprp")]
+    ready += [(name, _without_dash(header, name, known)) for name in free]
     if "color" in header.given:
         pair = split_color(config.color or header.given["color"], known)
         if pair is None:

@@ -37,6 +37,10 @@ GAIA_INPUTS = {  # what Gaia's corrections read, and the marks that they leave
     "gaia_corrections_applied": "gaiacorrectionsapplied",
     "parallax_offset_applied": "parallaxoffsetapplied",
 }
+GALACTIC_POSITION = {
+    "glon": "glon gallon gallong lii galacticlongitude l",
+    "glat": "glat gallat bii galacticlatitude b",
+}
 GALACTIC_MOTION = {"pml": "pml pmlcosb pmglon mul", "pmb": "pmb pmglat mub"}
 SPLIT_POSITION = {
     "ra_h": "rah",

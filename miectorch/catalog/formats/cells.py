@@ -35,6 +35,24 @@ def clean(cell: str, decimal_comma: bool = False) -> str:
     return cell.replace(",", ".") if decimal_comma else cell
 
 
+def _is_formula(cells: np.ndarray) -> np.ndarray:
+    return np.isin(np.strings.lstrip(cells, "' \t\r\n").astype("U1"), FORMULA_STARTS)
+
+
+def inert(cells: np.ndarray) -> np.ndarray:
+    """Text that a spreadsheet would run as a formula, behind the apostrophe that keeps it text."""
+    cells = np.asarray(cells)
+    return np.where(_is_formula(cells), np.strings.add("'", cells), cells)
+
+
+def as_written(cells: np.ndarray) -> np.ndarray:
+    """Undoes `inert`."""
+    guarded = np.strings.startswith(cells, "'")
+    return (
+        np.where(guarded & _is_formula(cells), np.strings.replace(cells, "'", "", 1), cells) if guarded.any() else cells
+    )
+
+
 def is_number(cell: str) -> bool:
     """Whether `cell` is a plain decimal number."""
     return _NUMBER.fullmatch(cell) is not None

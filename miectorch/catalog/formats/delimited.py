@@ -148,6 +148,8 @@ def header_of(text: str, request: Request) -> list[str]:
 def read_delimited(text: str, name: str, request: Request) -> RawTable:
     """Reads the table in `text`. Only the columns that `request` picks are kept whole, as text."""
     head = list(itertools.islice(_lines(text), _PREAMBLE_LINES))
+    first = next(filter(_is_data, head), "")  # finding the header takes time for every cell
+    check_size(name, 0, max(len(first.split()) // 2, *map(first.count, _DELIMITERS[:-1])) + 1)
     layout = _cds_layout(head) or _find_layout(head, name, request)
     check_size(name, 0, len(layout.names))
     names, width = _unique(layout.names), len(layout.names)
@@ -223,4 +225,4 @@ def read_delimited(text: str, name: str, request: Request) -> RawTable:
         raise InputError(f"The last row of {name} is a spreadsheet's {label!r}, not a source. Delete it.")
     columns |= {each: np.concatenate(parts.pop(each)) for each in list(parts)}
     notes = [f"Skipped {skipped:,} empty rows of {name}."] if skipped else []
-    return RawTable(name, columns, count, units, decimal_comma=True, notes=notes)
+    return RawTable(name, columns, count, units, decimal_comma=True, notes=notes, is_plain_text=True)

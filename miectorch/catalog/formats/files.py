@@ -31,12 +31,12 @@ def unpacked(path: Path) -> bytes:
 
 
 def _decompress(path: Path, opener: Callable) -> bytes:
-    limit = min(rawtable.MAX_BYTES, 2**26 + _MAX_EXPANSION * path.stat().st_size)
     data = io.BytesIO()
     try:
-        with opener(path) as stream:
-            while block := stream.read(2**24):
-                if data.write(block) + data.tell() - len(block) > limit:
+        with open(path, "rb") as packed, opener(packed) as stream:
+            while block := stream.read(2**22):
+                data.write(block)
+                if data.tell() > (limit := min(rawtable.MAX_BYTES, 2**26 + _MAX_EXPANSION * packed.tell())):
                     raise InputError(f"{path} expands to more than the limit of {limit:,} bytes. Unpack it first.")
     except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
         raise InputError(f"{path} is a damaged or truncated compressed file ({error}).") from None

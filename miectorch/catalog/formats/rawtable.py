@@ -76,6 +76,7 @@ class RawTable:
     descriptions: dict[str, str] = field(default_factory=dict)
     title: str = ""  # what the file says of the whole table: its name, its comments or its query
     overflow: bool = False  # the service that wrote it says that it left rows out
+    is_plain_text: bool = False  # so an apostrophe may keep a cell from a spreadsheet's formulas
 
     def __post_init__(self) -> None:
         check_size(self.name, self.rows, len(self.columns))
@@ -119,7 +120,7 @@ class RawTable:
         cells, mask = self.column(name)
         if cells.dtype.kind in "UTb":
             words = np.strings.lower(np.strings.strip(cells.astype("T")))
-            for spellings, digit in ((("true", "t", "yes"), "1"), (("false", "f", "no"), "0")):
+            for spellings, digit in ((("true", "t", "yes", "y"), "1"), (("false", "f", "no", "n"), "0")):
                 words = np.where(np.isin(words.astype("U8"), spellings), digit, words)
             cells = words
         values = to_numbers(cells, mask, f"Column {name!r} of {self.name}", self.decimal_comma)[0]

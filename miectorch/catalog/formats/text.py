@@ -9,6 +9,7 @@ from ...errors import InputError
 from ...support.textfile import decode
 from .delimited import header_of, read_delimited
 from .latex import latex_as_tabs
+from .limits import check_ecsv, check_lines, check_votable
 from .memory import from_astropy
 from .rawtable import TITLE_LENGTH, RawTable, Request
 
@@ -61,8 +62,11 @@ def read_text(data: bytes, name: str, request: Request) -> RawTable:
     if start.startswith("<"):
         if "<VOTABLE" not in start:
             raise InputError(f"{name} is HTML or XML but not a VOTable; a failed download may look like this.")
+        check_votable(text, name)
         return _read_votable(text, name, request)
+    check_lines(text, name)
     if start.startswith("# %ECSV"):
+        check_ecsv(text, name)
         return from_astropy(Table.read(text.splitlines(), format="ascii.ecsv", fill_values=_NULLS), name)
     if "Byte-by-byte Description" in start:
         return from_astropy(Table.read(text.splitlines(), format="ascii.cds"), name)
