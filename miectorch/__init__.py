@@ -50,7 +50,18 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("catalog", "evaluation", "field", "inference", "likelihood", "report", "results", "simulate"):
+    if name in (
+        "archive",
+        "catalog",
+        "evaluation",
+        "export",
+        "field",
+        "inference",
+        "likelihood",
+        "report",
+        "results",
+        "simulate",
+    ):
         return import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -17,7 +17,6 @@ from .catalog import Catalog
 from .catalog.describe import describe_choices
 from .catalog.excerpt import Excerpt
 from .catalog.pieces import canonical_order, paths_of
-from .cluster.derived import derive
 from .cluster.design import check_preset
 from .cluster.motion import why_no_space_motion
 from .cluster.rivals import Census
@@ -25,6 +24,7 @@ from .config import AGES_SETTINGS, Config
 from .engine import Engine, Ranks, joined_ranks, limited_threads
 from .engine.selection import choose_device
 from .errors import InputError, NoClusterError
+from .fitting.derived import derive
 from .fitting.draws import draw
 from .fitting.stages import ModeFinder, Standing
 from .fitting.start import first_draft

@@ -38,4 +38,5 @@ def gaia_field(seed=0, members=150, field=1500, parallax=2.0, motion=(-6.0, 3.0)
     ):
         table[name], table[f"{name}_error"] = values, error
     table["phot_g_mean_mag"], table["bp_rp"] = g + rng.normal(0, 0.02, count), color + rng.normal(0, 0.03, count)
+    table["gaia_corrections_applied"] = 0  # a simulation has none of Gaia's errors
     return table, member

@@ -24,7 +24,9 @@ from miectorch.catalog import ExtinctionMap
     ],
 )
 def test_reads(real, name, rows, first):
-    catalog = miectorch.read_catalog(real / name, gaia_quality=False)  # as the file has it, faint BP included
+    catalog = miectorch.read_catalog(
+        real / name, gaia_quality=False, gaia_corrections=False
+    )  # as the file has it, faint BP included
     assert len(catalog) == rows
     assert {key: catalog.data[key][0] for key in first} == pytest.approx(first, rel=1e-6, nan_ok=True)
 
@@ -41,6 +43,8 @@ def test_perseus_map(real):
 )
 def test_published_members(real, name, recall, unlisted):
     labels = Table.read(real / f"{name.split('.')[0]}.labels.csv")
-    p, bright = miectorch.fit(real / name, method="laplace", threads=1).members["p_member"], labels["bright"] == 1
+    members = miectorch.fit(real / name, method="laplace", threads=1).members
+    # The published lists leave out sources with a high RUWE, which the fit keeps with wider errors.
+    p, bright = members["p_member"], (labels["bright"] == 1) & ~np.asarray(members.columns.get("high_ruwe", False))
     assert miectorch.evaluate(p, labels["sure"]).tpr >= recall
     assert miectorch.evaluate(p[bright], labels["listed"][bright]).cr <= unlisted

@@ -35,7 +35,8 @@ def encoded(table: Table) -> Table:
     table = table.copy(copy_data=False)
     for name in table.colnames:
         if table[name].dtype.kind == "U":
-            table[name] = np.strings.encode(np.asarray(table[name]), "utf-8")
+            cells, own = np.strings.encode(np.asarray(table[name]), "utf-8"), table[name]
+            table[name] = Column(cells, description=own.description, meta=own.meta)
     return table
 
 
@@ -70,8 +71,14 @@ def write_table(table: Table, path: str | os.PathLike) -> None:
 def _as_fits(piece: Table, id_type: np.dtype, rows: int) -> tuple[bytes, bytes]:
     """The headers of a file of `rows` rows like these, and the bytes of these."""
     piece = encoded(piece)
+    for name in (name for name in piece.colnames if piece[name].shape[1:] == (1,)):  # which converts to CSV
+        piece[name] = piece[name][:, 0]
     piece[piece.colnames[0]] = piece.columns[0].astype(id_type)
     hdus = fits.HDUList([fits.PrimaryHDU(), fits.table_to_hdu(piece, character_as_bytes=True)])
+    for number, column in enumerate(piece.itercols(), 1):  # as TOPCAT reads them
+        for key, text in (("TCOMM", column.description), ("TUCD", column.meta.get("ucd"))):
+            if text and text.isascii():
+                hdus[1].header[f"{key}{number}"] = text[:68]
     hdus.writeto(whole := io.BytesIO())
     header, start = hdus[1].header.copy(), sum(len(hdu.header.tostring()) for hdu in hdus)
     header["NAXIS2"] = rows
@@ -94,7 +101,7 @@ def write_chunks(chunks: Iterable[Table], path: str | os.PathLike, ranks: Ranks 
     kind, pieces = ranks.on_first(lambda: output_format(path)), [piece.copy(copy_data=False) for piece in chunks]
     name = pieces[0].colnames[0]
     for piece, ids in zip(pieces, with_common_type([np.asarray(piece[name]) for piece in pieces], ranks)):
-        piece[name] = ids
+        piece[name] = Column(ids, description=piece[name].description, meta=piece[name].meta)
     if kind == "fits":
         id_type = np.result_type(*ranks.gather(np.result_type(*(encoded(each[[name]])[name] for each in pieces))))
         rows = ranks.span(sum(map(len, pieces)))[1]

@@ -22,6 +22,7 @@ _HEADLINES = {  # label, decimals, whether to show the error, and unit
     "pmra": ("pmra", 2, False, ""),
     "pmdec": ("pmdec", 2, False, "mas/yr"),
     "distance": ("distance", 0, False, "pc"),
+    "age": ("age", 1, False, "Myr"),
     "av": ("A_V", 2, True, "mag"),
     "log_age": ("log age", 2, True, ""),
 }
@@ -89,6 +90,28 @@ def survey(arguments: Namespace) -> int:
     say(f"{outcomes.total():,} fields: {', '.join(f'{count:,} {outcome}' for outcome, count in outcomes.items())}.")
     say(f"Table: {Path(arguments.out, 'clusters.ecsv')}\nOverview: {Path(arguments.out, 'index.html')}")
     return int(not set(outcomes) <= set(FINISHED))
+
+
+def download(arguments: Namespace) -> None:
+    from .. import archive
+    from ..catalog.places import resolve
+
+    target = " ".join(arguments.place)
+    if arguments.query_only:
+        say(archive.cone_query(*resolve(target), arguments.radius))
+        return
+    if not arguments.out:
+        raise InputError("Give --out FILE for the catalogue, or --query-only.")
+    options = {name: getattr(arguments, name) for name in ("service", "timeout", "max_rows", "overwrite")}
+    given = {name: value for name, value in options.items() if value is not None}
+    say(f"{len(archive.download(target, arguments.radius, arguments.out, **given)):,} sources: {arguments.out}")
+
+
+def export(arguments: Namespace) -> None:
+    from ..export import export as write_export
+
+    folder = write_export(arguments.run_folder, arguments.out, arguments.overwrite)
+    say(f"Tables, methods and references: {folder}\nTo see them typeset, run LaTeX on {folder / 'paper.tex'}")
 
 
 def ages(arguments: Namespace) -> None:

@@ -58,6 +58,25 @@ def _add_survey(top: Any) -> None:
     _takes_settings(survey, list(GROUPED))
 
 
+def _add_download(top: Any) -> None:
+    download = _command(top, "download", commands.download, "download a cone of Gaia DR3, joined to 2MASS")
+    download.add_argument("place", nargs="+", metavar="TARGET", help="a name, or RA and DEC in degrees or sexagesimal")
+    download.add_argument("--radius", type=float, required=True, metavar="DEG", help="of the cone")
+    download.add_argument("--out", metavar="FILE", help="the catalogue to write: .fits, .vot or .ecsv")
+    download.add_argument("--service", metavar="URL", help="a TAP service with Gaia's tables (default: ESA's)")
+    download.add_argument("--timeout", type=float, metavar="SECONDS", help="give up after this long (default: 3600)")
+    download.add_argument("--max-rows", type=_count, metavar="N", help="fail on a cone with more (default: 3000000)")
+    download.add_argument("--query-only", action="store_true", help="print the ADQL, and download nothing")
+    download.add_argument("--overwrite", action="store_true", help="replace a file that is already at --out")
+
+
+def _add_export(top: Any) -> None:
+    export = _command(top, "export", commands.export, "write a paper's tables, methods and references")
+    export.add_argument("run_folder", metavar="RUN|SURVEY", help="a folder that `fit` or `survey` wrote")
+    export.add_argument("--out", required=True, metavar="DIR", help="folder for the files")
+    export.add_argument("--overwrite", action="store_true", help="replace an export that is already in --out")
+
+
 def _add_simulate(top: Any) -> None:
     summary = "make synthetic catalogues with known truth, or synthetic extinction maps"
     kinds = top.add_parser("simulate", help=summary, description=f"{summary.capitalize()}.").add_subparsers(
@@ -160,6 +179,8 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--overwrite", action="store_true", help="replace a run that is already in --out")
     _reads_catalog(fit, list(GROUPED))
     _add_survey(top)
+    _add_download(top)
+    _add_export(top)
 
     inspect = _command(top, "inspect", commands.inspect, "show how a catalogue is read, without fitting")
     inspect.usage = "miectorch inspect CATALOG [--out TABLE] [options]"

@@ -41,10 +41,8 @@ def add_settings(parser: argparse.ArgumentParser, title: str, names: Iterable[st
         if kind is bool and spec.default is None:
             options = {"action": argparse.BooleanOptionalAction}
         elif kind is bool:
-            options, text = (
-                {"action": "store_false" if spec.default else "store_true"},
-                "do not " * bool(spec.default) + text,
-            )
+            options = {"action": "store_false" if spec.default else "store_true"}
+            text = f"turn off this default: {text}" if spec.default else text
         elif typing.get_origin(kind) is typing.Literal:
             options = {"choices": typing.get_args(kind)}
         elif spec.name in _SINGULAR:

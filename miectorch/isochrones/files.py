@@ -19,6 +19,12 @@ from .quantities import INITIAL_MASS, Columns, familiar, log_ages, mass_column, 
 
 # PARSEC's and MIST's early AGB; later stars are too brief, or too dusty, to model.
 _LAST_STAGES = {"label": 7, "stage": 7, "phase": 4}
+_FAMILIES = {
+    "PARSEC": {"Zini", "Mini", "label"},
+    "MIST": {"EEP", "initial_mass"},
+    "BHAC15": {"M/Ms", "Teff", "L/Ls"},
+    "BaSTI": {"M/Mo(ini)"},
+}
 _DUST_COMMENT = re.compile(r"\bA_?\(?v\)?\s*[=:]\s*(\d+\.?\d*)|\bE\(B-V\)\s*[=:]\s*(\d+\.?\d*)", re.I)
 _SYSTEM_COMMENT = re.compile(r"photometric system\s*[:=](.*)", re.I)
 # The sites write spaced columns among comments, which carry ages and metallicities and repeat the header.
@@ -34,6 +40,7 @@ class Isochrone:
     mass: np.ndarray
     columns: Columns
     systems: dict[str, str]  # for each column, what its file says of the photometric system
+    family: str | None  # the models, if the file's layout is that of their site
 
 
 def _is_number(word: str) -> bool:
@@ -108,6 +115,7 @@ def _isochrones(columns: Columns, comments: str, path: Path) -> Iterator[Isochro
     if not kept.any():
         return
     columns, ages = {name: values[kept] for name, values in columns.items()}, ages[kept]
+    family = next((name for name, marks in _FAMILIES.items() if marks <= set(columns)), None)
     mass = columns.pop(mass_name)
     metals, source = metallicities(columns, comments, ages, mass)
     columns.pop(source or "", None)
@@ -116,7 +124,9 @@ def _isochrones(columns: Columns, comments: str, path: Path) -> Iterator[Isochro
     starts = (ages[order][1:] != ages[order][:-1]) | (metals[order][1:] != metals[order][:-1])
     for rows in np.split(order, np.flatnonzero(starts) + 1):
         metal, own = metals[rows[0]], {name: values[rows] for name, values in columns.items()}
-        yield Isochrone(float(ages[rows[0]]), float(metal) if np.isfinite(metal) else np.nan, mass[rows], own, systems)
+        yield Isochrone(
+            float(ages[rows[0]]), float(metal) if np.isfinite(metal) else np.nan, mass[rows], own, systems, family
+        )
 
 
 @np.errstate(all="ignore")

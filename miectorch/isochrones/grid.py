@@ -81,6 +81,7 @@ class Isochrones:
     matches: dict[str, str]
     wanted: float | None = None  # the metallicity that the user has fixed
     systems: dict[str, str] = field(default_factory=dict)  # for each band, what its file says of the system
+    family: str | None = None  # such as PARSEC
     _links: dict[tuple[int, int, int], tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     @classmethod
@@ -173,7 +174,8 @@ def _read(path: Path, versions: tuple, bands: tuple[str, ...], wanted: float | N
     if not layers:
         raise InputError(f"The isochrones in {path} have fewer than {_MIN_STARS} stars each with magnitudes.")
     matches = {band: offered[band] for band in own} | dict.fromkeys(filled, f"{offered.get('Ks')} and a dwarf's colour")
-    grid = Isochrones((*own, *filled), layers, matches, wanted, {band: found[0].systems[offered[band]] for band in own})
+    systems = {band: found[0].systems[offered[band]] for band in own}
+    grid = Isochrones((*own, *filled), layers, matches, wanted, systems, found[0].family)
     if grid.age_range[0] > grid.age_range[1]:
         raise InputError(f"The metallicities in {path} share no ages. Choose one of them with --metallicity.")
     return grid

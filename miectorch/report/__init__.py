@@ -2,6 +2,7 @@
 
 from .figures import color_magnitude, distribution, field_against_data, probabilities, proper_motions, sky, trace
 from .page import write_report
+from .space import radial_profile, residual_motions, sky_with_radii
 from .stars import (
     age_posterior,
     color_color,
@@ -22,8 +23,11 @@ __all__ = [
     "mass_function",
     "probabilities",
     "proper_motions",
+    "radial_profile",
+    "residual_motions",
     "residuals_by_mass",
     "sky",
+    "sky_with_radii",
     "trace",
     "write_report",
 ]

@@ -21,6 +21,7 @@ from .style import (
     backdrop,
     dots,
     feature_label,
+    legend,
     literal,
     population_color,
     reddening_arrow,
@@ -88,16 +89,25 @@ def proper_motions(ax: Axes, result: Fit) -> None:
         ylabel=feature_label(result.model.features, "pmdec"),
         aspect="equal",
     )
-    ax.legend(loc="upper right", markerscale=2)
+    legend(ax)
 
 
-def model_curve(population: FittedPopulation, band: str) -> tuple[np.ndarray, np.ndarray] | None:
+def model_curve(
+    population: FittedPopulation, band: str, corrected: bool = True
+) -> tuple[np.ndarray, np.ndarray] | None:
     """The colour and `band` of the stellar model's single stars, free of dust, if it has both."""
     stars, pair = population.stars, population.model.features.color
     if stars is None or not {*pair, band} <= set(stars.family.bands):
         return None
-    light = dict(zip(stars.family.bands, stars.single_stars().T))
+    light = dict(zip(stars.family.bands, stars.single_stars(corrected).T))
     return light[pair[0]] - light[pair[1]], light[band]
+
+
+def _stellar_model(ax: Axes, population: FittedPopulation, band: str, labelled: bool) -> None:
+    name = "isochrone" if population.stars and population.stars.has_ages else "dwarfs"
+    for corrected, style, label in ((False, "-", f"published {name}"), (True, ":", "with its correction")):
+        if curve := model_curve(population, band, corrected):
+            ax.plot(*curve, style, color="black", lw=0.9, zorder=3, label=label if labelled else None)
 
 
 def _sequences(
@@ -142,9 +152,8 @@ def color_magnitude(ax: Axes, result: Fit, band: str | None = None, dereddened: 
         backdrop(ax, x[~chosen & result.sampled], y[~chosen & result.sampled], limits)
     draw_members(ax, result, x, y)
     for number, population in enumerate(result.populations, 1):
-        curve = model_curve(population, name) if dereddened else None
-        if curve is not None:
-            ax.plot(*curve, color="black", lw=0.9, zorder=3, label=None if number > 1 else "fitted stellar model")
+        if dereddened and model_curve(population, name) is not None:
+            _stellar_model(ax, population, name, number == 1)
         else:
             _sequences(
                 ax,
@@ -162,7 +171,7 @@ def color_magnitude(ax: Axes, result: Fit, band: str | None = None, dereddened: 
         xlim=limits[0],
         ylim=limits[1][::-1],
     )
-    ax.legend(loc="upper right", markerscale=2)
+    legend(ax)
 
 
 def sky_axes(ax: Axes, result: Fit) -> tuple[np.ndarray, np.ndarray, list[tuple[float, float]]]:
@@ -214,7 +223,7 @@ def sky(ax: Axes, result: Fit) -> None:
         backdrop(ax, x[~chosen & result.sampled], y[~chosen & result.sampled], limits)
     draw_members(ax, result, x, y)
     sky_axes(ax, result)  # an image resets the limits and the aspect
-    ax.legend(loc="upper right", markerscale=2)
+    legend(ax)
 
 
 def density_band(ax: Axes, density: Density, color: str, label: str) -> None:
@@ -246,7 +255,7 @@ def probabilities(ax: Axes, result: Fit) -> None:
     ax.stairs(counts, edges, fill=True, color=BLUE)
     ax.axvline(result.config.threshold or 0, color="black", ls="--", lw=0.9, label="threshold")
     ax.set(xlabel="Membership probability", ylabel="Sources", yscale="log", xlim=(0, 1), ylim=(0.5, None))
-    ax.legend(loc="upper right")
+    legend(ax)
 
 
 def field_sample(result: Fit) -> Table:

@@ -14,12 +14,14 @@ from matplotlib.axes import Axes
 from ..catalog.gaia.release import OFFSET_COLUMN
 from ..engine import available_threads
 from ..results import Fit
+from ..results.columns import parameter_meaning
 from ..support.atomic import make_writable_folder, write_text
 from ..support.helper import Helper
 from ..support.rendering import Renderer
-from . import figures, stars
-from .style import figure_file, population_color
+from . import figures, space, stars
+from .style import figure_file, legend, population_color
 
+_SHARES = ("fraction", "multiplicity")  # shown in per cent
 _TRACED = ("member_fraction", "binary_fraction", "pmra", "pmdec", "parallax", "lp")
 
 
@@ -29,6 +31,7 @@ def _single_panels(result: Fit) -> list[tuple[str, Callable[[Axes, Fit], None], 
     placed = any(np.isfinite(result.catalog.data.get(name, np.nan)).any() for name in ("ra", "sky_x"))
     measured, aged = any(each.stars for each in result.populations), result.mass_function is not None
     dusty = measured and (mapped or not result.catalog.has_extinction)
+    profiled = result.populations[0].profile is not None
     moved = " Members are shown as they would move at their population's centre." * bool(result.model.motion)
     sequences = "free of extinction" if mapped else "those of the stars as they are seen"
     offered = [
@@ -36,6 +39,9 @@ def _single_panels(result: Fit) -> list[tuple[str, Callable[[Axes, Fit], None], 
         (colored, "color_magnitude", figures.color_magnitude, f"Observed photometry. The sequences are {sequences}; their shading is the central 90%."),
         (colored and (result.catalog.has_extinction or measured), "color_magnitude_dereddened", partial(figures.color_magnitude, dereddened=True), "The members, each moved back by its posterior mean extinction."),
         (placed, "sky", figures.sky, "The members on the sky."),
+        (profiled, "radii", space.sky_with_radii, "The first population's members about its centre, with its radii."),
+        (profiled, "radial_profile", space.radial_profile, "Its members in rings, over the area that the catalogue covers."),
+        (profiled and "rotation" in result.summary["parameters"], "residual_motions", space.residual_motions, "Its best-measured members' motions, with the cluster's own motion and perspective taken out."),
         (stars.color_color_bands(result), "color_color", stars.color_color, "Dust moves stars along the arrow, and a disc moves them above it."),
         (dusty and placed, "extinction_on_sky", stars.extinction_on_sky, "The members' extinction on the sky."),
         (dusty, "extinction_distribution", stars.extinction_distribution, "The members' posterior mean extinctions."),
@@ -64,7 +70,7 @@ def _draw(result: Fit, folder: Path, renderer: Renderer) -> Iterator[tuple[str, 
     with new_figure(folder / "distributions", panels=len(names)) as axes:
         for ax, name in zip(axes, names):
             figures.distribution(ax, result, name, posterior[name], prior[name])
-        axes[0].legend(loc="upper right")
+        legend(axes[0])
     whose = "The first population's" if len(result.populations) > 1 else "The population's"
     state = (
         "free of extinction"
@@ -75,7 +81,7 @@ def _draw(result: Fit, folder: Path, renderer: Renderer) -> Iterator[tuple[str, 
     with new_figure(folder / "field", panels=len(names)) as axes:
         for ax, name in zip(axes, names):
             figures.field_against_data(ax, result, name, sample)
-        axes[0].legend(loc="upper left")
+        legend(axes[0])
     yield "field", "The field model against the sources that are not members.", True
     if result.sample_stats:
         traced = [name for name in _TRACED if name in result.posterior | result.sample_stats]
@@ -89,6 +95,10 @@ def _with_interval(parameter: dict, factor: float = 1) -> tuple[str, str]:
     """The median and the 90% interval, to the digits that its width supports."""
     low, median, high = (factor * parameter[key] for key in ("low", "median", "high"))
     digits = int(np.clip(1 - np.floor(np.log10(max(high - low, 1e-9))), 0, 6))
+    if limit := parameter.get("limit"):
+        return f"< {high:.{digits}f}" if limit == "upper" else f"> {low:.{digits}f}", f"{limit} limit"
+    if low == high:
+        return f"{median:g}", "exact"
     return f"{median:.{digits}f}", f"{low:.{digits}f} to {high:.{digits}f}"
 
 
@@ -114,8 +124,8 @@ def compose_report(result: Fit, folder: str | os.PathLike, helper: Helper | None
     populations = [
         {
             name: (
-                *_with_interval(parameter, 100 if name.endswith("fraction") else 1),
-                "%" if name.endswith("fraction") else parameter["unit"],
+                *_with_interval(parameter, 100 if name.endswith(_SHARES) else 1),
+                "%" if name.endswith(_SHARES) else parameter["unit"],
             )
             for name, parameter in population["parameters"].items()
         }
@@ -128,6 +138,7 @@ def compose_report(result: Fit, folder: str | os.PathLike, helper: Helper | None
         summary=result.summary,
         parameters=populations[0],
         populations=populations,
+        meanings={name: parameter_meaning(name)[0] for population in populations for name in population},
         units={name: each[2] for population in populations for name, each in population.items()},
         colors=[population_color(number) for number in range(1, len(populations) + 1)],
         offset=result.config.parallax_offset or OFFSET_COLUMN in result.catalog.data,

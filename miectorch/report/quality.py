@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from ..catalog import Catalog
 from ..results import Fit
 from .figures import Density, density_band
-from .style import BLUE, CYCLE, GREEN, VERMILION, dots, feature_label, literal, thinned
+from .style import BLUE, CYCLE, GREEN, VERMILION, dots, feature_label, legend, literal, thinned
 
 _RATES = {"tpr": "True positive rate [%]", "cr": "Contamination rate [%]", "acc": "Accuracy [%]"}
 
@@ -19,7 +19,7 @@ def _lines(ax: Axes, tables: dict[str, Table], x: list[np.ndarray], rate: str, m
     for (label, table), values, color in zip(tables.items(), x, ["black", *others]):
         ax.plot(values, table[rate], color=color, marker=marker, ms=3, lw=1.1, label=literal(label))
     ax.set(ylabel=_RATES[rate])
-    ax.legend(ncols=1 + len(tables) // 10)
+    legend(ax)
 
 
 def threshold_curves(ax: Axes, curves: dict[str, Table], rate: str) -> None:
@@ -57,7 +57,7 @@ def classification_errors(
     xlabel, ylabel = (feature_label(catalog.features, getattr(catalog.features, kind)[column]) for column in columns)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.yaxis.set_inverted(kind == "photometry")
-    ax.legend(loc="upper right", markerscale=2)
+    legend(ax)
 
 
 def overlaid_distributions(ax: Axes, result: Fit, feature: str, densities: list[tuple[str, Density]]) -> None:
@@ -66,4 +66,4 @@ def overlaid_distributions(ax: Axes, result: Fit, feature: str, densities: list[
         density_band(ax, density, color, label if len(label) < 24 else f"…{label[-22:]}")
     ax.set(xlabel=feature_label(result.model.features, feature), ylabel="Density", ylim=(0, None))
     if feature == "pmra":
-        ax.legend(loc="upper right", fontsize=7)
+        legend(ax)

@@ -9,7 +9,7 @@ from ..stellar.observations import magnitudes
 from ..stellar.population import TRUSTED
 from ..stellar.templates import MASS_BREAK
 from .figures import sky_axes
-from .style import BLUE, ORANGE, dots, literal, population_color, reddening_arrow, span, thinned
+from .style import BLUE, ORANGE, dots, legend, literal, population_color, reddening_arrow, span, thinned
 
 _RESIDUAL_STARS = 600  # for each population
 
@@ -52,7 +52,7 @@ def color_color(ax: Axes, result: Fit) -> None:
     dots(ax, x[~disc], y[~disc], BLUE, "member")
     if disc.any():
         dots(ax, x[disc], y[disc], ORANGE, "with a disc", "D")
-    ax.plot(*colors(stars.single_stars()), color="black", lw=0.9, label="without dust")
+    ax.plot(*colors(stars.single_stars(corrected=False)), color="black", lw=0.9, label="without dust")
     limits = [span(np.append(values, 0), 0.002, 0.1) for values in (x, y)]
     reddening_arrow(ax, limits, colors(stars.family.templates.reddening.mean(0)), (0.1, 0.55))
     ax.set(
@@ -61,7 +61,7 @@ def color_color(ax: Axes, result: Fit) -> None:
         xlim=limits[0],
         ylim=limits[1],
     )
-    ax.legend(loc="upper left", markerscale=2)
+    legend(ax)
 
 
 def extinction_on_sky(ax: Axes, result: Fit) -> None:
@@ -83,7 +83,7 @@ def extinction_distribution(ax: Axes, result: Fit) -> None:
         counts = np.histogram(av[_own(result, number)], edges)[0]
         ax.stairs(counts, edges, color=population_color(number), lw=1.3, label=f"population {number}")
     ax.set(xlabel="A(V) [mag]", ylabel="Members", xlim=edges[[0, -1]])
-    ax.legend(loc="upper right")
+    legend(ax)
 
 
 def residuals_by_mass(ax: Axes, result: Fit) -> None:
@@ -98,7 +98,7 @@ def residuals_by_mass(ax: Axes, result: Fit) -> None:
         residual = magnitudes(part, bands)[0] - found["av"][:, None] * found["ratios"] - found["model"]
         dots(ax, found["mass"], residual[:, blue] - residual[:, red], population_color(number), f"population {number}")
         single = stars.family.mass_ratio == 0
-        correction = stars.single_stars() - stars.family.templates.magnitudes[single]
+        correction = stars.single_stars() - stars.single_stars(corrected=False)
         ax.plot(10 ** stars.family.log_mass()[single], correction[:, blue] - correction[:, red], color="black", lw=0.9)
     ax.axhline(0, color="black", ls=":", lw=0.7)
     ax.set(
@@ -107,7 +107,7 @@ def residuals_by_mass(ax: Axes, result: Fit) -> None:
         xscale="log",
         ylim=(-0.4, 0.4),
     )
-    ax.legend(loc="upper right", markerscale=2)
+    legend(ax)
 
 
 def age_posterior(ax: Axes, result: Fit) -> None:
@@ -116,7 +116,7 @@ def age_posterior(ax: Axes, result: Fit) -> None:
         counts, edges = np.histogram(result.populations[number - 1].posterior["log_age"], 20, density=True)
         ax.stairs(counts, edges, fill=True, alpha=0.6, color=population_color(number), label=f"population {number}")
     ax.set(xlabel="log age [yr]", ylabel="Density")
-    ax.legend(loc="upper right")
+    legend(ax)
 
 
 def mass_function(ax: Axes, result: Fit) -> None:
@@ -162,4 +162,4 @@ def mass_function(ax: Axes, result: Fit) -> None:
         yscale="log",
         ylim=(1, None),
     )
-    ax.legend(loc="lower left")
+    legend(ax)

@@ -59,6 +59,14 @@ def reddening_arrow(
     ax.annotate(f"A(V) = {av}", tuple(tail), (0, 5), textcoords="offset points", color=VERMILION)
 
 
+def legend(ax: Axes, columns: int = 3) -> None:
+    """Above the axes, where it covers no data."""
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, markerscale=2, frameon=False, borderaxespad=0.1,
+        columnspacing=1, handlelength=1.4, handletextpad=0.4,
+    )  # fmt: skip
+
+
 def thinned(mask: np.ndarray) -> np.ndarray:
     """Up to MAX_POINTS of the rows in `mask`, so that a figure stays small."""
     rows = np.flatnonzero(mask)

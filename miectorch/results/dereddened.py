@@ -7,8 +7,8 @@ from scipy.special import expit
 
 from ..catalog import Catalog
 from ..config import Config
+from ..search.selection import magnitude_limits
 from ..stellar.population import completeness_at
-from ..stellar.selection import magnitude_limits
 from .distributions import POINTS, distance_modulus
 from .membership import likely_rows
 from .population import FittedPopulation

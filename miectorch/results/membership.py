@@ -13,6 +13,7 @@ from ..config import Config
 from ..engine import Engine
 from ..kernels.interface import Sources, SourceTerms, Tables
 from ..shortcuts.windows import Scanner
+from .columns import described, observed_columns
 from .population import FittedPopulation
 
 DRAWS = 100
@@ -89,11 +90,11 @@ def _average(
 
 
 def with_units(table: Table) -> Table:
-    """`table`, with a unit on each column that has one."""
+    """`table`, with a description on each column, and a unit on each that has one."""
     for name in table.colnames:
         if table[name].dtype.kind == "f" and not name.startswith("p_"):
             table[name].unit = unit_of(name)
-    return table
+    return described(table)
 
 
 def likely_rows(members: Table, number: int) -> np.ndarray:
@@ -124,6 +125,7 @@ def add_cores(members: Table, catalog: Catalog, populations: Sequence[FittedPopu
         if each.profile and len(rows := np.flatnonzero(members["p_member"] > DESCRIBED)):
             p_core[rows] += p[rows] * each.profile.core_probability(catalog.take(rows), mass[rows])
     members["p_core"] = np.minimum(p_core, members["p_member"])
+    described(members)
 
 
 def members_table(
@@ -160,4 +162,6 @@ def members_table(
     table["outside_range"] = model.field.outside(catalog)
     if "ruwe" in catalog.data:
         table["high_ruwe"] = catalog.data["ruwe"] > MAX_RUWE
+    for name, own in observed_columns(catalog).items():
+        table[name] = catalog.data[own].astype(np.float32)
     return with_units(table)

@@ -78,7 +78,10 @@ class FittedPopulation:
             )
             found |= Quantities.by("derived", {name: speed * distance}, **{name: float(error)})
         depth = self.depth and replace(
-            self.depth, scale=middle / self.depth.distance, scale_error=float(distance.std() / middle)
+            self.depth,
+            scale=middle / self.depth.distance,
+            scale_error=float(distance.std() / middle),
+            zero_point_share=1.0 if self.methods.get("distance") == "fixed" else min(share, 1) ** 2,
         )
         return replace(self, depth=depth).with_quantities(found)
 

@@ -16,6 +16,7 @@ from ..config import Config
 from ..engine import Engine
 from ..fitting.draws import Samples
 from ..fitting.stages import Standing
+from ..isochrones import Isochrones
 from ..stellar.population import trusted_mass
 from ..support.flags import LATER_CODES, Flag, Remarks, as_summary, by_population
 from ..support.records import to_plain
@@ -85,7 +86,7 @@ def _population(result: Fit, number: int, remarks: Remarks) -> dict[str, Any]:
 
 
 def summarize_populations(
-    result: Fit, isochrones: str | None, remarks: Sequence[Remarks], general: Sequence[Flag]
+    result: Fit, isochrones: Isochrones | None, remarks: Sequence[Remarks], general: Sequence[Flag]
 ) -> dict[str, Any]:
     """The result's summary with its populations, in place of all that an earlier pass of the later stages said."""
     summary, limits = result.summary, dict[str, float]()
@@ -107,7 +108,12 @@ def summarize_populations(
             "populations": described,
             "extinction": described[0]["extinction"],
             "ages": isochrones
-            and {"isochrones": isochrones, "magnitude_limits": limits, "warnings": [flag.message for flag in doubts]},
+            and {
+                "isochrones": isochrones.describe(),
+                "models": isochrones.family,
+                "magnitude_limits": limits,
+                "warnings": [flag.message for flag in doubts],
+            },
         }
     )
 

@@ -22,6 +22,7 @@ from ..cluster.parameters import PARAMETERS
 from ..config import Config
 from ..errors import InputError
 from ..results import FORMAT_VERSION, Fit
+from ..results.columns import described
 from ..results.population import FittedPopulation
 from ..results.shares import Shares
 from ..space.distances import Depth
@@ -174,6 +175,7 @@ def _read(folder: Path, summary: dict) -> Fit:
     config, members = Config.from_toml(folder / "config.toml"), _read_table(folder / "members.fits")
     summary, config, saved, members = migrate(Saved(summary, config, saved, members))
     members["p_population"] = np.asarray(members["p_population"]).reshape(len(members), -1)  # FITS drops an axis of 1
+    described(members)
     with xarray.open_datatree(folder / "posterior.nc", engine="h5netcdf") as tree:
         groups = {
             group: {str(name): array.values for name, array in node.data_vars.items()}

@@ -20,13 +20,13 @@ from ..results.summary import summarize_populations
 from ..sampling.quantities import Quantities
 from ..search import sky
 from ..search.footprint import Footprint
+from ..search.selection import magnitude_limits, within_limits
 from ..space import stage as space
 from ..space.distances import fit_depth
 from ..stellar import stage
 from ..stellar.anchors import Anchors
 from ..stellar.locus import locus_bands
 from ..stellar.sample import Sample
-from ..stellar.selection import magnitude_limits, within_limits
 from ..support.flags import Flag, Remarks
 
 Kind = TypeVar("Kind", bound=Fit)
@@ -180,5 +180,4 @@ def with_later_stages(result: Kind, isochrones: Isochrones | None, device: str =
     first = populations[0]
     result = replace(result, members=members, posterior=first.posterior, populations=populations, mass_function=masses)
     general = _about_isochrones(isochrones, catalog, config) if isochrones else []
-    models = isochrones.describe() if isochrones else None
-    return replace(result, summary=summarize_populations(result, models, remarks, general))
+    return replace(result, summary=summarize_populations(result, isochrones, remarks, general))

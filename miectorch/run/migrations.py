@@ -60,7 +60,10 @@ def _from_2(saved: Saved) -> Saved:
         }
 
     populations = [each | {"parameters": told(each["parameters"])} for each in saved.summary["populations"]]
-    added = as_summary([Flag("uncoded", text) for text in saved.summary["warnings"]]) | {"gaia_release": None}
+    added = as_summary([Flag("uncoded", text) for text in saved.summary["warnings"]]) | {
+        "gaia_release": None,
+        "members_only": False,
+    }
     added |= {"populations": populations, "parameters": populations[0]["parameters"]}
     for stars in filter(None, (each["stars"] for each in saved.model["populations"])):
         stars["family"]["law_scales"] = None

@@ -54,9 +54,9 @@ class Candidate:
         details += f" or {1000 / self.parallax:,.0f} pc" if self.parallax > _SYSTEMATICS[1] else ""
         details += f", {self.dispersion:.1f} km/s" if np.isfinite(self.dispersion) else ""
         details += f", half of them within {self.size:.2g} deg" if np.isfinite(self.size) else ""
-        target = '--target "{:.3f} {:.3f}" or '.format(*sky.angles(self.place, self.place)) if self.has_ra_dec else ""
+        target = ' or --target "{:.3f} {:.3f}"'.format(*sky.angles(self.place, self.place)) if self.has_ra_dec else ""
         center = f"--center {self.peak.center[0]:.2f} {self.peak.center[1]:.2f}"
-        return f"{target}{center} (about {scale * self.peak.excess:,.0f} sources{details})"
+        return f"{center}{target} (about {scale * self.peak.excess:,.0f} sources{details})"
 
 
 class _Judge:

@@ -79,4 +79,6 @@ def without_target(catalog: Catalog, found: list[Candidate]) -> Candidate:
     if len(rivals) < 2 or not (footprint := Footprint(sky.directions(catalog))).outline:
         return found[0]
     places = np.array([sky.separations(each.place, footprint.middle) for each in rivals]) / footprint.radius
-    return rivals[int(places.argmin())] if places[0] > _OFF_CENTER and places.min() < _MIDDLE else found[0]
+    central = rivals[int(places.argmin())]
+    in_middle = places.min() < min(max(_MIDDLE, _THERE * central.size / footprint.radius), places[0] / 2)
+    return central if places[0] > _OFF_CENTER and in_middle else found[0]

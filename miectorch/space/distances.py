@@ -34,6 +34,7 @@ class Depth:
     dispersion: float  # of the proper motions, mas/yr
     scale: float = 1.0  # the population's best distance over `distance`, which is that of its parallaxes
     scale_error: float = 0.0  # relative, and shared by all members
+    zero_point_share: float = 1.0  # of its variance; the rest moves only the members whose parallaxes say little
 
     def _prior(self, catalog: Catalog) -> tuple[np.ndarray, np.ndarray]:
         """The middle and the scale (pc) along each source's line of sight."""
@@ -86,7 +87,10 @@ class Depth:
     def distances(self, catalog: Catalog, model: Model) -> tuple[np.ndarray, np.ndarray]:
         """Each source's posterior mean distance and its standard deviation (pc), given membership."""
         mean, spread = self.within(catalog, model)
-        return self.scale * mean, self.scale * np.hypot(spread, self.scale_error * mean)
+        from_prior, shared = (0.5 * (spread / self._prior(catalog)[1]) ** 2).clip(max=1), self.zero_point_share
+        scale = 1 + (self.scale - 1) * (shared + (1 - shared) * from_prior)
+        error = self.scale_error * np.sqrt(shared + (1 - shared) * from_prior**2)
+        return scale * mean, scale * np.hypot(spread, error * mean)
 
     def within(self, catalog: Catalog, model: Model) -> tuple[np.ndarray, np.ndarray]:
         """The same, if the population is exactly at `distance`."""

@@ -41,6 +41,13 @@ class Profile:
         return sky.from_offsets(self.values["center"], self.middle)
 
     @torch.no_grad()
+    def densities(self, points: np.ndarray) -> tuple[np.ndarray, float]:
+        """The share of the members per square degree: of the concentrated part at `points` [n, 2], and of the rest."""
+        module, share = SkyProfile(self.values, np.zeros((0, 2)), np.zeros(0)), expit(self.values["core_logit"][0])
+        density = module.density(torch.from_numpy(points), torch.zeros(1).double()).numpy()
+        return share * density / self.inside, float((1 - share) / self.area)
+
+    @torch.no_grad()
     def core_probability(self, catalog: Catalog, mass: np.ndarray) -> np.ndarray:
         """That each source belongs to the concentrated part, given membership. Without a position it is the part's share."""
         logit = np.full(len(catalog), self.values["core_logit"][0])

@@ -22,6 +22,7 @@ PARAMETERS = (
     "mass_segregation", "jacobi_radius", "jacobi_mass", "virial_ratio", "expansion", "rotation", "n_radial_velocities",
     "glon", "glat", *"xyzuvw",
 )  # fmt: skip
+_ROOM_FOR_A_CLUSTER = 3.0  # pc; within a smaller cone, an ordinary cluster may look even
 _MIN_MEMBERS = 5.0
 _CONCENTRATED = 3.0  # nats of evidence for a profile over an even spread
 _OVERFLOWS = 0.4  # of the cluster; with less inside the footprint, its radius is mostly the prior's
@@ -95,7 +96,10 @@ class SpaceStage:
                 "The members are spread evenly over the catalogue, so they have no radius. They may be a moving group of the "
                 f"field, or a cluster that is larger than the {footprint.radius:.2g} deg covered. A wider cone would tell."
             )
-            self.remarks.flags.append(Flag("not_concentrated", text))
+            if distance and np.radians(footprint.radius) * distance > _ROOM_FOR_A_CLUSTER:
+                self.remarks.flags.append(Flag("not_concentrated", text))
+            else:
+                self.remarks.notes.append(text)
             return
         self.profile = fit.profile
         self._sizes(fit)

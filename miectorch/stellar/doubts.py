@@ -11,7 +11,6 @@ from ..sampling.profile import Profile
 from ..support.flags import Flag
 from .dating import Node
 from .model import StellarModel
-from .sample import Sample
 
 _RIVAL_SHARE, _DIP, _RIVAL_APART = 0.05, 0.3, 0.4  # of the posterior, of the lower peak's height, and dex
 _WIDE = 1.0  # dex; a 90% interval as wide as this gives only a bound
@@ -78,6 +77,6 @@ def _about_residuals(model: StellarModel) -> Iterator[Flag]:
         )
 
 
-def about_fit(profile: Profile[Node], model: StellarModel, isochrones: Isochrones, sample: Sample) -> list[Flag]:
+def about_fit(profile: Profile[Node], model: StellarModel, isochrones: Isochrones) -> list[Flag]:
     """`model` is that of the `profile`'s best node."""
     return [*_about_age(profile, isochrones), *_about_residuals(model)]

@@ -110,5 +110,5 @@ def on_isochrones(
         | _labelled(found, av=model.zero_point_error)
         | Quantities.by("fixed", fixed)
     )
-    flags = doubts.about_fit(profile, model, isochrones, sample)
+    flags = doubts.about_fit(profile, model, isochrones)
     return StellarFit(model, quantities, tuple(flags), all(flag.code != "age_unsettled" for flag in flags), prior)

@@ -25,12 +25,18 @@ def rows_of(job: Job, record: Record) -> list[Row]:
     row = {"name": job.field.name, "outcome": record.outcome, "message": record.message, "seconds": record.seconds}
     if record.outcome != "ok":
         return [row | {"message": " ".join(record.message.split()), "flags": "", "parameters": {}}]
-    summary, rows = json.loads((job.folder / "summary.json").read_text(encoding="utf-8")), []
+    summary = json.loads((job.folder / "summary.json").read_text(encoding="utf-8"))
+    return [row | each for each in population_rows(summary)]
+
+
+def population_rows(summary: dict[str, Any]) -> list[Row]:
+    """What a run's summary says of each population."""
+    rows = []
     for number, population in enumerate(summary["populations"], 1):
         flags = [flag for flag in summary["flags"] if flag["population"] in (None, number)]
         codes = " ".join(dict.fromkeys(flag["code"] for flag in flags))
         own = {"population": number, "flags": codes, "warnings": [flag["message"] for flag in flags]}
-        rows.append(row | own | {name: population[name] for name in ("n_members", "n_core", "parameters")})
+        rows.append(own | {name: population.get(name) for name in ("n_members", "n_core", "parameters")})
     return rows
 
 
@@ -65,17 +71,25 @@ def write_clusters(table: Table, path: Path) -> None:
 
 
 def write_members(jobs: Iterable[Job], path: Path) -> None:
-    """The members of the finished `jobs`. A column that a field lacks is masked there."""
-    parts = []
+    """The members of the finished `jobs`."""
+    fields = []
     for job in jobs:
         table = Table.read(job.folder / "members.fits", mask_invalid=False, unit_parse_strict="silent")
         table = table[table["member"]]
         table["p_population"] = np.asarray(table["p_population"]).reshape(len(table), -1 if len(table) else 1)
-        parts.append(flattened(table))
-        parts[-1].add_column(np.full(len(table), job.field.name), 0, "name")
+        fields.append((job.field.name, flattened(table)))
+    write_table(stacked_members(fields), path)
+
+
+def stacked_members(fields: list[tuple[str, Table]]) -> Table:
+    """Each field's members under its name. A column that a field lacks is masked there."""
+    parts = [table.copy(copy_data=False) for _, table in fields]
+    for (name, _), part in zip(fields, parts):
+        part.add_column(np.full(len(part), name), 0, "name")
     if len({part["id"].dtype.kind for part in parts}) > 1:
         for part in parts:
-            part["id"] = np.asarray(part["id"]).astype(bytes)
+            ids = np.asarray(part["id"])
+            part["id"] = np.strings.decode(ids, "utf-8") if ids.dtype.kind == "S" else ids.astype(str)
     members = vstack(parts, metadata_conflicts="silent") if parts else Table({"name": np.zeros(0, str)})
     seen: set[str] = set()
     for name in members.colnames:
@@ -84,4 +98,4 @@ def write_members(jobs: Iterable[Job], path: Path) -> None:
         if name.lower() in seen:  # FITS names ignore case, and one field's g may meet another's G
             members.rename_column(name, f"{name}_2")
         seen.add(name.lower())
-    write_table(members, path)
+    return members

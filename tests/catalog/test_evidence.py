@@ -215,6 +215,6 @@ def test_any_naming_unit_order_and_format_gives_the_same_values(tmp_path_factory
             table[column + own + suffix] = Table.Column(TRUE[key] * factor, unit=unit or None)
     path = tmp_path_factory.getbasetemp() / f"any.{form}"
     write_table(table[data.draw(st.permutations(table.colnames))], path)
-    catalog = read_catalog(path)
+    catalog = read_catalog(path, gaia_corrections=False)
     holds(catalog, {name: values for name, values in TRUE.items() if name[0] != "V"} | {"color": COLOR})
     assert set(catalog.bands) == {"G", "BP", "RP", "J", "K"}

@@ -48,11 +48,11 @@ def test_a_fit_that_shrinks_or_strays_says_so(hot_and_cold, tmp_path):
 
 
 @pytest.mark.parametrize("field", [0, 25])
-def test_a_catalogue_of_members_gives_them_and_says_that_the_field_is_unknown(field):
+def test_a_catalogue_of_members_is_told_from_the_data(field):
     table, truth = region_catalog([Cluster(systems=350, av=0.5)], field, seed=field, limit=19)
     result = miectorch.fit(table, **QUICK)
     assert recall(result, truth) > 0.97 and result.members["member"][truth["true_member"] == 0].sum() <= 2
-    assert any("poorly known" in each for each in result.summary["warnings"])
+    assert result.summary["members_only"] and not result.summary["warnings"]
 
 
 def test_a_filament_off_the_centre_gets_a_prior_of_its_own_shape():

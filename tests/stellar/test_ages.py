@@ -11,9 +11,9 @@ from scipy.stats import multivariate_normal, norm
 
 import miectorch
 from miectorch.isochrones import Isochrones
+from miectorch.search.selection import half_complete
 from miectorch.simulate import Cluster, region_catalog, toy_isochrones
 from miectorch.simulate.toy_stars import toy_magnitudes
-from miectorch.stellar.selection import half_complete
 
 
 @pytest.fixture(scope="module")
@@ -107,9 +107,10 @@ def test_the_closed_forms_against_quadrature(aged):
     )
     stars, module = model.stars(population.placed(catalog.take(complete[:1]), None)), model.module()
     terms = module.terms(stars).log_density[0]
-    node, template = np.unravel_index(terms[:, :, 0].argmax(), terms.shape[:2])
+    node, template = np.unravel_index(terms[:, :, 0].argmax().item(), terms.shape[:2])
     _, means, variances = module.extinction(stars.av_low, stars.av_span)
-    av, excess = np.linspace(-2, 15, 1701), np.linspace(-2, 4, 301)
+    av = means[0, node].item() + variances[0, node].sqrt().item() * np.linspace(-8, 8, 1601)
+    excess = np.linspace(-2, 4, 301)
     dust = norm.pdf(av, means[0, node].item(), variances[0, node].sqrt().item())
     center = module.model_stars()[0][template].numpy() + av[:, None] * model.family.templates.reddening[template]
     light = multivariate_normal(stars.magnitudes[0].numpy(), (stars.covariance[0] + module.scatter(False)).numpy())

@@ -74,8 +74,8 @@ def plain(age_name="age_myr", separator=","):
 
 
 def assert_right(found, metal=0.01):
-    assert found.bands == ("BP", "G", "RP") and found.log_ages == pytest.approx([7, 8])
-    for age, track in zip((7, 8), found.tracks):
+    assert found.bands == ("BP", "G", "RP") and found.age_range == pytest.approx([7, 8])
+    for age, track in zip((7, 8), found.layers[found.nearest_layer(metal)].tracks, strict=True):
         np.testing.assert_allclose(track.mass, MASS)
         np.testing.assert_allclose(track.magnitudes, light(age + metal)[:, [1, 0, 2]], atol=1e-4)
 
@@ -102,7 +102,7 @@ def test_a_folder_of_basti(tmp_path):
         (tmp_path / f"{age}.isc_gaia").write_text(basti(age))
     found = Isochrones.read(tmp_path, BANDS)
     assert_right(found)
-    assert found.metallicity == -0.08
+    assert found.layers[0].metallicity == -0.08
 
 
 def test_metallicities_and_bands_that_only_look_alike(tmp_path):

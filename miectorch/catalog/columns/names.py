@@ -175,7 +175,9 @@ def assign_roles(table: RawTable, config: Config) -> tuple[Roles, Config]:
             _assign_measured(header, role, keys)
     header.assign("parallax_offset", [])
     for role, keys in GAIA_INPUTS.items():
-        viziers = [name for name in header.names if role == "flux_excess" and re.fullmatch(r"E.BP.RP.", name.strip())]
+        viziers = [
+            name for name in header.names if role == "flux_excess" and re.fullmatch(r"E.BP[/_]RP.", name.strip())
+        ]
         header.assign(role, header.free(*keys.split(), tagged=True) + viziers)
     for role, offset in OFFSETS.items():
         header.assign(role, [name for name in header.names if name.strip().lower() in (offset, role)])

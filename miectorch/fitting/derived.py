@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..catalog.gaia.calibration import Floor
+from ..cluster.model import Model
+from ..cluster.prior import Values
+from ..cluster.rivals import Census
 from ..sampling.quantities import Quantities, shared_errors
 from ..search import sky
 from ..search.cold import KM_S_PER_AU_YR
-from .model import Model
-from .prior import Values
-from .rivals import Census
 
 _KNOWN_RADIAL = 15.0  # km/s; a radial velocity with a larger error is mostly its prior, and is not reported
 _AXES = ("pmra", "pmdec", "parallax")

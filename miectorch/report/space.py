@@ -1,0 +1,89 @@
+"""The figures of a cluster's structure and internal motion. Each draws on the Axes that it is given."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Circle
+
+from ..errors import InputError
+from ..results import Fit
+from ..search import sky
+from ..search.cold import KM_S_PER_AU_YR
+from ..search.footprint import Footprint
+from ..space.profile import Profile
+from .style import BLUE, GREEN, GREY, VERMILION, dots, legend, span, thinned
+
+_RINGS, _ARROWS = 12, 200
+_RADII = {"core_radius": ("core", GREEN), "half_number_radius": ("half-number", VERMILION), "jacobi_radius": ("Jacobi", "black")}  # fmt: skip
+
+
+def _first(result: Fit) -> tuple[Profile, np.ndarray, np.ndarray]:
+    """The first population's profile, its members' rows, and their offsets from its centre in degrees."""
+    if (profile := result.populations[0].profile) is None:
+        raise InputError("This run has no profile on the sky.")
+    vectors = sky.directions(result.catalog)
+    rows = np.flatnonzero(result.members["member"] & (result.members["population"] == 1) & np.isfinite(vectors[:, 0]))
+    return profile, rows, sky.offsets(vectors[rows], profile.center)
+
+
+def _radii(result: Fit) -> dict[str, float]:
+    """In degrees."""
+    found = {name: each["median"] for name, each in result.summary["parameters"].items()}
+    if "half_number_radius" not in found:
+        return {"half_number_radius": found["half_number_angle"]}
+    return {name: float(np.degrees(found[name] / found["distance"])) for name in _RADII if name in found}
+
+
+def _offset_axes(ax: Axes, reach: float) -> None:
+    limits = {"xlim": (reach, -reach), "ylim": (-reach, reach), "aspect": "equal"}
+    ax.set(xlabel="Offset east [deg]", ylabel="Offset north [deg]", **limits)
+
+
+def radial_profile(ax: Axes, result: Fit) -> None:
+    """The members in rings, over the area of each that the catalogue covers, with the fitted profile."""
+    profile, rows, offsets = _first(result)
+    points, areas = Footprint(sky.directions(result.survey)).quadrature(sky.offsets(profile.center, profile.middle))
+    vectors, radii = sky.from_offsets(points, profile.middle), np.hypot(*offsets.T)
+    rings, half = sky.separations(vectors, profile.center), _radii(result)["half_number_radius"]
+    edges = np.r_[0, np.geomspace(half / 4, max(radii.max(initial=0), half), _RINGS)]
+    counts, covered = np.histogram(radii, edges)[0], np.histogram(rings, edges, weights=areas)[0]
+    middles, shown = (edges[1:] + edges[:-1]) / 2, (counts > 0) & (covered > 0)
+    density = counts[shown] / covered[shown]
+    ax.errorbar(middles[shown], density, density / np.sqrt(counts[shown]), fmt="o", ms=4, color=BLUE, label="members")
+    core, even = profile.densities(points)
+    fitted = np.histogram(rings, edges, weights=areas * (core + even))[0][covered > 0] / covered[covered > 0]
+    ax.plot(middles[covered > 0], len(rows) * fitted, color="black", lw=0.9, label="fit")
+    ax.axhline(len(rows) * even, color=GREY, ls=":", label="co-moving stars")
+    ax.axvline(half, color=VERMILION, lw=0.9, ls="--", label="half-number radius")
+    ax.set(xlabel="Radius [deg]", ylabel="Members per square degree", xscale="log", yscale="log")
+    legend(ax)
+
+
+def sky_with_radii(ax: Axes, result: Fit) -> None:
+    """The concentrated part and the co-moving stars around it."""
+    _, rows, offsets = _first(result)
+    core = np.asarray(result.members["p_core"])[rows] > 0.5
+    for mask, color, label in ((~core, GREY, "co-moving"), (core, BLUE, "concentrated")):
+        if mask.any():
+            dots(ax, offsets[thinned(mask), 0], offsets[thinned(mask), 1], color, label)
+    for name, radius in (radii := _radii(result)).items():
+        ax.add_patch(Circle((0, 0), radius, fill=False, color=_RADII[name][1], zorder=3, label=_RADII[name][0]))
+    _offset_axes(ax, 1.05 * max(np.abs(offsets).max(initial=0), *radii.values()))
+    legend(ax)
+
+
+def residual_motions(ax: Axes, result: Fit) -> None:
+    """The best-measured members' motions, less the cluster's own as it is seen at their places."""
+    (_, rows, offsets), motion = _first(result), result.populations[0].model.motion
+    if motion is None:
+        raise InputError("This run has no velocity in space.")
+    own, found = result.catalog.take(rows), result.summary["parameters"]
+    astrometry, covariance = motion.at_center(own)
+    best = np.argsort(np.where(np.isfinite(astrometry[:, :2]).all(1), covariance[:, 0, 0], np.inf))[:_ARROWS]
+    speed = astrometry[best, :2] - [found[name]["median"] for name in ("pmra", "pmdec")]
+    speed *= KM_S_PER_AU_YR * found["distance"]["median"] / 1000
+    reach, typical = 1.1 * span(np.abs(offsets[best]), 0.01)[1], float(np.nanmedian(np.hypot(*speed.T))) + 1e-9
+    arrows = ax.quiver(
+        *offsets[best].T, *speed.T, angles="xy", scale_units="xy", scale=12 * typical / reach, color=BLUE
+    )
+    ax.quiverkey(arrows, 0.8, 1.03, key := float(f"{2 * typical:.1g}"), f"{key:g} km/s", labelpos="E")
+    _offset_axes(ax, reach)
