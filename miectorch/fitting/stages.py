@@ -81,15 +81,31 @@ class ModeFinder:
         ensemble.use_field(field)
         ensemble.sweep(lambda climber, index: climber.refit(estimates[index], field, p_members[index]))
 
-    def _at_target(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each population's distance from the target, and the radius that holds half of it, in degrees."""
-        assert isinstance(self.config.target, tuple)
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each population's centre as a unit vector, and the degrees that hold half of it."""
         p_members = self.ensemble.probabilities()
         seen = Excerpt(self.catalog, self.engine.ranks, p_members.sum(0) > LIKELY, 0)
         centers, radii = zip(
             *(sky.center_and_radius(sky.directions(seen.catalog), p * (p > 0.5 * p.max())) for p in seen.of(p_members))
         )
-        return sky.separations(np.array(centers), sky.direction(*self.config.target)), np.array(radii)
+        return np.array(centers), np.array(radii)
+
+    def _at_target(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each population's distance from the target, and the radius that holds half of it, in degrees."""
+        assert isinstance(self.config.target, tuple)
+        centers, radii = self._places()
+        return sky.separations(centers, sky.direction(*self.config.target)), radii
+
+    def _split_off_neighbor(self, field: Field, whole: Excerpt, most: int) -> None:
+        """The field cannot hold a neighbour that shares the target's motion. Two parts that overlap are one cluster."""
+        before, p_member = list(self.ensemble.estimates), self.ensemble.probabilities()[0]
+        if (second := split(whole.catalog, whole.of(p_member), by_motion=False)) is None:
+            return
+        self._try_adding(field, p_member * whole.back(second), most + 1)
+        if len(self.ensemble.estimates) > len(before):
+            centers, radii = self._places()
+            if not sky.separations(centers[0], centers[-1]) > radii[0] + radii[-1]:
+                self.ensemble.adopt(before)
 
     def _by_rank(self, sizes: np.ndarray) -> np.ndarray:
         """The populations' indices: the one that is densest at the target first, and then the largest."""
@@ -141,10 +157,8 @@ class ModeFinder:
         if len(self.ensemble.estimates) >= most and self.config.target is None:
             return
         whole = Excerpt(self.catalog, self.engine.ranks, True)  # a draft's catalogue is of a bounded size
-        if len(self.ensemble.estimates) >= most:  # the field cannot hold a neighbour that shares the target's motion
-            p_member = self.ensemble.probabilities()[0]
-            if (second := split(whole.catalog, whole.of(p_member), by_motion=False)) is not None:
-                self._try_adding(field, p_member * whole.back(second), most + 1)
+        if len(self.ensemble.estimates) >= most:
+            self._split_off_neighbor(field, whole, most)
             return
         for seeds in in_the_wings(whole.catalog, whole.of(self.ensemble.probabilities()), self.config):
             self._try_adding(field, whole.back(seeds.purity), most)

@@ -165,6 +165,7 @@ def find_seeds(catalog: Catalog, config: Config, scale: float = 1.0, least: floa
         log.info(notes[0])
         catalog = continued(catalog, cut)
     found = with_sky_candidates(catalog, config, find_clusters(catalog, config))
+    found = [each for each in found if not cut or cut.reach(each.peak.center[None])[0] < 1]  # else made of copies
     centers = config.centers or ([PLEIADES_MOTION] if config.preset and not config.members else [])
     chosen = [_at(catalog, config, center, found) for center in centers]
     # Two centres on one overdensity ask for a split, which comes after its first fit.

@@ -12,6 +12,10 @@ from ..space.galaxy import SUN_RADIUS, to_galactic
 # Open clusters' [M/H] at the Sun's radius, its slope per kpc, where it levels off, and their scatter about that.
 # They scatter by 0.12 dex, and the models' scale of metallicity is uncertain by as much again.
 _GRADIENT, METALLICITY_SCATTER = (0.03, -0.06, -0.38), 0.17
+MOST_SCATTER, _SCATTER_WALL = (
+    1.0,
+    0.1,
+)  # mag in all bands together, and its log; with more, any isochrone fits any stars
 _WALL = 0.02  # dex; the prior falls this quickly beyond the file's metallicities
 
 
@@ -42,4 +46,6 @@ class Anchors:
             metallicity = values["metallicity"]
             found.append((metallicity - self.expected_metallicity(values["modulus_shift"])) / METALLICITY_SCATTER)
             found.append((metallicity - metallicity.clip(*self.metallicity_range.tolist())) / _WALL)
+        if "log_shared_scatter" in values:
+            found.append((values["log_shared_scatter"] - np.log(MOST_SCATTER)).clip(0) / _SCATTER_WALL)
         return found

@@ -107,7 +107,7 @@ class _Dating:
         values, parts = model.prior.constrain(free), model.prior.parts
         here = np.concatenate(self.anchors.residuals(values))
         slopes = np.zeros((len(here), len(free)))
-        for name in {"modulus_shift", "metallicity"} & set(values):
+        for name in {"modulus_shift", "metallicity", "log_shared_scatter"} & set(values):
             nudged = model.prior.blocks[name].forward(free[parts[name]] + _NUDGE)[0]
             slopes[:, parts[name].start] = (
                 np.concatenate(self.anchors.residuals(values | {name: nudged})) - here

@@ -39,6 +39,15 @@ def test_a_run_of_format_2_opens():
     )
 
 
+def test_a_run_of_format_3_opens():
+    """With ages and a profile, written when the format was new and never regenerated."""
+    run = miectorch.load(cases.DATA / "run-format-3")
+    assert run.summary["format_version"] == 3 and run.populations[0].methods["log_age"] == "grid"
+    again = run.classify(run.catalog)
+    for name in ("p_member", "p_core", "av", "distance", "mass"):
+        np.testing.assert_allclose(again[name], run.members[name], atol=0.01, rtol=0.02)
+
+
 def test_a_run_of_format_1_opens():
     """The folder was written by the first release, and is never regenerated."""
     run = miectorch.load(cases.DATA / "run-format-1")
@@ -106,11 +115,14 @@ def test_absolute_magnitudes_follow_the_parallax():
     assert means["G"] - means["absolute_G"] == pytest.approx(5 * np.log10(500 / 10), abs=0.03)
 
 
-@pytest.mark.parametrize("name", ["members.fits", "sources.fits", "posterior.nc", "model.json", "summary.json"])
+@pytest.mark.parametrize(
+    "name",
+    ["members.fits", "sources.fits", "posterior.nc", "model.json", "summary.json", "config.toml", "distributions.ecsv"],
+)
 def test_a_damaged_run_is_refused(name, run_folder, tmp_path):
     folder = shutil.copytree(run_folder, tmp_path / "run")
     (folder / name).write_bytes((folder / name).read_bytes()[: (folder / name).stat().st_size // 2])
-    with pytest.raises(InputError, match="damaged"):
+    with pytest.raises(InputError, match="damaged" if name == "summary.json" else f"damaged.*{name}"):
         miectorch.load(folder)
 
 

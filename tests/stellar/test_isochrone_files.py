@@ -4,9 +4,13 @@ import gzip
 
 import numpy as np
 import pytest
+from astropy.table import Table, vstack
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from miectorch import InputError
+from miectorch import InputError, read_catalog
 from miectorch.isochrones import Isochrones
+from miectorch.isochrones.systems import mismatches
 from miectorch.simulate import toy_isochrones
 
 MASS = np.linspace(0.2, 1.4, 7)
@@ -135,3 +139,56 @@ def test_a_band_without_values_is_left_out(tmp_path):
     table["RP"] = np.nan
     table.write(path := tmp_path / "models.csv")
     assert Isochrones.read(path, BANDS).bands == ("BP", "G")
+
+
+AGES = {"log_age": lambda age: age, "Age (Gyr)": lambda age: 10 ** (age - 9), "logt": lambda age: age}
+METALS = {"MH": [-0.58, 0.015], "[Fe/H]": [-0.58, 0.015], "Zini": [0.004, 0.0152], "Z": [0.004, 0.0152]}
+NAMES = [("Gmag", "G_BPmag", "G_RPmag"), ("G_fSBmag", "G_BP_fSBmag", "G_RP_fSBmag"), ("G", "BP", "RP"),
+         ("Gaia_G_EDR3", "Gaia_BP_EDR3", "Gaia_RP_EDR3")]  # fmt: skip
+
+
+@settings(max_examples=50, derandomize=True, deadline=None, database=None)
+@given(data=st.data())
+def test_any_layout_of_a_table_or_a_folder(data, tmp_path_factory):
+    age_name, metal_name, names, form = (data.draw(st.sampled_from(list(each))) for each in (AGES, METALS, NAMES, ["csv", "ecsv", "fits"]))  # fmt: skip
+    parts = [
+        Table({age_name: [AGES[age_name](age)] * 7, metal_name: [metal] * 7, "mass": MASS, "g": 5 - MASS / 2} | dict(zip(names, light(age + shift).T)))
+        for metal, shift in zip(METALS[metal_name], (5, 0.01))
+        for age in (7.0, 8.0)
+    ]  # fmt: skip
+    table, folder = vstack(parts), tmp_path_factory.mktemp("models")
+    table = table[data.draw(st.permutations(range(28)))][data.draw(st.permutations(table.colnames))]
+    pieces = {
+        "whole": [table],
+        "ages": table.group_by(age_name).groups,
+        "systems": [table[[each for each in table.colnames if each != lacking]] for lacking in names[:2]],
+    }
+    for index, piece in enumerate(pieces[data.draw(st.sampled_from(list(pieces)))]):
+        piece.write(folder / f"{index}.{form}")
+    found = Isochrones.read(folder, [*BANDS, "H", "g", "Z"])
+    assert_right(found)
+    assert found.layers[0].metallicity == pytest.approx(0.015, abs=0.002)
+
+
+def test_a_metallicity_of_the_surface_does_not_split_an_isochrone(tmp_path):
+    table = Table.read(plain(), format="ascii.csv")
+    table["feh"] = 0.01 - 0.1 * (table["mass"] - 0.2) * np.log10(table["age_myr"])
+    table.write(tmp_path / "models.csv")
+    assert_right(Isochrones.read(tmp_path / "models.csv", BANDS))
+
+
+def test_two_sets_of_models_in_one_folder_are_refused(tmp_path):
+    (tmp_path / "a").write_text(parsec())
+    (tmp_path / "b").write_text(parsec().replace("Gmag G_BPmag", "G_BPmag Gmag"))
+    with pytest.raises(InputError, match="more than one isochrone of the same age"):
+        Isochrones.read(tmp_path, BANDS)
+
+
+@pytest.mark.parametrize(
+    ("system", "words"), [("Gaia DR2 (Vegamags)", "for Gaia DR2"), ("Gaia (ABmags)", "AB"), ("Gaia EDR3", "")]
+)
+def test_the_headers_system_is_held_against_the_catalogues(system, words, tmp_path):
+    (tmp_path / "models").write_text(f"# Photometric system: {system}\n{parsec()}")
+    catalog = read_catalog(dict.fromkeys(["pmra", "pmdec", "parallax", *BANDS], MASS))
+    found = mismatches(Isochrones.read(tmp_path / "models", BANDS), catalog)
+    assert len(found) == bool(words) and words in "".join(found)

@@ -1,0 +1,165 @@
+"""Every warning's code has a case that raises it, and a row in the manual."""
+
+import functools
+import re
+from dataclasses import replace
+from types import SimpleNamespace
+
+import cases
+import numpy as np
+import pytest
+from astropy.table import Table
+from gaia_like import gaia_field
+from launching import ROOT
+
+import miectorch
+from miectorch.isochrones import Isochrones
+from miectorch.results import warnings
+from miectorch.run.later_stages import _about_isochrones
+from miectorch.sampling.profile import Profile
+from miectorch.simulate import Cluster, region_catalog, toy_isochrones
+from miectorch.stellar import doubts
+from miectorch.support.flags import CODES
+from miectorch.support.ranks import ALONE
+
+QUICK = {"method": "laplace", "threads": 1, "measure_extinction": False}
+CASES = {}
+
+
+def raises(*codes):
+    def register(function):
+        CASES[function] = codes
+        return function
+
+    return register
+
+
+def fitted(table, **settings):
+    return [flag["code"] for flag in miectorch.fit(table, **QUICK | settings).summary["flags"]]
+
+
+def codes(flags):
+    return [flag.code for flag in flags]
+
+
+@raises("catalog_values", "cut_off", "photometry_unused", "fewer_populations", "uncalibrated", "field_at_limit")
+def a_careless_download(_):
+    table, member = gaia_field(members=100, field=1900)
+    table["source_id"][-200:], table["bp_rp"][member], table["av_max"] = 1, np.nan, np.linspace(0, 1, 2000)
+    settings = {"populations": 2, "field_extinction": False, "field_components": 1}
+    return fitted(table, gaia_release="dr3", gaia_corrections=False, **settings)
+
+
+@raises("larger_candidate", "few_members")
+def a_small_group_beside_a_large_one(_):
+    table = Table(np.concatenate([gaia_field(field=500)[0], gaia_field(5, 11, 0, 4.0, (25, 22))[0]]))
+    return fitted(table, center=(25, 22), photometry=False)
+
+
+@raises("central_candidate", "few_radial_velocities")
+def a_smaller_cluster_in_the_middle(_):
+    clusters = [Cluster(400, av=0.3, radius=0.7, offset=(0.7, 0)), Cluster(70, 7.5, 500, (-15, 4, 5), 0.7, 0.4, 0.3)]
+    table, truth = region_catalog(clusters, 500, 1.2, seed=1, limit=19)
+    measured = np.flatnonzero(np.isfinite(table["radial_velocity"]) & (truth["true_population"] == 1))
+    table["radial_velocity"][np.setdiff1d(np.arange(len(table)), measured[np.argsort(table["G"][measured])[:2]])] = (
+        np.nan
+    )
+    return fitted(table, photometry=False)
+
+
+@raises("not_a_cluster")
+def the_fields_own_peak(_):
+    table = gaia_field(members=0, field=600)[0]
+    return fitted(table["pmra", "pmdec"], center=(np.median(table["pmra"]), np.median(table["pmdec"])))
+
+
+@raises("sparse_field", "not_concentrated")
+def a_moving_group_with_hardly_a_field(_):
+    table = gaia_field(members=300, field=30)[0]
+    table["ra"], table["dec"] = np.random.default_rng(0).uniform(10, 12, (2, len(table)))
+    return fitted(table, members_only=False, photometry=False)
+
+
+@raises("dispersion_at_limit")
+def a_cluster_hotter_than_is_allowed(_):
+    return fitted(gaia_field(field=400)[0], photometry=False, velocity_dispersion=0.1)
+
+
+@raises("overflows_footprint")
+def a_cone_that_is_too_small(_):
+    return fitted(region_catalog([Cluster(6000, radius=3, av=0.3)], 300, 0.25, limit=19).catalog, photometry=False)
+
+
+@raises("mode_unsettled", "chains_unmixed", "divergences", "coarse_color_grid", "rough_shortcuts")
+def samplers_that_fail(_):
+    rough = SimpleNamespace(acceptable=False, probability=0.2, log_density=9.0)
+    mixing = SimpleNamespace(max_rhat=1.4, min_ess=5, slowest="pmra")
+    common = {"draws": np.zeros((2, 8, 1)), "statistics": {"diverging": np.ones((2, 8))}, "converged": False}
+    runs = [SimpleNamespace(diagnostics=each, shortcuts={"color_grid": rough, "windows": rough}, **common) for each in (None, mixing)]  # fmt: skip
+    return [code for each in runs for code in codes(warnings.sampler_warnings(miectorch.Config(), each))]
+
+
+@raises("low_significance", "members_lost", "far_from_start", "off_sequence")
+def a_population_that_went_astray(request):
+    result = request.getfixturevalue("result")
+    estimate = SimpleNamespace(promised=5000, asked=np.array([200.0, 200]), model=result.model)
+    population = replace(
+        result.populations[0], posterior=result.posterior | {"off_sequence_fraction": np.full((1, 4), 0.6)}
+    )
+    return codes(warnings.population_warnings(result.catalog, estimate, population, 2, result.members["member"], ALONE))
+
+
+@raises("slow_backend")
+def no_compiled_kernel(request):
+    request.getfixturevalue("monkeypatch").setattr("miectorch.kernels.cpu.instruction_sets", tuple)
+    return fitted(gaia_field(members=40, field=150)[0], photometry=False)
+
+
+@raises("no_age", "coarse_isochrones", "metallicity_unused", "distance_conflict", "limit_too_bright", "limit_unmodeled")
+def ages_with_every_wrong_option(request):
+    path = request.getfixturevalue("tmp_path") / "coarse.csv"
+    toy_isochrones(np.array([6.0, 7.0]))["log_age", "mass", "G", "BP", "RP"].write(path)
+    settings = {"metallicity": 0.2, "distance": 900, "magnitude_limits": {"G": 4, "J": 16}, "threads": 1}
+    summary = miectorch.ages(request.getfixturevalue("region_result"), path, **settings).summary
+    return [flag["code"] for flag in summary["flags"]]
+
+
+@raises("other_passbands")
+def isochrones_in_ab_magnitudes(request):
+    table, path = toy_isochrones(), request.getfixturevalue("tmp_path") / "ab.ecsv"
+    table.meta = {"comments": ["Photometric system: all ABmags"]}
+    table.write(path)
+    catalog = request.getfixturevalue("region_result").catalog
+    return codes(_about_isochrones(Isochrones.read(path, catalog.bands), catalog, catalog.config))
+
+
+@raises("two_solutions", "age_only_bounded", "age_at_edge", "age_unsettled", "poor_isochrone_fit", "age_spread")
+def posteriors_of_doubtful_shape(_):
+    places, found = np.linspace(6, 10, 81), []
+    values = {
+        "odd_logits": np.zeros(2),
+        "log_scatter": np.zeros(3),
+        "discrepancy": np.zeros(3),
+        "multiplicity_logit": [3.0],
+    }
+    model = SimpleNamespace(values=lambda: values, typical_av=lambda: 1.0)
+    for heights in (-np.minimum((places - 6.5) ** 2, (places - 9) ** 2) * 50, 0 * places, -90 * (places - 6)):
+        nodes = [SimpleNamespace(log_evidence=each, settled=False, model=model) for each in heights]
+        found += codes(doubts.about_fit(Profile(places, nodes, 0.05, True), model, SimpleNamespace(age_range=(6, 10))))
+    return found
+
+
+@raises("uncoded")
+def a_warning_of_an_earlier_release(_):
+    return [flag["code"] for flag in miectorch.load(cases.DATA / "run-format-2").summary["flags"]]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
+def test_a_case_raises_its_codes(case, request):
+    assert set(CASES[case]) <= set(case(request))
+
+
+def test_every_code_has_a_case_and_a_row_in_the_manual():
+    by_the_demo = ("toy_models",)  # its own test reads it
+    assert sorted(functools.reduce(tuple.__add__, CASES.values(), by_the_demo)) == sorted(CODES)
+    assert sorted(re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs/warnings.md").read_text())) == sorted(CODES)
