@@ -25,8 +25,8 @@ _SHRUNK = 0.4  # of the members that the start promised
 _FAR = 3.0  # times the members' spread in proper motion, from where the user pointed
 _HELD = 0.25  # of a candidate's sources; with fewer among the members, it was left in the field
 _SIZE_COUNTS = 0.5  # of a candidate's radius, as a distance from the middle
-# Chance groupings in fields without a cluster stay below this: see docs/results.md.
-SIGNIFICANT = 6.0
+# One field in 25 without a cluster gives a population above this: see docs/results.md.
+SIGNIFICANT = 10.0
 _MOSTLY_MEMBERS = 0.8  # of the catalogue
 
 
@@ -95,7 +95,7 @@ def population_warnings(
         )
     if significance < SIGNIFICANT and not catalog.config.members_only:
         text = (
-            f"The significance is only {significance:.1f}, and fields without a cluster reach up to {SIGNIFICANT:g}. "
+            f"The significance is only {significance:.1f}, and fields without a cluster often give up to {SIGNIFICANT:g}. "
             "Check the figures, and try a catalogue that goes fainter."
         )
         warnings.append(Flag("low_significance", text))

@@ -1,6 +1,5 @@
 """Every warning's code has a case that raises it, and a row in the manual."""
 
-import functools
 import re
 from dataclasses import replace
 from types import SimpleNamespace
@@ -154,12 +153,23 @@ def a_warning_of_an_earlier_release(_):
     return [flag["code"] for flag in miectorch.load(cases.DATA / "run-format-2").summary["flags"]]
 
 
+@raises("toy_models")
+def the_demo(request):
+    folder = request.getfixturevalue("tmp_path")
+    small = region_catalog([Cluster(60)], 100)
+    request.getfixturevalue("monkeypatch").setattr("miectorch.simulate.region_catalog", lambda *_, **__: small)
+    assert (
+        request.getfixturevalue("cli")("demo", "--out", folder, "--method", "laplace", "--threads", 1)[0]
+        == 0
+    )
+    return [flag["code"] for flag in miectorch.load(folder).summary["flags"]]
+
+
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
 def test_a_case_raises_its_codes(case, request):
     assert set(CASES[case]) <= set(case(request))
 
 
 def test_every_code_has_a_case_and_a_row_in_the_manual():
-    by_the_demo = ("toy_models",)  # its own test reads it
-    assert sorted(functools.reduce(tuple.__add__, CASES.values(), by_the_demo)) == sorted(CODES)
+    assert sorted(code for each in CASES.values() for code in each) == sorted(CODES)
     assert sorted(re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs/warnings.md").read_text())) == sorted(CODES)

@@ -1,0 +1,79 @@
+"""Draws the tutorials' figures into docs/figures, from the simulations that the tutorials describe."""
+
+import contextlib
+import re
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+import miectorch
+from miectorch import report
+from miectorch.report.style import BLUE, GREY, dots, figure_file, legend
+from miectorch.simulate import Cluster, region_catalog, toy_isochrones
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+QUICK: dict[str, Any] = {"method": "laplace", "isochrones": "toy.csv"}
+dereddened = partial(report.color_magnitude, dereddened=True)
+
+
+def small(figure: Figure, stem: Path) -> None:
+    figure.savefig(path := stem.with_suffix(".png"), dpi=72)
+    Image.open(path).convert("RGB").quantize(64).save(path, optimize=True)
+
+
+def draw(name: str, result: miectorch.Result, *panels: Any) -> None:
+    with figure_file(DOCS / "figures" / name, 1, len(panels), save=small) as axes:
+        for panel, ax in zip(panels, axes):
+            panel(ax, result)
+
+
+def snippets(page: str, count: int) -> dict[str, Any]:
+    """Runs a page's first blocks of Python, and returns their names."""
+    names: dict[str, Any] = {}
+    for code in re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)[:count]:
+        exec(code, names)
+    return names
+
+
+def survey() -> None:
+    Path("fields").mkdir()
+    ages = np.linspace(6.5, 9.5, 8)
+    for index, age in enumerate(ages):
+        cluster = Cluster(400, age, 300 + 100 * (3 * index % 8), av=0.8, disc_fraction=0, scatter=0.03)
+        region_catalog([cluster], 300, seed=index).catalog.write(f"fields/{index}.csv")
+    table = miectorch.fit_survey("fields", out="all", report=False, workers=1, **QUICK)
+    table.sort("name")
+    reach = np.abs([table["log_age_low"] - table["log_age"], table["log_age_high"] - table["log_age"]])
+    with figure_file(DOCS / "figures/survey", 1, 2, save=small) as axes:
+        for ax, x, label in zip(axes, (table["distance"], ages), ("Distance [pc]", "True log age [yr]")):
+            ax.errorbar(np.asarray(x), np.asarray(table["log_age"]), reach, fmt="o", color=BLUE)
+            ax.set(xlabel=label, ylabel="Fitted log age [yr]")
+        axes[1].axline((7, 7), slope=1, color=GREY, lw=0.8)
+
+
+def periods() -> None:
+    names = snippets("tutorial-torch.md", 3)
+    with figure_file(DOCS / "figures/torch", save=small) as (ax,):
+        for rows, color, label in ((~names["young"], GREY, "field"), (names["young"], BLUE, "member")):
+            dots(ax, names["log_odds"].sigmoid().numpy()[rows], names["p_member"].numpy()[rows], color, label)
+        ax.set(xlabel="Probability from the astrometry", ylabel="Probability with the periods")
+        legend(ax)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        toy_isochrones().write("toy.csv")
+        one = miectorch.fit(region_catalog([Cluster(400)], 1500).catalog, **QUICK)
+        draw("cluster", one, report.proper_motions, dereddened, report.sky_with_radii)
+        snippets("tutorial-region.md", 1)
+        several = miectorch.fit("region.csv", populations="auto", **QUICK)
+        draw("region", several, report.proper_motions, dereddened, report.extinction_distribution)
+        snippets("tutorial-list.md", 1)
+        draw("list", miectorch.fit("list.csv", **QUICK), dereddened, report.age_posterior, report.mass_function)
+        survey()
+        periods()
