@@ -22,7 +22,8 @@ def own_members(item):
 
 
 def python_names():
-    for module in (miectorch, miectorch.likelihood, miectorch.evaluation, miectorch.simulate, miectorch.report):
+    parts = ("likelihood", "evaluation", "simulate", "report", "archive", "export")
+    for module in (miectorch, *(getattr(miectorch, name) for name in parts)):
         for name in module.__all__:
             item, full = getattr(module, name), f"{module.__name__}.{name}"
             if not callable(item) or (inspect.isclass(item) and issubclass(item, Exception)):

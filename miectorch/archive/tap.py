@@ -43,7 +43,7 @@ class _Client:
             raise InputError('Downloading needs pyvo. Install it with: pip install "miectorch[download]"') from None
         self.url, self.timeout, self.deadline = service, timeout, time.monotonic() + timeout
         self.session = requests.Session()
-        send = self.session.request
+        send: Callable = self.session.request
         self.session.request = lambda *first, **rest: send(*first, **rest | {"timeout": self._patience()})  # type: ignore[method-assign]
         self.service = pyvo.dal.TAPService(service, session=self.session)
         self.passing = requests.RequestException, pyvo.dal.DALServiceError, pyvo.dal.DALFormatError

@@ -71,7 +71,7 @@ def _character(each: str) -> str:
         return _SPECIAL.get(each, each if each.isprintable() else " ")
     if 0 <= (index := ord(each) - ord("\u03b1")) < len(_GREEK):
         return f"$\\{_GREEK[index]}$" if _GREEK[index] != "o" else "o"
-    base, *marks = unicodedata.normalize("NFD", each)
+    base, *marks = list(unicodedata.normalize("NFD", each))
     if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
     return _SPECIAL.get(each, f"U+{ord(each):04X}")

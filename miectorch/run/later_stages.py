@@ -157,6 +157,9 @@ def _with_space(
     found.measure_profile(footprint, target, bool(config.members_only))
     if motion and population.depth:
         found.measure_flow(motion, population.depth)
+    elif "velocity_dispersion" in known:
+        remarks.limits["velocity_dispersion"] = "upper"
+        remarks.notes.append("Without a space motion, the velocity dispersion includes perspective, so it is too high.")
     found.place_in_galaxy(motion)
     return replace(population, profile=found.profile).with_quantities(
         found.quantities(population.posterior["pmra"].shape, population.systematics)

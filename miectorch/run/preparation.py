@@ -7,6 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import __version__
 from ..catalog import Catalog
 from ..catalog.comoving import is_member_list
@@ -21,6 +23,7 @@ from ..support.ranks import ALONE, Ranks
 
 _MARGIN = 0.03  # of the catalogue's radius, by which a target may lie beyond its outermost sources
 CHECKPOINTS = "checkpoints.partial"
+_TELLING_PARALLAX = 20.0  # over its error; field stars within a cut in motion would then show by their distances
 RUN_FILES = (
     "members.fits",
     "sources.fits",
@@ -64,7 +67,8 @@ def early_helper(config: Config, writing: bool) -> Iterator[Helper | None]:
 def _was_cut(catalog: Catalog) -> bool:
     from ..search.footprint import motion_cut
 
-    return motion_cut(catalog) is not None
+    precise = np.nanmedian(catalog.data["parallax"] / catalog.data["parallax_error"]) > _TELLING_PARALLAX
+    return not precise and motion_cut(catalog) is not None
 
 
 def _inside(target: tuple[float, float], catalog: Catalog) -> tuple[float, float]:

@@ -39,7 +39,7 @@ class Concentration(NamedTuple):
 def _association(inside: np.ndarray, outside: np.ndarray, near: np.ndarray, far: np.ndarray) -> np.ndarray:
     """The G-test's log-likelihood ratio that `inside` of `near` sources is a larger share than `outside` of `far`."""
 
-    def binomial(count: np.ndarray, total: float) -> np.ndarray:
+    def binomial(count: np.ndarray, total: np.ndarray) -> np.ndarray:
         return xlogy(count, count / total) + xlogy(total - count, 1 - count / total)
 
     ratio = binomial(inside, near) + binomial(outside, far) - binomial(inside + outside, near + far)

@@ -158,10 +158,7 @@ def the_demo(request):
     folder = request.getfixturevalue("tmp_path")
     small = region_catalog([Cluster(60)], 100)
     request.getfixturevalue("monkeypatch").setattr("miectorch.simulate.region_catalog", lambda *_, **__: small)
-    assert (
-        request.getfixturevalue("cli")("demo", "--out", folder, "--method", "laplace", "--threads", 1)[0]
-        == 0
-    )
+    assert request.getfixturevalue("cli")("demo", "--out", folder, "--method", "laplace", "--threads", 1)[0] == 0
     return [flag["code"] for flag in miectorch.load(folder).summary["flags"]]
 
 
