@@ -73,6 +73,13 @@ class ProfileFit:
     evidence: float
 
 
+def radius_with_halo(radius: np.ndarray, halo: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """What holds half of a Plummer profile of this `radius` and of `halo` times its stars, spread evenly within `reach`."""
+    density, half, square = halo / (reach**2 + 1e-300), (1 + halo) / 2, radius**2
+    middle = 1 + density * square - half
+    return np.sqrt(2 * half * square / (middle + np.sqrt(middle**2 + 4 * density * half * square)))
+
+
 def _centers(offsets: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
     """The middle of the members, and the places where they are densest."""
     likely = offsets[weights >= 0.5 * weights.max()]

@@ -15,7 +15,7 @@ from ..support.flags import Flag, Remarks
 from . import galaxy
 from .distances import Depth
 from .flow import fit_flow
-from .profile import CORE_SHARE, Profile, ProfileFit, fit_profile
+from .profile import CORE_SHARE, Profile, ProfileFit, fit_profile, radius_with_halo
 
 PARAMETERS = (
     "half_number_radius", "core_radius", "half_number_angle", "ellipticity", "position_angle", "core_fraction",
@@ -32,6 +32,7 @@ _KNOWN_RADIAL = {
     True: 15.0,
     False: 3.0,
 }  # km/s; a vaguer radial velocity is left out, by whether enough stand behind it
+_ASSOCIATIONS_END = 7.7, 8.3  # log years, over which the stars born around a cluster drift away
 _VERDICTS = 0.1, 0.9  # probabilities of being bound, between which there is no verdict
 _SUPERVIRIAL = 2.0  # the virial ratio of a cluster with twice the energy that it could hold; binaries inflate it
 
@@ -162,6 +163,16 @@ class SpaceStage:
             )
             self.remarks.limits |= dict.fromkeys(("velocity_dispersion", "virial_ratio"), "upper")
 
+    def _count_halo(self) -> None:
+        """No association outlasts its clusters' youth, so later the even part within the tide is the cluster's own halo."""
+        assert self.profile is not None
+        known, covered = self.known, np.sqrt(self.profile.area / np.pi)
+        reach = np.minimum(np.degrees(known["jacobi_radius"] / known["distance"]), covered)
+        even = (1 / known["core_fraction"] - 1) * self.profile.inside * (reach / covered) ** 2
+        halo = even * np.interp(known["log_age"], _ASSOCIATIONS_END, (0, 1))
+        angle = radius_with_halo(known["half_number_angle"], halo, reach)
+        self._add("derived", {"half_number_angle": angle, "half_number_radius": np.radians(angle) * known["distance"]})
+
     def _verdict(self) -> str:
         chance, ratio = np.mean(self.known["jacobi_mass"] > galaxy.BOUND_MASS), self.known.get("virial_ratio")
         holds = f"it holds {galaxy.BOUND_MASS:g} solar masses within a Jacobi radius with a probability of {chance:.0%}"
@@ -188,6 +199,7 @@ class SpaceStage:
             )
             return
         self._add("derived", galaxy.tidal_limit(*self._tide, self.known))
+        self._count_halo()
         if "velocity_dispersion" in self.known:
             self._add(
                 "derived", {"virial_ratio": self.known["velocity_dispersion"] / galaxy.virial_dispersion(*self._tide)}

@@ -11,6 +11,7 @@ import miectorch
 from miectorch.likelihood import SkyProfile
 from miectorch.simulate import Cluster, region_catalog
 from miectorch.space import galaxy
+from miectorch.space.profile import radius_with_halo
 
 QUICK = {"method": "laplace", "threads": 1, "photometry": False}
 PLAIN = Cluster(700, 8.0, 250, radius=2.0, dispersion=0.4, av=0.2, disc_fraction=0)
@@ -69,6 +70,11 @@ def test_the_profile_is_normalised_and_has_half_within_its_radius():
     inner = points[np.hypot(*points.T) < 1]
     round_one = SkyProfile(start | {"center": [0, 0], "stretch": [0, 0]}, inner, np.full(len(inner), 0.01))
     assert round_one.share_inside(torch.zeros(1).double()).item() == pytest.approx(0.5, abs=0.015)
+
+
+def test_a_halo_moves_the_half_number_radius():
+    expected = brentq(lambda r: r**2 / (4 + r**2) + 0.4 * r**2 / 81 - 0.7, 0, 9)
+    assert radius_with_halo(np.full(2, 2.0), np.array([0.4, 0]), np.array([9.0, 0])) == pytest.approx([expected, 2])
 
 
 def test_the_jacobi_radius_solves_its_equation():
