@@ -92,7 +92,7 @@ class Config:
     """Every setting of a fit; None means "choose from the data". Each field's `help` metadata describes it."""
 
     color: str | None = _reading(
-        None, "colour as BLUE-RED, such as i-K (default: BP-RP, or the widest well-observed one)"
+        None, "colour as BLUE-RED, such as i-K (default: BP-RP, G-RP if many lack BP, or the widest well-observed one)"
     )
     bands: tuple[str, ...] | None = _reading(None, "magnitudes to model, such as Y,J,H,K (default: the best observed)")
     columns: dict[str, str] = _reading({}, "the column for a role, such as pmra=mu_x, K=Kmag3 or K_error=dK")

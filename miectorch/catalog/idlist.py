@@ -36,9 +36,14 @@ def ids_of(table: RawTable, column: str) -> np.ndarray:
 
 def _chances(table: RawTable, name: str) -> np.ndarray | None:
     """A column of probabilities, given as shares or in per cent. None for anything else, such as a period P in days."""
-    if table.sample(name) is None or table.units.get(name, "").strip(" -%[]"):
+    has_unit, may_be_words = (
+        table.units.get(name, "").strip(" -%[]"),
+        len(fold(name)) <= 2 or _MEMBERSHIP.fullmatch(fold(name)),
+    )
+    if has_unit or may_be_words and table.sample(name) is None:
         return None
     values = to_numbers(*table.column(name), f"Column {name!r} of {table.name}", table.decimal_comma)[0]
+    values[np.isinf(values)] = np.nan
     given = values[np.isfinite(values)]
     if not len(given) or given.min() < 0:
         return None

@@ -45,7 +45,7 @@ def _suits(name: str, band: str, names: Sequence[str]) -> bool:
     lettered = re.fullmatch(r"([A-Za-z])(mag)?", letters(name))
     if name in ("Y", "Z") and {"Zini", "X"} & set(names) or name == "g" and "Teff" in names and "r" not in names:
         return False
-    caseless = all(each == each.lower() for each in names)
+    caseless = all(each == each.lower() for each in names) or not {"bp", "bpmag"}.isdisjoint(names) and "r" not in names
     return not lettered or band[0] in "JHK" or lettered[1] == band[0] or caseless and band == "G"
 
 

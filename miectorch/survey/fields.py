@@ -85,7 +85,7 @@ def _check_name(name: str) -> None:
 
 
 def _field(cells: dict[str, str], folder: Path, config: Config) -> SkyField:
-    name, catalog = cells["name"], cells["catalog"]
+    name, catalog = cells["name"].replace("\u00a0", " "), cells["catalog"]  # a name copied from a web page
     _check_name(name)
     if not catalog:
         raise InputError("No catalogue is given.")

@@ -20,6 +20,12 @@ def test_a_list_without_members_says_so(text, tmp_path):
         read_members(path)
 
 
+def test_a_damaged_probability_does_not_make_every_row_a_member(tmp_path):
+    (path := tmp_path / "members.csv").write_text("source_id,Prob\n11,about 0.9\n12,0.1\n")
+    with pytest.raises(InputError, match="'Prob'.*about 0.9"):
+        read_members(path)
+
+
 KNOWN = 3 * 10**18 + 128 * np.random.default_rng(0).integers(0, 10**13, 30)
 SPELLINGS = [str, "Gaia DR3 {}".format, "Gaia_EDR3_{}".format, lambda each: repr(float(each)), "{:.1f}".format,
              "{:.14E}".format, lambda each: str(each)[:15] + "0000"]  # fmt: skip

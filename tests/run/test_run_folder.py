@@ -1,5 +1,8 @@
 import json
+import resource
 import shutil
+import signal
+from dataclasses import replace
 
 import arviz
 import cases
@@ -132,6 +135,21 @@ def test_a_newer_or_unfinished_run_is_refused(tmp_path):
     (tmp_path / "summary.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(InputError, match="Upgrade"):
         miectorch.load(tmp_path)
+
+
+def test_a_disk_that_fills_under_the_posterior_gives_an_error(result, tmp_path):
+    """A limit on a file's size fails a write as a full disk does, in whichever library makes it."""
+    result = replace(result, config=replace(result.config, report=False))
+    result.save(tmp_path / "whole")
+    limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, ((tmp_path / "whole/posterior.nc").stat().st_size - 9999, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            result.save(tmp_path / "run")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+    assert not list((tmp_path / "run").iterdir())
 
 
 def test_a_failed_save_leaves_the_earlier_run(result, run_folder, tmp_path, monkeypatch):

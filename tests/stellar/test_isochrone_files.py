@@ -91,7 +91,7 @@ def assert_right(found, metal=0.01):
         parsec().replace("\n", "\r\n").encode("utf-16"),
         mist().encode(),
         bhac().encode(),
-        plain().encode("utf-8-sig"),
+        plain().swapcase().encode("utf-8-sig"),
         ("My models\n\n" + plain("Age (Myr)", ";").replace(".", ",")).encode(),
     ],
     ids=["parsec", "windows", "mist", "bhac", "plain", "spreadsheet"],
