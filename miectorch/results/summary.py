@@ -97,6 +97,9 @@ def summarize_populations(
     kept = [
         Flag(**flag) for flag in summary["flags"] if flag["message"] not in earlier and flag["code"] not in LATER_CODES
     ]
+    # With an age, the isochrones' own check judges the sequence: patchy dust alone puts stars off membership's spline.
+    dated = {number for number, each in enumerate(result.populations, 1) if each.stars and each.stars.has_ages}
+    kept = [flag for flag in kept if flag.code != "off_sequence" or flag.population not in dated]
     doubts = [*general, *by_population([each.flags for each in remarks])]
     was_converged = summary["converged"] or not any(flag.message.count("NOT CONVERGED") for flag in kept)
     return summary | to_plain(

@@ -16,7 +16,7 @@ Batched = Callable[[Tensor], Tensor]
 """A log density at flat vectors, from [..., parameters] to [...], on which the prior is a unit Gaussian."""
 
 _FREEDOM = 8.0  # of the Student's t that proposes, whose tails must be longer than the posterior's
-_PROPOSALS, _BATCH, _ROUNDS = 1000, 100, 4
+_PROPOSALS, _ROUNDS = 1000, 4
 _ENOUGH = 150.0  # effective draws
 _INERTIA = 15.0  # imaginary draws that agree with the last proposal
 
@@ -43,16 +43,16 @@ def find_mode(density: Batched, start: np.ndarray, device: str) -> Laplace:
 
 
 @torch.no_grad()
-def resample(density: Batched, frame: Laplace, count: int, rng: np.random.Generator, device: str) -> Posterior:
-    """`count` draws. The proposal follows the weighted draws until enough of them count."""
+def resample(
+    density: Batched, frame: Laplace, count: int, rng: np.random.Generator, device: str, batch: int = 100
+) -> Posterior:
+    """`count` draws. The proposal follows the weighted draws until enough of them count. `density` gets a `batch` at a time."""
     size = len(frame.mode)
     norm = gammaln((_FREEDOM + size) / 2) - gammaln(_FREEDOM / 2) - size / 2 * np.log(_FREEDOM / 2)
     for _ in range(_ROUNDS):
         steps = rng.standard_normal((_PROPOSALS, size)) / np.sqrt(rng.chisquare(_FREEDOM, (_PROPOSALS, 1)) / _FREEDOM)
         points = frame.mode + steps @ frame.root.T
-        heights = (
-            torch.cat([density(batch) for batch in torch.tensor(points, device=device).split(_BATCH)]).cpu().numpy()
-        )
+        heights = torch.cat([density(part) for part in torch.tensor(points, device=device).split(batch)]).cpu().numpy()
         proposal = (
             norm - (_FREEDOM + size) / 2 * np.log1p((steps**2).sum(1) / _FREEDOM) - np.linalg.slogdet(frame.root)[1]
         )

@@ -16,6 +16,8 @@ from ..cluster.pyro_model import sample_prior
 from ..sampling.importance import find_mode, resample
 from ..sampling.laplace import Laplace
 
+_IN_CACHE = 50_000  # pairs of draw and star that are evaluated at once
+
 
 @dataclass(frozen=True)
 class WeightedFit:
@@ -63,5 +65,6 @@ class WeightedFit:
 
     def draws(self, mode: Laplace, count: int, rng: np.random.Generator) -> tuple[Values, float]:
         """Each [count, entries], and the log evidence."""
-        found = resample(self.log_density, mode, count, rng, self.device)
+        first = self.data[0] if isinstance(self.data[0], Tensor) else self.data[0][0]  # it has a row for each star
+        found = resample(self.log_density, mode, count, rng, self.device, min(_IN_CACHE // len(first) + 1, 100))
         return self.values(found.draws), found.log_evidence

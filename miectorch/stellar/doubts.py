@@ -13,7 +13,7 @@ from .dating import Node
 from .model import StellarModel
 
 _RIVAL_SHARE, _DIP, _RIVAL_APART = 0.05, 0.3, 0.4  # of the posterior, of the lower peak's height, and dex
-_WIDE = 1.0  # dex; a 90% interval as wide as this gives only a bound
+_WIDE = 1.2  # dex; a 90% interval as wide as this gives only a bound
 _EDGE = 0.03  # dex from the first or last isochrone
 _POOR_SHARE, _POOR_SCATTER = 0.35, 0.1  # of stars off the isochrone, and mag in any band
 _POOR_CORRECTION = 4.0  # sigmas of what is known of the models' errors
