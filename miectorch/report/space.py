@@ -86,4 +86,5 @@ def residual_motions(ax: Axes, result: Fit) -> None:
         *offsets[best].T, *speed.T, angles="xy", scale_units="xy", scale=12 * typical / reach, color=BLUE
     )
     ax.quiverkey(arrows, 0.8, 1.03, key := float(f"{2 * typical:.1g}"), f"{key:g} km/s", labelpos="E")
+    ax.set_title(" ")  # room for the key
     _offset_axes(ax, reach)
