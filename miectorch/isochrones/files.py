@@ -15,7 +15,7 @@ from ..catalog.formats.limits import check_lines
 from ..catalog.formats.rawtable import Request
 from ..errors import InputError
 from ..support.textfile import decode
-from .quantities import INITIAL_MASS, Columns, familiar, log_ages, mass_column, metallicities, named
+from .quantities import INITIAL_MASS, Columns, familiar, log_ages, mass_column, metallicities, named, with_metallicity
 
 # PARSEC's and MIST's early AGB; later stars are too brief, or too dusty, to model.
 _LAST_STAGES = {"label": 7, "stage": 7, "phase": 4}
@@ -101,11 +101,21 @@ def _refuse_dust(columns: Columns, comments: str, path: Path) -> None:
         raise InputError(f"The isochrones in {path} already include extinction. Download them with Av = 0.")
 
 
+def _refuse_mixed_models(mass: np.ndarray, path: Path) -> None:
+    """`mass` rises along one isochrone. Only its dwarfs count, since giants may share a mass as it is printed."""
+    dwarfs = mass[mass < np.sqrt(mass[0] * mass[-1])]
+    if len(dwarfs) >= 2 * len(np.unique(dwarfs)) > 2:
+        raise InputError(
+            f"{path} has each mass more than once at the same age and metallicity. Keep one set of models or, if a "
+            "metallicity tells them apart, call its column MH."
+        )
+
+
 def _isochrones(columns: Columns, comments: str, path: Path) -> Iterator[Isochrone]:
     mass_name = mass_column(columns, path)
     _refuse_dust(columns, comments, path)
     ages = np.round(log_ages(columns, comments, path) + 0 * columns[mass_name], 4)
-    kept = np.isfinite(ages) & (columns[mass_name] > 0)
+    kept = np.isfinite(ages) & (columns[mass_name] > 0) & with_metallicity(columns)
     if (ages[kept] < 4).any() or (ages[kept] > 10.5).any():
         raise InputError(
             f"The log ages in {path} run from {ages[kept].min():g} to {ages[kept].max():g}; they must be of years."
@@ -123,6 +133,7 @@ def _isochrones(columns: Columns, comments: str, path: Path) -> Iterator[Isochro
     order = np.lexsort((mass, metals, ages))
     starts = (ages[order][1:] != ages[order][:-1]) | (metals[order][1:] != metals[order][:-1])
     for rows in np.split(order, np.flatnonzero(starts) + 1):
+        _refuse_mixed_models(mass[rows], path)
         metal, own = metals[rows[0]], {name: values[rows] for name, values in columns.items()}
         yield Isochrone(
             float(ages[rows[0]]), float(metal) if np.isfinite(metal) else np.nan, mass[rows], own, systems, family

@@ -90,6 +90,12 @@ def _at_birth(surface: np.ndarray, ages: np.ndarray, mass: np.ndarray) -> np.nda
     return born
 
 
+def with_metallicity(columns: Columns) -> np.ndarray | bool:
+    """False in the rows that lack a metallicity which other rows have."""
+    given = [np.isfinite(columns[name]) for name in _all_named(columns, (*_METALLICITY, "zini")) if name != "Mh"]
+    return next((each for each in given if each.any()), True)
+
+
 def metallicities(columns: Columns, comments: str, ages: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, str | None]:
     """[M/H] at birth for each row, infinite if the file does not say; and the column that gave it."""
     usable = {name: values for name, values in columns.items() if np.isfinite(values).all()}

@@ -33,12 +33,9 @@ def _mismatch(band: str, column: str, system: str, catalog: Catalog) -> str | No
         return "are in Vega magnitudes, and the catalogue's are taken to be AB magnitudes"
     if band in gaia.BANDS:
         releases = [f"dr{number}" for number in _RELEASE.findall(column) or _RELEASE.findall(system)]
-        other = releases and catalog.gaia_release and catalog.gaia_release not in releases
-        return (
-            f"are for Gaia {releases[0].upper()}, and the catalogue is {catalog.gaia_release}".replace("dr", "DR")
-            if other
-            else None
-        )
+        if not releases or not catalog.gaia_release or catalog.gaia_release in releases:
+            return None
+        return f"are for Gaia {releases[0].upper()}, and the catalogue is {catalog.gaia_release.upper()}"
     own = _surveys(catalog.columns.get(band, "").strip()) | _surveys(band)
     theirs = _surveys(column) or _surveys(system)
     if own and theirs and own.isdisjoint(theirs):

@@ -125,8 +125,9 @@ def test_metallicities_and_bands_that_only_look_alike(tmp_path):
         (mist().replace("0.000", "1.500", 1), BANDS, "already include extinction"),
         (parsec()[:-60], BANDS, "values, but its header"),
         (plain().replace("mass", "weight"), BANDS, "initial masses"),
+        (plain() + plain().partition("\n")[2], BANDS, "each mass more than once"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_bad_files_name_the_cause(text, bands, cause, tmp_path):
     (tmp_path / "models").write_text(text)
@@ -175,6 +176,11 @@ def test_a_metallicity_of_the_surface_does_not_split_an_isochrone(tmp_path):
     table["feh"] = 0.01 - 0.1 * (table["mass"] - 0.2) * np.log10(table["age_myr"])
     table.write(tmp_path / "models.csv")
     assert_right(Isochrones.read(tmp_path / "models.csv", BANDS))
+
+
+def test_a_blank_metallicity_costs_only_its_row(tmp_path):
+    (tmp_path / "models").write_text(parsec((-0.5, 0.01)).replace("0.015 -0.5", "0.015 nan", 1))
+    assert_right(Isochrones.read(tmp_path / "models", BANDS))
 
 
 def test_two_sets_of_models_in_one_folder_are_refused(tmp_path):
