@@ -109,11 +109,12 @@ def test_the_closed_forms_against_quadrature(aged):
     terms = module.terms(stars).log_density[0]
     node, template = np.unravel_index(terms[:, :, 0].argmax().item(), terms.shape[:2])
     _, means, variances = module.extinction(stars.av_low, stars.av_span)
-    av = means[0, node].item() + variances[0, node].sqrt().item() * np.linspace(-8, 8, 1601)
-    excess = np.linspace(-2, 4, 301)
+    av, excess = np.linspace(-2, 15, 1701), np.linspace(-2, 4, 301)
     dust = norm.pdf(av, means[0, node].item(), variances[0, node].sqrt().item())
     center = module.model_stars()[0][template].numpy() + av[:, None] * model.family.templates.reddening[template]
-    light = multivariate_normal(stars.magnitudes[0].numpy(), (stars.covariance[0] + module.scatter(False)).numpy())
+    older = model.family.templates.by_age[template] * module.age_spread().item()
+    covariance = (stars.covariance[0] + module.scatter(False)).numpy() + np.outer(older, older)
+    light = multivariate_normal(stars.magnitudes[0].numpy(), covariance)
     disc = model.family.templates.excess * module.disc_log_excess.exp().item()
     thin = norm.pdf(excess, 0.6, 0.3) @ light.pdf(center - excess[:, None, None] * disc) @ dust * 0.02
     shares = module.log_shares()[0]

@@ -131,7 +131,8 @@ def alive(process):
 def test_a_killed_worker_and_a_killed_survey_resume_to_the_same_table(cli, fields, surveyed, tmp_path):
     command = "survey", fields, "--out", tmp_path, "--resume", "--workers", 1, *FLAGS
     for number in (signal.SIGKILL, signal.SIGINT):
-        process = start("-m", "miectorch", *command)
+        # A suite that runs in the background ignores SIGINT, and would pass that on.
+        process = start("-m", "miectorch", *command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
         if number == signal.SIGKILL:
             wait_until((tmp_path / "one" / ".lock").exists)
             (worker,) = [each for each in psutil.Process(process.pid).children() if "popen_loky" in str(each.cmdline())]
