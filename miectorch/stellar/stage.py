@@ -78,12 +78,14 @@ def _final_model(node: Node, values: Values, dust_free: bool) -> StellarModel:
     """The best node on the finest templates, with the draws that lie near it in age. This gives each star's figures."""
     model = node.model
     shift = values["log_age"] - (model.family.log_age or 0)
-    near = np.resize(np.flatnonzero(np.abs(shift) <= max(_LINEAR_AGE, np.abs(shift).min())), DRAWS)
+    near = np.resize(np.flatnonzero(np.abs(shift) <= max(_LINEAR_AGE, np.abs(shift).min())), DRAWS // 2)
     prior, values = Prior(model.prior.blocks | {"age_shift": normal(0, 0.3)}), values | {"age_shift": shift[:, None]}
-    draws = [model.values(), *({name: values[name][row] for name in prior.blocks} for row in near)]
+    flat = np.array([prior.unconstrain({name: values[name][row] for name in prior.blocks}) for row in near])
+    # In mirrored pairs: a star's figures come from only a few draws, whose chance mean would shift all stars alike.
+    mirrored = np.stack([flat, 2 * flat.mean(0) - flat], 1).reshape(-1, flat.shape[1])
     words = "No extinction is assumed." if dust_free else "The isochrones' colours fix the zero point of A_V."
     return replace(
-        _untapered(model, coarseness=1.0), prior=prior, draws=np.array(list(map(prior.unconstrain, draws))),
+        _untapered(model, coarseness=1.0), prior=prior, draws=np.vstack([prior.unconstrain(model.values()), mirrored]),
         zero_point=words, zero_point_error=0.0 if dust_free else AV_ERROR,
     )  # fmt: skip
 
