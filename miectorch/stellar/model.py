@@ -21,6 +21,7 @@ DRAWS = 200
 VISIBLE_RATIO = 0.6  # a companion shows in the photometry above this share of the primary's mass
 _PICKS, _DRAWS, _CHUNK = 96, 4, 400
 _MASS_ERROR = 0.003  # dex, for the steps between templates; the models' own error is shared, like the age's
+_CORRECTION_ERROR = 0.006  # dex; the fitted corrections of the models move the masses, and a few draws hardly show that
 _EXPLAINED = 0.05  # a star that any template explains with less than this probability gets no mass
 
 
@@ -144,12 +145,13 @@ class StellarModel:
             return np.sqrt((found[square] - found[mean] ** 2).clip(0))
 
         mass = np.where((found["explained"] > _EXPLAINED) & self.has_ages, 10 ** found["log_mass"], np.nan)
+        floor = np.hypot(_MASS_ERROR, _CORRECTION_ERROR if self.anchors else 0)
         return found | {
             "av": found["av"].clip(0),
             "av_std": np.hypot(spread("av", "av_square"), self.locus_error),
             "p_binary_std": spread("p_binary", "binary_square"),
             "p_disc": found["p_disc"] if self.family.discs else np.nan * mass,
             "mass": mass,
-            "mass_std": mass * np.log(10) * np.hypot(spread("log_mass", "mass_square"), _MASS_ERROR),
+            "mass_std": mass * np.log(10) * np.hypot(spread("log_mass", "mass_square"), floor),
             "mass_ratio": found["mass_ratio"] + 0 * mass,
         }
