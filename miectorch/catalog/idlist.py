@@ -66,8 +66,9 @@ def _best_ids(table: RawTable, first: str | None, known: np.ndarray | None) -> n
     if known is None:
         return None if first is None else ids_of(table, first)
     others = [name for name in table.columns if name != first and _MAY_BE_IDS.search(fold(name))]
-    tried = [as_in_catalog(ids_of(table, name), known) for name in filter(None, [first, *others])]
-    counts = [np.isin(np.unique(ids), known.astype(str)).sum() for ids in tried]
+    texts = known.astype(str)
+    tried = [as_in_catalog(ids_of(table, name), texts) for name in filter(None, [first, *others])]
+    counts = [np.isin(np.unique(ids), texts).sum() for ids in tried]
     return tried[int(np.argmax(counts))] if first or any(counts) else None
 
 

@@ -18,6 +18,7 @@ _PLACE_DECIMALS = 8  # 0.04 mas
 class _Field:
     label: str
     code: str
+    width: int
     unit: str
     explanation: str
     cells: list[str]
@@ -50,7 +51,7 @@ def _field(column: Column) -> _Field:
     unit = "[-]" if column.unit == "dex" else column.unit.to_string("cds") if column.unit else "---"
     explanation = "? " * (kind != "A" and bool(missing.any())) + as_ascii(column.description)
     cells = [cell.ljust(width) if kind == "A" else cell.rjust(width) for cell in cells]
-    return _Field(as_ascii(column.name).replace(" ", "_"), f"{kind}{width}{suffix}", unit, explanation, cells)
+    return _Field(as_ascii(column.name).replace(" ", "_"), f"{kind}{width}{suffix}", width, unit, explanation, cells)
 
 
 def _byte_by_byte(file: str, fields: list[_Field]) -> list[str]:
@@ -58,13 +59,12 @@ def _byte_by_byte(file: str, fields: list[_Field]) -> list[str]:
     header = f"   Bytes  Format {'Units':{units}} {'Label':{labels}} Explanations"
     lines, start = [f"Byte-by-byte Description of file: {file}", _RULE, header, _RULE], 1
     for each in fields:
-        width = int(each.code[1:].partition(".")[0])
-        lead = f"{start:4}-{start + width - 1:4} {each.code:6} {each.unit:{units}} {each.label:{labels}} "
+        lead = f"{start:4}-{start + each.width - 1:4} {each.code:6} {each.unit:{units}} {each.label:{labels}} "
         room = max(_WIDTH - len(lead), 20)
         # A reader takes a line that starts with a number for the next column.
         parts = textwrap.wrap(each.explanation.replace(" 1", "\0" + "1").replace(" 2", "\0" + "2"), room)
         lines += [(" " * len(lead) if row else lead) + part.replace("\0", " ") for row, part in enumerate(parts)]
-        start += width + 1
+        start += each.width + 1
     return [*lines, _RULE, ""]
 
 

@@ -59,10 +59,10 @@ def reddening_arrow(
     ax.annotate(f"A(V) = {av}", tuple(tail), (0, 5), textcoords="offset points", color=VERMILION)
 
 
-def legend(ax: Axes, columns: int = 3) -> None:
+def legend(ax: Axes) -> None:
     """Above the axes, where it covers no data."""
     ax.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, markerscale=2, frameon=False, borderaxespad=0.1,
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=3, markerscale=2, frameon=False, borderaxespad=0.1,
         columnspacing=1, handlelength=1.4, handletextpad=0.4,
     )  # fmt: skip
 

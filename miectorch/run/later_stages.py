@@ -174,9 +174,9 @@ def with_later_stages(result: Kind, isochrones: Isochrones | None, device: str =
     populations, remarks = zip(*fitted)
     add_distances(members, catalog, populations)
     masses = add_stars(members, catalog, populations, config)
-    footprint = Footprint(sky.directions(result.survey))
+    footprint, mass = Footprint(sky.directions(result.survey)), masses_of(members)
     populations = tuple(
-        _with_space(each, shares[index], remarks[index], masses_of(members), result, footprint, device, index == 0)
+        _with_space(each, shares[index], remarks[index], mass, result, footprint, device, index == 0)
         for index, each in enumerate(populations)
     )
     add_cores(members, catalog, populations)
