@@ -4,18 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..support import sky
+
 KM_S_PER_AU_YR = 4.74047
 _SHARE, _SIGMAS = 0.88, 3.0  # of the rows, within so many widths; published lists hold a few strays
 _DISPERSION, _DEPTH = 2.0, 20.0  # km/s and pc: a hot cluster, and one with its tails
 _SYSTEMATICS = 0.05, 0.03  # mas/yr and mas
 _ROWS = 5000  # enough to tell
-
-
-def _sky_axes(data: dict[str, np.ndarray], rows: np.ndarray) -> np.ndarray:
-    """East and north at each source, [sources, 2, xyz]. Without positions, all are at one place."""
-    ra, dec = (np.radians(np.nan_to_num(data[name][rows])) if name in data else 0.0 * rows for name in ("ra", "dec"))
-    east, north = [-np.sin(ra), np.cos(ra), 0 * ra], [-np.sin(dec) * np.cos(ra), -np.sin(dec) * np.sin(ra), np.cos(dec)]
-    return np.moveaxis(np.array([east, north]), -1, 0)
 
 
 def comoving_share(data: dict[str, np.ndarray]) -> float:
@@ -30,7 +25,8 @@ def comoving_share(data: dict[str, np.ndarray]) -> float:
     parallax, error, depth = data["parallax"][rows], data["parallax_error"][rows], _DEPTH * middle**2 / 1000
     variance = error**2 + depth**2 + _SYSTEMATICS[1] ** 2
     own = middle + (parallax - middle) * depth**2 / variance  # what is real of each offset in parallax
-    design = _sky_axes(data, rows) * own[:, None, None] / KM_S_PER_AU_YR
+    ra, dec = (np.nan_to_num(data[name][rows]) if name in data else 0.0 * rows for name in ("ra", "dec"))
+    design = sky.local_axes(sky.direction(ra, dec).T)[:, :2] * own[:, None, None] / KM_S_PER_AU_YR
     widths = np.sqrt(errors**2 + (_DISPERSION * middle / KM_S_PER_AU_YR) ** 2 + _SYSTEMATICS[0] ** 2)
     trust = 1 / widths
     for _ in range(8):  # towards the median velocity, which strays cannot drag

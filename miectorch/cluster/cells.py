@@ -8,8 +8,8 @@ from scipy.special import xlogy
 
 from ..catalog import Catalog
 from ..config import Config
-from ..search import sky
 from ..search.clumps import Clumps
+from ..support import sky
 from .robust import quantiles
 
 # Prior sigmas of the effects on the log odds.

@@ -12,8 +12,8 @@ from scipy.special import expit
 
 from ..catalog import Catalog
 from ..config import Config
-from ..search import sky
 from ..search.cold import KM_S_PER_AU_YR
+from ..support import sky
 from ..support.densities import log_normal, log_student
 from .robust import center_and_sigma, quantiles
 

@@ -4,15 +4,19 @@ import numpy as np
 from scipy.special import softmax
 
 from ..catalog import Catalog
+from ..catalog.excerpt import Excerpt
 from ..config import Config
 from ..engine import Engine
 from ..kernels.interface import FieldData, FieldParameters
 from ..support.ranks import ALONE, Ranks
 from .coupling import fit_coupling
+from .dust import FieldDust
 from .ladder import center_and_scale, fit_mixture, keep_components
 from .mixture import Field, Mixture, by_chunks, field_data
 
-_NEIGHBORS, _OTHERS = 5000, 10_000
+_NEIGHBORS, _OTHERS = 5000, 10_000  # sources that move like the cluster, and of the rest
+_CAUTION = 5.0  # a cautious fit leaves out sources whose membership is above its inverse
+_UNVETTED_WEIGHT = 0.05  # of a source without a proper motion; enough for the field to reach where only such ones lie
 _COUPLING_SAMPLE = 100_000
 _IMPOSTOR = 0.12  # the mean membership probability of a Gaussian's sources
 _SPARSE_SHARE, _SPARSE_COUNT = 0.1, 25  # with less field than either, what is left is the cluster's own wings
@@ -79,21 +83,31 @@ def _without_impostors(parameters: FieldParameters, data: FieldData, engine: Eng
 
 
 def _fit(
-    catalog: Catalog, kind: str, weight: np.ndarray, config: Config, engine: Engine, start: Field | None, draft: bool
+    catalog: Catalog,
+    kind: str,
+    weight: np.ndarray,
+    config: Config,
+    engine: Engine,
+    start: Field | None,
+    draft: bool,
+    dust: FieldDust | None = None,
 ) -> Mixture:
     values = getattr(catalog, kind)
     low, high = (sign * engine.ranks.max(np.fmax.reduce(sign * values, initial=-np.inf)) for sign in (-1, 1))
     high = np.maximum(high, low + 1e-2)
     reddened = kind == "photometry" and config.field_extinction and engine.ranks.any(catalog.av_max)
     reddening = np.array(catalog.features.reddening) if reddened else np.zeros(len(low))
+    if dust:  # a survey keeps its limit behind the dust too, so only the colours shift
+        reddening = np.array(catalog.features.reddening)
+        reddening[1:] -= reddening[catalog.reference_band]
     previous = None if start is None else getattr(start, kind).parameters
-    data = field_data(catalog, kind, low, high, weight)
+    data = field_data(catalog, kind, low, high, weight, dust)
     parameters = fit_mixture(
         data, reddening, engine, config.field_components, config.field_sample, config.seed, previous, draft
     )
     if kind == "astrometry":
         parameters = _without_impostors(parameters, data, engine)
-    return Mixture(parameters, low, high, reddening)
+    return Mixture(parameters, low, high, reddening, dust)
 
 
 def fit_field(
@@ -121,12 +135,18 @@ def fit_field(
     if not catalog.features.color:
         return Field(astrometry, None)
     # A draft's probabilities know nothing of the sequence, so its photometry avoids every source that may be on it.
-    light_weight = (1 - 5 * p_member).clip(0) if draft else weight
+    cautious, dust = (1 - _CAUTION * p_member).clip(0), earlier.dust if earlier else None
+    unvetted = np.isnan(catalog.astrometry[:, 0])
+    if draft and config.field_extinction and not catalog.has_extinction:
+        seen = Excerpt(catalog, engine.ranks)
+        dust = FieldDust.fit(seen.catalog, seen.of(cautious * ~unvetted))
+    # So does a field with dust of its own: it could bend a Gaussian onto the members that it is left with, and keep them.
+    light_weight = cautious * np.where(unvetted, _UNVETTED_WEIGHT, 1) if dust else cautious if draft else weight
     # Where photometry follows astrometry, the stars that matter are a rare kind, which BIC on all would neglect.
     # They get the components; the coupling then puts the weights right.
     if earlier is not None and earlier.strongly_coupled:
         light_weight = light_weight * _neighborhood(catalog, p_member, config.seed, engine.ranks)
-    photometry = _fit(catalog, "photometry", light_weight, config, engine, start, draft)
+    photometry = _fit(catalog, "photometry", light_weight, config, engine, start, draft, dust)
     if not config.field_coupling:
         return Field(astrometry, photometry)
     rows = engine.ranks.sample(len(catalog), _OTHERS * 2 if draft else _COUPLING_SAMPLE, config.seed)

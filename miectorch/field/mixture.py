@@ -12,6 +12,7 @@ from ..catalog import Catalog
 from ..engine import Engine
 from ..kernels.interface import FieldData, FieldParameters
 from ..likelihood import FieldMixture, log_box_mass
+from .dust import FieldDust
 
 Done = TypeVar("Done")
 CHUNK = 12_500
@@ -21,13 +22,19 @@ _LATTICE_POINTS = 32
 
 
 def field_data(
-    catalog: Catalog, kind: str, low: np.ndarray, high: np.ndarray, weight: np.ndarray | None = None
+    catalog: Catalog,
+    kind: str,
+    low: np.ndarray,
+    high: np.ndarray,
+    weight: np.ndarray | None = None,
+    dust: FieldDust | None = None,
 ) -> FieldData:
     """The `astrometry` or `photometry` of a catalogue, with the uniform density in the box from `low` to `high`."""
     values = getattr(catalog, kind)
     weight = np.ones(len(values)) if weight is None else weight
+    av_max = dust.at(catalog) if dust else catalog.av_max
     return FieldData(
-        values, getattr(catalog, f"{kind}_covariance"), catalog.av_max, ~np.isnan(values) @ -np.log(high - low), weight
+        values, getattr(catalog, f"{kind}_covariance"), av_max, ~np.isnan(values) @ -np.log(high - low), weight
     )
 
 
@@ -46,6 +53,7 @@ class Mixture:
     low: np.ndarray
     high: np.ndarray
     reddening: np.ndarray
+    dust: FieldDust | None = None  # stands in for av_max
 
     @property
     def weights(self) -> np.ndarray:
@@ -125,6 +133,11 @@ class Field:
     dependence: float = 0.0  # what coupling gained the draft of this field, in nats per source
 
     @property
+    def dust(self) -> FieldDust | None:
+        """What the field's own colours show of its dust, where there is no map."""
+        return self.photometry.dust if self.photometry else None
+
+    @property
     def strongly_coupled(self) -> bool:
         """Whether the photometry follows the astrometry as it does in real fields, where the gain is ten times this."""
         return self.dependence > 0.03
@@ -136,7 +149,9 @@ class Field:
             if mixture is None:
                 density, share = np.zeros(len(catalog)), np.ones((len(catalog), 1))
             else:
-                density, share = mixture.shares(field_data(catalog, kind, mixture.low, mixture.high), engine)
+                density, share = mixture.shares(
+                    field_data(catalog, kind, mixture.low, mixture.high, None, mixture.dust), engine
+                )
             densities.append(density)
             shares.append(share)
         return densities, shares
@@ -154,7 +169,9 @@ class Field:
         for kind, mixture in (("astrometry", self.astrometry), ("photometry", self.photometry)):
             if mixture:  # a field that was loaded has not been through the fit's own check
                 engine.check_field(
-                    field_data(sample, kind, mixture.low, mixture.high), mixture.parameters, mixture.reddening
+                    field_data(sample, kind, mixture.low, mixture.high, None, mixture.dust),
+                    mixture.parameters,
+                    mixture.reddening,
                 )
         astrometry, photometry = map(np.concatenate, zip(*by_chunks(of_chunk, catalog, engine)))
         return astrometry, photometry

@@ -9,8 +9,8 @@ from ..cluster.model import Model
 from ..cluster.prior import Values
 from ..cluster.rivals import Census
 from ..sampling.quantities import Quantities, shared_errors
-from ..search import sky
 from ..search.cold import KM_S_PER_AU_YR
+from ..support import sky
 
 _KNOWN_RADIAL = 15.0  # km/s; a radial velocity with a larger error is mostly its prior, and is not reported
 _AXES = ("pmra", "pmdec", "parallax")

@@ -12,9 +12,9 @@ from ..config import Config
 from ..engine import Engine
 from ..errors import NoClusterError
 from ..field import Field, fit_field
-from ..search import sky
 from ..search.seeds import MAX_POPULATIONS, Sighting, Start
 from ..search.splits import in_the_wings, split
+from ..support import sky
 from ..support.flags import Flag
 from .ensemble import Ensemble
 from .mode import LIKELY, Climber, Estimate

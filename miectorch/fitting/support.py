@@ -6,7 +6,7 @@ import numpy as np
 
 from ..catalog import Catalog
 from ..catalog.excerpt import Excerpt
-from ..search import sky
+from ..support import sky
 from .ensemble import Ensemble
 from .mode import LIKELY
 

@@ -58,15 +58,18 @@ class MembershipModel(nn.Module):
         centered_astrometry: Tensor | None = None,
         centered_covariance: Tensor | None = None,
         log_velocity_ratio: Any = 0.0,
+        field_av_max: Any = None,
     ) -> Tensor:
         """The four terms of L as logarithms, [..., 4]: field, single, binary, off the sequence.
 
         Values are [..., n] with NaN where missing, and covariances [..., n, n]. The limits on A_V (mag) and
         `prior_shift`, which is added to logit(f), are numbers or [...]. With a space motion, the cluster sees the
-        `centered_astrometry`, and radial velocities add `log_velocity_ratio` to its terms.
+        `centered_astrometry`, and radial velocities add `log_velocity_ratio` to its terms. `field_av_max` is the
+        dust that the field lies in, if that is not `av_max`.
         """
         motion, light = (astrometry, astrometry_covariance), (photometry, photometry_covariance, av_max)
-        field_motion, field_light = self.field_astrometry.log_terms(*motion), self.field_photometry.log_terms(*light)
+        field_motion = self.field_astrometry.log_terms(*motion)
+        field_light = self.field_photometry.log_terms(*light[:2], av_max if field_av_max is None else field_av_max)
         if self.field_coupling is not None:
             field_light = field_light + (field_motion.softmax(-1) @ self.field_coupling).log()
         if centered_astrometry is not None and centered_covariance is not None:

@@ -6,10 +6,10 @@ from matplotlib.patches import Circle
 
 from ..errors import InputError
 from ..results import Fit
-from ..search import sky
 from ..search.cold import KM_S_PER_AU_YR
 from ..search.footprint import Footprint
 from ..space.profile import Profile
+from ..support import sky
 from .style import BLUE, GREEN, GREY, VERMILION, dots, legend, span, thinned
 
 _RINGS, _ARROWS = 12, 200

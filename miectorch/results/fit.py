@@ -102,6 +102,7 @@ class Fit:
                     motion.log_velocity_ratio(catalog) if motion else np.zeros(len(catalog))
                 )
         own = parts[0] if len(parts) == 1 else {name: np.array([part[name] for part in parts]) for name in parts[0]}
+        own |= {"field_av_max": dust.at(catalog)} if (dust := self.model.field.dust) else {}
         names = ("astrometry", "astrometry_covariance", "photometry", "photometry_covariance", "av_max", "av_min")
         return {
             name: torch.tensor(values)

@@ -12,10 +12,10 @@ from ..fitting.draws import Samples
 from ..fitting.mode import Estimate
 from ..fitting.stages import Standing
 from ..sampling.sampler import MAX_DIVERGENT_SHARE, TARGETS
-from ..search import sky
 from ..search.footprint import Footprint
 from ..search.seeds import Sighting
 from ..shortcuts.checks import MAX_LOG_DENSITY_SCATTER
+from ..support import sky
 from ..support.flags import Flag
 from ..support.ranks import Ranks
 from .population import FittedPopulation

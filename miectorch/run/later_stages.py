@@ -18,7 +18,6 @@ from ..results.population import FittedPopulation
 from ..results.stars import add_stars
 from ..results.summary import summarize_populations
 from ..sampling.quantities import Quantities
-from ..search import sky
 from ..search.footprint import Footprint
 from ..search.selection import magnitude_limits, within_limits
 from ..space import stage as space
@@ -27,6 +26,7 @@ from ..stellar import stage
 from ..stellar.anchors import Anchors
 from ..stellar.locus import locus_bands
 from ..stellar.sample import Sample
+from ..support import sky
 from ..support.flags import Flag, Remarks
 
 Kind = TypeVar("Kind", bound=Fit)

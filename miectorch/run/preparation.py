@@ -72,8 +72,8 @@ def _was_cut(catalog: Catalog) -> bool:
 
 
 def _inside(target: tuple[float, float], catalog: Catalog) -> tuple[float, float]:
-    from ..search import sky
     from ..search.footprint import Footprint
+    from ..support import sky
 
     if sky.frame_of(catalog) != "icrs":
         raise InputError(

@@ -7,7 +7,7 @@ from scipy.ndimage import median_filter
 
 from ..catalog import Catalog
 from ..config import Config
-from . import sky
+from ..support import sky
 from .cold import KM_S_PER_AU_YR, find_cold_groups
 from .complexes import split_complex
 from .concentrations import Concentration

@@ -9,7 +9,7 @@ import numpy as np
 from ..catalog import Catalog
 from ..config import Config
 from ..errors import NoClusterError
-from . import sky
+from ..support import sky
 from .candidates import Candidate, judged_on_sky, shared
 from .concentrations import Place, crowded_places
 from .footprint import Footprint

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..catalog import Catalog
 from ..catalog.comoving import KM_S_PER_AU_YR
-from . import sky
+from ..support import sky
 from .clumps import fit_gaussians
 from .overdensities import AREA_RATIO, SHELL, Overdensity, significance
 

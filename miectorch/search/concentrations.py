@@ -14,7 +14,7 @@ from scipy.special import xlogy
 
 from ..catalog import Catalog
 from ..catalog.comoving import KM_S_PER_AU_YR
-from . import sky
+from ..support import sky
 from .overdensities import AREA_RATIO, Overdensity
 
 _INNER_COUNTS = 12 * 1.7 ** np.arange(16)  # sources nearest to the place

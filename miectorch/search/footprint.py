@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from ..catalog import Catalog
-from . import sky
+from ..support import sky
 
 _GAP = 4.0  # times the distance to the tenth neighbour: a hole as wide as that was not observed
 _RAYS, _STEPS = 24, 16  # of a quadrature

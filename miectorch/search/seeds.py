@@ -12,8 +12,8 @@ from ..catalog.formats.ids import why_unmatched
 from ..catalog.idlist import read_members
 from ..config import Config
 from ..errors import InputError, NoClusterError
+from ..support import sky
 from ..support.flags import Flag
-from . import sky
 from .candidates import Candidate, find_clusters, motion_errors
 from .choice import at_target, with_sky_candidates, without_target
 from .footprint import continued, motion_cut

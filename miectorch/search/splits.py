@@ -6,7 +6,7 @@ import numpy as np
 
 from ..catalog import Catalog
 from ..config import Config
-from . import sky
+from ..support import sky
 from .candidates import find_clusters
 from .clumps import Clumps
 from .seeds import MIN_POPULATION, Seeds, from_candidate

@@ -130,7 +130,7 @@ def synthetic_catalog(result: "Fit", seed: int = 0, sources: int | None = None, 
         data |= {name: getattr(real, name)[rows] for name in ("av_min", "av_max") if name in real.data}
     sites = Catalog(data, real.features)
 
-    astrometry, light = _field(rng, result, sites.av_max)
+    astrometry, light = _field(rng, result, dust.at(sites) if (dust := result.model.field.dust) else sites.av_max)
     kind, av, donors = np.zeros(count, int), np.full(count, np.nan), np.zeros(count, int)
     shares = np.asarray(result.members["p_population"])[rows] + 1e-30
     number = member * (1 + _choose(rng, shares) if len(result.populations) > 1 else 1)

@@ -9,7 +9,7 @@ from ..catalog import Catalog
 from ..cluster import Model
 from ..cluster.prior import Values
 from ..cluster.robust import quantiles
-from ..search import sky
+from ..support import sky
 from ..support.densities import log_student
 
 _PLUMMER_FREEDOM = 4.0  # along a line of sight, a Plummer sphere is Student's t with this many degrees of freedom

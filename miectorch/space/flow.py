@@ -10,7 +10,7 @@ from ..catalog.comoving import KM_S_PER_AU_YR
 from ..cluster.motion import SpaceMotion
 from ..cluster.prior import Values, normal
 from ..likelihood.space import Movers, VelocityField
-from ..search import sky
+from ..support import sky
 from .distances import Depth
 from .posterior import WeightedFit
 

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from ..cluster.prior import Values
-from ..search import sky
+from ..support import sky
 
 SUN_RADIUS = 8200.0  # pc from the Galactic centre
 GRAVITY = 4.3009e-3  # pc (km/s)^2 per solar mass

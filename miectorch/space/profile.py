@@ -12,8 +12,8 @@ from scipy.special import expit
 from ..catalog import Catalog
 from ..cluster.prior import Values, normal
 from ..likelihood.space import SkyProfile
-from ..search import sky
 from ..search.footprint import Footprint
+from ..support import sky
 from .posterior import WeightedFit
 
 CORE_SHARE = np.sqrt(np.sqrt(2) - 1)  # of Plummer's radius: where the density on the sky has fallen to half

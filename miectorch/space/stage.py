@@ -9,8 +9,8 @@ from ..catalog import Catalog
 from ..cluster.motion import SpaceMotion
 from ..cluster.prior import Values
 from ..sampling.quantities import Quantities
-from ..search import sky
 from ..search.footprint import Footprint
+from ..support import sky
 from ..support.flags import Flag, Remarks
 from . import galaxy
 from .distances import Depth

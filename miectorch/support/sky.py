@@ -1,16 +1,25 @@
 """Positions on the sky as unit vectors, which have no seam at RA = 0."""
 
+from collections.abc import Sized
+from typing import Protocol
+
 import numpy as np
 
-from ..catalog import Catalog
+
+class Placed(Sized, Protocol):
+    """A catalogue, as far as its positions go."""
+
+    @property
+    def data(self) -> dict[str, np.ndarray]:
+        """Its columns."""
 
 
-def frame_of(catalog: Catalog) -> str:
+def frame_of(catalog: Placed) -> str:
     """`icrs`, `offsets` or, without positions, `none`."""
     return "icrs" if "ra" in catalog.data else "offsets" if "sky_x" in catalog.data else "none"
 
 
-def directions(catalog: Catalog) -> np.ndarray:
+def directions(catalog: Placed) -> np.ndarray:
     """[sources, 3], NaN without a position."""
     absent = np.full(len(catalog), np.nan)
     lon, lat = (
