@@ -16,7 +16,7 @@ from ..catalog.gaia.release import RELEASE_COLUMN
 from ..dust.gaia import BANDS as GAIA_BANDS
 from ..dust.gaia import gaia_ratio
 from ..errors import InputError
-from ..search.sky import local_axes
+from ..support.sky import local_axes
 from .dance import Simulation
 from .toy_stars import BANDS, toy_magnitudes
 
