@@ -4,12 +4,12 @@ from typing import Any
 
 import torch
 
-from .interface import ClusterKernel, Tables
+from .interface import Differentiable, Tables
 
 
 class _FusedLikelihood(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, kernel: ClusterKernel, *tables: torch.Tensor) -> torch.Tensor:
+    def forward(ctx: Any, kernel: Differentiable, *tables: torch.Tensor) -> torch.Tensor:
         value, gradient = kernel.value_and_gradient(Tables(*(table.detach().cpu().numpy() for table in tables)))
         ctx.save_for_backward(*(table.new_tensor(part) for table, part in zip(tables, gradient)))
         return tables[0].new_tensor(value)
@@ -20,6 +20,6 @@ class _FusedLikelihood(torch.autograd.Function):
         return None, *(upstream * part for part in ctx.saved_tensors)
 
 
-def fused_log_likelihood(kernel: ClusterKernel, tables: Tables) -> torch.Tensor:
+def fused_log_likelihood(kernel: Differentiable, tables: Tables) -> torch.Tensor:
     """The sum over the kernel's sources of log(1 + odds), differentiable once by the tensors in `tables`."""
     return _FusedLikelihood.apply(kernel, *tables)

@@ -90,11 +90,15 @@ class FieldStatistics(NamedTuple):
     log_likelihood: Any  # scalar
 
 
-class ClusterKernel(Protocol):
-    """The cluster likelihood on fixed sources, each with a window of colour nodes."""
+class Differentiable(Protocol):
+    """A likelihood of the tables."""
 
     def value_and_gradient(self, tables: Tables) -> tuple[float, Tables]:
         """The sum over sources of log(1 + odds of membership), and its gradient."""
+
+
+class ClusterKernel(Differentiable, Protocol):
+    """The cluster likelihood on fixed sources, each with a window of colour nodes."""
 
     def per_source(self, tables: Tables, window_threshold: float = 0.0, least_share: float = 0.0) -> SourceTerms:
         """Each source's terms; `windows` spans the nodes with more than that share of its likelihood.

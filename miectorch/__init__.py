@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .errors import InputError, NoClusterError
     from .evaluation import evaluate
     from .pipeline import ages, fit
+    from .priors.terms import register_term
     from .run.result import Result, load
     from .survey import fit_survey
 
@@ -33,6 +34,7 @@ _HOMES = {
     "fit_survey": "survey",
     "load": "run.result",
     "read_catalog": "catalog",
+    "register_term": "priors.terms",
 }
 __all__ = [
     "Catalog",
@@ -46,6 +48,7 @@ __all__ = [
     "fit_survey",
     "load",
     "read_catalog",
+    "register_term",
 ]
 
 

@@ -201,6 +201,7 @@ class Config:
     target: str | tuple[float, float] | None = _setting(
         None, "the cluster that is meant, as ra and dec in degrees or sexagesimal, or by name (default: the largest)"
     )
+    terms: tuple[str, ...] = _setting((), "names of registered terms of one's own, to add to the membership model")
 
     def __post_init__(self) -> None:
         for spec in fields(self):
@@ -256,7 +257,7 @@ class Config:
     def to_dict(self) -> dict[str, Any]:
         """The settings that are set, as plain values. A map given as a function cannot be written, and is left out."""
         values = {spec.name: getattr(self, spec.name) for spec in fields(self)}
-        plain = {name: value for name, value in values.items() if value is not None and not callable(value)}
+        plain = {name: value for name, value in values.items() if value not in (None, ()) and not callable(value)}
         return to_plain(plain)
 
     def to_toml(self) -> str:

@@ -13,6 +13,7 @@ from launching import ROOT, run, torchrun
         ("train_sequence", "3.2: 12."),
         ("own_pyro_model", "16, -39"),
         ("differentiate_probability", "dp/d(G)"),
+        pytest.param("own_term", "Amplitude: 0.3 mag, by nuts", marks=pytest.mark.slow),
         ("open_in_arviz", "r_hat"),
     ],
 )

@@ -15,6 +15,7 @@ ORDER = [
     "config",
     "dust",
     "likelihood",
+    "priors",
     "catalog",
     "archive",
     "isochrones",

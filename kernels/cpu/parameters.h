@@ -1,5 +1,5 @@
 // From the sampler's flat vector to the cluster kernel's tables, and a gradient back, in float64.
-// cluster/prior.py and cluster/structure.py are the specification. Their hundreds of small numpy calls take longer than
+// The Pyro model in cluster/posterior.py is the specification. Its hundreds of small torch calls take longer than
 // a small cluster's likelihood. cluster/compiled.py lays out the arguments.
 #pragma once
 #include <algorithm>
@@ -12,13 +12,13 @@ struct ParameterCall {
     const int64_t *blocks, *places, *starts;  // kind, values and rows of each block; where each parameter and table is
     double *values, *shapes, *tables, *sums;  // `sums` gets the gradient by `free`, then the log density
     int64_t block_count, value_count, cells, effects, components, dimensions, classes, features, boxes, nodes;
-    int64_t coefficients, colors, colors_move, census_rows, with_prior;
+    int64_t coefficients, colors, colors_move, census_rows;
 };
 
 namespace parameters {
 namespace {
 
-enum Kind { NORMAL, GAMMA, CUT_GAMMA, LIMITED, DIRICHLET, CORRELATIONS, FIXED, STRAIGHT_GAMMA };
+enum Kind { NORMAL, GAMMA, CUT_GAMMA, LIMITED, DIRICHLET, CORRELATIONS, FIXED, LINEAR_GAMMA };
 enum Mixture { MEAN, WEIGHTS, SIGMAS, PARTIALS, MIXTURE };
 enum Place {
     MEMBERSHIP = 2 * MIXTURE, EFFECTS, CLASSES, COLOR_WEIGHTS, COLOR_MEANS, COLOR_SIGMAS, COEFFICIENTS, DISPERSION,
@@ -58,7 +58,7 @@ inline void constrain(const Block& k, const double* x, double* value) {
             for (int64_t j = 0, row = i / columns; j <= row; ++j) value[i] += k.b[row * k.rows + j] * x[j * columns + i % columns];
             break;
         case GAMMA: value[i] = k.a[i] + k.b[i] * std::exp(x[i]); break;
-        case STRAIGHT_GAMMA: value[i] = k.a[i] + k.b[k.size + i] * softplus(4 * x[i] + 4) / 4; break;
+        case LINEAR_GAMMA: value[i] = k.a[i] + k.b[k.size + i] * softplus(4 * x[i] + 4) / 4; break;
         case CUT_GAMMA:
         case LIMITED: value[i] = k.a[i] * expit(x[i]); break;
         case DIRICHLET: total += value[i] = i ? std::exp(x[i - 1]) : 1; break;
@@ -68,47 +68,47 @@ inline void constrain(const Block& k, const double* x, double* value) {
     for (int64_t i = 0; k.kind == DIRICHLET && i < k.size; ++i) value[i] /= total;
 }
 
-// Adds to `out` the gradient `by` the values, as one by `x`, and `prior` times the prior's. Returns the log prior.
-inline double unwind(const Block& k, const double* x, const double* value, const double* by, double prior, double* out) {
+// Adds to `out` the gradient `by` the values, as one by `x`, and the prior's. Returns the log prior.
+inline double unwind(const Block& k, const double* x, const double* value, const double* by, double* out) {
     const int64_t columns = k.size / k.rows;
     double density = 0, mean = 0, total = 0;
     for (int64_t i = 0; k.kind == DIRICHLET && i < k.size; ++i) mean += value[i] * by[i], total += k.a[i];
     for (int64_t i = 0; i < k.size; ++i) switch (k.kind) {
         case NORMAL:
-            density -= 0.5 * x[i] * x[i], out[i] = -prior * x[i];
+            density -= 0.5 * x[i] * x[i], out[i] = -x[i];
             for (int64_t row = i / columns, j = row; j < k.rows; ++j) out[i] += k.b[j * k.rows + row] * by[j * columns + i % columns];
             break;
         case GAMMA: {
             const double ratio = std::exp(x[i]);
-            density += 2 * x[i] - ratio, out[i] = k.b[i] * ratio * by[i] + prior * (2 - ratio);
+            density += 2 * x[i] - ratio, out[i] = k.b[i] * ratio * by[i] + (2 - ratio);
             break;
         }
-        case STRAIGHT_GAMMA: {
+        case LINEAR_GAMMA: {
             const double unit = k.b[k.size + i], excess = unit * softplus(4 * x[i] + 4) / 4, slope = expit(4 * x[i] + 4);
             density += std::log(excess * slope) - excess / k.b[i];
-            out[i] = unit * slope * (by[i] + prior * (1 / excess - 1 / k.b[i])) + prior * 4 * (1 - slope);
+            out[i] = unit * slope * (by[i] + (1 / excess - 1 / k.b[i])) + 4 * (1 - slope);
             break;
         }
         case CUT_GAMMA: {
             const double share = value[i] / k.a[i], ratio = value[i] / k.b[i];
             density += 2 * x[i] - 3 * softplus(x[i]) - ratio;
-            out[i] = value[i] * (1 - share) * by[i] + prior * (2 - 3 * share - ratio * (1 - share));
+            out[i] = value[i] * (1 - share) * by[i] + (2 - 3 * share - ratio * (1 - share));
             break;
         }
         case LIMITED: {
             const double share = value[i] / k.a[i], power = 2 + k.b[i];
-            density += 2 * x[i] - power * softplus(x[i]), out[i] = value[i] * (1 - share) * by[i] + prior * (2 - power * share);
+            density += 2 * x[i] - power * softplus(x[i]), out[i] = value[i] * (1 - share) * by[i] + (2 - power * share);
             break;
         }
         case DIRICHLET:
             density += k.a[i] * std::log(value[i]);
-            if (i) out[i - 1] = value[i] * (by[i] - mean) + prior * (k.a[i] - total * value[i]);
+            if (i) out[i - 1] = value[i] * (by[i] - mean) + (k.a[i] - total * value[i]);
             break;
         case CORRELATIONS:
             density -= 2 * k.a[i] * (softplus(2 * x[i]) - x[i]);
-            out[i] = (1 - value[i] * value[i]) * by[i] - prior * 2 * k.a[i] * value[i];
+            out[i] = (1 - value[i] * value[i]) * by[i] - 2 * k.a[i] * value[i];
     }
-    return prior * density;
+    return density;
 }
 
 // One of the astrometric Gaussians. A mixture that is absent has its place at -1.
@@ -153,8 +153,8 @@ inline void photometry(const ParameterCall& c) {
             c.tables[c.starts[SCATTER] + i * f + j] = (i == j) * std::pow(v[at[DISPERSION] + i], 2) + (i && j) * shared * shared +
                                                       dust * dust * c.reddening[i] * c.reddening[j];
     for (int64_t j = 0; at[AV_SHARES] >= 0 && j < c.boxes; ++j) c.tables[c.starts[LOG_SHARES] + j] = std::log(v[at[AV_SHARES] + j]);
-    if (c.colors_move) shape_colors(c);
     double* mass = c.shapes + c.colors * c.nodes;
+    if (c.colors_move || !mass[0]) shape_colors(c);  // fixed shapes are made on the first call
     std::fill(mass, mass + c.nodes, 0.0);
     for (int64_t k = 0; k < c.colors; ++k) {
         const double weight = v[at[COLOR_WEIGHTS] + k], *shape = c.shapes + k * c.nodes;
@@ -215,13 +215,13 @@ inline void forward(const ParameterCall& c) {
     if (c.colors) photometry(c);
 }
 
-// After `forward`: takes `by_tables` back to the flat vector, and adds the census and the prior if `with_prior`.
+// After `forward`: takes `by_tables` back to the flat vector, and adds the census and the prior.
 inline void backward(const ParameterCall& c) {
     const int64_t *at = c.places, d = c.dimensions, count = gaussians(c);
     const double* v = c.values;
     std::vector<double> by(c.value_count), by_logits(c.by_tables, c.by_tables + c.cells);
     double density = 0;
-    for (const double* row = c.census; c.with_prior && row < c.census + 3 * c.census_rows; row += 3) {  // cell, shift, sources
+    for (const double* row = c.census; row < c.census + 3 * c.census_rows; row += 3) {  // cell, shift, sources
         const double logit = c.tables[int64_t(row[0])] - row[1];
         density -= row[2] * softplus(logit), by_logits[int64_t(row[0])] -= row[2] * expit(logit);
     }
@@ -250,7 +250,7 @@ inline void backward(const ParameterCall& c) {
     }
     if (c.colors) photometry_back(c, by.data());
     const int64_t size = each_block(c, [&](const Block& k) {
-        density += unwind(k, c.free + k.free, v + k.value, by.data() + k.value, c.with_prior, c.sums + k.free);
+        density += unwind(k, c.free + k.free, v + k.value, by.data() + k.value, c.sums + k.free);
     });
     c.sums[size] = density;
 }

@@ -21,7 +21,7 @@ _METAVARS: dict[str, Any] = {
     "extinction_ratios": "BAND=RATIO", "av_max": "COLUMN|NUMBER", "av_min": "COLUMN|NUMBER", "extinction_map": "FILE",
     "members": "FILE", "center": ("PMRA", "PMDEC"), "knots": "C0,C1,...", "populations": "N|auto",
     "parallax_offset": "X|COLUMN", "table": "NAME|N", "map_column": "NAME", "isochrones": "PATH", "distance": "PC",
-    "magnitude_limits": "BAND=X", "target": '"RA DEC"|NAME',
+    "magnitude_limits": "BAND=X", "terms": "A,B,...", "target": '"RA DEC"|NAME',
 }  # fmt: skip
 NAMES = [spec.name for spec in fields(Config)]
 GROUPED = {group: [spec.name for spec in fields(Config) if spec.metadata["group"] == group] for group in GROUPS}

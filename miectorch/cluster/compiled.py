@@ -1,4 +1,4 @@
-"""The prior and the tables in C++ (parameters.h), for the sampler's inner loop. `posterior.NumpyChain` is its twin."""
+"""The prior and the tables in C++ (parameters.h), for the sampler's inner loop. It equals the Pyro model."""
 
 import ctypes
 from collections.abc import Callable
@@ -6,28 +6,16 @@ from collections.abc import Callable
 import numpy as np
 
 from ..kernels import layout
-from ..kernels.cpu.library import call_type, load
+from ..kernels.cpu.library import call_type, instruction_sets, load
 from ..kernels.interface import Tables
-from .prior import (
-    Block,
-    Correlations,
-    CutGamma,
-    Dirichlet,
-    Fixed,
-    Gamma,
-    Limited,
-    Normal,
-    Prior,
-    RaisedGamma,
-    StraightGamma,
-)
+from ..priors import Block, Normal, Prior
+from ..priors.blocks import Correlations, CutGamma, Dirichlet, Fixed, Gamma, Limited, LinearGamma, RaisedGamma
 from .rivals import Census
-from .structure import Structure, color_shapes
+from .structure import Structure
 
-Likelihood = Callable[[Tables], tuple[float, Tables]]
-_Call = call_type(pointers=14, integers=15, doubles=0)
+_Call = call_type(pointers=14, integers=14, doubles=0)
 # The orders of the header's enums.
-_KINDS = (Normal, RaisedGamma, CutGamma, Limited, Dirichlet, Correlations, Fixed, StraightGamma)
+_KINDS = (Normal, RaisedGamma, CutGamma, Limited, Dirichlet, Correlations, Fixed, LinearGamma)
 _PLACES = (
     *(f"{name}_{part}" for name in ("astrometry", "binary_astrometry") for part in ("mean", "weights", "sigmas", "correlations")),
     "membership_weights", "prior_effects", "class_weights", "color_weights", "color_means", "color_sigmas",
@@ -35,9 +23,10 @@ _PLACES = (
 )  # fmt: skip
 
 
-def can_compile(prior: Prior) -> bool:
-    """Whether the header knows every block. A program may have built a prior with blocks of its own."""
-    return all(name in _PLACES and type(block) in (*_KINDS, Gamma) for name, block in prior.blocks.items())
+def can_compile(structure: Structure, prior: Prior) -> bool:
+    """Whether the C++ was built, and knows every block and term."""
+    known = all(name in _PLACES and type(block) in (*_KINDS, Gamma) for name, block in prior.blocks.items())
+    return bool(known and not structure.terms and instruction_sets())
 
 
 def _describe(block: Block) -> tuple[tuple[int, int, int], np.ndarray]:
@@ -51,44 +40,43 @@ def _describe(block: Block) -> tuple[tuple[int, int, int], np.ndarray]:
     return (_KINDS.index(type(block)), typical.size, len(typical)), layout.flatten(tuple(constants), float)
 
 
-class CompiledChain:
+class CompiledDensity:
     """Takes a flat vector through the tables to a likelihood, and its gradient back."""
 
-    def __init__(self, structure: Structure, prior: Prior, census: Census, with_prior: bool) -> None:
+    def __init__(self, structure: Structure, prior: Prior, census: Census) -> None:
         values = {name: block.typical() for name, block in prior.blocks.items()}
         blocks, constants = zip(*map(_describe, prior.blocks.values()))
         starts = dict(zip(values, np.cumsum([0, *(each.size for each in values.values())])))
         first, shining = structure.tables(values), bool(len(structure.knots))
         flat = layout.flatten(first, float)  # the entries that no parameter moves stay as they are here
-        self._tables, self._by_tables = Tables(*layout.unflatten(flat, first)), np.zeros(len(flat))
+        self._tables, self._by_tables = Tables(*layout.unflatten(flat, first)), np.zeros(len(flat) + 1)
         self._free = prior.unconstrain({})
         self._sums = np.zeros(len(self._free) + 1)
-        basis = structure.basis if shining else np.zeros((0, 0))
-        shapes = color_shapes(structure.nodes, values)[0] if shining else np.zeros((0, 1))
+        basis, colors = structure.constants[2].numpy(), len(values.get("color_weights", ()))
         moving = shining and not all(isinstance(prior.blocks[f"color_{each}"], Fixed) for each in ("means", "sigmas"))
         given = np.concatenate(constants), structure.cells.design, basis, structure.reddening, np.column_stack(census)
         indices = blocks, [starts.get(name, -1) for name in _PLACES], np.cumsum([0, *(each.size for each in first)])
         self._arrays = [  # kept alive here, as the call holds only their addresses
             self._free, *(np.ascontiguousarray(each, float) for each in given), self._by_tables,
             *(np.array(each, np.int64) for each in indices),
-            layout.flatten(tuple(values.values()), float), np.vstack([shapes, np.zeros(shapes.shape[1])]), flat, self._sums,
+            layout.flatten(tuple(values.values()), float), np.zeros((colors + 1, len(first.track))), flat, self._sums,
         ]  # fmt: skip
         if not 0 <= census.cell.min(initial=0) <= census.cell.max(initial=0) < len(first.cell_logits):
             raise ValueError("the census counts sources in cells that the structure does not have")
         sizes = (
             len(blocks), sum(each.size for each in values.values()), *structure.cells.design.shape,
             *values["astrometry_sigmas"].shape, len(values.get("class_weights", ())), len(first.scatter),
-            len(first.log_av_shares), len(first.track), basis.shape[1], len(shapes), moving, len(census.cell), with_prior,
+            len(first.log_av_shares), len(first.track), basis.shape[1], colors, moving, len(census.cell),
         )  # fmt: skip
         self._call = ctypes.pointer(_Call(*(array.ctypes.data for array in self._arrays), *sizes))
         self._library = load()
 
-    def __call__(self, free: np.ndarray, likelihood: Likelihood) -> np.ndarray:
-        """The gradient by `free`, followed by the log density. The next call overwrites it."""
+    def __call__(self, free: np.ndarray, likelihood: Callable[[Tables], np.ndarray]) -> np.ndarray:
+        """The gradient by `free` and then the log density, as the `likelihood` gives them by the tables. The next call
+        overwrites it."""
         self._free[:] = free
         self._library.miec_tables(self._call)
-        value, gradient = likelihood(self._tables)
-        np.concatenate(gradient, None, out=self._by_tables)
+        self._by_tables[:] = likelihood(self._tables)
         self._library.miec_tables_back(self._call)
-        self._sums[-1] += value
+        self._sums[-1] += self._by_tables[-1]
         return self._sums

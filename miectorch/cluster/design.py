@@ -5,13 +5,15 @@ import numpy as np
 from ..catalog import Catalog
 from ..config import Config
 from ..errors import InputError
+from ..priors import Block, Normal, Prior, Values
+from ..priors.blocks import Correlations, CutGamma, Dirichlet, Fixed, Gamma, Limited, RaisedGamma, TermPrior
+from ..priors.terms import find_term
 from ..search.candidates import USUAL_LIMITS, width_limits
 from ..search.cold import HOTTEST, KM_S_PER_AU_YR
 from ..search.seeds import PLEIADES_MOTION
 from . import presets
 from .cells import Cells
 from .motion import SpaceMotion
-from .prior import Block, Correlations, CutGamma, Dirichlet, Fixed, Gamma, Limited, Normal, Prior, RaisedGamma, Values
 from .robust import basis_matrix, center_and_sigma, down_to, main_sequence, quantiles, robust_spline, with_faint_colors
 from .structure import Structure
 
@@ -276,5 +278,10 @@ def design(
         blocks["av_shares"] = Dirichlet(np.array([19.0, 1.0]))
     if config.preset:
         blocks |= presets.PLEIADES_BLOCKS
-    structure = Structure(cells, knots, 1, np.array(catalog.features.reddening), av_excess)
+    for term in config.terms:
+        own = {f"{term}_{name}": TermPrior.of(term, name) for name in find_term(term).priors()}
+        if taken := own.keys() & blocks.keys():
+            raise InputError(f"The model already has a parameter {min(taken)}. Register the term under another name.")
+        blocks |= own
+    structure = Structure(cells, knots, 1, np.array(catalog.features.reddening), av_excess, config.terms)
     return structure, Prior(blocks), start

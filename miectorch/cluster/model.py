@@ -8,9 +8,9 @@ from ..catalog import Catalog
 from ..catalog.catalog import Features
 from ..engine import Engine
 from ..field import Field
-from ..kernels.interface import Sources
+from ..kernels.interface import Sources, Tables
+from ..priors import Prior, Values
 from .motion import SpaceMotion
-from .prior import Prior, Values
 from .structure import Structure
 
 
@@ -42,8 +42,16 @@ class Model:
 
     def constrain(self, draws: np.ndarray) -> Values:
         """Flat vectors [chains, draws, parameters] as named parameters, each [chains, draws, ...]."""
-        each = [[self.prior.constrain(draw) for draw in chain] for chain in draws]
-        return {name: np.array([[values[name] for values in chain] for chain in each]) for name in self.prior.blocks}
+        return self.prior.constrain(draws)
+
+    def each_values(self, points: np.ndarray) -> list[Values]:
+        """The parameters at each of the flat vectors [points, parameters]."""
+        values = self.prior.constrain(points)
+        return [{name: value[row] for name, value in values.items()} for row in range(len(points))]
+
+    def each_tables(self, points: np.ndarray) -> list[Tables]:
+        """The tables at each of them."""
+        return self.structure.each_tables(self.each_values(points))
 
     def thinned(self, draws: Values, count: int) -> list[Values]:
         """Up to `count` of the `draws`, in consecutive pairs spread over the chains; Laplace's pairs are mirrored."""
@@ -54,7 +62,7 @@ class Model:
 
     def describe(self) -> str:
         """The sizes that were chosen, and the settings that change them."""
-        sizes = {name: len(block.typical()) for name, block in self.prior.blocks.items()}
+        sizes = {name: block.typical().size for name, block in self.prior.blocks.items()}
         field = [
             f"{len(mixture.weights) - 1} {kind}"
             for kind, mixture in (("astrometric", self.field.astrometry), ("photometric", self.field.photometry))

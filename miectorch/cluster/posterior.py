@@ -1,17 +1,20 @@
-"""The log posterior and its gradient on the flat, unconstrained vector."""
+"""A population's posterior: its definition as a Pyro model, and the same density on the flat, unconstrained vector."""
 
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import torch
 
 from ..engine import Engine
-from ..kernels import cpu
-from ..kernels.interface import ClusterKernel, Sources
-from .compiled import CompiledChain, Likelihood, can_compile
-from .prior import Prior
+from ..kernels import layout
+from ..kernels.autograd import fused_log_likelihood
+from ..kernels.interface import ClusterKernel, Sources, Tables
+from ..priors import Prior, sample_prior
+from .compiled import CompiledDensity, can_compile
 from .rivals import Census
-from .structure import Structure
+from .structure import Structure, torch_tables
+
+_FARTHEST = 30.0  # along any coordinate; no prior reaches there, and float32 would overflow
 
 
 class KernelPlan(Protocol):
@@ -21,33 +24,63 @@ class KernelPlan(Protocol):
         """The rows that matter, and the kernel on them."""
 
 
-@dataclass(frozen=True)
-class NumpyChain:
-    """Takes a flat vector through the tables to a likelihood, and its gradient back. One rank adds the prior."""
+def pyro_model(posterior: "Background") -> None:
+    """The prior, and the likelihood on the posterior's kernel as a factor. Any Pyro algorithm can run it.
 
-    structure: Structure
-    prior: Prior
-    census: Census
-    with_prior: bool
-
-    def __call__(self, free: np.ndarray, likelihood: Likelihood) -> np.ndarray:
-        """The gradient by `free`, followed by the log density."""
-        values, log_prior, prior_gradient = self.prior.forward(free)
-        tables, backward = self.structure.differentiable_tables(values)
-        value, gradient = likelihood(tables)
-        background, by_logits = self.census.log_background(tables.cell_logits)
-        gradient.cell_logits[:] += self.with_prior * by_logits
-        own = np.append(self.prior.backward(values, backward(gradient)), value)
-        return own + self.with_prior * np.append(prior_gradient, log_prior + background)
-
-
-class Posterior:
-    """sum_i log L_i + log prior, up to a constant, on the sources and windows of a plan.
-
-    L_i = (1 - f_i) Field_i (1 + odds_i), and the field is fixed. So the kernel sums log(1 + odds) over the sources
-    that matter, and every source adds log(1 - f) of its cell. On ranks, each has its own `sources`, and a call costs
-    one all-reduce.
+    L_i = (1 - f_i) Field_i (1 + odds_i), and the field is fixed. So every source adds log(1 - f) of its cell, and the
+    kernel sums log(1 + odds) over the sources that matter.
     """
+    import pyro
+
+    tables = torch_tables(posterior.structure, sample_prior(posterior.prior))
+    cell, shift, count = map(torch.tensor, posterior.census)
+    field = -torch.nn.functional.softplus(tables.cell_logits[cell] - shift) @ count.double()
+    pyro.factor("likelihood", field + fused_log_likelihood(posterior, tables))
+
+
+class Background:
+    """`pyro_model` on the flat vector, up to a constant, if no source could be a member. With no `census`, the prior.
+
+    It runs in C++ where that knows every parameter, and otherwise through Pyro and autograd.
+    """
+
+    def __init__(self, structure: Structure, prior: Prior, engine: Engine, census: Census | None = None) -> None:
+        self.structure, self.prior, self.evaluations = structure, prior, 0
+        self.census = census or Census.from_counts(np.zeros(0, int))
+        quick = engine.backend != "torch" and can_compile(structure, prior)
+        self._compiled = CompiledDensity(structure, prior, self.census) if quick else None
+
+    def sums(self, tables: Tables) -> np.ndarray:
+        """The gradient of the sum of log(1 + odds) by the `tables`, end to end, and then that sum."""
+        return np.zeros(sum(table.size for table in tables) + 1)
+
+    def value_and_gradient(self, tables: Tables) -> tuple[float, Tables]:
+        """`sums` as a kernel gives them."""
+        sums = self.sums(tables)
+        return float(sums[-1]), Tables(*layout.unflatten(sums, tables))
+
+    @torch.enable_grad()
+    def _through_pyro(self, free: np.ndarray) -> np.ndarray:
+        import pyro
+
+        point = torch.tensor(free, requires_grad=True)
+        with pyro.validation_enabled(False):
+            trace = pyro.poutine.trace(pyro.condition(pyro_model, self.prior.tensors(point))).get_trace(self)
+            density = trace.log_prob_sum() + self.prior.log_jacobian(point)
+        return np.append(torch.autograd.grad(density, point)[0].numpy(), density.item())
+
+    def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log density at `free`, and its gradient; -inf where it cannot be evaluated."""
+        self.evaluations += 1
+        if not np.abs(free).max() < _FARTHEST:
+            return -np.inf, np.zeros_like(free)
+        with np.errstate(all="ignore"):
+            found = self._compiled(free, self.sums) if self._compiled else self._through_pyro(free)
+            return (float(found[-1]), found[:-1].copy()) if np.isfinite(found.sum()) else (-np.inf, np.zeros_like(free))
+
+
+class Posterior(Background):
+    """The whole of `pyro_model`, on the sources and windows of a plan."""
 
     def __init__(
         self,
@@ -58,19 +91,11 @@ class Posterior:
         engine: Engine,
         counts: np.ndarray | Census | None = None,
     ) -> None:
-        self.structure, self.prior, self.evaluations, self._ranks = structure, prior, 0, engine.ranks
         given = Census.from_counts(counts) if isinstance(counts, np.ndarray) else counts
-        self.census = Census.of(sources, engine.ranks) if given is None else given
+        super().__init__(structure, prior, engine, given or Census.of(sources, engine.ranks))
         self.counts = np.bincount(self.census.cell, self.census.sources, len(structure.cells.design))
-        self.rows, self.kernel = plan.kernel(sources, structure, engine)
-        compiled = engine.backend != "torch" and cpu.instruction_sets() and can_compile(prior)
-        self._chain = (CompiledChain if compiled else NumpyChain)(structure, prior, self.census, engine.ranks.rank == 0)
+        (self.rows, self.kernel), self._whole = plan.kernel(sources, structure, engine), engine.ranks
 
-    def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log density at `free`, and its gradient; -inf where it cannot be evaluated."""
-        self.evaluations += 1
-        if not np.abs(free).max() < 30:  # no prior reaches here, and float32 would overflow
-            return -np.inf, np.zeros_like(free)
-        with np.errstate(all="ignore"):
-            sums = self._ranks.sum(self._chain(free, self.kernel.value_and_gradient))
-            return (float(sums[-1]), sums[:-1].copy()) if np.isfinite(sums.sum()) else (-np.inf, np.zeros_like(free))
+    def sums(self, tables: Tables) -> np.ndarray:
+        value, gradient = self.kernel.value_and_gradient(tables)
+        return self._whole.sum(np.concatenate((*gradient, value), None))

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .prior import Block, Dirichlet, Gamma, Normal
+from ..priors import Block, Normal
+from ..priors.blocks import Dirichlet, Gamma
 
 PLEIADES_MOTION_COVARIANCE = np.array([[17.08, -2.63], [-2.63, 23.65]])
 PLEIADES_KNOTS = (0.8, 3.22, 3.23, 5.18, 8.0)

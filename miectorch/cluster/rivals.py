@@ -6,7 +6,6 @@ With prior odds E_j and posterior odds O_j against the field, L = Field (1 + sum
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from ..kernels.interface import Sources
 from ..support.ranks import ALONE, Ranks
@@ -36,21 +35,15 @@ class Census(NamedTuple):
     @classmethod
     def of(cls, sources: Sources, ranks: Ranks = ALONE) -> "Census":
         """Of the `sources` of all `ranks`."""
-        if ranks.size > 1:
-            return cls(*map(np.concatenate, zip(*ranks.gather(cls.of(sources)))))
         if not isinstance(sources, Contested):
-            return cls.from_counts(np.bincount(sources.cell))
+            return cls(*map(ranks.join, cls.from_counts(np.bincount(sources.cell))))
         steps = np.round(sources.log_prior_background.clip(max=30) / 0.02).astype(int)  # alike to 1% share a row
         _, first, row, count = np.unique(sources.cell * 10**4 + steps, True, True, True)
-        return cls(sources.cell[first], np.bincount(row, sources.log_prior_background) / count, count)
+        return cls(
+            *map(ranks.join, (sources.cell[first], np.bincount(row, sources.log_prior_background) / count, count))
+        )
 
     @classmethod
     def from_counts(cls, counts: np.ndarray) -> "Census":
         """Of a lone population, from the sources in each cell."""
         return cls(np.arange(len(counts)), np.zeros(len(counts)), counts)
-
-    def log_background(self, cell_logits: np.ndarray) -> tuple[float, np.ndarray]:
-        """The sum over sources of log(1 - f), and its gradient by the `cell_logits`."""
-        logits = cell_logits[self.cell] - self.shift
-        gradient = -np.bincount(self.cell, self.sources * expit(logits), len(cell_logits))
-        return -float(self.sources @ np.logaddexp(0, logits)), gradient

@@ -24,8 +24,8 @@ _WORTHWHILE = 0.05  # of the variance in colour; a map that predicts less change
 def _excess(color: np.ndarray, magnitude: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Each source's colour, less that of the field at its magnitude."""
     bins = np.array_split(np.argsort(magnitude, kind="stable"), _MAGNITUDE_BINS)
-    trend = [[np.average(values[rows], weights=weights[rows]) for rows in bins] for values in (magnitude, color)]
-    excess = color - np.interp(magnitude, *trend)
+    places, usual = ([np.average(each[rows], weights=weights[rows]) for rows in bins] for each in (magnitude, color))
+    excess = color - np.interp(magnitude, places, usual)
     return excess.clip(*np.quantile(excess, [0.002, 0.998]))
 
 
@@ -52,7 +52,7 @@ class FieldDust:
         if weights[rows].sum() < _MIN_SOURCES or catalog.features.reddening[0] <= 0:
             return None
         weights, center = weights[rows], vectors[rows].mean(0) / np.linalg.norm(vectors[rows].mean(0))
-        offsets, excess = sky.offsets(vectors[rows], center), _excess(*light[rows].T, weights)
+        offsets, excess = sky.offsets(vectors[rows], center), _excess(light[rows, 0], light[rows, 1], weights)
         reach = float(np.abs(offsets).max()) + 1e-9
         cell = np.ravel_multi_index(tuple(((offsets / reach + 1) * _CELLS / 2).astype(int).T), (_CELLS, _CELLS))
         binned = [np.bincount(cell, each, _CELLS**2).reshape(_CELLS, -1) for each in (weights * excess, weights)]

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..catalog.gaia.calibration import Floor
 from ..cluster.model import Model
-from ..cluster.prior import Values
 from ..cluster.rivals import Census
+from ..priors import Values
+from ..priors.blocks import TermPrior
 from ..sampling.quantities import Quantities, shared_errors
 from ..search.cold import KM_S_PER_AU_YR
 from ..support import sky
@@ -64,4 +65,5 @@ def derive(draws: Values, model: Model, census: Census, floor: Floor, method: st
     if "parallax" in found and (found["parallax"] > 0).all():
         found["velocity_dispersion"] = KM_S_PER_AU_YR * np.sqrt((widths[..., :2] ** 2).mean(-1)) / found["parallax"]
     methods = {name: method if name in sampled else "derived" for name in found}
+    methods |= {name: method for name, block in model.prior.blocks.items() if isinstance(block, TermPrior)}
     return Quantities(found, methods, dict.fromkeys(found, 0.0) | errors)

@@ -17,8 +17,8 @@ from ..sampling.sampler import Goal, Sampler
 from ..shortcuts.checks import Discrepancy
 from ..shortcuts.quick import QuickTarget
 from ..support.helper import Helper
+from .linear_scatters import with_linear_scatters
 from .mode import Estimate
-from .straightening import restored, straightened
 
 LAPLACE_DRAWS = 1000
 _SHARD_WORK = 2e6  # nodes per rank and gradient, above which splitting sources beats running more chains
@@ -68,7 +68,7 @@ def draw(
     """Draws by the method that `config` names. `helpers` were started earlier, and `index` counts the populations."""
     prior = estimate.model.prior
     if config.method == "nuts":
-        model, laplace = straightened(estimate.model, estimate.laplace)
+        model, laplace = with_linear_scatters(estimate.model, estimate.laplace)
         estimate = replace(estimate, model=model, laplace=laplace)
     target = QuickTarget(estimate.model, estimate.laplace.mode, sources, engine, bool(config.color_nodes))
     if config.method == "laplace":
@@ -79,9 +79,11 @@ def draw(
     sampler = Sampler(
         target, Goal(chains, config.max_draws or 0, config.thorough, config.seed + index), checkpoints, stage
     )
-    done = sampler.run(estimate.laplace, lambda count: Chains(engine, count, by_sources, helpers))
+    # Another process would not know the user's own terms.
+    own = replace(engine, threads=1) if estimate.model.structure.terms else engine
+    done = sampler.run(estimate.laplace, lambda count: Chains(own, count, by_sources, helpers))
     model, grid = target.final_grid(done.approximation, done.draws)
     errors = {"windows": target.window_error(done.approximation, done.draws, done.error), "color_grid": grid}
     evaluations = estimate.evaluations + done.evaluations
-    model, draws = replace(model, prior=prior), restored(done.draws, model.prior, prior)
+    model, draws = replace(model, prior=prior), prior.unconstrain(model.prior.constrain(done.draws))
     return Samples(model, draws, done.statistics, done.diagnostics, done.converged, evaluations, errors)

@@ -10,7 +10,7 @@ from ..config import Config
 from ..engine import Engine
 from ..errors import NoClusterError
 from ..field import Field
-from .mode import Background, Climber, Estimate
+from .mode import Climber, Estimate
 
 
 class Ensemble:
@@ -43,10 +43,10 @@ class Ensemble:
         others = [odds for place, odds in enumerate(self._odds) if place != index]
         if index is None or not others:
             if self._lone is None or self._lone.config is not self.config:
-                self._lone = Climber(self.catalog, Background(self.log_field), self.config, self.engine)
+                self._lone = Climber(self.catalog, self.log_field, None, self.config, self.engine)
             return self._lone
         posterior, prior = np.logaddexp.reduce(others)
-        return Climber(self.catalog, Background(self.log_field, (posterior, prior)), self.config, self.engine)
+        return Climber(self.catalog, self.log_field, (posterior, prior), self.config, self.engine)
 
     def adopt(self, estimates: list[Estimate]) -> None:
         """Starts from `estimates`, exactly as a resumed fit would."""

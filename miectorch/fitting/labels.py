@@ -8,23 +8,25 @@ from itertools import permutations
 
 import numpy as np
 
-from ..cluster.prior import Prior
-from ..cluster.structure import mixture_names
+from ..cluster import Model
+from ..cluster.posterior import Background
+from ..engine import Engine
+from ..likelihood.tables import mixture_names
 from ..sampling.laplace import Laplace
 
 _MAX_COMPONENTS = 5  # more have too many orders to try
 
 
-def relabel(prior: Prior, laplace: Laplace) -> Laplace:
+def relabel(model: Model, laplace: Laplace, engine: Engine) -> Laplace:
     """`laplace` at the order of components with the highest prior density. Its `root` is then only a rough scale."""
-    mode, (values, height, _) = laplace.mode, prior.forward(laplace.mode)
-    for mixture in mixture_names(values):
+    prior, log_prior = model.prior, Background(model.structure, model.prior, engine)
+    mode, height = laplace.mode, log_prior(laplace.mode)[0]
+    for mixture in mixture_names(prior.blocks):
         values, names = prior.constrain(mode), [f"{mixture}_{part}" for part in ("weights", "sigmas", "correlations")]
         count = len(values[names[0]])
         for order in permutations(range(count)) if count <= _MAX_COMPONENTS else ():
-            with np.errstate(all="ignore"):  # a width beyond its new label's limit gives NaN, and loses
-                candidate = prior.unconstrain(values | {name: values[name][list(order)] for name in names})
-                density = prior.forward(candidate)[1]
+            candidate = prior.unconstrain(values | {name: values[name][list(order)] for name in names})
+            density = log_prior(candidate)[0]  # a width beyond its new label's limit loses
             if density > height + 0.01:
                 mode, height = candidate, density
     if mode is laplace.mode:

@@ -4,12 +4,14 @@ import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
 from ..catalog import Catalog
 from ..catalog.excerpt import Excerpt
 from ..cluster import Model
 from ..cluster.design import design, first_extinction
 from ..cluster.motion import fit_motion
+from ..cluster.posterior import Background
 from ..cluster.rivals import Census, Contested
 from ..config import Config
 from ..engine import Engine
@@ -18,14 +20,17 @@ from ..field import Field
 from ..kernels.interface import Sources, SourceTerms
 from ..sampling.laplace import Laplace, climb, curvature
 from ..search.seeds import MIN_MEMBERS
+from ..shortcuts.checks import with_nodes
 from ..shortcuts.thinning import ThinnedPosterior
-from ..shortcuts.windows import Plan, Scanner, probabilities, with_enough_nodes
+from ..shortcuts.windows import Plan, Scanner, enough_nodes
 from ..support.progress import Progress
 from .labels import relabel
 
 log = logging.getLogger("miectorch")
+Pair = tuple[np.ndarray, np.ndarray]  # each [sources]
 LIKELY = 0.01  # a source with less weight as a member has no say in a design
 _CERTAIN = 30.0  # log odds
+_SAME_GRID = 0.7, 1.05  # needed nodes over present ones; a new grid costs a scan of every source
 _MAX_CLIMBS = 8  # each on windows of its own; a mode that is still moving after these is reported as unsettled
 
 
@@ -41,19 +46,14 @@ class Estimate:
     asked: np.ndarray  # the proper motion that the user pointed at; empty if none
 
 
-@dataclass(frozen=True, eq=False)
-class Background:
-    """The field's log densities, and the other populations' summed posterior and prior log odds. Each is [sources]."""
-
-    log_field: tuple[np.ndarray, np.ndarray]
-    rivals: tuple[np.ndarray, np.ndarray] | None = None
-
-
 class Climber:
-    """Moves estimates of one population against one `background`. It keeps the last scan, which is the costly part."""
+    """Moves estimates of one population against one field. It keeps the last scan, which is the costly part.
 
-    def __init__(self, catalog: Catalog, background: Background, config: Config, engine: Engine) -> None:
-        self.catalog, self.background, self.config, self.engine = catalog, background, config, engine
+    `log_field` has the field's log densities, and `rivals` the other populations' summed posterior and prior log odds.
+    """
+
+    def __init__(self, catalog: Catalog, log_field: Pair, rivals: Pair | None, config: Config, engine: Engine) -> None:
+        self.catalog, self.log_field, self.rivals, self.config, self.engine = catalog, log_field, rivals, config, engine
         self._sources: tuple | None = None
         self._scanner: tuple | None = None
         self._scanned: tuple | None = None
@@ -65,10 +65,7 @@ class Climber:
             or self._sources[0] is not model.structure.cells
             or self._sources[1] is not model.motion
         ):
-            sources, rivals = (
-                model.sources(self.catalog, self.engine, self.background.log_field),
-                self.background.rivals,
-            )
+            sources, rivals = model.sources(self.catalog, self.engine, self.log_field), self.rivals
             if not model.structure.cells.by_motion and (still := np.isnan(sources.astrometry[:, :2]).all(1)).any():
                 # Where the faintest stars have no motion, the sequence could take them all as a better field, and
                 # nothing would contradict it. So they have no say in the fit, as if a rival held them for certain.
@@ -84,45 +81,37 @@ class Climber:
     def terms(self, estimate: Estimate) -> SourceTerms:
         """Every source's terms at the mode. Its odds are against the whole background."""
         model, sources, structure = estimate.model, self.sources(estimate.model), estimate.model.structure
-        tables = structure.tables(model.prior.constrain(estimate.laplace.mode))
         if self._scanner is None or self._scanner[0] is not sources or self._scanner[1] != structure.color_nodes:
-            self.engine.check_cluster(sources, tables, structure.reddening, structure.binary_offset)
             self._scanner = sources, structure.color_nodes, Scanner(sources, structure, self.engine)
             self._scanned = None
         if self._scanned is None or not np.array_equal(self._scanned[0], estimate.laplace.mode):
+            tables = structure.tables(model.prior.constrain(estimate.laplace.mode))
+            self.engine.check_cluster(sources, tables, structure.reddening, structure.binary_offset)
             self._scanned = estimate.laplace.mode, self._scanner[2](tables)
         return self._scanned[1]
 
     def odds(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
         """Each source's posterior and prior log odds against the field alone."""
-        model, rivals = estimate.model, self.background.rivals
-        prior = model.structure.cell_logits(model.prior.constrain(estimate.laplace.mode))[self.sources(model).cell]
+        model, rivals = estimate.model, self.rivals
+        prior = model.each_tables(estimate.laplace.mode[None])[0].cell_logits[self.sources(model).cell]
         return self.terms(estimate).log_odds + (np.logaddexp(0, rivals[0]) if rivals else 0), prior
 
     def evidence(self, estimate: Estimate) -> float:
         """The log of the evidence for the population over that for its background alone, by Laplace's method."""
         model, laplace = estimate.model, estimate.laplace
-        values, log_prior, _ = model.prior.forward(laplace.mode)
+        census = Census.of(self.sources(model), self.engine.ranks)
         gain = self.engine.ranks.sum(np.logaddexp(0, self.terms(estimate).log_odds).sum())
-        gain += Census.of(self.sources(model), self.engine.ranks).log_background(model.structure.cell_logits(values))[0]
+        gain += Background(model.structure, model.prior, self.engine, census)(laplace.mode)[0]
         # On the flat vector the prior is about a unit Gaussian around its typical values.
-        occam = log_prior - model.prior.forward(model.prior.unconstrain({}))[1] + np.linalg.slogdet(laplace.root)[1]
-        return float(gain + occam)
+        highest = Background(model.structure, model.prior, self.engine)(model.prior.unconstrain({}))[0]
+        return float(gain - highest + np.linalg.slogdet(laplace.root)[1])
 
     def _regrid(self, estimate: Estimate, weights: np.ndarray) -> Estimate:
-        model = estimate.model
-        structure = with_enough_nodes(
-            model.structure,
-            model.prior.constrain(estimate.laplace.mode),
-            self.sources(model),
-            weights,
-            self.engine.ranks,
-        )
-        if self.config.color_nodes and len(structure.knots):
-            structure = replace(structure, color_nodes=self.config.color_nodes)
-        elif 0.7 < structure.color_nodes / model.structure.color_nodes <= 1.05:
+        model, values = estimate.model, estimate.model.each_values(estimate.laplace.mode[None])
+        (count,) = enough_nodes(model.structure, values, self.sources(model), weights, self.engine.ranks)
+        if not self.config.color_nodes and _SAME_GRID[0] < count / model.structure.color_nodes <= _SAME_GRID[1]:
             return estimate
-        return replace(estimate, model=replace(model, structure=structure))
+        return replace(estimate, model=with_nodes(model, self.config.color_nodes or int(count)))
 
     def _posterior(self, estimate: Estimate, anchors: np.ndarray) -> ThinnedPosterior:
         """On the windows that the current mode needs, and a margin to move in. A single anchor makes it exact there."""
@@ -147,7 +136,7 @@ class Climber:
                     settled=gain < enough,
                     evaluations=estimate.evaluations + posterior.evaluations,
                 )
-                weights = probabilities(self.terms(estimate))
+                weights = expit(self.terms(estimate).log_odds)
                 count = self.engine.ranks.sum(weights.sum())
                 progress.advance(status=f"{count:,.0f} members")
                 log.debug(
@@ -185,7 +174,7 @@ class Climber:
 
     def polish(self, estimate: Estimate, weights: np.ndarray) -> Estimate:
         """Climbs to the very top, and measures the curvature there."""
-        estimate = replace(estimate, laplace=relabel(estimate.model.prior, estimate.laplace))
+        estimate = replace(estimate, laplace=relabel(estimate.model, estimate.laplace, self.engine))
         estimate = self.optimize(estimate, weights, enough=0.1, fresh=True)
         posterior = self._posterior(estimate, estimate.laplace.draws(6, np.random.default_rng(0)))
         laplace, flattest = curvature(posterior, estimate.laplace, central=True)

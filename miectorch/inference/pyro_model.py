@@ -1,5 +1,7 @@
-"""A released import path. These names live in `miectorch.cluster.pyro_model`."""
+"""A released import path."""
 
-from ..cluster.pyro_model import pyro_model, sample_prior, torch_tables
+from ..cluster.posterior import pyro_model
+from ..cluster.structure import torch_tables
+from ..priors import sample_prior
 
 __all__ = ["pyro_model", "sample_prior", "torch_tables"]

@@ -1,5 +1,6 @@
 """The likelihood's terms as torch modules. They know tensors only, and are the specification of every kernel."""
 
+from ..kernels.interface import Tables
 from .astrometry import ClusterAstrometry
 from .color import ColorDistribution
 from .extinction import ExtinctionLaw
@@ -11,6 +12,7 @@ from .populations import PopulationMixture
 from .sequence import SplineSequence
 from .space import Movers, SkyProfile, VelocityField
 from .stellar import StellarPhotometry
+from .tables import Term
 
 __all__ = [
     "BINARY_OFFSET",
@@ -26,6 +28,8 @@ __all__ = [
     "SplineSequence",
     "VelocityField",
     "StellarPhotometry",
+    "Tables",
+    "Term",
     "cluster_terms",
     "field_statistics",
     "log_box_mass",

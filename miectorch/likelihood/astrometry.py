@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from .gaussian import log_normal
@@ -11,6 +12,17 @@ from .parameters import as_floats, from_log_cholesky, safe_log, to_log_cholesky
 def log_components(values: Tensor, covariance: Tensor, means: Tensor, covariances: Tensor) -> Tensor:
     """Each Gaussian of a mixture, convolved with each source's errors: [..., components]."""
     return log_normal(values[..., None, :], means, covariance[..., None, :, :] + covariances)
+
+
+def covariance_matrices(sigmas: Tensor, partial: Tensor) -> Tensor:
+    """[..., d, d] from sigmas [..., d] and partial correlations [..., 1 or 3], in two or three dimensions."""
+    (a, *others), one = partial.unbind(-1), torch.ones_like(partial[..., 0])
+    entries = [one, a, a, one]
+    if others:
+        b, c = others
+        last = a * b + c * ((1 - a * a) * (1 - b * b)).sqrt()
+        entries = [one, a, b, a, one, last, b, last, one]
+    return torch.stack(entries, -1).unflatten(-1, (sigmas.shape[-1], -1)) * sigmas[..., None] * sigmas[..., None, :]
 
 
 class ClusterAstrometry(nn.Module):

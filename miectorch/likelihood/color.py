@@ -10,12 +10,15 @@ from .parameters import as_floats, safe_log
 
 
 def log_node_weights(nodes: Tensor, log_weights: Tensor, means: Tensor, sigmas: Tensor) -> Tensor:
-    """The mixture's mass at each of the evenly spaced `nodes`, as a logarithm, [nodes].
+    """The mixture's mass at each of the evenly spaced `nodes`, as a logarithm, [..., nodes].
 
     Each Gaussian is normalised on the nodes. That truncates it, and keeps the total at 1 on any grid.
     """
-    shapes = (-0.5 * ((nodes[:, None] - means) / sigmas).square()).log_softmax(0)
-    return (shapes + log_weights).logsumexp(-1)
+    shapes = (-0.5 * ((nodes - means[..., None]) / sigmas[..., None]).square()).log_softmax(
+        -1
+    )  # [..., components, nodes]
+    top = shapes.detach().amax(-2, keepdim=True)
+    return ((log_weights.exp()[..., None, :] @ (shapes - top).clamp(min=-60).exp()).log() + top)[..., 0, :]
 
 
 class ColorDistribution(nn.Module):

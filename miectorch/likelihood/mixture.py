@@ -1,5 +1,6 @@
 """Field and cluster together: the whole likelihood, as a module and as the kernels' twin."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from .astrometry import ClusterAstrometry, log_components
 from .field import FieldMixture
 from .parameters import as_floats, safe_log
 from .photometry import ClusterPhotometry, mix_moments, node_terms
+from .tables import Term, astrometry_tables
 
 
 class MembershipModel(nn.Module):
@@ -18,7 +20,8 @@ class MembershipModel(nn.Module):
 
     f is `member_fraction`; w_b and w_o are `binary_fraction` and `off_sequence_fraction` of the members. Binaries
     share the cluster's astrometry unless `binary_astrometry` is given. `field_coupling[j, k]` multiplies the
-    weight of the field's photometric term k for sources of its astrometric term j.
+    weight of the field's photometric term k for sources of its astrometric term j. `terms` pairs each `Term` of
+    one's own with the values of its parameters.
     """
 
     field_coupling: Tensor | None
@@ -34,6 +37,7 @@ class MembershipModel(nn.Module):
         off_sequence_fraction: float = 0.0,
         binary_astrometry: ClusterAstrometry | None = None,
         field_coupling: Any = None,
+        terms: Sequence[tuple[Term, dict[str, Any]]] = (),
     ) -> None:
         super().__init__()
         self.cluster_astrometry, self.cluster_photometry = cluster_astrometry, cluster_photometry
@@ -45,6 +49,33 @@ class MembershipModel(nn.Module):
         classes = [1 - binary_fraction - off_sequence_fraction, binary_fraction, off_sequence_fraction]
         self.member_logit = nn.Parameter(as_floats(member_fraction, cluster_astrometry.mean).logit())
         self.class_logits = nn.Parameter(safe_log(as_floats(classes, cluster_astrometry.mean)))
+        self.terms = nn.ModuleList(term for term, _ in terms)
+        self.term_values = nn.ModuleList(
+            nn.ParameterDict({name: as_floats(value, self.member_logit) for name, value in own.items()})
+            for _, own in terms
+        )
+
+    def tables(self) -> Tables:
+        """The cluster's parameters as the kernels take them, after any `terms`."""
+        own = (each for each in (self.cluster_astrometry, self.binary_astrometry) if each)
+        moving = astrometry_tables([(each.logits.log_softmax(0), each.mean, each.covariances) for each in own])
+        tables = Tables(
+            self.member_logit[None], self.class_logits.log_softmax(0), *moving, *self.cluster_photometry.tables()
+        )
+        for term, values in zip(self.terms, self.term_values):
+            tables = term(tables, **dict(values.named_parameters()))
+        return tables
+
+    def _cluster_terms(self, motion: tuple, light: tuple) -> tuple[list[Tensor], list[Tensor], Tensor]:
+        """The log densities of singles and of binaries, in astrometry and in photometry, and the classes' log weights."""
+        if not self.terms:
+            moving = [each(*motion) for each in (self.cluster_astrometry, self.binary_astrometry) if each]
+            shining = [self.cluster_photometry(*light, binary=binary) for binary in (False, True)]
+            return moving, shining, self.class_logits.log_softmax(0)
+        tables = self.tables()
+        gaussians = log_components(motion[0], motion[1], tables.means, tables.covariances)
+        moving = [(gaussians + row).logsumexp(-1) for row in tables.log_component_weights]
+        return moving, [self.cluster_photometry(*light, binary, tables[-4:]) for binary in (False, True)], tables[1]
 
     def log_terms(
         self,
@@ -74,12 +105,13 @@ class MembershipModel(nn.Module):
             field_light = field_light + (field_motion.softmax(-1) @ self.field_coupling).log()
         if centered_astrometry is not None and centered_covariance is not None:
             motion = centered_astrometry, centered_covariance
-        moving, field_light = self.cluster_astrometry(*motion) + log_velocity_ratio, field_light.logsumexp(-1)
-        single = moving + self.cluster_photometry(*light, av_min)
-        binary = moving if self.binary_astrometry is None else self.binary_astrometry(*motion) + log_velocity_ratio
-        binary = binary + self.cluster_photometry(*light, av_min, binary=True)
+        (moving, shining, classes), field_light = (
+            self._cluster_terms(motion, (*light, av_min)),
+            field_light.logsumexp(-1),
+        )
+        kinds = moving[0] + shining[0], moving[-1] + shining[1], moving[0] + field_light
         logit = (self.member_logit + prior_shift)[..., None]
-        cluster = torch.stack([single, binary, moving + field_light], -1) + self.class_logits.log_softmax(0)
+        cluster = torch.stack([each + log_velocity_ratio for each in kinds], -1) + classes
         field = (field_motion.logsumexp(-1) + field_light)[..., None]
         return torch.cat([logsigmoid(-logit) + field, logsigmoid(logit) + cluster], -1)
 

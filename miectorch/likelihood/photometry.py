@@ -73,10 +73,9 @@ def mix_moments(log_weights: Tensor, mean: Tensor, variance: Tensor) -> tuple[Te
 
 def scatter_matrix(dispersion: Tensor, shared_scatter: Tensor, dust: Tensor | None = None) -> Tensor:
     """diag(dispersion^2), plus a scatter that moves all magnitudes together, and one of `dust` [features] per sigma."""
-    bands = (torch.arange(len(dispersion), device=dispersion.device) > 0) * shared_scatter
-    return (
-        torch.diag(dispersion.square()) + torch.outer(bands, bands) + (0 if dust is None else torch.outer(dust, dust))
-    )
+    bands = (torch.arange(dispersion.shape[-1], device=dispersion.device) > 0) * shared_scatter
+    together = (each[..., None] * each[..., None, :] for each in (bands, dust) if each is not None)
+    return sum(together, torch.diag_embed(dispersion.square()))
 
 
 class ClusterPhotometry(nn.Module):
@@ -113,32 +112,36 @@ class ClusterPhotometry(nn.Module):
         self.av_logits = nn.Parameter(as_floats([1 - av_excess, av_excess] if av_excess else [1], like).log())
         self.register_buffer("reddening", as_floats(reddening, like))
 
-    def _terms(
-        self, values: Tensor, covariance: Tensor, av_max: Any, av_min: Any, binary: bool, moments: bool
-    ) -> tuple[Tensor, NodeTerms]:
+    def tables(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The last four of the `Tables`: the scatter, the shares of A_V, the nodes' weights and the sequence there."""
         nodes, log_weights = self.colors.grid(self.color_nodes)
-        track = self.sequence(nodes)
+        dust = None if self.log_av_scatter is None else self.log_av_scatter.exp() * self.reddening
+        scatter = scatter_matrix(self.log_dispersion.exp(), self.log_shared_scatter.exp(), dust)
+        return scatter, self.av_logits.log_softmax(0), log_weights, self.sequence(nodes)
+
+    def _terms(
+        self, values: Tensor, covariance: Tensor, av_max: Any, av_min: Any, binary: bool, moments: bool,
+        tables: tuple | None = None,
+    ) -> tuple[Tensor, NodeTerms]:  # fmt: skip
+        scatter, log_shares, log_weights, track = tables or self.tables()
         if binary:
             track = torch.cat([track[:, :1], track[:, 1:] + BINARY_OFFSET], -1)
         zero = values.new_zeros(values.shape[:-1])
         edges = torch.stack([zero + av_min, zero + av_max, zero + AV_EXCESS_REACH * av_max], -1)
-        dust = None if self.log_av_scatter is None else self.log_av_scatter.exp() * self.reddening
-        total = covariance + scatter_matrix(self.log_dispersion.exp(), self.log_shared_scatter.exp(), dust)
-        terms = node_terms(
-            values, total, edges[..., : len(self.av_logits) + 1], track, self.reddening, self.av_steps, moments
-        )
-        prior = log_weights[:, None] + self.av_logits.log_softmax(0)
-        return nodes, terms._replace(log_density=terms.log_density + prior)
+        edges = edges[..., : len(log_shares) + 1]
+        terms = node_terms(values, covariance + scatter, edges, track, self.reddening, self.av_steps, moments)
+        return track[:, 0], terms._replace(log_density=terms.log_density + log_weights[:, None] + log_shares)
 
     def forward(
-        self, values: Tensor, covariance: Tensor, av_max: Any = 0.0, av_min: Any = 0.0, binary: bool = False
-    ) -> Tensor:
+        self, values: Tensor, covariance: Tensor, av_max: Any = 0.0, av_min: Any = 0.0, binary: bool = False,
+        tables: tuple | None = None,
+    ) -> Tensor:  # fmt: skip
         """The log density, [...], for single stars or equal-mass binaries.
 
         values is [..., features] (mag, NaN where missing), covariance [..., features, features], and the limits
-        on A_V (mag) are numbers or [...].
+        on A_V (mag) are numbers or [...]. `tables` stand in for the module's own.
         """
-        return self._terms(values, covariance, av_max, av_min, binary, False)[1].log_density.logsumexp((-2, -1))
+        return self._terms(values, covariance, av_max, av_min, binary, False, tables)[1].log_density.logsumexp((-2, -1))
 
     def posterior_means(
         self, values: Tensor, covariance: Tensor, av_max: Any = 0.0, av_min: Any = 0.0, binary: bool = False

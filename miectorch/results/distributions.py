@@ -4,15 +4,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyro
 import torch
 from astropy.table import Table, vstack
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
 from ..cluster import Model
-from ..cluster.prior import Fixed, Normal, Values
 from ..kernels.interface import Tables
+from ..priors import Normal, Values
+from ..priors.blocks import Fixed
 
 INTERVAL = (0.05, 0.95)
 POINTS, _NODES = 400, 2000
@@ -20,8 +20,8 @@ POINTS, _NODES = 400, 2000
 
 def _draws(block: Any, count: int) -> np.ndarray:
     if isinstance(block, Normal):  # torch's multivariate normal imports sympy, which takes a second
-        free = torch.randn(count, block.mean.size, dtype=torch.float64).numpy()
-        return np.array([block.forward(each)[0] for each in free])
+        free = torch.randn(count, block.mean.size, dtype=torch.float64)
+        return block.transform()(free).view(count, *block.mean.shape).numpy()
     return block.distribution().sample((count,)).numpy()
 
 
@@ -29,7 +29,7 @@ def prior_draws(model: Model, count: int, seed: int = 0) -> list[Values]:
     """`count` draws from the prior."""
     blocks = model.prior.blocks
     fixed = {name: block.value for name, block in blocks.items() if isinstance(block, Fixed)}
-    with torch.random.fork_rng(devices=[]), pyro.validation_enabled(False):
+    with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         free = {name: _draws(block, count) for name, block in blocks.items() if not isinstance(block, Fixed)}
         return [fixed | {name: each[draw] for name, each in free.items()} for draw in range(count)]
@@ -82,8 +82,8 @@ def density_draws(
     `given` has the edges of any grid that is already chosen. With a parallax, `absolute_BAND` is each band less the distance modulus of the draw's mean parallax.
     """
     structure = replace(model.structure, color_nodes=_NODES)
-    edges = _edges(model, [structure.tables(values) for values in posterior]) | (given or {})
-    tables = [structure.tables(values) for values in draws]
+    edges = _edges(model, structure.each_tables(posterior)) | (given or {})
+    tables = structure.each_tables(draws)
     masses = {
         name: [_motion(each, axis, edges[name]) for each in tables]
         for axis, name in enumerate(model.features.astrometry)

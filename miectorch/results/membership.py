@@ -81,7 +81,7 @@ def _average(
 ) -> np.ndarray:
     log_field = log_field or populations[0].model.field.log_density(catalog, engine)
     sources = [each.model.sources(catalog, engine, log_field) for each in populations]
-    own = [map(each.model.structure.tables, each.model.thinned(each.posterior, count)) for each in populations]
+    own = [each.model.structure.each_tables(each.model.thinned(each.posterior, count)) for each in populations]
     tables, structure = [list(draw) for draw in zip(*own)], populations[0].model.structure
     engine.check_cluster(sources[0], tables[0][0], structure.reddening, structure.binary_offset)
     chunks = [[each.take(slice(start, start + _CHUNK)) for each in sources] for start in range(0, len(catalog), _CHUNK)]

@@ -1,10 +1,9 @@
 """A fitted model, at one draw, as the public torch modules."""
 
 import numpy as np
+import torch
 
 from ..cluster import Model
-from ..cluster.prior import Values
-from ..cluster.structure import covariances, mixture_names
 from ..likelihood import (
     ClusterAstrometry,
     ClusterPhotometry,
@@ -13,6 +12,10 @@ from ..likelihood import (
     MembershipModel,
     SplineSequence,
 )
+from ..likelihood.astrometry import covariance_matrices
+from ..likelihood.tables import mixture_names
+from ..priors import Values
+from ..priors.terms import find_term
 
 
 def _photometry(model: Model, values: Values) -> ClusterPhotometry:
@@ -37,14 +40,18 @@ def membership_module(model: Model, values: Values) -> MembershipModel:
         ClusterAstrometry(
             values[f"{name}_weights"],
             values[f"{name}_mean"],
-            covariances(values[f"{name}_sigmas"], values[f"{name}_correlations"])[0],
+            covariance_matrices(*(torch.tensor(values[f"{name}_{part}"]) for part in ("sigmas", "correlations"))),
         )
         for name in mixture_names(values)
     ]
     field = model.field
     light = field.photometry.module() if field.photometry else FieldMixture([1], np.zeros((1, 1)), [[[1]]], [0], [1])
     _, binaries, off = np.append(values.get("class_weights", [1]), [0, 0])[:3]
+    terms = [
+        (find_term(name), {key: values[f"{name}_{key}"] for key in find_term(name).priors()})
+        for name in model.structure.terms
+    ]
     return MembershipModel(
         moving[0], _photometry(model, values), field.astrometry.module(), light, values["membership_weights"][1], binaries, off,
-        moving[1] if len(moving) > 1 else None, field.coupling,
+        moving[1] if len(moving) > 1 else None, field.coupling, terms,
     )  # fmt: skip

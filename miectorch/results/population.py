@@ -9,7 +9,7 @@ import numpy as np
 
 from ..catalog import Catalog
 from ..cluster import Model
-from ..cluster.prior import Values
+from ..priors import Values
 from ..sampling.quantities import Quantities
 from ..search.cold import KM_S_PER_AU_YR
 from ..space.distances import Depth

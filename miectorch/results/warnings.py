@@ -5,12 +5,12 @@ from astropy.table import Table
 
 from ..catalog import Catalog
 from ..catalog.excerpt import Excerpt
-from ..cluster.prior import Limited
 from ..config import Config
 from ..field.fitting import is_sparse
 from ..fitting.draws import Samples
 from ..fitting.mode import Estimate
 from ..fitting.stages import Standing
+from ..priors.blocks import Limited
 from ..sampling.sampler import MAX_DIVERGENT_SHARE, TARGETS
 from ..search.footprint import Footprint
 from ..search.seeds import Sighting

@@ -18,7 +18,6 @@ from astropy.table import Table
 from ..catalog import Catalog
 from ..catalog.writing import write_chunks
 from ..cluster import Model
-from ..cluster.parameters import PARAMETERS
 from ..config import Config
 from ..errors import InputError
 from ..results import FORMAT_VERSION, Fit
@@ -33,6 +32,21 @@ from ..support.records import from_plain, to_plain
 from .manifest import damage, describe_files
 from .migrations import Saved, migrate
 from .preparation import OPTIONAL_FILES, RUN_FILES, claim_folder
+
+_AXES = {  # of the parameters in posterior.nc; any other's are numbered
+    "membership_weights": ("population",),
+    "prior_effects": ("effect",),
+    "astrometry_mean": ("axis",),
+    "astrometry_weights": ("component",),
+    "astrometry_sigmas": ("component", "axis"),
+    "astrometry_correlations": ("component", "axis_pair"),
+    "class_weights": ("class",),
+    **dict.fromkeys(("color_weights", "color_means", "color_sigmas"), ("color_component",)),
+    "coefficients": ("band", "coefficient"),
+    "dispersion": ("feature",),
+    **dict.fromkeys(("shared_scatter", "av_scatter"), ("scatter",)),
+    "av_shares": ("av_range",),
+}
 
 
 @dataclass(frozen=True)
@@ -53,7 +67,8 @@ def _suffix(number: int) -> str:
 def _write_draws(group: h5netcdf.Group, arrays: dict[str, np.ndarray], labels: dict[str, tuple[str, ...]]) -> None:
     """As xarray would, which takes longer to import than this does to run."""
     for name, values in arrays.items():
-        axes = ("chain", "draw", *(PARAMETERS[name].axes if name in PARAMETERS else ()))
+        numbered = (f"{name}_dim_{index}" for index in range(values.ndim - 2))
+        axes = ("chain", "draw", *_AXES.get(name.removeprefix("binary_"), numbered))
         for axis, size in zip(axes, values.shape, strict=True):
             if axis not in group.dimensions:
                 group.dimensions[axis] = size

@@ -124,16 +124,10 @@ class Sampler:
 
     def _diagnose(self, state: _State, skipped: int = 0) -> Diagnostics:
         for rounds in state.kept[len(self._quantities) :]:
-            each = [[self.target.quantities(draw) for draw in chain.draws] for chain in rounds]
-            self._quantities.append(
-                {name: np.array([[draw[name] for draw in chain] for chain in each]) for name in each[0][0]}
-            )
-        return diagnose(
-            {
-                name: np.concatenate([each[name] for each in self._quantities[skipped:]], 1)
-                for name in self._quantities[0]
-            }
-        )
+            each = [self.target.quantities(chain.draws) for chain in rounds]
+            self._quantities.append({name: np.array([chain[name] for chain in each]) for name in each[0]})
+        kept = self._quantities[skipped:]
+        return diagnose({name: np.concatenate([each[name] for each in kept], 1) for name in kept[0]})
 
     def _mixed(self, diagnostics: Diagnostics) -> bool:
         rhat, ess = TARGETS[self.goal.thorough]

@@ -47,5 +47,5 @@ class Target(Protocol):
     def error(self, approximation: Approximation, draws: np.ndarray, log_density: np.ndarray) -> float:
         """The scatter of the error in the sampled `log_density` [chains, draws]."""
 
-    def quantities(self, draw: np.ndarray) -> dict[str, np.ndarray]:
-        """What must have converged, at one flat vector."""
+    def quantities(self, draws: np.ndarray) -> dict[str, np.ndarray]:
+        """What must have converged, each [draws, entries], at the `draws` of one chain."""

@@ -6,11 +6,12 @@ import numpy as np
 from scipy.special import expit
 
 from ..cluster.model import Model
+from ..cluster.posterior import Background
 from ..cluster.rivals import Census
 from ..engine import Engine
 from ..kernels.interface import Sources
 from ..support.ranks import ALONE, Ranks
-from .windows import MAX_NODES, Plan, Scanner, with_enough_nodes
+from .windows import MAX_NODES, Plan, Scanner, enough_nodes
 
 MAX_PROBABILITY_ERROR = 0.005
 MAX_LOG_DENSITY_SCATTER = 0.3  # importance weights this even would keep nine tenths of the effective sample
@@ -38,12 +39,12 @@ class Discrepancy:
 def plan_for(model: Model, sources: Sources, engine: Engine, probes: np.ndarray) -> Plan:
     """The plan that serves every flat vector in `probes`."""
     scan = Scanner(sources, model.structure, engine)
-    return Plan.covering(scan(model.structure.tables(model.prior.constrain(probe))) for probe in probes)
+    return Plan.covering(map(scan, model.each_tables(probes)))
 
 
 def _log_odds(model: Model, sources: Sources, engine: Engine, draws: np.ndarray) -> np.ndarray:
     scan = Scanner(sources, model.structure, engine)
-    return np.array([scan(model.structure.tables(model.prior.constrain(draw))).log_odds for draw in draws])
+    return np.array([scan(tables).log_odds for tables in model.each_tables(draws)])
 
 
 def with_nodes(model: Model, count: int) -> Model:
@@ -57,7 +58,7 @@ def window_error(model: Model, sources: Sources, engine: Engine, plan: Plan, dra
     """`plan` against every source at every node."""
     rows, kernel = plan.kernel(sources, model.structure, engine)
     rough = np.full((len(draws), len(sources.cell)), -np.inf)
-    rough[:, rows] = [kernel.per_source(model.structure.tables(model.prior.constrain(draw))).log_odds for draw in draws]
+    rough[:, rows] = [kernel.per_source(tables).log_odds for tables in model.each_tables(draws)]
     return Discrepancy.between(rough, _log_odds(model, sources, engine, draws), engine.ranks)
 
 
@@ -68,11 +69,9 @@ def density_error(
 
     The reference has every source, at every node of a grid twice as fine unless that is `fixed`.
     """
-    census = Census.of(sources, engine.ranks)
+    background = Background(model.structure, model.prior, engine, Census.of(sources, engine.ranks))
     log_odds = _log_odds(model if fixed else with_nodes(model, 2 * model.structure.color_nodes), sources, engine, draws)
-    exact = engine.ranks.sum(np.logaddexp(0, log_odds).sum(1))
-    for index, (values, log_prior, _) in enumerate(map(model.prior.forward, draws)):
-        exact[index] += log_prior + census.log_background(model.structure.cell_logits(values))[0]
+    exact = engine.ranks.sum(np.logaddexp(0, log_odds).sum(1)) + [background(draw)[0] for draw in draws]
     return float((exact - log_density).std())
 
 
@@ -111,15 +110,7 @@ def sharpest(model: Model, sources: Sources, engine: Engine, draws: np.ndarray) 
     The scatters can vary severalfold over a posterior, so a grid that serves the mode may not serve its draws.
     """
     p_member = expit(_log_odds(model, sources, engine, draws[:1])[0])
-    rows = np.flatnonzero(p_member > 0.3 * engine.ranks.max(p_member.max(initial=0)))
-    rows = rows[engine.ranks.sample(len(rows), 3000)]
-    members, weights = Sources(*map(engine.ranks.join, sources.take(rows))), engine.ranks.join(p_member[rows])
-    needs = np.array(
-        [
-            with_enough_nodes(model.structure, model.prior.constrain(draw), members, weights).color_nodes
-            for draw in draws
-        ]
-    )
+    needs = enough_nodes(model.structure, model.each_values(draws), sources, p_member, engine.ranks)
     return with_nodes(model, max(model.structure.color_nodes, int(needs.max()))), draws[
         np.argsort(-needs, kind="stable")
     ]

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..cluster import Model
-from ..cluster.parameters import LabelFree
+from ..cluster.label_free import LabelFree
 from ..cluster.rivals import Census
 from ..engine import Engine
 from ..kernels.interface import Sources
@@ -101,8 +101,8 @@ class QuickTarget:
         log.debug(f"the log density's error scatters by {error:.3f}")
         return error
 
-    def quantities(self, draw: np.ndarray) -> dict[str, np.ndarray]:
-        return self._label_free(self.model.prior.constrain(draw))
+    def quantities(self, draws: np.ndarray) -> dict[str, np.ndarray]:
+        return self._label_free(self.model.each_values(draws))
 
     def final_grid(self, approximation: Approximation, draws: np.ndarray) -> tuple[Model, Discrepancy]:
         """The grid of the final probabilities, checked at draws from the most demanding to the least."""

@@ -6,11 +6,11 @@ from copy import copy
 import numpy as np
 
 from ..cluster.posterior import Posterior
-from ..cluster.prior import Prior
 from ..cluster.rivals import Census
 from ..cluster.structure import Structure
 from ..engine import Engine
 from ..kernels.interface import Sources
+from ..priors import Prior
 from .strides import StridedKernel, choose_strides
 from .windows import MIN_ODDS, Plan
 

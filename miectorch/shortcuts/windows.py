@@ -4,14 +4,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit
 
-from ..cluster.prior import Values
 from ..cluster.structure import Structure
 from ..engine import Engine
 from ..kernels.interface import ClusterKernel, Sources, SourceTerms, Tables
 from ..kernels.layout import TILE
-from ..support.ranks import ALONE, Ranks
+from ..priors import Values
+from ..support.ranks import Ranks
 
 MIN_ODDS = 1e-5  # a source below this enters the likelihood only as a count in its cell
 MIN_NODE_SHARE = 1e-5  # of a source's whole likelihood
@@ -21,25 +20,24 @@ _UNEVEN = 1.25  # the busiest rank's work over the mean
 _STEP_IN_SIGMAS = 1.6  # the midpoint rule's error on a Gaussian is 2 exp(-2 pi^2 / step^2): 1e-3 here
 
 
-def with_enough_nodes(
-    structure: Structure, values: Values, sources: Sources, weights: np.ndarray, ranks: Ranks = ALONE
-) -> Structure:
-    """`structure` with nodes closer than the likelihood's width in colour for the better-measured members."""
+def enough_nodes(
+    structure: Structure, draws: list[Values], sources: Sources, weights: np.ndarray, ranks: Ranks
+) -> np.ndarray:
+    """At each of the `draws`, the nodes that lie closer than the likelihood's width in colour for the better members."""
     if not len(structure.knots):
-        return structure
-    tables = replace(structure, color_nodes=200).tables(values)
+        return np.ones(len(draws), int)
     likely = np.flatnonzero(weights > 0.3 * ranks.max(weights.max(initial=0)))
     likely = likely[ranks.sample(len(likely), 20_000)]
     variances = np.where(
         np.isnan(sources.photometry[likely]), 1e4, np.einsum("sii->si", sources.photometry_covariance[likely])
     )
     precise = np.quantile(ranks.join(variances), 0.1, axis=0)
-    slope = np.gradient(tables.track, tables.track[:, 0], axis=0)
-    sharpness = np.sqrt(np.einsum("ni,ij,nj->n", slope, np.linalg.inv(tables.scatter + np.diag(precise)), slope))
-    typical = np.quantile(sharpness, 0.97, weights=np.exp(tables.log_node_weights), method="inverted_cdf")
-    return replace(
-        structure, color_nodes=int(np.clip(np.ptp(structure.knots) * typical / _STEP_IN_SIGMAS, _MIN_NODES, MAX_NODES))
-    )
+    typical = []
+    for tables in replace(structure, color_nodes=200).each_tables(draws):
+        slope = np.gradient(tables.track, tables.track[:, 0], axis=0)
+        sharpness = np.sqrt((slope @ np.linalg.inv(tables.scatter + np.diag(precise)) * slope).sum(1))
+        typical.append(np.quantile(sharpness, 0.97, weights=np.exp(tables.log_node_weights), method="inverted_cdf"))
+    return (np.ptp(structure.knots) * np.array(typical) / _STEP_IN_SIGMAS).clip(_MIN_NODES, MAX_NODES).astype(int)
 
 
 def whole_kernel(sources: Sources, structure: Structure, engine: Engine) -> ClusterKernel:
@@ -177,8 +175,3 @@ class Plan:
         return rows, engine.cluster(
             sources.take(rows), self.windows[rows], structure.reddening, structure.binary_offset
         )
-
-
-def probabilities(terms: SourceTerms) -> np.ndarray:
-    """Each source's membership probability."""
-    return expit(terms.log_odds)

@@ -7,8 +7,8 @@ from scipy.special import logsumexp, softmax
 
 from ..catalog import Catalog
 from ..cluster import Model
-from ..cluster.prior import Values
 from ..cluster.robust import quantiles
+from ..priors import Values
 from ..support import sky
 from ..support.densities import log_student
 

@@ -8,8 +8,8 @@ import torch
 from ..catalog import Catalog
 from ..catalog.comoving import KM_S_PER_AU_YR
 from ..cluster.motion import SpaceMotion
-from ..cluster.prior import Values, normal
 from ..likelihood.space import Movers, VelocityField
+from ..priors import GaussianPrior, Values, normal
 from ..support import sky
 from .distances import Depth
 from .posterior import WeightedFit
@@ -61,7 +61,9 @@ def velocity_fit(
     on_sky, along = (torch.tensor(each, device=device) for each in (weights, radial_weights))
     module = VelocityField({name: block.mean for name, block in blocks.items()}).to(device)
     data = Movers(*(torch.tensor(each, device=device) for each in stars))
-    return WeightedFit(module, blocks, (data,), lambda terms: terms[0] @ on_sky + terms[1] @ along, device)
+    return WeightedFit(
+        module, GaussianPrior(blocks), (data,), lambda terms: terms[0] @ on_sky + terms[1] @ along, device
+    )
 
 
 def fit_flow(

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from ..cluster.prior import Values
+from ..priors import Values
 from ..support import sky
 
 SUN_RADIUS = 8200.0  # pc from the Galactic centre

@@ -7,12 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyro
 import torch
 from torch import Tensor, nn
 
-from ..cluster.prior import Normal, Prior, Values
-from ..cluster.pyro_model import sample_prior
+from ..priors import GaussianPrior, Prior, Values, sample_prior
 from ..sampling.importance import find_mode, resample
 from ..sampling.laplace import Laplace
 
@@ -24,7 +22,7 @@ class WeightedFit:
     """The `module` is called on the `data`, and `total` sums what it returns over the members, each with its weight."""
 
     module: nn.Module
-    blocks: dict[str, Normal]
+    prior: GaussianPrior
     data: tuple
     total: Callable[[Any], Tensor]
     device: str = "cpu"
@@ -35,30 +33,19 @@ class WeightedFit:
 
     def pyro_model(self) -> None:
         """The priors, and the likelihood as a factor."""
-        pyro.factor("members", self.log_likelihood(sample_prior(Prior(dict(self.blocks)))))
+        import pyro
 
-    def _values(self, free: Tensor) -> dict[str, Tensor]:
-        parts = free.split([block.mean.size for block in self.blocks.values()], -1)
-        return {
-            name: free.new_tensor(block.mean) + part * free.new_tensor(block.covariance.diagonal() ** 0.5)
-            for (name, block), part in zip(self.blocks.items(), parts)
-        }
+        pyro.factor("members", self.log_likelihood(sample_prior(Prior(dict(self.prior.blocks)))))
 
     def log_density(self, free: Tensor) -> Tensor:
         """That of `pyro_model`, up to a constant, at flat vectors [..., parameters]."""
-        return self.log_likelihood(self._values(free)) - 0.5 * free.square().sum(-1)
-
-    def flat(self, values: Values) -> np.ndarray:
-        """A parameter that is absent takes its prior's mean."""
-        return Prior(dict(self.blocks)).unconstrain(values)
-
-    def values(self, free: np.ndarray) -> Values:
-        """At flat vectors [..., parameters]."""
-        return {name: value.numpy() for name, value in self._values(torch.from_numpy(free)).items()}
+        joined = free.new_tensor(self.prior.mean) + free @ free.new_tensor(self.prior.root).T
+        values = {name: joined[..., part] for name, part in self.prior.parts.items()}
+        return self.log_likelihood(values) - 0.5 * free.square().sum(-1)
 
     def mode(self, starts: list[Values]) -> Laplace:
         """Climbs from the best of the `starts`."""
-        points = np.array([self.flat(each) for each in starts])
+        points = np.array([self.prior.unconstrain(each) for each in starts])
         with torch.no_grad():
             best = int(self.log_density(torch.tensor(points, device=self.device)).nan_to_num(-np.inf).argmax())
         return find_mode(self.log_density, points[best], self.device)
@@ -67,4 +54,4 @@ class WeightedFit:
         """Each [count, entries], and the log evidence."""
         first = self.data[0] if isinstance(self.data[0], Tensor) else self.data[0][0]  # it has a row for each star
         found = resample(self.log_density, mode, count, rng, self.device, min(_IN_CACHE // len(first) + 1, 100))
-        return self.values(found.draws), found.log_evidence
+        return self.prior.constrain(found.draws), found.log_evidence

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from scipy.special import expit
 
 from ..catalog import Catalog
-from ..cluster.prior import Values, normal
 from ..likelihood.space import SkyProfile
+from ..priors import GaussianPrior, Values, normal
 from ..search.footprint import Footprint
 from ..support import sky
 from .posterior import WeightedFit
@@ -112,11 +112,11 @@ def fit_profile(
     def about(center: np.ndarray) -> WeightedFit:
         """The quadrature is finest around its own centre, so it must follow the profile's."""
         module = SkyProfile({name: block.mean for name, block in blocks.items()}, *footprint.quadrature(center))
-        return WeightedFit(module.to(device), blocks, data, lambda terms: terms @ own, device)
+        return WeightedFit(module.to(device), GaussianPrior(blocks), data, lambda terms: terms @ own, device)
 
     def height(fit: WeightedFit, start: Values) -> float:
         with torch.no_grad():
-            return float(fit.log_density(torch.tensor(fit.flat(start), device=device)))
+            return float(fit.log_density(torch.tensor(fit.prior.unconstrain(start), device=device)))
 
     fits = [(about(center), center) for center in ([aim] if aim is not None else _centers(offsets, weights))]
     starts = [
@@ -127,10 +127,10 @@ def fit_profile(
     ]
     fit, start = max(starts, key=lambda pair: height(*pair))
     mode = fit.mode([start])
-    fit = about(fit.values(mode.mode)["center"])
+    fit = about(fit.prior.constrain(mode.mode)["center"])
     draws, evidence = fit.draws(mode, count, rng)
     at_mode, quadrature = (
-        fit.values(mode.mode),
+        fit.prior.constrain(mode.mode),
         (fit.module.get_buffer("points").cpu(), fit.module.get_buffer("areas").cpu()),
     )
     with torch.no_grad():

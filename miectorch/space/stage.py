@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from ..catalog import Catalog
 from ..cluster.motion import SpaceMotion
-from ..cluster.prior import Values
+from ..priors import Values
 from ..sampling.quantities import Quantities
 from ..search.footprint import Footprint
 from ..support import sky

@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from ..catalog.columns.bands import WAVELENGTHS
-from ..cluster.prior import Prior, normal
 from ..dust.cardelli import WAVELENGTH_RANGE, cardelli
 from ..likelihood.stellar import Shift, Taper, Templates
+from ..priors import GaussianPrior, normal
 from .templates import Family, common_blocks, hats
 
 # Families of models differ by about these, in dex of age at these log ages: most before the main sequence.
@@ -84,7 +84,7 @@ class IsochroneFamily(Family):
         """The prior's mean of `abundance`."""
         return self.prior(False, 0.0).blocks["abundance"].typical()
 
-    def prior(self, mapped: bool, modulus: float) -> Prior:
+    def prior(self, mapped: bool, modulus: float) -> GaussianPrior:
         """At this age, for stars that were placed at this distance `modulus`. If `mapped`, A_V is a share of av_max."""
         age = self.log_age or 0.0
         mean, sigma = (np.interp(age, _SLOPE_AGES, each) for each in _HIGH_SLOPE)
@@ -98,7 +98,7 @@ class IsochroneFamily(Family):
             "giant_shift": normal([0, 0], 1),
             "small_star_shift": normal([0, 0], 1),
         }
-        return Prior(blocks | ({} if self.metallicity_slope is None else {"metallicity": normal(0, 1)}))
+        return GaussianPrior(blocks | ({} if self.metallicity_slope is None else {"metallicity": normal(0, 1)}))
 
 
 def log_age_prior(log_age: float | np.ndarray) -> np.ndarray:

@@ -12,9 +12,9 @@ from functools import lru_cache
 import numpy as np
 import torch
 
-from ..cluster.prior import Normal, Values
 from ..isochrones import Isochrones
 from ..likelihood.stellar import Stars
+from ..priors import Values
 from ..sampling.profile import NEGLIGIBLE, Profile, integrate
 from ..sampling.scoring import Point, ascend, information
 from . import scan
@@ -108,34 +108,32 @@ class _Dating:
         here = np.concatenate(self.anchors.residuals(values))
         slopes = np.zeros((len(here), len(free)))
         for name in {"modulus_shift", "metallicity", "log_shared_scatter"} & set(values):
-            nudged = model.prior.blocks[name].forward(free[parts[name]] + _NUDGE)[0]
-            slopes[:, parts[name].start] = (
-                np.concatenate(self.anchors.residuals(values | {name: nudged})) - here
-            ) / _NUDGE
-        return here, slopes
+            nudged = np.concatenate(self.anchors.residuals(values | {name: values[name] + _NUDGE}))
+            slopes[:, parts[name].start] = (nudged - here) / _NUDGE
+        return here, slopes @ model.prior.root
 
     def climb(self, model: StellarModel) -> tuple[Point, float, float]:
         """On one set of templates: the best point, what another step promises, and what was gained."""
         module, weights = model.module().to(self.weights.device, torch.float32), self.weights.cpu().numpy()
         picks, heights = pick_templates(module, model.family, self.stars, self.picks), []
-        sigmas = np.concatenate([block.covariance.diagonal() ** 0.5 for block in model.prior.blocks.values() if isinstance(block, Normal)])  # fmt: skip
+        sigmas = model.prior.root.diagonal()
         powers = np.concatenate(
             [np.full(part.stop - part.start, _POWERS.get(name, 0)) for name, part in model.prior.parts.items()]
         )
 
         def evaluate(free: np.ndarray) -> Point:
-            values, log_prior, by_prior = model.prior.forward(free)
+            values = model.prior.constrain(free)
             terms, by_value = module.scores(self.stars, picks, values)
             scores = torch.cat([by_value[name] for name in values], 1).double().cpu().numpy() * sigmas
             residuals, slopes = self._anchored(model, free)
-            value = float(self.weights @ terms.double()) + log_prior - 0.5 * residuals @ residuals
+            value = float(self.weights @ terms.double()) - 0.5 * (free @ free + residuals @ residuals)
             heights.append(value)
             bend = (-powers * sigmas * (weights @ scores)).clip(0)
             matrix = information(scores, weights) + np.diag(1 + bend) + slopes.T @ slopes
             return Point(
                 free,
                 value if np.isfinite(matrix).all() else -np.inf,
-                weights @ scores + by_prior - residuals @ slopes,
+                weights @ scores - free - residuals @ slopes,
                 matrix,
             )
 

@@ -73,15 +73,13 @@ def _density(model: StellarModel, stars: Stars, weights: torch.Tensor, count: in
     picks = Picks(picks.index, picks.log_weight.float(), picks.reddening.float())
 
     def evaluate(free: np.ndarray) -> tuple[float, np.ndarray]:
-        values, log_prior, prior_gradient = model.prior.forward(free)
+        values = model.prior.constrain(free)
         tensors = {name: weights.new_tensor(value).requires_grad_() for name, value in values.items()}
         with torch.enable_grad():
             total = weights @ torch.func.functional_call(module, tensors, (stars, picks))
             parts = torch.autograd.grad(total, list(tensors.values()))
-        gradient = prior_gradient + model.prior.backward(
-            values, {name: part.cpu().numpy() for name, part in zip(tensors, parts)}
-        )
-        return (total.item() + log_prior, gradient) if np.isfinite(gradient).all() else (-np.inf, 0 * free)
+        gradient = torch.cat(parts).cpu().numpy() @ model.prior.root - free
+        return (total.item() - free @ free / 2, gradient) if np.isfinite(gradient).all() else (-np.inf, 0 * free)
 
     return evaluate
 

@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pyro
 import torch
 from torch import Tensor
 
-from ..cluster.prior import Normal, Prior, Values
-from ..cluster.pyro_model import sample_prior
 from ..dust.gaia import MAX_AV
 from ..likelihood.stellar import Picks, Stars, StellarPhotometry
+from ..priors import GaussianPrior, Prior, Values, sample_prior
 from .allowances import IsochroneFamily
 from .anchors import Anchors
 from .observations import Placed, as_stars
@@ -33,7 +31,7 @@ class StellarModel:
     """
 
     family: Family | IsochroneFamily
-    prior: Prior
+    prior: GaussianPrior
     draws: np.ndarray
     limits: dict[str, tuple[float, ...]]
     modulus: float
@@ -53,16 +51,6 @@ class StellarModel:
     def values(self, draw: int = 0) -> Values:
         """The parameters at one of the draws."""
         return self.prior.constrain(self.draws[draw])
-
-    def many_values(self, flat: np.ndarray) -> Values:
-        """The parameters at many flat vectors, each [vectors, entries]. Every block is a Gaussian, so this is linear."""
-        origin = self.prior.constrain(np.zeros(flat.shape[1]))
-        roots = {
-            name: np.linalg.cholesky(block.covariance)
-            for name, block in self.prior.blocks.items()
-            if isinstance(block, Normal)
-        }
-        return {name: origin[name] + flat[:, part] @ roots[name].T for name, part in self.prior.parts.items()}
 
     def module(self, draw: int = 0, shift: float = 0.0) -> StellarPhotometry:
         """The likelihood at one of the draws, with the magnitude limits fainter by `shift`."""
@@ -88,7 +76,9 @@ class StellarModel:
 
     def pyro_model(self, stars: Stars, weights: Tensor, picks: Picks | None = None) -> None:
         """The prior, and the likelihood of `stars`, each to the power of its membership, as a factor."""
-        values = sample_prior(self.prior)
+        import pyro
+
+        values = sample_prior(Prior(dict(self.prior.blocks)))
         pyro.factor("stars", weights @ torch.func.functional_call(self.module(), values, (stars, picks)))
         if self.anchors:
             pyro.factor("anchors", -0.5 * torch.cat(self.anchors.residuals(values)).square().sum())

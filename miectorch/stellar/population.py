@@ -5,8 +5,8 @@ import torch
 from astropy.table import Table
 from scipy.special import expit, softmax
 
-from ..cluster.prior import Values
 from ..likelihood.stellar import StellarPhotometry
+from ..priors import Values
 from .model import StellarModel
 
 MASS_EDGES = np.array(
@@ -85,7 +85,7 @@ def mass_function(model: StellarModel, seen: np.ndarray, rng: np.random.Generato
     """From the members `seen` between the `MASS_EDGES`: a row for each bin that the models reach."""
     log_mass, half = model.family.log_mass()[:, None], model.family.log_mass_width[:, None] / 2
     inside = np.diff(((np.log10(MASS_EDGES) - log_mass + half) / (2 * half)).clip(0, 1))  # [templates, bins]
-    reached, census = inside.any(0), _Census(model, model.many_values(model.draws), rng)
+    reached, census = inside.any(0), _Census(model, model.prior.constrain(model.draws), rng)
     inside, seen, (share, detected) = inside[:, reached], seen[reached], _detected_at_mode(model)
     completeness = (census.detected(inside) / (census.shares @ inside + 1e-300)).clip(max=1)
     completeness[0] = (share * detected) @ inside / (share @ inside + 1e-300)

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from ..catalog.columns.bands import WAVELENGTHS, extinction_ratio, follows_gaia_law, gaia_law_scale
-from ..cluster.prior import Prior
 from ..config import Config
 from ..likelihood.stellar import Stars, Taper
+from ..priors import GaussianPrior
 from .model import StellarModel
 from .observations import Placed, magnitudes
 from .templates import DISC_BANDS_FROM, Family
@@ -46,7 +46,7 @@ class Sample:
         spans = np.c_[np.full(len(typical), np.median(catalog.av_min)), typical]
         family = Family(bands, np.array(ratios), np.zeros(0), np.zeros(0), None, 1.0, bool(discs), law_scales=scales)
         modulus = float(np.median(placed.modulus[likely]))
-        self.blank = StellarModel(family, Prior({}), np.zeros(0), limits, modulus, spans, mapped, middle)
+        self.blank = StellarModel(family, GaussianPrior({}), np.zeros(0), limits, modulus, spans, mapped, middle)
 
     def _as_data(self, rows: np.ndarray, weights: np.ndarray) -> tuple[Stars, torch.Tensor]:
         stars = Stars(*(column.to(self.device) for column in self.blank.stars(self.placed.take(rows))))

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..cluster.prior import Prior, Values, normal
 from ..isochrones import Isochrones
+from ..priors import GaussianPrior, Values, normal
 from ..sampling.profile import Profile
 from ..sampling.quantities import Quantities, shared_errors
 from ..support.flags import Flag
@@ -49,7 +49,7 @@ def on_locus(sample: Sample, members: float, shape: tuple[int, ...], seed: int) 
     """Without isochrones. `members` were seen, and the draws get the given `shape`."""
     model = fit_locus(sample, seed)
     flat = model.draws[1 + np.arange(np.prod(shape)) % DRAWS]
-    found = population_draws(model, model.many_values(flat), members, np.random.default_rng(seed))
+    found = population_draws(model, model.prior.constrain(flat), members, np.random.default_rng(seed))
     found = _with_av_error({name: draws.reshape(shape) for name, draws in found.items()}, model.zero_point_error)
     return StellarFit(model, _labelled(found, av=model.zero_point_error))
 
@@ -65,7 +65,7 @@ def _joint_draws(profile: Profile[Node], count: int, members: float, rng: np.ran
     values, found = {"log_age": ages}, dict[str, np.ndarray]()
     for index in np.unique(owners):
         node, rows = profile.nodes[index], np.flatnonzero(owners == index)
-        own = node.model.many_values(
+        own = node.model.prior.constrain(
             node.model.draws[0] + rng.standard_normal((len(rows), len(node.root))) @ node.root.T
         )
         for whole, part in ((values, own), (found, population_draws(_untapered(node.model), own, members, rng))):
@@ -79,8 +79,11 @@ def _final_model(node: Node, values: Values, dust_free: bool) -> StellarModel:
     model = node.model
     shift = values["log_age"] - (model.family.log_age or 0)
     near = np.resize(np.flatnonzero(np.abs(shift) <= max(_LINEAR_AGE, np.abs(shift).min())), DRAWS // 2)
-    prior, values = Prior(model.prior.blocks | {"age_shift": normal(0, 0.3)}), values | {"age_shift": shift[:, None]}
-    flat = np.array([prior.unconstrain({name: values[name][row] for name in prior.blocks}) for row in near])
+    prior, values = (
+        GaussianPrior(model.prior.blocks | {"age_shift": normal(0, 0.3)}),
+        values | {"age_shift": shift[:, None]},
+    )
+    flat = prior.unconstrain({name: values[name][near] for name in prior.blocks})
     # In mirrored pairs: a star's figures come from only a few draws, whose chance mean would shift all stars alike.
     mirrored = np.stack([flat, 2 * flat.mean(0) - flat], 1).reshape(-1, flat.shape[1])
     words = "No extinction is assumed." if dust_free else "The isochrones' colours fix the zero point of A_V."

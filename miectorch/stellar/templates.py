@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from ..catalog.columns.bands import WAVELENGTHS
-from ..cluster.prior import Block, Normal, Prior, normal
 from ..dust.gaia import MAX_AV, gaia_ratio
 from ..isochrones.tracks import along, path_length, rows_at
 from ..likelihood.stellar import AV_NODES, Templates
+from ..priors import GaussianPrior, Normal, normal
 
 MASS_BREAK = 0.5  # solar masses, between the mass function's two slopes
 _STEP = 0.085  # mag along the track between templates; the likelihood's floors on scatter are set for it
@@ -158,9 +158,9 @@ class Family:
         )  # fmt: skip
 
 
-def common_blocks(bands: int, discs: bool) -> dict[str, Block]:
+def common_blocks(bands: int, discs: bool) -> dict[str, Normal]:
     """The priors that the locus and an isochrone share."""
-    blocks: dict[str, Block] = {
+    blocks: dict[str, Normal] = {
         "av_shape": normal(np.zeros(len(AV_NODES)), 0.7),
         "log_scatter": normal(np.full(bands, -4.0), 0.7),
         "log_shared_scatter": normal(-2.3, 1.0),
@@ -171,13 +171,13 @@ def common_blocks(bands: int, discs: bool) -> dict[str, Block]:
     return blocks | ({"disc_logit": normal(-2.0, 2.0), "disc_log_excess": normal(np.log(0.4), 0.2)} if discs else {})
 
 
-def locus_prior(family: Family, av_scale: float, brightness: float, free_zero_point: bool) -> Prior:
+def locus_prior(family: Family, av_scale: float, brightness: float, free_zero_point: bool) -> GaussianPrior:
     """About the first guesses of the scale of A_V, and of the locus's `brightness` in mag."""
-    blocks: dict[str, Block] = {
+    blocks: dict[str, Normal] = {
         "av_log_scale": normal(np.log(av_scale), 1.5),
         "av_log_width": normal(-0.8, 0.2),  # the columns of molecular clouds spread by 0.3 to 0.6 in the log
         **common_blocks(len(family.bands), family.discs),
         "abundance": normal(np.zeros(len(_LOCUS_NODES)), 2.0),
         "brightness": Normal(np.full(len(_COLOR_NODES), brightness), 1 + 0.7**2 * np.eye(len(_COLOR_NODES))),
     }
-    return Prior(blocks | ({"av_offset": normal(0, 0.6)} if free_zero_point else {}))
+    return GaussianPrior(blocks | ({"av_offset": normal(0, 0.6)} if free_zero_point else {}))

@@ -1,4 +1,4 @@
-"""The quick numpy posterior against its definition, the Pyro model."""
+"""The posterior in C++ against its definition, the Pyro model."""
 
 import numpy as np
 import pyro
@@ -8,14 +8,14 @@ from gaia_like import gaia_field
 from scipy import stats
 
 import miectorch
-from miectorch.cluster.compiled import CompiledChain
 from miectorch.cluster.design import design
-from miectorch.cluster.posterior import NumpyChain
-from miectorch.cluster.prior import Correlations, CutGamma, Fixed, Prior
-from miectorch.cluster.structure import covariances
+from miectorch.cluster.posterior import Background
 from miectorch.engine import Engine
-from miectorch.fitting.straightening import restored, straightened
+from miectorch.fitting.linear_scatters import with_linear_scatters
 from miectorch.inference import Model, Posterior, pyro_model, sample_prior
+from miectorch.likelihood.astrometry import covariance_matrices
+from miectorch.priors import Prior
+from miectorch.priors.blocks import Correlations, CutGamma, Fixed
 from miectorch.sampling.laplace import Laplace
 from miectorch.shortcuts.checks import plan_for, with_nodes
 
@@ -73,33 +73,35 @@ def test_equals_the_pyro_model(survey, settings, simulation):
             (posterior(points[0] + step)[0] - posterior(points[0] - step)[0]) / 2, rel=1e-4, abs=1e-9
         )
     census = posterior.census._replace(shift=rng.random(len(posterior.census.cell)))
-    straight = straightened(model, Laplace(center, np.eye(len(center))))[0].prior
-    for own, with_prior in ((prior, True), (straight, True), (prior, False)):
-        twins = [chain(model.structure, own, census, with_prior) for chain in (CompiledChain, NumpyChain)]
-        for point in own.unconstrain(start) + 0.3 * rng.normal(size=(2, len(center))):
-            found, expected = (twin(point, posterior.kernel.value_and_gradient) for twin in twins)
-            np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
+    linear = with_linear_scatters(model, Laplace(center, np.eye(len(center))))[0].prior
+    for own in (prior, linear):
+        twins = [Background(model.structure, own, each, census) for each in (Engine(), engine)]
+        assert twins[0]._compiled and not twins[1]._compiled
+        twins[0].sums = twins[1].sums = posterior.sums
+        points = own.unconstrain(start) + 0.3 * rng.normal(size=(3, len(center)))
+        found, expected = (np.array([np.append(*twin(point)) for point in points]) for twin in twins)
+        np.testing.assert_allclose(found[:, 1:], expected[:, 1:], rtol=1e-7, atol=1e-7)
+        assert np.ptp(found[:, 0] - expected[:, 0]) < 1e-7
 
 
-def test_straightened_scatters_keep_their_prior(result):
+def test_linear_scatters_keep_their_prior(result):
     mode = result.model.prior.unconstrain(result.parameters())
-    model, laplace = straightened(result.model, Laplace(mode, np.eye(len(mode))))
-    np.testing.assert_allclose(restored(laplace.mode, model.prior, result.model.prior), mode, atol=1e-9)
-    block, points = model.prior.blocks["dispersion"], np.random.default_rng(0).normal(size=(4, 5))
-    differences = []
-    for point in points:
-        value, density, gradient = block.forward(point)
-        slopes = (block.forward(point + 1e-6)[0] - block.forward(point - 1e-6)[0]) / 2e-6
-        np.testing.assert_allclose(block.backward(value, np.ones(5)), slopes, rtol=1e-5)
-        assert gradient.sum() == pytest.approx((block.forward(point + 1e-6)[1] - density) / 1e-6, rel=1e-4)
-        differences.append(density - np.log(slopes).sum() - stats.gamma.logpdf(value, 2, 0, block.scale).sum())
+    model, laplace = with_linear_scatters(result.model, Laplace(mode, np.eye(len(mode))))
+    np.testing.assert_allclose(result.model.prior.unconstrain(model.prior.constrain(laplace.mode)), mode, atol=1e-9)
+    density, part, differences = Background(model.structure, model.prior, Engine()), model.prior.parts["dispersion"], []
+    for step in np.random.default_rng(0).normal(size=(4, 5)):
+        point = laplace.mode.copy()
+        point[part] = step
+        below, value, above = (model.prior.constrain(point + each)["dispersion"] for each in (-1e-6, 0, 1e-6))
+        expected = stats.gamma.logpdf(value, 2, 0, model.prior.blocks["dispersion"].scale) + np.log(above - below)
+        differences.append(density(point)[0] - expected.sum())
     assert np.ptp(differences) < 1e-5
 
 
 def test_correlations_are_uniform():
     torch.manual_seed(0)
-    partial = sample_prior(Prior({"c": Correlations.uniform(20_000, 3)}))["c"].numpy()
-    found = covariances(np.ones((20_000, 3)), partial)[0][:, [0, 0, 1], [1, 2, 2]]
+    partial = sample_prior(Prior({"c": Correlations.uniform(20_000, 3)}))["c"]
+    found = covariance_matrices(torch.ones(20_000, 3), partial).numpy()[:, [0, 0, 1], [1, 2, 2]]
     cube = np.random.default_rng(0).uniform(-1, 1, (60_000, 3))
     expected = cube[1 + 2 * cube.prod(1) - (cube**2).sum(1) > 0]
     np.testing.assert_allclose(

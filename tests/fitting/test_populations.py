@@ -8,8 +8,10 @@ from astropy.table import Table
 
 import miectorch
 from miectorch.cluster import Posterior
+from miectorch.cluster.posterior import Background
 from miectorch.cluster.rivals import Contested
 from miectorch.engine import Engine
+from miectorch.sampling.checkpoints import Checkpoints
 from miectorch.shortcuts.windows import Plan, Scanner
 from miectorch.simulate import Cluster, region_catalog, synthetic_catalog
 
@@ -65,7 +67,7 @@ def test_one_population_given_the_other_has_the_joint_likelihood(both):
     theirs, values = second.model.sources(catalog, engine), second.parameters(0)
     odds = Scanner(theirs, second.model.structure, engine)(second.model.structure.tables(values)).log_odds
     ours = Contested.among(
-        first.model.sources(catalog, engine), odds, second.model.structure.cell_logits(values)[theirs.cell]
+        first.model.sources(catalog, engine), odds, second.model.structure.tables(values).cell_logits[theirs.cell]
     )
     everything = Plan(np.zeros(300), np.tile([0, first.model.structure.color_nodes], (300, 2)))
     posterior, changes = Posterior(ours, first.model.structure, first.model.prior, everything, engine), []
@@ -76,18 +78,34 @@ def test_one_population_given_the_other_has_the_joint_likelihood(both):
             both.tensors(catalog, draw)["prior_shift"][0],
         )
         free = first.model.prior.unconstrain(first.parameters(draw))
-        changes.append(posterior(free)[0] - first.model.prior.forward(free)[1] - module(**tensors).sum().item())
+        changes.append(
+            posterior(free)[0]
+            - Background(first.model.structure, first.model.prior, engine)(free)[0]
+            - module(**tensors).sum().item()
+        )
     assert np.ptp(changes) < 0.02
 
 
-def test_centres_choose_and_nuts_resumes_for_each(pair, tmp_path):
+def test_centres_choose_and_nuts_resumes_for_each(pair, tmp_path, monkeypatch):
     options = QUICK | {"method": "nuts", "max_draws": 8, "photometry": False, "center": [(-5.95, 6.5), (-6.0, 9.6)]}
-    result = miectorch.fit(pair.catalog, out=tmp_path, **options)
-    assert [each.posterior["pmra"].shape for each in result.populations] == [(2, 8)] * 2
-    assert (
-        miectorch.fit(pair.catalog, out=tmp_path, resume=True, **options).summary["n_members"]
-        == result.summary["n_members"]
-    )
+    whole, save, saved = miectorch.fit(pair.catalog, **options), Checkpoints.save, []
+
+    def interrupt_once(self, stage, state):
+        saved.append(stage)
+        state = save(self, stage, state)
+        if stage == "sampling-2" and saved.count(stage) == 2:
+            raise KeyboardInterrupt
+        return state
+
+    monkeypatch.setattr(Checkpoints, "save", interrupt_once)
+    with pytest.raises(KeyboardInterrupt):
+        miectorch.fit(pair.catalog, out=tmp_path, **options)
+    done, resumed = len(saved), miectorch.fit(pair.catalog, out=tmp_path, resume=True, **options)
+    assert set(saved[done:]) == {"sampling-2"}
+    for ours, theirs in zip(resumed.populations, whole.populations, strict=True):
+        np.testing.assert_array_equal(ours.posterior["pmdec"], theirs.posterior["pmdec"])
+    found = sorted(each.posterior["pmdec"].mean() for each in resumed.populations)
+    assert found == pytest.approx([6.5, 9.6], abs=0.3)
 
 
 def test_one_cluster_is_not_split_and_more_than_there_are_gets_a_warning():
