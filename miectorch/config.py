@@ -5,6 +5,7 @@ import os
 import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -35,8 +36,10 @@ ADDITIONS = (
 )
 """The switches that `paper` turns off."""
 
-READING, MODEL, STARS, COMPUTING = GROUPS = (
+READING, SEARCH, FIELD, MODEL, STARS, COMPUTING = GROUPS = (
     "reading the catalogue",
+    "the search",
+    "the field",
     "the model",
     "extinction, discs, ages and masses",
     "sampling and computing",
@@ -68,23 +71,14 @@ AGES_SETTINGS = ("metallicity", "distance", "magnitude_limits", "discs", "seed",
 """What may differ from the fit when ages are added to it."""
 
 
-def _setting(default: Any, help: str, low: float | None = None, high: float = math.inf, group: str = MODEL) -> Any:
+def _setting(group: str, default: Any, help: str, low: float | None = None, high: float = math.inf) -> Any:
     metadata = {"help": help, "range": None if low is None else (low, high), "group": group}
     if isinstance(default, dict):
         return field(default_factory=dict, metadata=metadata)
     return field(default=default, metadata=metadata)
 
 
-def _reading(default: Any, help: str, low: float | None = None, high: float = math.inf) -> Any:
-    return _setting(default, help, low, high, READING)
-
-
-def _stars(default: Any, help: str, low: float | None = None, high: float = math.inf) -> Any:
-    return _setting(default, help, low, high, STARS)
-
-
-def _computing(default: Any, help: str, low: float | None = None, high: float = math.inf) -> Any:
-    return _setting(default, help, low, high, COMPUTING)
+_reading, _search, _field, _model, _stars, _computing = (partial(_setting, group) for group in GROUPS)
 
 
 @dataclass(frozen=True)
@@ -111,40 +105,40 @@ class Config:
     astrometric_error_floor: float = _reading(0.0, "added in quadrature to astrometric errors, mas/yr and mas", 0)
     photometric_error_floor: float = _reading(0.0, "added in quadrature to magnitude errors, mag", 0)
 
-    center: tuple[float, float] | tuple[tuple[float, float], ...] | None = _setting(
+    center: tuple[float, float] | tuple[tuple[float, float], ...] | None = _search(
         None, "a population's pmra and pmdec in mas/yr; repeat for several (default: search)"
     )
-    members: str | None = _setting(None, "a table or list of the ids of known members, to start from")
-    preset: Literal["pleiades-dance"] | None = _setting(None, "use the paper's priors, knots and features")
-    paper: bool = _setting(False, "fit the paper's model: switch off all that miectorch adds to it")
-    field_extinction: bool = _setting(True, "redden the field model by a fitted fraction of av_max")
-    field_coupling: bool = _setting(True, "let the field's photometry depend on its astrometry, if the data ask for it")
-    source_prior: bool = _setting(True, "let the membership prior depend on av_max, sky position and having a colour")
-    sky: bool = _setting(True, "let the membership prior depend on the distance from the cluster's centre")
-    off_sequence: bool = _setting(True, "allow members off the sequence: giants, white dwarfs, discs, bad photometry")
-    shared_scatter: bool | None = _setting(
+    members: str | None = _search(None, "a table or list of the ids of known members, to start from")
+    preset: Literal["pleiades-dance"] | None = _model(None, "use the paper's priors, knots and features")
+    paper: bool = _model(False, "fit the paper's model: switch off all that miectorch adds to it")
+    field_extinction: bool = _field(True, "redden the field model by a fitted fraction of av_max")
+    field_coupling: bool = _field(True, "let the field's photometry depend on its astrometry, if the data ask for it")
+    source_prior: bool = _model(True, "let the membership prior depend on av_max, sky position and having a colour")
+    sky: bool = _model(True, "let the membership prior depend on the distance from the cluster's centre")
+    off_sequence: bool = _model(True, "allow members off the sequence: giants, white dwarfs, discs, bad photometry")
+    shared_scatter: bool | None = _model(
         None,
         "fit a scatter that moves all of a member's magnitudes together (default: for a thick sequence with parallaxes)",
     )
-    av_excess: bool = _setting(True, "let a fitted share of the members be more extincted than av_max")
-    color_basis: bool = _setting(True, "model the colours by many fixed Gaussians, not by a few free ones")
-    physical_widths: bool = _setting(True, "limit the cluster's widths: in km/s and pc, or else by its seeds'")
-    velocity_dispersion: float | None = _setting(
+    av_excess: bool = _model(True, "let a fitted share of the members be more extincted than av_max")
+    color_basis: bool = _model(True, "model the colours by many fixed Gaussians, not by a few free ones")
+    physical_widths: bool = _model(True, "limit the cluster's widths: in km/s and pc, or else by its seeds'")
+    velocity_dispersion: float | None = _model(
         None, "soft limit on the velocity dispersion, km/s (default: follows the cluster)", 1e-3
     )
-    depth: float | None = _setting(None, "soft limit on the depth (one sigma), pc (default: follows the cluster)", 1e-3)
-    binaries: Literal["simplified", "basic"] = _setting("simplified", "basic gives binaries their own astrometry")
-    informative_prior: bool = _setting(False, "use the paper's informative astrometric prior for the Pleiades")
-    av_steps: int | None = _setting(None, "sum over this many extinctions, as the paper's 20; very slow", 1, 1000)
-    color_nodes: int | None = _setting(None, "steps of the colour integral (default: as many as needed)", 8, 20_000)
-    knots: tuple[float, ...] | None = _setting(None, "spline knots in mag; the first and last set the colour range")
-    astrometry_components: int | None = _setting(None, "Gaussians in the cluster's astrometry (default: 1 to 4)", 1, 8)
-    color_components: int | None = _setting(None, "Gaussians in the cluster's colours (default: 1 to 20)", 1, 40)
-    field_components: int = _setting(40, "most Gaussians that BIC may give each field mixture", 1, 200)
-    field_sample: int | None = _setting(
+    depth: float | None = _model(None, "soft limit on the depth (one sigma), pc (default: follows the cluster)", 1e-3)
+    binaries: Literal["simplified", "basic"] = _model("simplified", "basic gives binaries their own astrometry")
+    informative_prior: bool = _model(False, "use the paper's informative astrometric prior for the Pleiades")
+    av_steps: int | None = _model(None, "sum over this many extinctions, as the paper's 20; very slow", 1, 1000)
+    color_nodes: int | None = _model(None, "steps of the colour integral (default: as many as needed)", 8, 20_000)
+    knots: tuple[float, ...] | None = _model(None, "spline knots in mag; the first and last set the colour range")
+    astrometry_components: int | None = _model(None, "Gaussians in the cluster's astrometry (default: 1 to 4)", 1, 8)
+    color_components: int | None = _model(None, "Gaussians in the cluster's colours (default: 1 to 20)", 1, 40)
+    field_components: int = _field(40, "most Gaussians that BIC may give each field mixture", 1, 200)
+    field_sample: int | None = _field(
         None, "most sources on which BIC chooses the field's size (default: 200,000)", 100
     )
-    threshold: float | None = _setting(None, "probability that makes a member (default: 0.5; 0.68 with paper)", 0, 1)
+    threshold: float | None = _model(None, "probability that makes a member (default: 0.5; 0.68 with paper)", 0, 1)
 
     method: Literal["nuts", "laplace"] = _computing(
         "nuts", "nuts samples the posterior; laplace approximates it, faster"
@@ -163,10 +157,10 @@ class Config:
     split: Literal["auto", "sources", "chains"] = _computing("auto", "what torchrun's ranks share out while sampling")
 
     # New settings go last, so that the others keep their places as arguments.
-    populations: int | Literal["auto"] = _setting(
+    populations: int | Literal["auto"] = _search(
         1, "how many populations to fit, or auto for as many as the data support", 1, 12
     )
-    space_motion: bool = _setting(True, "give each population one velocity in space, not one proper motion")
+    space_motion: bool = _model(True, "give each population one velocity in space, not one proper motion")
     radial_velocity: bool = _reading(True, "use radial velocities, if the catalogue has them")
     parallax_offset: float | str | None = _reading(
         None, "subtracted from each parallax in place of Gaia's zero point: a column, or a number in mas", -5, 5
@@ -198,10 +192,10 @@ class Config:
     members_only: bool | None = _reading(
         None, "take the catalogue as a list of members, and fit no field (default: told from the data)"
     )
-    target: str | tuple[float, float] | None = _setting(
+    target: str | tuple[float, float] | None = _search(
         None, "the cluster that is meant, as ra and dec in degrees or sexagesimal, or by name (default: the largest)"
     )
-    terms: tuple[str, ...] = _setting((), "names of registered terms of one's own, to add to the membership model")
+    terms: tuple[str, ...] = _model((), "names of registered terms of one's own, to add to the membership model")
 
     def __post_init__(self) -> None:
         for spec in fields(self):

@@ -15,8 +15,8 @@ import torch
 
 from .catalog import Catalog
 from .catalog.describe import describe_choices
-from .catalog.excerpt import Excerpt
 from .catalog.pieces import canonical_order, paths_of
+from .catalog.subset import Subset
 from .cluster.design import check_preset
 from .cluster.motion import why_no_space_motion
 from .cluster.rivals import Census
@@ -40,7 +40,7 @@ from .run.result import Result, load
 from .sampling.checkpoints import Checkpoints, require_same_inputs
 from .support.helper import Helper
 from .support.locking import locked
-from .support.ranks import ALONE
+from .support.whole import ALONE
 
 log = logging.getLogger("miectorch")
 
@@ -149,10 +149,11 @@ def fit(
     """
     seconds: dict[str, float] = {}
     with joined_ranks() as ranks:
+        ranks.require_same({"out": out is None})
         with _timed(seconds, "reading"):
             catalog, config = prepare(catalog, config, settings, ranks)
         with early_helper(config, out is not None) as helper:
-            return fit_prepared(catalog, config, out, resume, overwrite, seconds, helper, ranks).whole()
+            return fit_prepared(catalog, config, out, resume, overwrite, seconds, helper, ranks).joined()
 
 
 def _finished(folder: Path, inputs: dict[str, Any], ranks: Ranks) -> Shares[Result]:
@@ -175,7 +176,7 @@ def fit_prepared(
 ) -> Shares[Result]:
     """`fit`, after `prepare`. Each rank keeps its own rows."""
     check_preset(catalog, config)
-    offered = catalog if ranks.size == 1 else Excerpt(catalog, ranks).catalog  # a share may lack a band
+    offered = catalog if ranks.size == 1 else Subset(catalog, ranks).catalog  # a share may lack a band
     isochrones, total = read_isochrones(offered, config), ranks.span(len(catalog))[1]
     folder = None if out is None else Path(out)
     listed = hashlib.sha256(Path(config.members).read_bytes()).hexdigest() if config.members else None

@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import re
 
 import pytest
 from launching import ROOT
@@ -93,3 +94,9 @@ def test_folders_stay_small():
 def test_released_import_paths(path):
     module, names = path.split(":")
     assert all(getattr(importlib.import_module(f"miectorch.{module}"), name) for name in names.split())
+
+
+def test_ranks_stay_at_the_edge():
+    naming = [path for path in PACKAGE.rglob("*.py") if re.search(r"\b[Rr]anks\b", path.read_text())]
+    assert len(naming) <= 15, naming
+    assert not {path.parent.name for path in naming} & {"field", "search", "cluster", "shortcuts", "fitting", "stellar"}

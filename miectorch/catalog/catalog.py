@@ -9,7 +9,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..config import Config
-from ..support.ranks import ALONE, Ranks
+from ..support.ranks import ONE_RANK, Ranks
 from .columns.vocabulary import CORRELATIONS, KINEMATICS
 from .comoving import is_member_list
 from .gaia.calibration import FLOORS, Floor
@@ -202,7 +202,7 @@ class Catalog:
 
     def fingerprint(self, ranks: Ranks | None = None) -> str:
         """A hash of the values read, whatever file they came from. With `ranks`, it is of all their shares."""
-        digest, ranks = hashlib.sha256(), ranks or ALONE
+        digest, ranks = hashlib.sha256(), ranks or ONE_RANK
         for name, values in sorted(self.data.items()):
             digest.update(name.encode())
             for share in ranks.to_first([np.ascontiguousarray(np.ma.filled(values))]):

@@ -28,7 +28,7 @@ def _origin(catalog: Catalog, name: str) -> str:
 
 
 def describe_choices(catalog: Catalog, rows: int | None = None) -> str:
-    """The columns and features that a fit uses, and what was assumed. `rows` counts all ranks' shares."""
+    """The columns and features that a fit uses, and what was assumed. `rows` counts all shares."""
     features = catalog.features
     used = [
         name

@@ -116,7 +116,7 @@ def read_photometry(
         colors[role] = _without(colors[role], faint)
     for (blue, red), role in roles.colors.items():
         colors[role] = _without(colors[role], distrusted.get(blue, False) | distrusted.get(red, False))
-    # A band known only by its A/A_V ranks as the law would roughly place it.
+    # A band known only by its A/A_V is placed as the law would roughly have it.
     wavelengths = {band: 5500 / max(ratio, 0.17) for band, ratio in config.extinction_ratios.items()}
     wavelengths |= band_rules.WAVELENGTHS | config.wavelengths
     color = _pick_color(measured | colors, roles, config, wavelengths)

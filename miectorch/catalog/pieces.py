@@ -1,5 +1,6 @@
 """A catalogue in pieces: the files that it comes in, and the shares of the ranks."""
 
+import hashlib
 import os
 import re
 from collections import Counter
@@ -12,12 +13,14 @@ import numpy as np
 
 from ..errors import InputError
 from ..support.ranks import Ranks
+from ..support.whole import Whole
 from .catalog import Catalog
 from .extraction import REPEATED_IDS, row_remark
 
 Part = tuple[Fraction, Fraction]
 _COUNTED = re.compile(r"([\d,]+) rows? ha(?:s|ve) (.*) \(first: (row [\d,]+)\); (.*)\.")
 _APART = 1.5  # times the sum of two files' radii
+_HASHED_BLOCKS, _BLOCK = 64, 2**20  # and bytes in each
 _FEW_REPEATS = 0.01
 _FALLBACK_SAMPLE = 1_000_000
 
@@ -35,6 +38,23 @@ def _size(path: str) -> int:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
 
+def _digest(path: str) -> str:
+    """Of a file's size and its bytes. A large file is only sampled, since no rank should have to read all of it."""
+    size = _size(path)
+    digest = hashlib.sha256(str(size).encode())
+    with open(os.path.expanduser(path), "rb") as file:
+        for start in range(0, size, max(size // _HASHED_BLOCKS, _BLOCK)):
+            file.seek(start)
+            digest.update(file.read(_BLOCK))
+    return digest.hexdigest()
+
+
+def require_same_files(source: Any, ranks: Ranks) -> None:
+    """Raises an InputError if the ranks were given files of different content. Their paths may differ."""
+    if ranks.size > 1:
+        ranks.require_same({"the catalogue": ranks.together(lambda: [_digest(path) for path in paths_of(source)])})
+
+
 def deal(source: Any, ranks: Ranks) -> Iterator[tuple[Any, Part]]:
     """The tables that this rank reads, each with the part of its rows. The ranks share the files' bytes evenly."""
     tables = paths_of(source) or [source]
@@ -46,12 +66,12 @@ def deal(source: Any, ranks: Ranks) -> Iterator[tuple[Any, Part]]:
         low, high = low - size, high - size
 
 
-def with_common_type(ids: Sequence[np.ndarray], ranks: Ranks) -> list[np.ndarray]:
+def with_common_type(ids: Sequence[np.ndarray], whole: Whole) -> list[np.ndarray]:
     """Pieces of one column in one type on all ranks. Some pieces of a text column may have been all digits."""
-    kinds = [kind for own in ranks.gather([each.dtype for each in ids if len(each)]) for kind in own] or [ids[0].dtype]
+    kinds = [kind for own in whole.gather([each.dtype for each in ids if len(each)]) for kind in own] or [ids[0].dtype]
     if any(kind.kind == "U" for kind in kinds):
         ids = [each.astype(str) for each in ids]
-        kinds = [np.dtype(f"U{ranks.max(max(np.strings.str_len(each).max(initial=1) for each in ids))}")]
+        kinds = [np.dtype(f"U{whole.max(max(np.strings.str_len(each).max(initial=1) for each in ids))}")]
     return [each.astype(np.result_type(*kinds), copy=False) for each in ids]
 
 
@@ -154,5 +174,6 @@ def share_of(catalog: Catalog, ranks: Ranks) -> Catalog:
     """This rank's share of a `catalog` that every rank holds."""
     if ranks.size == 1:
         return catalog
+    ranks.require_same({"the catalogue": catalog.fingerprint()})
     rows = slice(*(len(catalog) * rank // ranks.size for rank in (ranks.rank, ranks.rank + 1)))
     return replace(catalog.take(rows), source=catalog.source, av_max_default=catalog.av_max_fallback)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..config import Config
 from ..errors import InputError
-from ..support.ranks import ALONE, Ranks
+from ..support.ranks import ONE_RANK, Ranks
 from .catalog import Catalog, Features
 from .columns import bands as band_rules
 from .columns.header import Roles
@@ -25,7 +25,7 @@ from .gaia.release import find_release
 from .light import raw_gaia_photometry, read_photometry
 from .maps import ExtinctionMap
 from .motions import read_motions
-from .pieces import Part, deal, merge, paths_of, share_of
+from .pieces import Part, deal, merge, paths_of, require_same_files, share_of
 from .places import recorded_target
 
 
@@ -126,7 +126,7 @@ def _read_part(source: Any, part: Part, config: Config, rows: int | None, open_m
         yield _extract(Extractor(table, roles, config, slice(start, min(start + size, own.stop))), roles, config, dust)
 
 
-def read_chunks(source: Any, config: Config, rows: int | None = None, ranks: Ranks = ALONE) -> Iterator[Catalog]:
+def read_chunks(source: Any, config: Config, rows: int | None = None, ranks: Ranks = ONE_RANK) -> Iterator[Catalog]:
     """The catalogue, or this rank's share of it, in pieces of `rows` sources or else a file at a time.
 
     A FITS file is read from disk a piece at a time. Without ids, the rows that this rank reads are numbered from 0.
@@ -173,14 +173,15 @@ def read_catalog(source: Any, config: Config | None = None, **settings: Any) -> 
     columns={"pmra": "mu_x"}. `extinction_map` is a FITS file, or any function from a SkyCoord to A_V or to
     (av_min, av_max). Raises InputError for a table that cannot be read safely.
     """
-    return _read_share(source, (config or Config()).updated(**settings), ALONE)
+    return _read_share(source, (config or Config()).updated(**settings), ONE_RANK)
 
 
 def read_share(catalog: Any, config: Config, ranks: Ranks) -> Catalog:
     """This rank's share of `reread(catalog, config)`. Of files, it reads no more than their format makes it."""
+    require_same_files(catalog, ranks)
     if paths_of(catalog):
         return _read_share(catalog, config, ranks)
-    return share_of(reread(catalog, config), ranks)
+    return share_of(ranks.together(lambda: reread(catalog, config)), ranks)
 
 
 def reread(catalog: Any, config: Config) -> Catalog:

@@ -11,7 +11,7 @@ from astropy.table import Column, Table, vstack
 
 from ..errors import InputError
 from ..support.atomic import atomic_path, make_writable_folder
-from ..support.ranks import ALONE, Ranks
+from ..support.whole import ALONE, Whole
 from .formats.cells import inert
 from .pieces import with_common_type
 
@@ -79,10 +79,10 @@ def _as_fits(piece: Table, id_type: np.dtype, rows: int) -> tuple[bytes, bytes]:
         for key, text in (("TCOMM", column.description), ("TUCD", column.meta.get("ucd"))):
             if text and text.isascii():
                 hdus[1].header[f"{key}{number}"] = text[:68]
-    hdus.writeto(whole := io.BytesIO())
+    hdus.writeto(file := io.BytesIO())
     header, start = hdus[1].header.copy(), sum(len(hdu.header.tostring()) for hdu in hdus)
     header["NAXIS2"] = rows
-    content = bytes(whole.getbuffer()[start : start + header["NAXIS1"] * len(piece)])
+    content = bytes(file.getbuffer()[start : start + header["NAXIS1"] * len(piece)])
     return (hdus[0].header.tostring() + header.tostring()).encode(), content
 
 
@@ -93,29 +93,29 @@ def _write_fits(pieces: Iterator[tuple[bytes, bytes]], path: str | os.PathLike) 
         file.write(bytes(-file.tell() % 2880))  # FITS is made of whole blocks
 
 
-def write_chunks(chunks: Iterable[Table], path: str | os.PathLike, ranks: Ranks = ALONE) -> None:
-    """Writes consecutive pieces of one table, whose first column has the ids. Rank 0 writes those of all `ranks`.
+def write_chunks(chunks: Iterable[Table], path: str | os.PathLike, whole: Whole = ALONE) -> None:
+    """Writes consecutive pieces of one table, whose first column has the ids. The first process writes every share's.
 
-    FITS gets them a few rows at a time, each encoded by the rank that has them, so the whole is never in one place.
+    FITS gets them a few rows at a time, each encoded by the process that has them, so the whole is never in one place.
     """
-    kind, pieces = ranks.on_first(lambda: output_format(path)), [piece.copy(copy_data=False) for piece in chunks]
+    kind, pieces = whole.on_first(lambda: output_format(path)), [piece.copy(copy_data=False) for piece in chunks]
     name = pieces[0].colnames[0]
-    for piece, ids in zip(pieces, with_common_type([np.asarray(piece[name]) for piece in pieces], ranks)):
+    for piece, ids in zip(pieces, with_common_type([np.asarray(piece[name]) for piece in pieces], whole)):
         piece[name] = Column(ids, description=piece[name].description, meta=piece[name].meta)
     if kind == "fits":
-        id_type = np.result_type(*ranks.gather(np.result_type(*(encoded(each[[name]])[name] for each in pieces))))
-        rows = ranks.span(sum(map(len, pieces)))[1]
+        id_type = np.result_type(*whole.gather(np.result_type(*(encoded(each[[name]])[name] for each in pieces))))
+        rows = whole.span(sum(map(len, pieces)))[1]
         starts = [(each, start) for each in pieces for start in range(0, max(len(each), 1), _PIECE_ROWS)]
-        arriving: Iterator = ranks.to_first(_as_fits(each[at : at + _PIECE_ROWS], id_type, rows) for each, at in starts)
+        arriving: Iterator = whole.to_first(_as_fits(each[at : at + _PIECE_ROWS], id_type, rows) for each, at in starts)
     else:
-        arriving = ranks.to_first(pieces)
+        arriving = whole.to_first(pieces)
 
     def write() -> None:
         try:
-            if ranks.rank == 0:
+            if whole.is_first:
                 _write_fits(arriving, path) if kind == "fits" else write_table(vstack(list(arriving)), path)
         finally:
-            for _ in arriving if ranks.size > 1 else ():  # the others send here, and must not wait for a failed writer
+            for _ in arriving if whole.size > 1 else ():  # the others send here, and must not wait for a failed writer
                 pass
 
-    ranks.together(write)
+    whole.together(write)

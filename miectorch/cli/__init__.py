@@ -21,7 +21,7 @@ _NOT_INSTALLED = "miectorch is not installed, so its kernels cannot be found. In
 
 
 def _first_to_say(message: str) -> bool:
-    """Whether no other rank of this node has said `message`. They leave marks in the folder that torchrun made."""
+    """Whether no other process of this node has said `message`. They leave marks in the folder that torchrun made."""
     if "TORCHELASTIC_ERROR_FILE" not in os.environ:
         return True
     name = hashlib.sha256(message.encode(errors="replace")).hexdigest()

@@ -8,14 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
-from ..support.flags import Flag, as_summary
 from .console import say
 from .settings import config_from, given_settings
 
 if TYPE_CHECKING:
     from ..catalog import Catalog
     from ..run.result import Result
-    from ..simulate import Simulation
 
 log = logging.getLogger("miectorch")
 _HEADLINES = {  # label, decimals, whether to show the error, and unit
@@ -28,7 +26,8 @@ _HEADLINES = {  # label, decimals, whether to show the error, and unit
 }
 
 
-def _announce(result: "Result", folder: str) -> None:
+def announce(result: "Result", folder: str) -> None:
+    """Prints the headlines of a run."""
     summary = result.summary
     contamination = "" if summary["expected_cr"] is None else f", CR {summary['expected_cr']:.1f}%"
     state = "Converged" if summary["converged"] else "NOT CONVERGED"
@@ -77,7 +76,7 @@ def fit(arguments: Namespace) -> None:
 
         where = arguments.out, arguments.resume, arguments.overwrite
         result = fit_prepared(catalog, config, *where, seconds, helper, ranks).common
-    _announce(result, arguments.out)
+    announce(result, arguments.out)
 
 
 def survey(arguments: Namespace) -> int:
@@ -123,7 +122,7 @@ def ages(arguments: Namespace) -> None:
     claim_folder(Path(arguments.out), False, arguments.overwrite)
     result = add_ages(run, arguments.isochrone_path, **given_settings(arguments))
     result.save(arguments.out, arguments.overwrite)
-    _announce(result, arguments.out)
+    announce(result, arguments.out)
 
 
 def _describe_members(catalog: "Catalog", path: str) -> str:
@@ -220,98 +219,3 @@ def report(arguments: Namespace) -> None:
     from ..run.result import load
 
     say(f"Report: {write_report(load(arguments.run_folder), arguments.run_folder)}")
-
-
-def _refuse_to_replace(paths: list[Path], overwrite: bool) -> None:
-    if not overwrite and (taken := [path for path in paths if path.exists()]):
-        raise InputError(f"{taken[0]} exists. Choose another --out, or use --overwrite.")
-
-
-def _write_simulation(simulation: "Simulation", arguments: Namespace) -> Path:
-    from ..catalog import write_table
-
-    paths = [Path(arguments.out, name) for name in ("catalog.csv", "truth.csv")]
-    _refuse_to_replace(paths, arguments.overwrite)
-    for table, path in zip(simulation, paths):
-        write_table(table, path)
-    say(
-        f"Simulated {simulation.truth['true_member'].sum():,} members among {len(simulation.truth):,} sources: {paths[0]}, {paths[1]}"
-    )
-    return paths[0]
-
-
-def _dust(arguments: Namespace) -> Any:
-    from ..simulate import MAPS, GaussianMap
-
-    return GaussianMap(tuple(map(tuple, arguments.cloud))) if arguments.cloud else MAPS[arguments.map]
-
-
-def simulate_dance(arguments: Namespace) -> None:
-    from ..simulate import Population, dance_catalog
-
-    population = Population(member_fraction=arguments.member_fraction, rough=arguments.rough)
-    _write_simulation(dance_catalog(arguments.sources, _dust(arguments), arguments.random_seed, population), arguments)
-
-
-def simulate_region(arguments: Namespace) -> None:
-    from ..catalog import write_table
-    from ..simulate import Cluster, region_catalog, toy_isochrones
-
-    cluster = Cluster(
-        arguments.systems, arguments.log_age, av=arguments.av, disc_fraction=0.4 * (arguments.log_age < 7)
-    )
-    if not (6 <= cluster.log_age <= 10 and 0 <= cluster.av <= 20):
-        raise InputError("--log-age must be from 6 to 10, and --av from 0 to 20.")
-    _refuse_to_replace([models := Path(arguments.out, "toy_isochrones.ecsv")], arguments.overwrite)
-    _write_simulation(region_catalog([cluster], arguments.field, seed=arguments.random_seed), arguments)
-    write_table(toy_isochrones(), models)
-
-
-def simulate_redden(arguments: Namespace) -> None:
-    from ..run.result import load
-    from ..simulate import redden
-
-    run = load(arguments.run_folder)
-    _write_simulation(redden(run.catalog, run.members["member"], _dust(arguments), arguments.random_seed), arguments)
-
-
-def simulate_from_run(arguments: Namespace) -> None:
-    from ..run.result import load
-    from ..simulate import synthetic_catalog
-
-    _write_simulation(
-        synthetic_catalog(load(arguments.run_folder), arguments.random_seed, extinction=arguments.extinction), arguments
-    )
-
-
-def simulate_map(arguments: Namespace) -> None:
-    _refuse_to_replace([Path(arguments.out)], arguments.overwrite)
-    _dust(arguments).write(arguments.out)
-    say(f"Map: {arguments.out}")
-
-
-def demo(arguments: Namespace) -> None:
-    from ..catalog import write_table
-    from ..evaluation import evaluate as rates
-    from ..pipeline import fit as fit_catalog
-    from ..run.preparation import claim_folder
-    from ..simulate import Cluster, region_catalog, toy_isochrones
-
-    claim_folder(Path(arguments.out), False, arguments.overwrite)
-    simulation, models = (
-        region_catalog([Cluster(systems=500)], 3000, seed=1),
-        Path(arguments.out, "toy_isochrones.ecsv"),
-    )
-    catalog = _write_simulation(simulation, arguments)
-    write_table(toy_isochrones(), models)
-    result = fit_catalog(catalog, isochrones=models, **given_settings(arguments))
-    toy = f"The stars and {models.name} are toy models, made for this demo. The true log age is {Cluster().log_age}."
-    result.summary.update(as_summary([*(Flag(**flag) for flag in result.summary["flags"]), Flag("toy_models", toy)]))
-    log.warning(toy)
-    result.save(arguments.out, arguments.overwrite)
-    _announce(result, arguments.out)
-    say(
-        "Against the truth: TPR {:.1f}%, CR {:.1f}%, ACC {:.2f}%".format(
-            *rates(result.members["member"], simulation.truth["true_member"])
-        )
-    )

@@ -1,4 +1,4 @@
-"""Messages on stderr and results on stdout, from the first rank only."""
+"""Messages on stderr and results on stdout, from the first process only."""
 
 import logging
 import os
@@ -14,21 +14,21 @@ def printable(text: str) -> str:
     return "".join(each if each.isprintable() or each == "\n" else repr(each)[1:-1] for each in text)
 
 
-def is_first_rank() -> bool:
-    """True except on torchrun's other ranks."""
+def is_first_process() -> bool:
+    """True except on torchrun's other processes."""
     return os.environ.get("RANK", "0") == "0"
 
 
 def say(text: str) -> None:
     """Prints a result."""
-    if is_first_rank():
+    if is_first_process():
         encoding = sys.stdout.encoding or "utf-8"
         print(printable(text).encode(encoding, "backslashreplace").decode(encoding))
 
 
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        if is_first_rank():
+        if is_first_process():
             tqdm.write(
                 "Warning: " * (record.levelno >= logging.WARNING) + printable(record.getMessage()), file=sys.stderr
             )

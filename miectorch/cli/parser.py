@@ -7,7 +7,7 @@ from typing import Any
 
 from .. import __version__
 from ..config import AGES_SETTINGS, CLASSIFY_SETTINGS
-from . import commands
+from . import commands, simulating
 from .settings import GROUPED, add_settings
 
 _CATALOG = "a table of sources with proper motions: CSV or other text, FITS, VOTable, ECSV, Parquet or HDF5. Several files are read as one"
@@ -83,7 +83,7 @@ def _add_simulate(top: Any) -> None:
         metavar="KIND", required=True
     )
     dance = _command(
-        kinds, "dance", commands.simulate_dance, "a catalogue like the paper's: the Pleiades in DANCe, behind a cloud"
+        kinds, "dance", simulating.simulate_dance, "a catalogue like the paper's: the Pleiades in DANCe, behind a cloud"
     )
     dance.add_argument("--sources", type=_count, default=100_000, metavar="N", help="rows (default: 100000)")
     dance.add_argument(
@@ -97,7 +97,7 @@ def _add_simulate(top: Any) -> None:
     region = _command(
         kinds,
         "region",
-        commands.simulate_region,
+        simulating.simulate_region,
         "a Gaia and 2MASS catalogue of a cluster of toy stars, with their isochrones",
     )
     region.add_argument("--systems", type=_count, default=600, metavar="N", help="born in the cluster (default: 600)")
@@ -107,21 +107,21 @@ def _add_simulate(top: Any) -> None:
     redden = _command(
         kinds,
         "redden",
-        commands.simulate_redden,
+        simulating.simulate_redden,
         "a fitted, dust-free catalogue put behind a cloud",
         "Its members get an A_V uniform up to av_max, and its field all of av_max.",
     )
     again = _command(
         kinds,
         "from-run",
-        commands.simulate_from_run,
+        simulating.simulate_from_run,
         "a catalogue drawn from a fit, with the real errors and missing values",
     )
     again.add_argument("--no-extinction", dest="extinction", action="store_false", help="leave out the dust")
     dust = _command(
         kinds,
         "map",
-        commands.simulate_map,
+        simulating.simulate_map,
         "an extinction map of Gaussian clouds, as a FITS image that covers `simulate dance`",
     )
     dust.add_argument("--out", required=True, metavar="FILE.fits", help="the image to write, in A_V")
@@ -240,7 +240,7 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument("run_folder", metavar="DIR", help=_RUN)
 
     demo = _command(
-        top, "demo", commands.demo, "simulate an embedded cluster, fit it, and score the result against the truth"
+        top, "demo", simulating.demo, "simulate an embedded cluster, fit it, and score the result against the truth"
     )
     demo.add_argument(
         "--out",

@@ -15,7 +15,7 @@ from ..config import Config
 from ..search.cold import KM_S_PER_AU_YR
 from ..support import sky
 from ..support.densities import log_normal, log_student
-from .robust import center_and_sigma, quantiles
+from .robust import HAS_A_SAY, center_and_sigma, quantiles
 
 _PARALLAX_SYSTEMATICS = 0.03  # mas; a depth below this in parallax is Gaia's error, and moves no proper motion
 _RADIAL_PRIOR = 50.0  # km/s: the spread of clusters' radial velocities
@@ -160,7 +160,7 @@ def fit_motion(catalog: Catalog, weights: np.ndarray, config: Config) -> SpaceMo
     """From members of the given `weights`. None if it is off, or if they have no positions or no distance."""
     if not config.space_motion or why_no_space_motion(catalog, config):
         return None
-    rows = np.flatnonzero(weights > 0.02)
+    rows = np.flatnonzero(weights > HAS_A_SAY)
     rows = rows[
         np.isfinite(catalog.astrometry[rows]).all(1) & np.isfinite(catalog.data["ra"][rows] + catalog.data["dec"][rows])
     ]

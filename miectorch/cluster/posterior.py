@@ -92,9 +92,9 @@ class Posterior(Background):
         counts: np.ndarray | Census | None = None,
     ) -> None:
         given = Census.from_counts(counts) if isinstance(counts, np.ndarray) else counts
-        super().__init__(structure, prior, engine, given or Census.of(sources, engine.ranks))
+        super().__init__(structure, prior, engine, given or Census.of(sources, engine.whole))
         self.counts = np.bincount(self.census.cell, self.census.sources, len(structure.cells.design))
-        (self.rows, self.kernel), self._whole = plan.kernel(sources, structure, engine), engine.ranks
+        (self.rows, self.kernel), self._whole = plan.kernel(sources, structure, engine), engine.whole
 
     def sums(self, tables: Tables) -> np.ndarray:
         value, gradient = self.kernel.value_and_gradient(tables)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.interface import Sources
-from ..support.ranks import ALONE, Ranks
+from ..support.whole import ALONE, Whole
 
 
 class Contested(Sources):
@@ -33,14 +33,14 @@ class Census(NamedTuple):
     sources: np.ndarray
 
     @classmethod
-    def of(cls, sources: Sources, ranks: Ranks = ALONE) -> "Census":
-        """Of the `sources` of all `ranks`."""
+    def of(cls, sources: Sources, whole: Whole = ALONE) -> "Census":
+        """Of the `sources` of all shares."""
         if not isinstance(sources, Contested):
-            return cls(*map(ranks.join, cls.from_counts(np.bincount(sources.cell))))
+            return cls(*map(whole.join, cls.from_counts(np.bincount(sources.cell))))
         steps = np.round(sources.log_prior_background.clip(max=30) / 0.02).astype(int)  # alike to 1% share a row
         _, first, row, count = np.unique(sources.cell * 10**4 + steps, True, True, True)
         return cls(
-            *map(ranks.join, (sources.cell[first], np.bincount(row, sources.log_prior_background) / count, count))
+            *map(whole.join, (sources.cell[first], np.bincount(row, sources.log_prior_background) / count, count))
         )
 
     @classmethod

@@ -5,6 +5,7 @@ import torch
 
 from ..likelihood.sequence import DEGREE, spline_basis
 
+HAS_A_SAY = 0.02  # the least weight of a member in a first guess; the many below it are mostly field
 _MIN_STARS = 5  # for a straight line
 _FAINT_SHARE = 0.08  # of the members; gaps at random leave under 3% beyond the faint end
 _FAINT_GAP, _FAINT_REACH = 0.7, 4.0  # mag: the least and the most by which a sequence is continued

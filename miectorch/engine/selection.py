@@ -19,7 +19,8 @@ from ..errors import InputError
 from ..kernels import cpu, layout
 from ..kernels.interface import ClusterKernel, FieldData, FieldKernel, FieldParameters, Sources, Tables
 from ..support.helper import available_threads
-from ..support.ranks import ALONE, Ranks
+from ..support.ranks import ONE_RANK, Ranks
+from ..support.whole import Whole
 from .plain import TorchClusterKernel, TorchFieldKernel
 from .selfcheck import check_cluster, check_field
 
@@ -82,7 +83,7 @@ class Engine:
     device: str = "cpu"
     threads: int = 1
     av_steps: int | None = None
-    ranks: Ranks = ALONE
+    ranks: Ranks = ONE_RANK
     warnings: list[str] = field(default_factory=list)
     _checked: set[tuple[str, str, int]] = field(default_factory=set)
 
@@ -106,9 +107,14 @@ class Engine:
             engine._fall_back(reason, features)
         return engine
 
+    @property
+    def whole(self) -> Whole:
+        """The sums, samples and rows of the whole catalogue, which is all that a stage may know of the `ranks`."""
+        return self.ranks
+
     def alone(self, threads: int) -> "Engine":
         """This engine for one process's own work, with no other ranks."""
-        return replace(self, ranks=ALONE, threads=threads)
+        return replace(self, ranks=ONE_RANK, threads=threads)
 
     def map(self, work: Callable[[Item, "Engine"], Done], items: Sequence[Item]) -> list[Done]:
         """`work(item, engine)` for each of the `items`, side by side on this engine's threads if they are free for it."""

@@ -47,7 +47,11 @@ def _pair(p_member: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _count(chosen: np.ndarray, member: np.ndarray) -> Confusion:
-    return Confusion(*(int((a & b).sum()) for a in (chosen, ~chosen) for b in (member, ~member)))
+    from sklearn.metrics import confusion_matrix as counted
+
+    if not len(member):  # which scikit-learn refuses
+        return Confusion(0, 0, 0, 0)
+    return Confusion(*counted(member, chosen, labels=[True, False]).T.ravel().tolist())
 
 
 def confusion_matrix(p_member: Any, truth: Any, threshold: Any = 0.5) -> Confusion:
@@ -68,9 +72,13 @@ def _row(counts: Confusion) -> dict[str, float]:
 def threshold_curves(p_member: Any, truth: Any, thresholds: Any = THRESHOLDS) -> Table:
     """A row for each threshold: threshold, tpr, cr, acc, tp, fp, fn, tn."""
     scores, member = _pair(p_member, truth)
-    return Table(
-        [{"threshold": threshold} | _row(_count(scores > threshold, member)) for threshold in _array(thresholds)]
+    thresholds, ordered = (
+        _array(thresholds),
+        [np.sort(np.nan_to_num(scores[own], nan=-np.inf)) for own in (member, ~member)],
     )
+    (fn, tn), totals = (own.searchsorted(thresholds, "right") for own in ordered), np.bincount(~member, minlength=2)
+    counts = np.c_[totals[0] - fn, totals[1] - tn, fn, tn].tolist()
+    return Table([{"threshold": each} | _row(Confusion(*own)) for each, own in zip(thresholds, counts)])
 
 
 def best_threshold(p_member: Any, truth: Any, thresholds: Any = THRESHOLDS) -> float:

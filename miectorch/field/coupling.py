@@ -6,14 +6,14 @@ independent understates them there, and the cluster's wings grow to fill the gap
 
 import numpy as np
 
-from ..support.ranks import ALONE, Ranks
+from ..support.whole import ALONE, Whole
 
 _PRIOR_SOURCES = 10.0  # imaginary sources that hold each astrometric component to the overall weights
 _MAX_STEPS = 200
 
 
 def fit_coupling(
-    moving: np.ndarray, shining: np.ndarray, weight: np.ndarray, overall: np.ndarray, ranks: Ranks = ALONE
+    moving: np.ndarray, shining: np.ndarray, weight: np.ndarray, overall: np.ndarray, whole: Whole = ALONE
 ) -> tuple[np.ndarray | None, float]:
     """`Field.coupling` by EM, or None if it gains less than Akaike's criterion asks; and the net gain per source.
 
@@ -22,14 +22,14 @@ def fit_coupling(
     """
     moving, shining = ((shares * (shares > 1e-15)).astype(np.float32) for shares in (moving, shining))
     coupling, gain = np.ones((moving.shape[1], shining.shape[1])), -np.inf
-    total = ranks.sum(weight.sum())
-    free = (np.count_nonzero(ranks.sum(weight @ moving) > 1) - 1) * (shining.shape[1] - 1)
+    total = whole.sum(weight.sum())
+    free = (np.count_nonzero(whole.sum(weight @ moving) > 1) - 1) * (shining.shape[1] - 1)
     for step in range(_MAX_STEPS):
         ratio = np.einsum("sk,sk->s", moving @ coupling.astype(np.float32), shining)
-        before, gain = gain, float(ranks.sum(weight @ np.log(ratio)))
+        before, gain = gain, float(whole.sum(weight @ np.log(ratio)))
         if gain - before < max(0.02, 1e-5 * total) and step > 3:
             break
-        pairs = ranks.sum(moving.T @ (shining * (weight / ratio).astype(np.float32)[:, None]))
+        pairs = whole.sum(moving.T @ (shining * (weight / ratio).astype(np.float32)[:, None]))
         counts = coupling * pairs + _PRIOR_SOURCES * overall
         coupling = counts / counts.sum(1, keepdims=True) / overall
     return (coupling, (gain - free) / total) if gain > max(free, 5) else (None, 0.0)

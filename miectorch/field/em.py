@@ -6,7 +6,7 @@ import numpy as np
 
 from ..kernels import layout
 from ..kernels.interface import FieldKernel, FieldParameters, FieldStatistics
-from ..support.ranks import ALONE, Ranks
+from ..support.whole import ALONE, Whole
 
 DEPTH_PRIOR = (0.8, 0.5)  # mean and sigma; decides only where av_max hardly varies
 MAX_DEPTH, MAX_DEPTH_SIGMA = 1.5, 0.6
@@ -15,18 +15,18 @@ _FLOOR = 0.15  # every component holds one imaginary source this many robust sig
 
 @dataclass(frozen=True)
 class Problem:
-    """This rank's sources in their kernel, the total weight on all ranks, and each feature's robust sigma."""
+    """This share's sources in their kernel, the total weight of all shares, and each feature's robust sigma."""
 
     kernel: FieldKernel
     total: float
     scale: np.ndarray
     reddened: bool
-    ranks: Ranks = ALONE
+    whole: Whole = ALONE
 
     def statistics(self, field: FieldParameters) -> FieldStatistics:
-        """The E-step over every rank's sources."""
+        """The E-step over every share's sources."""
         own = tuple(map(np.asarray, self.kernel.statistics(field)))
-        return FieldStatistics(*layout.unflatten(self.ranks.sum(layout.flatten(own, np.float64)), own))
+        return FieldStatistics(*layout.unflatten(self.whole.sum(layout.flatten(own, np.float64)), own))
 
 
 def _mean_steps(field: FieldParameters, sums: FieldStatistics, problem: Problem) -> tuple[np.ndarray, np.ndarray]:

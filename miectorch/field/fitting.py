@@ -4,11 +4,11 @@ import numpy as np
 from scipy.special import softmax
 
 from ..catalog import Catalog
-from ..catalog.excerpt import Excerpt
+from ..catalog.subset import Subset
 from ..config import Config
 from ..engine import Engine
 from ..kernels.interface import FieldData, FieldParameters
-from ..support.ranks import ALONE, Ranks
+from ..support.whole import ALONE, Whole
 from .coupling import fit_coupling
 from .dust import FieldDust
 from .ladder import center_and_scale, fit_mixture, keep_components
@@ -24,13 +24,13 @@ _WIDER, _STRAY_SPREAD = 15.0, 0.3  # than the members in astrometry, and mag bey
 _DISC_SPREAD = (6.0, 6.0, 0.3)  # per mas of parallax: the disc's 30 km/s in mas/yr, and a third of the distance
 
 
-def is_sparse(catalog: Catalog, p_member: np.ndarray, ranks: Ranks = ALONE) -> bool:
+def is_sparse(catalog: Catalog, p_member: np.ndarray, whole: Whole = ALONE) -> bool:
     """Whether the catalogue is so nearly all members that the field must be assumed. That needs parallaxes."""
     moving = np.isfinite(catalog.astrometry[:, 0])
-    field, count = ranks.sum([(1 - p_member[moving]).sum(), moving.sum()])
+    field, count = whole.sum([(1 - p_member[moving]).sum(), moving.sum()])
     few = field < min(max(_SPARSE_SHARE * count, _SPARSE_COUNT), count / 2)
     return bool(
-        few and "parallax" in catalog.features.astrometry and np.nanmedian(ranks.join(catalog.astrometry[:, 2])) > 0
+        few and "parallax" in catalog.features.astrometry and np.nanmedian(whole.join(catalog.astrometry[:, 2])) > 0
     )
 
 
@@ -55,30 +55,30 @@ def _assumed_astrometry(astrometry: np.ndarray) -> Mixture:
     )
 
 
-def _for_strays(catalog: Catalog, ranks: Ranks) -> Field:
+def _for_strays(catalog: Catalog, whole: Whole) -> Field:
     """A list of members has no field to fit. This one gives a stray row, or a star off the sequence, somewhere to go."""
-    light = ranks.join(catalog.photometry)
+    light = whole.join(catalog.photometry)
     shining = _assumed(light, center_and_scale(light)[1] + _STRAY_SPREAD) if catalog.features.color else None
-    return Field(_assumed_astrometry(ranks.join(catalog.astrometry)), shining)
+    return Field(_assumed_astrometry(whole.join(catalog.astrometry)), shining)
 
 
-def _neighborhood(catalog: Catalog, p_member: np.ndarray, seed: int, ranks: Ranks) -> np.ndarray:
+def _neighborhood(catalog: Catalog, p_member: np.ndarray, seed: int, whole: Whole) -> np.ndarray:
     """A mask of the field stars that move most like the cluster, and a sample of the rest."""
     astrometry, moving = catalog.astrometry, np.isfinite(catalog.astrometry)
-    center = ranks.sum(p_member @ np.nan_to_num(astrometry)) / (ranks.sum(p_member @ moving) + 1e-9)
-    distance = (((astrometry - center) / center_and_scale(astrometry, ranks)[1]) ** 2).sum(1)
+    center = whole.sum(p_member @ np.nan_to_num(astrometry)) / (whole.sum(p_member @ moving) + 1e-9)
+    distance = (((astrometry - center) / center_and_scale(astrometry, whole)[1]) ** 2).sum(1)
     distance = np.nan_to_num(np.where(p_member < 0.5, distance, 1e300), nan=np.inf)
-    reach = np.sort(ranks.join(np.sort(distance)[:_NEIGHBORS]))[:_NEIGHBORS][-1]
-    return ranks.sample(len(catalog), _OTHERS, seed + 1) | (distance <= reach)
+    reach = np.sort(whole.join(np.sort(distance)[:_NEIGHBORS]))[:_NEIGHBORS][-1]
+    return whole.sample(len(catalog), _OTHERS, seed + 1) | (distance <= reach)
 
 
 def _without_impostors(parameters: FieldParameters, data: FieldData, engine: Engine) -> FieldParameters:
     """Drops Gaussians that are made of what the members leave over. Each refit would hand them more of the cluster."""
     doubtful = data.take((data.weight < 0.999) & ~np.isnan(data.values).all(1))
     shares = softmax(engine.field_mixture(doubtful, np.zeros(data.values.shape[1])).log_terms(parameters), 1)
-    from_members = engine.ranks.sum((doubtful.weight * (1 - doubtful.weight)) @ shares)
+    from_members = engine.whole.sum((doubtful.weight * (1 - doubtful.weight)) @ shares)
     return keep_components(
-        parameters, from_members < _IMPOSTOR * parameters.weights * engine.ranks.sum(data.weight.sum())
+        parameters, from_members < _IMPOSTOR * parameters.weights * engine.whole.sum(data.weight.sum())
     )
 
 
@@ -93,9 +93,9 @@ def _fit(
     dust: FieldDust | None = None,
 ) -> Mixture:
     values = getattr(catalog, kind)
-    low, high = (sign * engine.ranks.max(np.fmax.reduce(sign * values, initial=-np.inf)) for sign in (-1, 1))
+    low, high = (sign * engine.whole.max(np.fmax.reduce(sign * values, initial=-np.inf)) for sign in (-1, 1))
     high = np.maximum(high, low + 1e-2)
-    reddened = kind == "photometry" and config.field_extinction and engine.ranks.any(catalog.av_max)
+    reddened = kind == "photometry" and config.field_extinction and engine.whole.any(catalog.av_max)
     reddening = np.array(catalog.features.reddening) if reddened else np.zeros(len(low))
     if dust:  # a survey keeps its limit behind the dust too, so only the colours shift
         reddening = np.array(catalog.features.reddening)
@@ -123,14 +123,14 @@ def fit_field(
     With no `earlier` field this is a quick draft. Otherwise it polishes that one or, with `resize`, asks BIC anew.
     """
     if config.members_only:
-        return _for_strays(catalog, engine.ranks)
+        return _for_strays(catalog, engine.whole)
     draft, start, weight = earlier is None, None if resize else earlier, 1 - p_member
     if is_sparse(
-        catalog, p_member, engine.ranks
+        catalog, p_member, engine.whole
     ):  # the field then shines like the catalogue, so that no star is lost to that
         everything = np.ones(len(catalog))
         light = _fit(catalog, "photometry", everything, config, engine, None, True) if catalog.features.color else None
-        return Field(_assumed_astrometry(engine.ranks.join(catalog.astrometry)), light)
+        return Field(_assumed_astrometry(engine.whole.join(catalog.astrometry)), light)
     astrometry = _fit(catalog, "astrometry", weight, config, engine, start, draft)
     if not catalog.features.color:
         return Field(astrometry, None)
@@ -138,19 +138,19 @@ def fit_field(
     cautious, dust = (1 - _CAUTION * p_member).clip(0), earlier.dust if earlier else None
     unvetted = np.isnan(catalog.astrometry[:, 0])
     if draft and config.field_extinction and not catalog.has_extinction:
-        seen = Excerpt(catalog, engine.ranks)
+        seen = Subset(catalog, engine.whole)
         dust = FieldDust.fit(seen.catalog, seen.of(cautious * ~unvetted))
     # So does a field with dust of its own: it could bend a Gaussian onto the members that it is left with, and keep them.
     light_weight = cautious * np.where(unvetted, _UNVETTED_WEIGHT, 1) if dust else cautious if draft else weight
     # Where photometry follows astrometry, the stars that matter are a rare kind, which BIC on all would neglect.
     # They get the components; the coupling then puts the weights right.
     if earlier is not None and earlier.strongly_coupled:
-        light_weight = light_weight * _neighborhood(catalog, p_member, config.seed, engine.ranks)
+        light_weight = light_weight * _neighborhood(catalog, p_member, config.seed, engine.whole)
     photometry = _fit(catalog, "photometry", light_weight, config, engine, start, draft, dust)
     if not config.field_coupling:
         return Field(astrometry, photometry)
-    rows = engine.ranks.sample(len(catalog), _OTHERS * 2 if draft else _COUPLING_SAMPLE, config.seed)
+    rows = engine.whole.sample(len(catalog), _OTHERS * 2 if draft else _COUPLING_SAMPLE, config.seed)
     pieces = by_chunks(Field(astrometry, photometry).shares, catalog.take(rows), engine)
     moving, shining = map(np.concatenate, zip(*(shares for _, shares in pieces)))
-    coupling, dependence = fit_coupling(moving, shining, weight[rows], photometry.weights, engine.ranks)
+    coupling, dependence = fit_coupling(moving, shining, weight[rows], photometry.weights, engine.whole)
     return Field(astrometry, photometry, coupling, dependence if earlier is None else earlier.dependence)

@@ -7,7 +7,7 @@ import numpy as np
 from ..engine import Engine
 from ..kernels.interface import FieldData, FieldParameters
 from ..support.progress import Progress
-from ..support.ranks import ALONE, Ranks
+from ..support.whole import ALONE, Whole
 from .em import DEPTH_PRIOR, Problem, converge
 
 TOLERANCE = 1e-6  # in log-likelihood per source and step
@@ -17,10 +17,10 @@ _DRAFT_SAMPLE = 15_000
 BIC_SAMPLE = 200_000
 
 
-def center_and_scale(values: np.ndarray, ranks: Ranks = ALONE) -> tuple[np.ndarray, np.ndarray]:
+def center_and_scale(values: np.ndarray, whole: Whole = ALONE) -> tuple[np.ndarray, np.ndarray]:
     """The median of each column, and half its central 68% range."""
     seen = (column[~np.isnan(column)] for column in values.T)
-    samples = [ranks.join(column[ranks.sample(len(column), BIC_SAMPLE)]) for column in seen]
+    samples = [whole.join(column[whole.sample(len(column), BIC_SAMPLE)]) for column in seen]
     low, center, high = np.transpose([np.percentile(each, [16, 50, 84]) for each in samples])
     return center, np.maximum((high - low) / 2, 1e-2)
 
@@ -29,8 +29,8 @@ def _problem(data: FieldData, rows: np.ndarray, reddening: np.ndarray, scale: np
     """On the sources in the mask `rows`."""
     # Neighbours in a vector then need the same components, and the E-step can skip the rest.
     data = data.take(np.flatnonzero(rows)[np.argsort(np.nanmean(data.values[rows], 1), kind="stable")])
-    reddened, total = bool(reddening.any() and engine.ranks.any(data.av_max)), engine.ranks.sum(data.weight.sum())
-    return Problem(engine.field_mixture(data, reddening), float(total), scale, reddened, engine.ranks)
+    reddened, total = bool(reddening.any() and engine.whole.any(data.av_max)), engine.whole.sum(data.weight.sum())
+    return Problem(engine.field_mixture(data, reddening), float(total), scale, reddened, engine.whole)
 
 
 def _split(field: FieldParameters, count: int, scale: np.ndarray, rng: np.random.Generator) -> FieldParameters:
@@ -108,20 +108,20 @@ def fit_mixture(
 
     With `start`, only polishes that. A `draft` stops after a small sample.
     """
-    rng, ranks = np.random.default_rng(seed), engine.ranks
-    center, scale = center_and_scale(data.values, ranks)
+    rng, whole = np.random.default_rng(seed), engine.whole
+    center, scale = center_and_scale(data.values, whole)
     usable = (data.weight > 1e-3) & ~np.isnan(data.values).all(1)
-    if not (count := ranks.sum(usable.sum())):  # all are members: a broad Gaussian gives outliers somewhere to go
+    if not (count := whole.sum(usable.sum())):  # all are members: a broad Gaussian gives outliers somewhere to go
         data = FieldData(center[None], np.diag(scale**2)[None], np.zeros(1), np.full(1, -30.0), np.ones(1))
-        usable, count = np.ones(1, bool), ranks.size
+        usable, count = np.ones(1, bool), whole.size
     if start is None:
-        rows = ranks.span(len(usable))[1]
+        rows = whole.span(len(usable))[1]
         sizes = (_DRAFT_SAMPLE, _DRAFT_SAMPLE if draft else sample or BIC_SAMPLE)
         samples = [
-            usable & ranks.sample(len(usable), size * rows / count, seed)
+            usable & whole.sample(len(usable), size * rows / count, seed)
             for size in sorted({min(size, sample or size, count) for size in sizes})
         ]
-        depth, first = DEPTH_PRIOR[0] * reddening.any(), FieldData(*map(ranks.join, data.take(samples[0])))
+        depth, first = DEPTH_PRIOR[0] * reddening.any(), FieldData(*map(whole.join, data.take(samples[0])))
         mean = center - depth * np.median(first.av_max) * reddening
         field = FieldParameters(
             np.array([0.99]), mean[None], np.diag(scale**2)[None], np.array([depth]), np.zeros(1), 0.01

@@ -21,7 +21,7 @@ from .linear_scatters import with_linear_scatters
 from .mode import Estimate
 
 LAPLACE_DRAWS = 1000
-_SHARD_WORK = 2e6  # nodes per rank and gradient, above which splitting sources beats running more chains
+_SHARD_WORK = 2e6  # nodes per share and gradient, above which splitting sources beats running more chains
 _GPU_SPEEDUP = 30  # roughly; a GPU needs that much more work before a split pays
 
 
@@ -50,10 +50,10 @@ def _laplace(estimate: Estimate, target: QuickTarget, seed: int) -> Samples:
 
 def _by_sources(estimate: Estimate, target: QuickTarget, config: Config) -> bool:
     engine = target.engine
-    if engine.ranks.size == 1 or config.split != "auto":
+    if engine.whole.size == 1 or config.split != "auto":
         return config.split == "sources"
-    work = engine.ranks.sum(target.plan(target.first(estimate.laplace.mode[None])).work)
-    return work / engine.ranks.size > _SHARD_WORK * (_GPU_SPEEDUP if engine.ranks.any(engine.device != "cpu") else 1)
+    work = engine.whole.sum(target.plan(target.first(estimate.laplace.mode[None])).work)
+    return work / engine.whole.size > _SHARD_WORK * (_GPU_SPEEDUP if engine.whole.any(engine.device != "cpu") else 1)
 
 
 def draw(
@@ -74,7 +74,7 @@ def draw(
     if config.method == "laplace":
         return _laplace(estimate, target, config.seed + index)
     target.by_sources = by_sources = _by_sources(estimate, target, config)
-    chains = max(config.chains or 2, 1 if by_sources else engine.ranks.size)
+    chains = max(config.chains or 2, 1 if by_sources else engine.whole.size)
     stage = f"sampling-{index + 1}" if index else "sampling"
     sampler = Sampler(
         target, Goal(chains, config.max_draws or 0, config.thorough, config.seed + index), checkpoints, stage

@@ -56,7 +56,7 @@ class Ensemble:
     def begin(self, p_members: np.ndarray, start: Callable[[Climber, int], Estimate]) -> None:
         """Replaces the populations by new ones, whose members are roughly known: `p_members` is [populations, sources]."""
         rest = (1 - p_members.sum(0)).clip(1e-3)
-        shares = self.sizes(p_members) / self.engine.ranks.span(len(rest))[1]
+        shares = self.sizes(p_members) / self.engine.whole.span(len(rest))[1]
         self._odds = [
             (np.log(p.clip(1e-12) / rest), np.full(len(p), logit(share.clip(1e-9, 0.5))))
             for p, share in zip(p_members, shares)
@@ -89,8 +89,8 @@ class Ensemble:
         return self._odds[index][1]
 
     def sizes(self, p_members: np.ndarray) -> np.ndarray:
-        """The sums of `p_members` [populations, sources] over the sources of all ranks."""
-        return self.engine.ranks.sum(p_members.sum(1))
+        """The sums of `p_members` [populations, sources] over the sources of all shares."""
+        return self.engine.whole.sum(p_members.sum(1))
 
     def probabilities(self) -> np.ndarray:
         """Of belonging to each population, [populations, sources]."""

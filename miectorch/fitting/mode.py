@@ -7,9 +7,10 @@ import numpy as np
 from scipy.special import expit
 
 from ..catalog import Catalog
-from ..catalog.excerpt import Excerpt
+from ..catalog.subset import Subset
 from ..cluster import Model
-from ..cluster.design import design, first_extinction
+from ..cluster.design import design
+from ..cluster.design_sequence import first_extinction
 from ..cluster.motion import fit_motion
 from ..cluster.posterior import Background
 from ..cluster.rivals import Census, Contested
@@ -30,6 +31,8 @@ log = logging.getLogger("miectorch")
 Pair = tuple[np.ndarray, np.ndarray]  # each [sources]
 LIKELY = 0.01  # a source with less weight as a member has no say in a design
 _CERTAIN = 30.0  # log odds
+_ROUGH, _NEAR, _TOP = 5.0, 3.0, 0.1  # nats that a climb may leave: of a new design, between refits, and at the end
+_SADDLE = -0.5  # a curvature below this is beyond the noise of a float32 gradient
 _SAME_GRID = 0.7, 1.05  # needed nodes over present ones; a new grid costs a scan of every source
 _MAX_CLIMBS = 8  # each on windows of its own; a mode that is still moving after these is reported as unsettled
 
@@ -99,8 +102,8 @@ class Climber:
     def evidence(self, estimate: Estimate) -> float:
         """The log of the evidence for the population over that for its background alone, by Laplace's method."""
         model, laplace = estimate.model, estimate.laplace
-        census = Census.of(self.sources(model), self.engine.ranks)
-        gain = self.engine.ranks.sum(np.logaddexp(0, self.terms(estimate).log_odds).sum())
+        census = Census.of(self.sources(model), self.engine.whole)
+        gain = self.engine.whole.sum(np.logaddexp(0, self.terms(estimate).log_odds).sum())
         gain += Background(model.structure, model.prior, self.engine, census)(laplace.mode)[0]
         # On the flat vector the prior is about a unit Gaussian around its typical values.
         highest = Background(model.structure, model.prior, self.engine)(model.prior.unconstrain({}))[0]
@@ -108,7 +111,7 @@ class Climber:
 
     def _regrid(self, estimate: Estimate, weights: np.ndarray) -> Estimate:
         model, values = estimate.model, estimate.model.each_values(estimate.laplace.mode[None])
-        (count,) = enough_nodes(model.structure, values, self.sources(model), weights, self.engine.ranks)
+        (count,) = enough_nodes(model.structure, values, self.sources(model), weights, self.engine.whole)
         if not self.config.color_nodes and _SAME_GRID[0] < count / model.structure.color_nodes <= _SAME_GRID[1]:
             return estimate
         return replace(estimate, model=with_nodes(model, self.config.color_nodes or int(count)))
@@ -137,7 +140,7 @@ class Climber:
                     evaluations=estimate.evaluations + posterior.evaluations,
                 )
                 weights = expit(self.terms(estimate).log_odds)
-                count = self.engine.ranks.sum(weights.sum())
+                count = self.engine.whole.sum(weights.sum())
                 progress.advance(status=f"{count:,.0f} members")
                 log.debug(
                     f"climb: gain {gain:.2f}, {posterior.evaluations} evaluations, {len(posterior.rows)} active, {estimate.model.structure.color_nodes} nodes, {count:.1f} members"
@@ -152,8 +155,8 @@ class Climber:
         self, field: Field, weights: np.ndarray, av: np.ndarray | None, wings: bool, promised: float, asked: np.ndarray
     ) -> Estimate:
         """Designs the model anew from members of these `weights` and A_V, if known, and climbs most of the way."""
-        seen = Excerpt(self.catalog, self.engine.ranks, weights > LIKELY)
-        catalog, own, count = seen.catalog, seen.of(weights), self.engine.ranks.sum(weights.sum())
+        seen = Subset(self.catalog, self.engine.whole, weights > LIKELY)
+        catalog, own, count = seen.catalog, seen.of(weights), self.engine.whole.sum(weights.sum())
         av, motion = (
             first_extinction(catalog, own) if av is None else seen.of(av),
             fit_motion(catalog, own, self.config),
@@ -162,25 +165,25 @@ class Climber:
         fallback = catalog.av_max_fallback if catalog.has_extinction else None
         model, mode = Model(catalog.features, field, structure, prior, fallback, motion), prior.unconstrain(start)
         laplace = Laplace(mode, np.eye(len(mode)) / np.sqrt(count + 1))
-        return self.optimize(Estimate(model, laplace, False, 0, promised, asked), weights, enough=5.0, fresh=True)
+        return self.optimize(Estimate(model, laplace, False, 0, promised, asked), weights, enough=_ROUGH, fresh=True)
 
     def refit(self, estimate: Estimate, field: Field, weights: np.ndarray) -> Estimate:
         """Climbs again, against a new `field` and with the velocity of members of these `weights`."""
         if motion := estimate.model.motion:
-            seen = Excerpt(self.catalog, self.engine.ranks, weights > LIKELY)
+            seen = Subset(self.catalog, self.engine.whole, weights > LIKELY)
             motion = fit_motion(seen.catalog, seen.of(weights), self.config) or motion
         model = replace(estimate.model, field=field, motion=motion)
-        return self.optimize(replace(estimate, model=model), weights, enough=3.0, fresh=False)
+        return self.optimize(replace(estimate, model=model), weights, enough=_NEAR, fresh=False)
 
     def polish(self, estimate: Estimate, weights: np.ndarray) -> Estimate:
         """Climbs to the very top, and measures the curvature there."""
         estimate = replace(estimate, laplace=relabel(estimate.model, estimate.laplace, self.engine))
-        estimate = self.optimize(estimate, weights, enough=0.1, fresh=True)
+        estimate = self.optimize(estimate, weights, enough=_TOP, fresh=True)
         posterior = self._posterior(estimate, estimate.laplace.draws(6, np.random.default_rng(0)))
         laplace, flattest = curvature(posterior, estimate.laplace, central=True)
         return replace(
             estimate,
             laplace=laplace,
-            settled=estimate.settled and flattest > -0.5,
+            settled=estimate.settled and flattest > _SADDLE,
             evaluations=estimate.evaluations + posterior.evaluations,
         )

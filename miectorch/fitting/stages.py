@@ -6,13 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..catalog import Catalog
-from ..catalog.excerpt import Excerpt
-from ..cluster.design import MIN_COLORS
+from ..catalog.subset import Subset
+from ..cluster.design_sequence import MIN_COLORS
+from ..cluster.robust import HAS_A_SAY
 from ..config import Config
 from ..engine import Engine
 from ..errors import NoClusterError
 from ..field import Field, fit_field
-from ..search.seeds import MAX_POPULATIONS, Sighting, Start
+from ..search.records import CandidateRecord
+from ..search.seeds import MAX_POPULATIONS, Start
 from ..search.splits import in_the_wings, split
 from ..support import sky
 from ..support.flags import Flag
@@ -22,6 +24,7 @@ from .support import is_supported
 
 log = logging.getLogger("miectorch")
 _MAX_FIELD_REFITS = 6
+_DESIGNS = 0.2  # the least probability of a source that shapes a new design, lest the field widen it
 _NEIGHBOR = 1.5  # of the radius that holds half of a population; one so far from the target is not the target
 _SETTLED = 0.004  # the probabilities' total change from one refit to the next, per member
 # Whatever the settings, a draft has the safeguards without which a cluster can grow into a rough field.
@@ -39,7 +42,7 @@ class Standing:
     """The populations so far, what the search saw, and warnings about the choice."""
 
     estimates: list[Estimate]
-    sightings: list[Sighting]
+    candidates: list[CandidateRecord]
     doubts: tuple[Flag, ...]
     notes: tuple[str, ...] = ()
     significances: tuple[float, ...] = ()  # of each population, once all have settled
@@ -50,7 +53,7 @@ class ModeFinder:
 
     def __init__(self, catalog: Catalog, config: Config, engine: Engine) -> None:
         self.config, self.engine, self.ensemble = config, engine, Ensemble(catalog, config, engine)
-        self._dusty = engine.ranks.any(catalog.av_max)
+        self._dusty = engine.whole.any(catalog.av_max)
 
     @property
     def catalog(self) -> Catalog:
@@ -73,7 +76,7 @@ class ModeFinder:
 
     def _anew(self, climber: Climber, field: Field, p_member: np.ndarray, origin: Estimate, wings: bool) -> Estimate:
         av = climber.terms(origin).av_mean if self._dusty else self.catalog.av_max
-        estimate = climber.restart(field, p_member * (p_member > 0.2), av, wings, origin.promised, origin.asked)
+        estimate = climber.restart(field, p_member * (p_member > _DESIGNS), av, wings, origin.promised, origin.asked)
         return replace(estimate, evaluations=estimate.evaluations + origin.evaluations)
 
     def _refit(self, field: Field) -> None:
@@ -84,7 +87,7 @@ class ModeFinder:
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
         """Each population's centre as a unit vector, and the degrees that hold half of it."""
         p_members = self.ensemble.probabilities()
-        seen = Excerpt(self.catalog, self.engine.ranks, p_members.sum(0) > LIKELY, 0)
+        seen = Subset(self.catalog, self.engine.whole, p_members.sum(0) > LIKELY, 0)
         centers, radii = zip(
             *(sky.center_and_radius(sky.directions(seen.catalog), p * (p > 0.5 * p.max())) for p in seen.of(p_members))
         )
@@ -96,12 +99,12 @@ class ModeFinder:
         centers, radii = self._places()
         return sky.separations(centers, sky.direction(*self.config.target)), radii
 
-    def _split_off_neighbor(self, field: Field, whole: Excerpt, most: int) -> None:
+    def _split_off_neighbor(self, field: Field, joined: Subset, most: int) -> None:
         """The field cannot hold a neighbour that shares the target's motion. Two parts that overlap are one cluster."""
         before, p_member = list(self.ensemble.estimates), self.ensemble.probabilities()[0]
-        if (second := split(whole.catalog, whole.of(p_member), by_motion=False)) is None:
+        if (second := split(joined.catalog, joined.of(p_member), by_motion=False)) is None:
             return
-        self._try_adding(field, p_member * whole.back(second), most + 1)
+        self._try_adding(field, p_member * joined.back(second), most + 1)
         if len(self.ensemble.estimates) > len(before):
             centers, radii = self._places()
             if not sky.separations(centers[0], centers[-1]) > radii[0] + radii[-1]:
@@ -156,26 +159,26 @@ class ModeFinder:
             self._prune(field, most)
         if len(self.ensemble.estimates) >= most and self.config.target is None:
             return
-        whole = Excerpt(self.catalog, self.engine.ranks, True)  # a draft's catalogue is of a bounded size
+        joined = Subset(self.catalog, self.engine.whole, True)  # a draft's catalogue is of a bounded size
         if len(self.ensemble.estimates) >= most:
-            self._split_off_neighbor(field, whole, most)
+            self._split_off_neighbor(field, joined, most)
             return
-        for seeds in in_the_wings(whole.catalog, whole.of(self.ensemble.probabilities()), self.config):
-            self._try_adding(field, whole.back(seeds.purity), most)
+        for seeds in in_the_wings(joined.catalog, joined.of(self.ensemble.probabilities()), self.config):
+            self._try_adding(field, joined.back(seeds.purity), most)
         for forced in (False,) if auto else (False, True):
             for index in range(len(self.ensemble.estimates)):
                 p_member = self.ensemble.probabilities()[index]
                 if (
                     len(self.ensemble.estimates) < most
-                    and (second := split(whole.catalog, whole.of(p_member), forced)) is not None
+                    and (second := split(joined.catalog, joined.of(p_member), forced)) is not None
                 ):
-                    self._try_adding(field, p_member * whole.back(second), most)
+                    self._try_adding(field, p_member * joined.back(second), most)
 
     def draft(self, start: Start) -> Standing:
         """A quick field without the seeds, and the populations' modes against it: the initial member lists."""
         catalog, seeds, doubts = self.catalog, start.seeds, start.doubts
         colored = np.isfinite(catalog.photometry[:, [0, catalog.reference_band]]).all(1)
-        counts = self.engine.ranks.sum([colored[each.purity > 0.02].sum() for each in seeds])
+        counts = self.engine.whole.sum([colored[each.purity > HAS_A_SAY].sum() for each in seeds])
         if catalog.features.color and counts[0] < MIN_COLORS and not self.config.preset:
             doubts += (
                 Flag(
@@ -204,7 +207,7 @@ class ModeFinder:
 
         self.ensemble.begin(generous, first)
         self._choose_populations(field, sum(bool(len(each.asked)) for each in seeds))
-        return Standing(self.ensemble.estimates, start.sightings, doubts, start.notes)
+        return Standing(self.ensemble.estimates, start.candidates, doubts, start.notes)
 
     def full_field(self, draft: Standing) -> Standing:
         """The field sized by BIC without the draft's members, and the populations designed anew from those."""
@@ -225,7 +228,7 @@ class ModeFinder:
             self._refit(fit_field(self.catalog, before.sum(0).clip(max=1), self.config, self.engine, earlier))
             after = self.ensemble.probabilities()
             change = np.abs(after - before).sum() if after.shape == before.shape else np.inf
-            change, count = self.engine.ranks.sum([change, after.sum()])
+            change, count = self.engine.whole.sum([change, after.sum()])
             log.debug(f"refit: change {change / count:.4f}")
             if change < _SETTLED * count + 0.2:
                 break

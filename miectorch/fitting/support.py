@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from ..catalog import Catalog
-from ..catalog.excerpt import Excerpt
+from ..catalog.subset import Subset
 from ..support import sky
 from .ensemble import Ensemble
 from .mode import LIKELY
@@ -40,7 +40,7 @@ def _apart_in_astrometry(own: Catalog, other: Catalog) -> bool:
 def is_supported(ensemble: Ensemble, index: int) -> bool:
     """It must have the evidence on its side, and be told apart from both the field and the other populations."""
     p_members = ensemble.probabilities()
-    seen = Excerpt(ensemble.catalog, ensemble.engine.ranks, p_members.sum(0) > LIKELY)
+    seen = Subset(ensemble.catalog, ensemble.engine.whole, p_members.sum(0) > LIKELY)
     p_members, prior = seen.of(p_members), seen.of(ensemble.prior_log_odds(index))
     p, total = p_members[index], p_members.sum(0)
     own = (p >= p_members.max(0)) & (total > 0.5)

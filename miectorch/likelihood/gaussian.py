@@ -21,7 +21,7 @@ def whitener(covariance: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     factor, failed = torch.linalg.cholesky_ex(torch.where(both, covariance, identity))
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False) * both
     log_norm = -(factor.diagonal(dim1=-2, dim2=-1).log() + HALF_LOG_2PI * seen.to(covariance.dtype)).sum(-1)
-    return inverse, torch.where(failed > 0, math.nan, log_norm)  # NaN, not an error: ranks must stay in step
+    return inverse, torch.where(failed > 0, math.nan, log_norm)  # NaN, not an error: processes must stay in step
 
 
 def log_normal(values: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:

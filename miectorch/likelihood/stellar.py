@@ -21,7 +21,7 @@ _NEGLIGIBLE = 30.0  # nats below a star's largest term
 _TAPER_WIDTH = 0.4  # mag
 _AV_FLOOR = 0.02  # mag
 _DISCS = ((0.6, 0.6, 0.3), (0.4, 1.6, 0.65))  # share, mean and sigma in units of the mean excess: about a Gamma(2)
-_ASTRAY = (0.12, 0.7)  # mag that a star astray has besides: in each band, and in all together
+_DISPLACED = (0.12, 0.7)  # mag that a displaced star has besides: in each band, and in all together
 _SCATTER_FLOOR = (0.01, 0.035)  # the same for every star, so that the templates are dense enough
 
 
@@ -183,7 +183,7 @@ class StellarPhotometry(nn.Module):
             if (spread := self.age_spread()) is None
             else (spread * self._get("by_age")[:, None, None, limited]).square()
         )
-        for share, extra in ((shares[:-1].logsumexp(0), older), (shares[-1], _ASTRAY[1] ** 2)):
+        for share, extra in ((shares[:-1].logsumexp(0), older), (shares[-1], _DISPLACED[1] ** 2)):
             # A logistic edge blurred by a Gaussian is nearly a wider logistic one. Whatever scatters a star must be
             # here too, or the fit would gain by hiding its stars beyond the limit and scattering them back.
             blur = (variance[..., None] * ratio.square() + self._scatters()[1].square() + extra) * math.pi / 8
@@ -208,7 +208,7 @@ class StellarPhotometry(nn.Module):
 
     def scatter(self, astray: bool) -> Tensor:
         """The covariance [bands, bands] of stars about their template."""
-        own, shared = (each.square() + astray * extra**2 for each, extra in zip(self._scatters(), _ASTRAY))
+        own, shared = (each.square() + astray * extra**2 for each, extra in zip(self._scatters(), _DISPLACED))
         return torch.diag_embed(own) + shared[..., None]
 
     def log_shares(self) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ from typing import Any
 from astropy.table import Table
 
 from ..catalog import Catalog, read_chunks
+from ..catalog.pieces import require_same_files
 from ..catalog.reading import reread
 from ..catalog.writing import write_chunks
 from ..cluster import Model
@@ -16,7 +17,7 @@ from ..config import CLASSIFY_SETTINGS, Config
 from ..engine import Engine, limited_threads
 from ..errors import InputError
 from ..support.progress import Progress
-from ..support.ranks import ALONE, Ranks
+from ..support.ranks import ONE_RANK, Ranks
 from .membership import add_cores, add_distances, members_table
 from .population import FittedPopulation
 from .stars import add_stars
@@ -64,7 +65,7 @@ def classify_chunks(
     config: Config,
     catalog: Any,
     settings: dict[str, Any],
-    ranks: Ranks = ALONE,
+    ranks: Ranks = ONE_RANK,
     said: dict[str, int] | None = None,
 ) -> Iterator[Table]:
     """The members table of `catalog`, or of this rank's share of its files, in consecutive pieces. No rank waits here.
@@ -116,6 +117,11 @@ def classify_to_file(
 ) -> tuple[int, int]:
     """Writes the members table, of which each rank computes a share. Returns the numbers of members and of sources."""
     said: dict[str, int] = {}
+    require_same_files(catalog, ranks)
+    ranks.require_same(
+        _settings_for(config, catalog, settings).updated(threads=None, device=None, backend=None).to_dict()
+    )
+    ranks.require_same({"the run": [each.posterior["astrometry_mean"].sum() for each in populations]})
     chunks = ranks.together(lambda: list(classify_chunks(populations, config, catalog, settings, ranks, said)))
     for message, level in {text: level for own in ranks.gather(said) for text, level in own.items()}.items():
         if message not in said:  # only the first rank's log is shown

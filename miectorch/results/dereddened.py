@@ -6,8 +6,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit
 
 from ..catalog import Catalog
-from ..config import Config
-from ..search.selection import magnitude_limits
+from ..search.selection import Limits
 from ..stellar.population import completeness_at
 from .distributions import POINTS, distance_modulus
 from .membership import likely_rows
@@ -53,11 +52,11 @@ def member_densities(
 
 
 def completeness(
-    catalog: Catalog, members: Table, population: FittedPopulation, number: int, config: Config, densities: Densities
+    catalog: Catalog, members: Table, population: FittedPopulation, number: int, limits: Limits, densities: Densities
 ) -> dict[str, np.ndarray]:
     """On the grid of each photometric feature, the share of the stars that the survey would have detected."""
     features, stars, structure = catalog.features, population.stars, population.model.structure
-    limits, rows, found = magnitude_limits(catalog, config, catalog.bands)[0], likely_rows(members, number), {}
+    rows, found = likely_rows(members, number), {}
     limited = [(features.photometry.index(band), *limit) for band, limit in limits.items() if band in features.bands]
     for index, name in enumerate(features.photometry):
         grid, own = densities[name][0], features.color if name == "color" else (name,)

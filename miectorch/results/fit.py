@@ -1,6 +1,6 @@
 """A finished fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,9 @@ class Fit:
     populations: tuple[FittedPopulation, ...] = ()  # the largest first
     mass_function: Table | None = None
     even: np.ndarray | None = None  # if the rows are only the likely members and an even sample, a mask of the sample
+    limits: dict[str, tuple[float, float]] = field(
+        default_factory=dict
+    )  # by band: where it is half complete, and the edge's width
 
     def __post_init__(self) -> None:
         earlier = self.populations[0] if self.populations else FittedPopulation(self.model, {}, {})
@@ -81,7 +84,7 @@ class Fit:
         """A population's densities, free of extinction: columns feature, value, density, low, high, completeness."""
         densities, own = self.density_draws(prior, population=population), self._population(population)
         return distribution_table(
-            densities, completeness(self.survey, self.members, own, population, self.config, densities)
+            densities, completeness(self.catalog, self.members, own, population, self.limits, densities)
         )
 
     def module(self, draw: int | None = None) -> MembershipModel | PopulationMixture:

@@ -85,7 +85,7 @@ def _average(
     tables, structure = [list(draw) for draw in zip(*own)], populations[0].model.structure
     engine.check_cluster(sources[0], tables[0][0], structure.reddening, structure.binary_offset)
     chunks = [[each.take(slice(start, start + _CHUNK)) for each in sources] for start in range(0, len(catalog), _CHUNK)]
-    small = engine.ranks.span(len(catalog))[1] <= _CHUNK
+    small = engine.whole.span(len(catalog))[1] <= _CHUNK
     return np.hstack(engine.map(lambda chunk, own: _average_chunk(populations, chunk, tables, own, small), chunks))
 
 

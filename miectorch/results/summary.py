@@ -131,18 +131,18 @@ def summarize(
     members: Table,
     fingerprint: str,
 ) -> dict[str, Any]:
-    """The contents of summary.json that concern membership, from every rank's share of the sources."""
-    p, ranks = np.asarray(members["p_member"]), engine.ranks
-    expected, chosen = ranks.sum(p.sum()), ranks.join(p[members["member"]])
+    """The contents of summary.json that concern membership, from every share of the sources."""
+    p, whole = np.asarray(members["p_member"]), engine.whole
+    expected, chosen = whole.sum(p.sum()), whole.join(p[members["member"]])
     found = [each.diagnostics for each in samples if each.diagnostics]
     own = zip(standing.estimates, populations, standing.significances)
-    total = ranks.span(len(catalog))[1]
+    total = whole.span(len(catalog))[1]
     harmless = [text for text in catalog.warnings if is_harmless(text, total)]
     warnings = [
         *by_population([sampler_warnings(config, each) for each in samples]),
-        *field_warnings(catalog, config, standing, members, ranks),
+        *field_warnings(catalog, config, standing, members, whole),
         *by_population(
-            [population_warnings(catalog, *pair, _chosen(members, number), ranks) for number, pair in enumerate(own, 1)]
+            [population_warnings(catalog, *pair, _chosen(members, number), whole) for number, pair in enumerate(own, 1)]
         ),
         *(Flag("slow_backend", text) for text in engine.warnings),
         *(
@@ -162,7 +162,7 @@ def summarize(
             "method": config.method,
             "backend": engine.backend,
             "device": engine.device,
-            "ranks": engine.ranks.size,
+            "ranks": engine.whole.size,
             "converged": all(each.converged for each in samples),
             "min_ess": min(each.min_ess for each in found) if found else None,
             "max_rhat": max(each.max_rhat for each in found) if found else None,
@@ -172,7 +172,8 @@ def summarize(
             "gradient_evaluations": sum(each.evaluations for each in samples),
             **as_summary(warnings),
             "populations": [{"significance": each} for each in standing.significances],
-            "candidates": [each.description for each in standing.sightings],
+            "candidates": [str(each) for each in standing.candidates],
+            "candidate_table": [each.to_dict() for each in standing.candidates],
             "shortcut_errors": samples[0].shortcuts,
             "columns": catalog.columns,
             "notes": [

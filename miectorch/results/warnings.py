@@ -4,7 +4,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..catalog import Catalog
-from ..catalog.excerpt import Excerpt
+from ..catalog.subset import Subset
 from ..config import Config
 from ..field.fitting import is_sparse
 from ..fitting.draws import Samples
@@ -13,11 +13,11 @@ from ..fitting.stages import Standing
 from ..priors.blocks import Limited
 from ..sampling.sampler import MAX_DIVERGENT_SHARE, TARGETS
 from ..search.footprint import Footprint
-from ..search.seeds import Sighting
+from ..search.records import CandidateRecord
 from ..shortcuts.checks import MAX_LOG_DENSITY_SCATTER
 from ..support import sky
 from ..support.flags import Flag
-from ..support.ranks import Ranks
+from ..support.whole import Whole
 from .population import FittedPopulation
 
 _FEW_MEMBERS = 15  # so few can be a chance grouping
@@ -27,6 +27,8 @@ _HELD = 0.25  # of a candidate's sources; with fewer among the members, it was l
 _SIZE_COUNTS = 0.5  # of a candidate's radius, as a distance from the middle
 # One field in 25 without a cluster gives a population above this: see docs/results.md.
 SIGNIFICANT = 10.0
+_MOSTLY_OFF = 0.4  # of the members; an old cluster has up to a third off the sequence
+_AT_LIMIT = 0.9  # of a soft limit, where its prior pushes back hard
 _MOSTLY_MEMBERS = 0.8  # of the catalogue
 
 
@@ -82,10 +84,10 @@ def population_warnings(
     population: FittedPopulation,
     significance: float,
     chosen: np.ndarray,
-    ranks: Ranks,
+    whole: Whole,
 ) -> list[Flag]:
     """About one population, whose members are the mask `chosen`."""
-    warnings, count, draws = [], int(ranks.sum(chosen.sum())), population.posterior
+    warnings, count, draws = [], int(whole.sum(chosen.sum())), population.posterior
     if count < _FEW_MEMBERS and not catalog.config.members_only:
         warnings.append(
             Flag(
@@ -109,7 +111,7 @@ def population_warnings(
         )
     if len(estimate.asked) and count:
         center = np.array([np.median(draws[name]) for name in ("pmra", "pmdec")])
-        spread = np.nanmedian(np.hypot(*(ranks.join(catalog.astrometry[chosen, :2]) - center).T))
+        spread = np.nanmedian(np.hypot(*(whole.join(catalog.astrometry[chosen, :2]) - center).T))
         if np.hypot(*(center - estimate.asked)) > _FAR * spread:
             warnings.append(
                 Flag(
@@ -118,7 +120,7 @@ def population_warnings(
                     "of --center or --members, so it may be of another group.",
                 )
             )
-    if (share := np.median(draws.get("off_sequence_fraction", 0))) > 0.4:
+    if (share := np.median(draws.get("off_sequence_fraction", 0))) > _MOSTLY_OFF:
         warnings.append(
             Flag(
                 "off_sequence",
@@ -128,7 +130,7 @@ def population_warnings(
     widths = estimate.model.prior.blocks["astrometry_sigmas"]
     if isinstance(widths, Limited) and "parallax" in catalog.features.astrometry:
         sigmas = estimate.model.prior.constrain(estimate.laplace.mode)["astrometry_sigmas"]
-        if (sigmas[:, :2] > 0.9 * widths.limit[:, :2]).any(1).all():
+        if (sigmas[:, :2] > _AT_LIMIT * widths.limit[:, :2]).any(1).all():
             warnings.append(
                 Flag(
                     "dispersion_at_limit",
@@ -138,9 +140,9 @@ def population_warnings(
     return warnings
 
 
-def _nearer_the_middle(catalog: Catalog, left: list[Sighting], chosen: np.ndarray, ranks: Ranks) -> list[Flag]:
+def _nearer_the_middle(catalog: Catalog, left: list[CandidateRecord], chosen: np.ndarray, whole: Whole) -> list[Flag]:
     """A cone is cut around the cluster that its owner wants."""
-    seen = Excerpt(catalog, ranks, chosen)
+    seen = Subset(catalog, whole, chosen)
     vectors = sky.directions(seen.catalog)
     if not (footprint := Footprint(vectors[seen.even])).outline:
         return []
@@ -153,12 +155,12 @@ def _nearer_the_middle(catalog: Catalog, left: list[Sighting], chosen: np.ndarra
         return []
     text = (
         f"Another candidate lies nearer the middle of the field than the largest, which was fitted: "
-        f"{left[remoteness.argmin()].description}. If that is the cluster you mean, give its --target."
+        f"{left[remoteness.argmin()]}. If that is the cluster you mean, give its --target."
     )
     return [Flag("central_candidate", text)]
 
 
-def field_warnings(catalog: Catalog, config: Config, standing: Standing, members: Table, ranks: Ranks) -> list[Flag]:
+def field_warnings(catalog: Catalog, config: Config, standing: Standing, members: Table, whole: Whole) -> list[Flag]:
     """About the choice of populations, and the field that they leave."""
     warnings, chosen = list(standing.doubts), np.asarray(members["member"])
     wanted, fitted = (
@@ -172,21 +174,23 @@ def field_warnings(catalog: Catalog, config: Config, standing: Standing, members
                 f"{wanted} populations were asked for, but the data support only {fitted} that can be told apart.",
             )
         )
-    largest = np.bincount(ranks.join(np.asarray(members["population"])[chosen]), minlength=2).max()
-    start, total = ranks.span(len(catalog))
-    chosen_rows = ranks.join(start + np.flatnonzero(chosen))
-    left = [each for each in standing.sightings if np.isin(each.rows, chosen_rows).mean() < _HELD and not config.target]
+    largest = np.bincount(whole.join(np.asarray(members["population"])[chosen]), minlength=2).max()
+    start, total = whole.span(len(catalog))
+    chosen_rows = whole.join(start + np.flatnonzero(chosen))
+    left = [
+        each for each in standing.candidates if np.isin(each.rows, chosen_rows).mean() < _HELD and not config.target
+    ]
     if left and not (config.center or config.members):
-        warnings += _nearer_the_middle(catalog, left, chosen & (members["population"] == 1), ranks)
-    for sighting in left:
-        if sighting.size > largest:
+        warnings += _nearer_the_middle(catalog, left, chosen & (members["population"] == 1), whole)
+    for candidate in left:
+        if candidate.n_sources > largest:
             warnings.append(
                 Flag(
                     "larger_candidate",
-                    f"A larger cold overdensity is left in the field: {sighting.description}. Choose it with that flag, or fit both with --populations auto.",
+                    f"A larger cold overdensity is left in the field: {candidate}. Choose it with that flag, or fit both with --populations auto.",
                 )
             )
-    sparse = is_sparse(catalog, np.asarray(members["p_member"]), ranks) or len(chosen_rows) / total > _MOSTLY_MEMBERS
+    sparse = is_sparse(catalog, np.asarray(members["p_member"]), whole) or len(chosen_rows) / total > _MOSTLY_MEMBERS
     if sparse and not config.members_only:
         warnings.append(
             Flag(
@@ -195,7 +199,7 @@ def field_warnings(catalog: Catalog, config: Config, standing: Standing, members
                 "A catalogue with wider cuts would fix that.",
             )
         )
-    if ranks.any(catalog.av_max) and not config.field_extinction:
+    if whole.any(catalog.av_max) and not config.field_extinction:
         warnings.append(
             Flag(
                 "uncalibrated",

@@ -24,6 +24,7 @@ from ..results import FORMAT_VERSION, Fit
 from ..results.columns import described
 from ..results.population import FittedPopulation
 from ..results.shares import Shares
+from ..search.selection import magnitude_limits
 from ..space.distances import Depth
 from ..space.profile import Profile
 from ..stellar.model import StellarModel
@@ -97,14 +98,14 @@ def _write_posterior(result: Fit, path: Path) -> None:
 
 
 def _write_rows(shares: Shares, folder: Path) -> None:
-    write_chunks([shares.members], folder / "members.fits", shares.ranks)
+    write_chunks([shares.members], folder / "members.fits", shares.whole)
     # FITS column names ignore case, which would confuse g with G.
     sources = shares.catalog.to_table()
     names = sources.colnames
     sources.rename_columns(
         names, [f"c{index}_{name}".encode("ascii", "replace").decode() for index, name in enumerate(names)]
     )
-    write_chunks([sources], folder / "sources.fits", shares.ranks)
+    write_chunks([sources], folder / "sources.fits", shares.whole)
 
 
 def _write_rest(result: Fit, folder: Path, helper: Helper | None, start: float) -> None:
@@ -162,7 +163,7 @@ def _move_in(staging: Path, folder: Path) -> None:
 
 def save(shares: Shares, folder: str | os.PathLike, overwrite: bool = False, helper: Helper | None = None) -> None:
     """Writes every file aside first, so that a failure leaves an earlier run as it was. A `helper` renders figures."""
-    start, on_first = time.perf_counter(), shares.ranks.on_first
+    start, on_first = time.perf_counter(), shares.whole.on_first
     with ExitStack() as stack:
         staging = on_first(lambda: _stage(Path(folder), overwrite, stack))
         _write_rows(shares, staging)
@@ -219,9 +220,10 @@ def _read(folder: Path, summary: dict) -> Fit:
         raise ValueError("its files are not from the same fit")
     has_masses = any(each.stars and each.stars.has_ages for each in populations)
     masses, first = Table.read(folder / "mass_function.ecsv") if has_masses else None, populations[0]
-    return Fit(
+    result = Fit(
         members, summary, config, model, first.posterior, first.sample_stats, catalog, tuple(populations), masses
     )
+    return replace(result, limits=magnitude_limits(catalog, config, catalog.bands)[0])
 
 
 def read(folder: str | os.PathLike) -> Fit:

@@ -182,5 +182,6 @@ def with_later_stages(result: Kind, isochrones: Isochrones | None, device: str =
     add_cores(members, catalog, populations)
     first = populations[0]
     result = replace(result, members=members, posterior=first.posterior, populations=populations, mass_function=masses)
+    result = replace(result, limits=magnitude_limits(result.survey, config, catalog.bands)[0])
     general = _about_isochrones(isochrones, catalog, config) if isochrones else []
     return replace(result, summary=summarize_populations(result, isochrones, remarks, general))

@@ -12,14 +12,14 @@ import numpy as np
 from .. import __version__
 from ..catalog import Catalog
 from ..catalog.comoving import is_member_list
-from ..catalog.excerpt import Excerpt
 from ..catalog.places import resolve
 from ..catalog.reading import read_share
+from ..catalog.subset import Subset
 from ..config import Config
 from ..errors import InputError
 from ..support.atomic import make_writable_folder
 from ..support.helper import Helper, available_threads
-from ..support.ranks import ALONE, Ranks
+from ..support.ranks import ONE_RANK, Ranks
 
 _MARGIN = 0.03  # of the catalogue's radius, by which a target may lie beyond its outermost sources
 CHECKPOINTS = "checkpoints.partial"
@@ -89,7 +89,7 @@ def _inside(target: tuple[float, float], catalog: Catalog) -> tuple[float, float
 
 
 def prepare(
-    catalog: Any, config: Config | None, settings: dict[str, Any], ranks: Ranks = ALONE
+    catalog: Any, config: Config | None, settings: dict[str, Any], ranks: Ranks = ONE_RANK
 ) -> tuple[Catalog, Config]:
     """This rank's share of the catalogue, and the resolved settings. Raises an InputError if they cannot be fitted."""
     config = config or Config()
@@ -102,8 +102,11 @@ def prepare(
             inherited.pop("bands", None)
         config = replace(config, **inherited)
     config = config.updated(**settings).resolved()
+    ranks.require_same(
+        config.updated(threads=None, device=None, backend=None).to_dict()
+    )  # machines may differ in these
     catalog = read_share(catalog, config, ranks)
-    seen = catalog if ranks.size == 1 else Excerpt(catalog, ranks).catalog
+    seen = catalog if ranks.size == 1 else Subset(catalog, ranks).catalog
     if problems := seen.problems():
         raise InputError(" ".join(problems))
     if ranks.any(not len(catalog)):

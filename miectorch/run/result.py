@@ -6,7 +6,7 @@ from pathlib import Path
 from ..results import Fit
 from ..results.shares import Shares
 from ..support.locking import locked
-from ..support.ranks import ALONE
+from ..support.whole import ALONE
 from . import folder as run_folder
 
 
@@ -14,7 +14,7 @@ class Result(Fit):
     """A finished fit. docs/outputs.md describes each part."""
 
     def save(self, folder: str | os.PathLike, overwrite: bool = False) -> None:
-        """Writes the run folder, report included. Under torchrun, call this on one rank, or pass `out` to `fit`."""
+        """Writes the run folder, report included. Under torchrun, call this in one process, or pass `out` to `fit`."""
         with locked(Path(folder)):
             run_folder.save(Shares(self, ALONE), folder, overwrite)
 

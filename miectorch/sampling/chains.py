@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
-from ..engine import Engine, Ranks, limited_threads
+from ..engine import Engine, limited_threads
 from ..support.helper import Helper
+from ..support.ranks import ONE_RANK
 from .laplace import LogDensity
 from .nuts import Round, Task, run_round
 from .target import Recipe
@@ -21,7 +22,7 @@ class Chains:
     """Runs rounds of `count` chains. With `by_sources`, all ranks work on each chain together. A context manager."""
 
     def __init__(self, engine: Engine, count: int, by_sources: bool, started: Sequence[Helper] = ()) -> None:
-        self._ranks = Ranks() if by_sources else engine.ranks
+        self._ranks = ONE_RANK if by_sources else engine.ranks
         own = len(range(self._ranks.rank, count, self._ranks.size))
         shared = by_sources and engine.ranks.size > 1
         processes = max(min(engine.threads, own), 1) if engine.device == "cpu" and not shared else 1

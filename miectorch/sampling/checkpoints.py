@@ -7,19 +7,19 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..engine import Ranks
 from ..errors import InputError
 from ..support.atomic import write_text
 from ..support.records import from_plain, to_plain
+from ..support.whole import ALONE, Whole
 
 log = logging.getLogger("miectorch")
 T = TypeVar("T")
 
 
 def require_same_inputs(
-    before: dict[str, Any], now: dict[str, Any], folder: Path, ranks: tuple[int, int] = (1, 1)
+    before: dict[str, Any], now: dict[str, Any], folder: Path, shares: tuple[int, int] = (1, 1)
 ) -> None:
-    """Raises an InputError that names whatever changed. `ranks` are their numbers before and now."""
+    """Raises an InputError that names whatever changed. `shares` are the numbers of processes before and now."""
     changed = [name for name in dict.fromkeys([*before, *now]) if before.get(name) != now.get(name)]
     if changed:
         details = [
@@ -29,20 +29,18 @@ def require_same_inputs(
             for name in changed
         ]
         hint = (
-            f" If the files are the same, the cause is that each rank fills in missing errors from its own rows: resume on {ranks[0]}."
-        ) * (ranks[0] != ranks[1] and "the catalogue" in changed)
+            f" If the files are the same, the cause is that each process fills in missing errors from its own rows: resume on {shares[0]}."
+        ) * (shares[0] != shares[1] and "the catalogue" in changed)
         raise InputError(
             f"Cannot resume {folder}, as this changed: {'; '.join(details)}. Use --overwrite to start again.{hint}"
         )
 
 
 class Checkpoints:
-    """Saves and loads dataclasses by stage, on rank 0 alone. With no `folder`, nothing is kept."""
+    """Saves and loads dataclasses by stage, in the first process alone. With no `folder`, nothing is kept."""
 
-    def __init__(
-        self, folder: Path | None = None, ranks: Ranks | None = None, inputs: dict[str, Any] | None = None
-    ) -> None:
-        self._folder, self._ranks, self._inputs = folder, ranks or Ranks(), inputs
+    def __init__(self, folder: Path | None = None, whole: Whole = ALONE, inputs: dict[str, Any] | None = None) -> None:
+        self._folder, self._whole, self._inputs = folder, whole, inputs
 
     def _read(self, stage: str) -> Any:
         if self._folder is None or not (path := self._folder / f"{stage}.json").exists():
@@ -53,12 +51,12 @@ class Checkpoints:
         except (ValueError, KeyError, TypeError):
             log.warning(f"The checkpoint {path} is damaged; repeating that stage.")
             return None
-        require_same_inputs(inputs, self._inputs or {}, self._folder.parent, (saved.get("ranks", 1), self._ranks.size))
+        require_same_inputs(inputs, self._inputs or {}, self._folder.parent, (saved.get("shares", 1), self._whole.size))
         return state
 
     def load(self, stage: str, kind: type[T]) -> T | None:
         """What `save` last wrote for `stage`, if anything. Raises an InputError if the inputs have changed since."""
-        plain = self._ranks.on_first(lambda: self._read(stage))
+        plain = self._whole.on_first(lambda: self._read(stage))
         if plain is None:
             return None
         log.info(f"Resuming from the checkpoint of stage {stage}.")
@@ -67,9 +65,9 @@ class Checkpoints:
     def save(self, stage: str, state: T) -> T:
         """Writes `state`, and returns it as `load` would, so that a resumed fit sees the very same arrays."""
         plain = to_plain(state, compact=True)
-        if self._folder is not None and self._ranks.rank == 0:
+        if self._folder is not None and self._whole.is_first:
             self._folder.mkdir(exist_ok=True)
-            saved = {"inputs": self._inputs, "ranks": self._ranks.size, "state": plain}
+            saved = {"inputs": self._inputs, "shares": self._whole.size, "state": plain}
             write_text(self._folder / f"{stage}.json", json.dumps(saved))
         return from_plain(type(state), plain)
 
@@ -79,5 +77,5 @@ class Checkpoints:
 
     def clear(self) -> None:
         """Removes every checkpoint."""
-        if self._folder is not None and self._ranks.rank == 0:
+        if self._folder is not None and self._whole.is_first:
             shutil.rmtree(self._folder, ignore_errors=True)

@@ -21,10 +21,10 @@ def _normal_scores(values: np.ndarray) -> torch.Tensor:
     columns = values.reshape(-1, values.shape[-1]).T
     # Ties, as a repeated draw makes, share their mean rank.
     pairs = zip(np.sort(columns), columns)
-    ranks = np.transpose(
+    order = np.transpose(
         [(rising.searchsorted(own) + rising.searchsorted(own, "right") + 1) / 2 for rising, own in pairs]
     )
-    return torch.from_numpy(ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(values.shape))
+    return torch.from_numpy(ndtri((order - 3 / 8) / (len(order) + 1 / 4)).reshape(values.shape))
 
 
 def diagnose(quantities: dict[str, np.ndarray]) -> Diagnostics:

@@ -1,4 +1,4 @@
-"""Tells clusters from the field's own peaks among the overdensities, and ranks them."""
+"""Tells clusters from the field's own peaks among the overdensities, and orders them."""
 
 from dataclasses import dataclass, replace
 
@@ -12,6 +12,7 @@ from .cold import KM_S_PER_AU_YR, find_cold_groups
 from .complexes import split_complex
 from .concentrations import Concentration
 from .overdensities import RADII, Overdensity, find_overdensities
+from .records import CandidateRecord
 
 USUAL_LIMITS = (1.5, 6.0)  # km/s and pc: the dispersion and depth that an ordinary open cluster stays within
 _SYSTEMATICS = (0.1, 0.05)  # mas/yr and mas: the width that Gaia gives even a point
@@ -19,6 +20,17 @@ _MIN_COLORS = 8  # fewer say nothing about a sequence
 _THIN, _VERY_THIN = 0.55, 0.4  # scatter about a sequence over the whole scatter; a field has 0.7 to 1
 _HIGH_CONTRAST = 6.0  # of a ball over its shell; the field's own peak stays below
 _EXPLAINED = 0.6  # of a cold group; if the balls within it hold less, they are only its knots
+_RECORDED, _JUDGED = 500, 3000  # sources of a candidate that are kept, and that are looked at
+_SOME_SEQUENCE = {True: 0.8, False: 0.7}  # the most thinness, with a parallax to confirm it and without
+_THINNER = 0.6  # of the shell's thinness; in a catalogue cut to nearby stars the field has a thin sequence too
+_CONCENTRATED = 0.3  # of the catalogue lies within the radius that holds half of the ball
+_MAY_BE_FIELD = 0.3  # of the catalogue, within a ball that holds its median motion
+_NARROW = {True: 0.12, False: 0.25}  # of the field's spread in motion: at the field's own peak, and elsewhere
+_COLD, _RESOLVED = 2.0, 3.0  # times the usual width: the most for a ball without its errors, and with them
+_QUASAR_PARALLAX = 0.2  # mas; a group with less, and no motion, is extragalactic
+_OVERLAP = 0.3  # of either ball's sources; with more in common, two are one
+_CHANCE = 6.0, 1.2  # the significance that chance reaches: this much, and so much more per nat of the catalogue's size
+_ASKED = 4.0  # the significance that is enough where the user points
 _NESTED = 0.45  # of another ball's radius; a smaller one away from its centre may be a group of its own
 
 
@@ -48,15 +60,13 @@ class Candidate:
     has_ra_dec: bool  # as against offsets from an unknown place
     within_another: bool = False
 
-    def describe(self, scale: float = 1.0) -> str:
-        """One line for the user. Each source searched stands for `scale`."""
-        details = f", parallax {self.parallax:.2f} mas" if np.isfinite(self.parallax) else ""
-        details += f" or {1000 / self.parallax:,.0f} pc" if self.parallax > _SYSTEMATICS[1] else ""
-        details += f", {self.dispersion:.1f} km/s" if np.isfinite(self.dispersion) else ""
-        details += f", half of them within {self.size:.2g} deg" if np.isfinite(self.size) else ""
-        target = ' or --target "{:.3f} {:.3f}"'.format(*sky.angles(self.place, self.place)) if self.has_ra_dec else ""
-        center = f"--center {self.peak.center[0]:.2f} {self.peak.center[1]:.2f}"
-        return f"{center}{target} (about {scale * self.peak.excess:,.0f} sources{details})"
+    def record(self, scale: float = 1.0) -> CandidateRecord:
+        """Each source searched stands for `scale`."""
+        peak = self.peak
+        rows = peak.ball if peak.trust is None else peak.ball[peak.trust >= np.median(peak.trust)]
+        pmra, pmdec, count = map(float, (*peak.center, scale * peak.excess))
+        motion, sample = (pmra, pmdec, self.parallax, self.dispersion), rows[:: len(rows) // _RECORDED + 1]
+        return CandidateRecord(*motion, count, self.size, self.place, self.has_ra_dec, sample)
 
 
 class _Judge:
@@ -73,7 +83,7 @@ class _Judge:
         rows = rows[np.isfinite(self.catalog.photometry[rows][:, features]).all(1)]
         if len(rows) < _MIN_COLORS:
             return np.nan
-        part = rows[:: len(rows) // 3000 + 1]
+        part = rows[:: len(rows) // _JUDGED + 1]
         av_max, reddening = self.catalog.av_max[part], np.array(self.catalog.features.reddening)[features]
         clearest, scores = av_max <= np.median(av_max), []
         for kept, depth in (
@@ -109,7 +119,7 @@ class _Judge:
         """Whether it holds the catalogue's median motion, and so much of the catalogue that it may be the field itself."""
         motion = self.catalog.astrometry[self.sample, :2]
         inside = np.hypot(*(motion - peak.center).T) < peak.radius
-        return bool(inside.mean() > 0.3 and np.hypot(*(np.median(motion, 0) - peak.center)) < peak.radius)
+        return bool(inside.mean() > _MAY_BE_FIELD and np.hypot(*(np.median(motion, 0) - peak.center)) < peak.radius)
 
     def is_narrow(self, peak: Overdensity, width: float) -> bool:
         """Narrow beside the rest of the catalogue; very much so if it sits where the field itself peaks."""
@@ -120,7 +130,7 @@ class _Judge:
         middle = np.median(rest, 0)
         spread = np.median(np.hypot(*(rest - middle).T)) / 1.177
         at_field_peak = self.is_central(peak) or np.hypot(*(peak.center - middle)) < spread
-        return bool(width < (0.12 if at_field_peak else 0.25) * spread)
+        return bool(width < _NARROW[bool(at_field_peak)] * spread)
 
     def groups_in(self, candidate: Candidate) -> list[Candidate]:
         """The clusters within a complex, or the candidate itself."""
@@ -137,21 +147,23 @@ class _Judge:
         )
         thinness = self.thinness(peak.ball)
         concentration, narrow = self.concentration(peak), self.is_narrow(peak, width)
-        concentrated = concentration < min(0.3, 0.5 - 2 / np.sqrt(len(peak.ball)))
-        # In a catalogue cut to nearby stars the field has a thin sequence too, so it must beat its surroundings.
-        thin = thinness < _THIN and (narrow or thinness < 0.6 * self.thinness(peak.shell))
+        concentrated = concentration < min(_CONCENTRATED, 0.5 - 2 / np.sqrt(len(peak.ball)))
+        thin = thinness < _THIN and (narrow or thinness < _THINNER * self.thinness(peak.shell))
         intrinsic = np.sqrt(max(width**2 - np.median(self.errors[peak.ball]) ** 2, 0))
         if np.isfinite(parallax):
             limit = width_limits(parallax, self.config.velocity_dispersion or USUAL_LIMITS[0], 0)[0]
-            cold = intrinsic < 2 * limit
-            quasars = parallax < 0.2 and np.hypot(*peak.center) < peak.radius
+            cold = intrinsic < _COLD * limit
+            quasars = parallax < _QUASAR_PARALLAX and np.hypot(*peak.center) < peak.radius
             # Errors as wide as the ball hide its true width, and then it needs a second witness.
-            resolved = width < 3 * limit
+            resolved = width < _RESOLVED * limit
             is_cluster = (
-                cold and not quasars and (thin or concentrated or (resolved and (narrow or not thinness > 0.8)))
+                cold
+                and not quasars
+                and (thin or concentrated or (resolved and (narrow or not thinness > _SOME_SEQUENCE[True])))
             )
         else:
-            plausible = thin or (concentrated and (narrow or thinness < 0.7)) or (narrow and not thinness > 0.7)
+            most = _SOME_SEQUENCE[False]
+            plausible = thin or (concentrated and (narrow or thinness < most)) or (narrow and not thinness > most)
             is_cluster = plausible and (narrow or not self.is_central(peak))
         dispersion = KM_S_PER_AU_YR * intrinsic / parallax if parallax > 0 else np.nan
         place, size = sky.center_and_radius(
@@ -176,7 +188,7 @@ def judged_on_sky(catalog: Catalog, config: Config, peak: Overdensity, about: Co
 def _same(candidate: Candidate, kept: Candidate) -> bool:
     same_distance = not abs(candidate.parallax - kept.parallax) > 0.5 * kept.parallax + 0.3
     inside = np.hypot(*(candidate.peak.center - kept.peak.center)) < kept.peak.radius and same_distance
-    return inside or max(shared(candidate, kept), shared(kept, candidate)) > 0.3
+    return inside or max(shared(candidate, kept), shared(kept, candidate)) > _OVERLAP
 
 
 def _is_nested(candidate: Candidate, host: Candidate) -> bool:
@@ -210,7 +222,7 @@ def _with_cold_groups(found: list[Candidate], judge: _Judge, least: float) -> li
 def find_clusters(catalog: Catalog, config: Config, at: tuple[float, float] | None = None) -> list[Candidate]:
     """The clusters in a catalogue, largest first. With `at` (pmra, pmdec), the best overdensity there, cluster or not."""
     judge = _Judge(catalog, config)
-    least = 6 + 1.2 * np.log(len(catalog)) if at is None else 4.0  # a larger catalogue offers more chance peaks
+    least = _CHANCE[0] + _CHANCE[1] * np.log(len(catalog)) if at is None else _ASKED
     around, colored = None if at is None else np.array(at), np.isfinite(catalog.photometry[:, :1])
     judged = [judge(peak) for peak in find_overdensities(catalog.astrometry, judge.errors, least, around)]
     if not any(each.is_cluster for each in judged):

@@ -64,7 +64,7 @@ def at_target(catalog: Catalog, config: Config, found: list[Candidate], target: 
         return same[0] if same else replace(best, within_another=False)
     if around:  # a cluster that fills the catalogue
         return min(around, key=lambda each: sky.separations(each.place, target) / each.size / np.sqrt(each.peak.excess))
-    others = "".join(f"\n  {each.describe()}" for each in found[:5])
+    others = "".join(f"\n  {each.record()}" for each in found[:5])
     raise NoClusterError(
         "No cluster found at the target: no group of sources that move together is concentrated there. Check the place, "
         "or give --members." + f" Elsewhere in the catalogue there are:{others}" * bool(others)

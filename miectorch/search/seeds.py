@@ -18,11 +18,13 @@ from .candidates import Candidate, find_clusters, motion_errors
 from .choice import at_target, with_sky_candidates, without_target
 from .footprint import continued, motion_cut
 from .overdensities import AREA_RATIO, Overdensity
+from .records import CandidateRecord
 
 log = logging.getLogger("miectorch")
 MIN_MEMBERS = 5
 PLEIADES_MOTION = (16.13, -39.03)  # mas/yr, where the preset looks
 MAX_POPULATIONS = 8  # that `auto` tries
+_POINTED = {False: 0.7, True: 0.35}  # of its radius, within which --center means a candidate, or one inside another
 MIN_POPULATION = 12  # sources; `auto` tries no smaller candidate
 
 
@@ -37,22 +39,11 @@ class Seeds:
 
 
 @dataclass(frozen=True)
-class Sighting:
-    """A candidate, as much as is needed to tell the user and to see later whether the fit holds it."""
-
-    description: str
-    size: float
-    rows: np.ndarray  # a sample of its ball
-    place: np.ndarray  # a unit vector; NaN without positions
-    radius: float  # deg, holding half of it
-
-
-@dataclass(frozen=True)
 class Start:
     """The populations to fit, and all that the search saw: the chosen ones first."""
 
     seeds: list[Seeds]
-    sightings: list[Sighting]
+    candidates: list[CandidateRecord]
     doubts: tuple[Flag, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -124,7 +115,7 @@ def _at(catalog: Catalog, config: Config, center: tuple[float, float], found: li
     def offset(candidate: Candidate) -> float:
         return float(np.hypot(*(candidate.peak.center - center)) / candidate.peak.radius)
 
-    near = [each for each in found if offset(each) < (0.35 if each.within_another else 0.7)]
+    near = [each for each in found if offset(each) < _POINTED[each.within_another]]
     if near := sorted(near, key=offset) or find_clusters(catalog, config, center):
         return near[0]
     raise NoClusterError(
@@ -134,19 +125,11 @@ def _at(catalog: Catalog, config: Config, center: tuple[float, float], found: li
 
 def _announce(chosen: list[Candidate], others: list[Candidate], config: Config, scale: float) -> None:
     for candidate in chosen:
-        log.info(f"Cluster: {candidate.describe(scale)}.")
+        log.info(f"Cluster: {candidate.record(scale)}.")
     for other in others:
-        log.info(f"  Another candidate: {other.describe(scale)}.")
+        log.info(f"  Another candidate: {other.record(scale)}.")
     if others and config.populations == 1:
         log.info("  --populations auto fits them together.")
-
-
-def _sighting(candidate: Candidate, scale: float, count: int) -> Sighting:
-    peak = candidate.peak
-    rows = peak.ball[(peak.ball < count) & (peak.trust is None or peak.trust >= np.median(peak.trust))]
-    return Sighting(
-        candidate.describe(scale), scale * peak.excess, rows[:: len(rows) // 500 + 1], candidate.place, candidate.size
-    )
 
 
 def find_seeds(catalog: Catalog, config: Config, scale: float = 1.0, least: float = 0.0) -> Start:
@@ -198,6 +181,7 @@ def find_seeds(catalog: Catalog, config: Config, scale: float = 1.0, least: floa
         "not_a_cluster",
         "The overdensity at --center looks like the field's own peak, not a cluster. Check the figures before using its members.",
     )
-    sightings = [_sighting(each, scale, count) for each in (*chosen, *others)]
+    records = [each.record(scale) for each in (*chosen, *others)]
+    records = [replace(each, rows=each.rows[each.rows < count]) for each in records]  # without the copies beyond a cut
     seeds = [replace(each, p_member=each.p_member[:count], purity=each.purity[:count]) for each in seeds]
-    return Start(seeds, sightings, () if all(each.is_cluster for each in chosen) else (doubt,), notes)
+    return Start(seeds, records, () if all(each.is_cluster for each in chosen) else (doubt,), notes)

@@ -1,1 +1,1 @@
-"""Windows, thinning, strides and the colour grid, each with its check, behind `QuickTarget`."""
+"""Windows, thinning, coarse grids and the colour grid, each with its check, behind `QuickTarget`."""

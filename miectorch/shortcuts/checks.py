@@ -10,9 +10,11 @@ from ..cluster.posterior import Background
 from ..cluster.rivals import Census
 from ..engine import Engine
 from ..kernels.interface import Sources
-from ..support.ranks import ALONE, Ranks
+from ..support.whole import ALONE, Whole
 from .windows import MAX_NODES, Plan, Scanner, enough_nodes
 
+_FEELS_THE_GRID = 1e-4  # odds, below which no grid changes a probability by anything that matters
+_FINER = 1.4  # times the nodes; the error falls so steeply that doubling would waste time
 MAX_PROBABILITY_ERROR = 0.005
 MAX_LOG_DENSITY_SCATTER = 0.3  # importance weights this even would keep nine tenths of the effective sample
 
@@ -25,10 +27,10 @@ class Discrepancy:
     log_density: float
 
     @classmethod
-    def between(cls, rough: np.ndarray, exact: np.ndarray, ranks: Ranks = ALONE) -> "Discrepancy":
+    def between(cls, rough: np.ndarray, exact: np.ndarray, whole: Whole = ALONE) -> "Discrepancy":
         """From two sets of log odds, [draws, sources]."""
-        change = ranks.sum((np.logaddexp(0, exact) - np.logaddexp(0, rough)).sum(1))
-        return cls(float(ranks.max(np.abs(expit(rough) - expit(exact)).max(initial=0))), float(change.std()))
+        change = whole.sum((np.logaddexp(0, exact) - np.logaddexp(0, rough)).sum(1))
+        return cls(float(whole.max(np.abs(expit(rough) - expit(exact)).max(initial=0))), float(change.std()))
 
     @property
     def acceptable(self) -> bool:
@@ -59,7 +61,7 @@ def window_error(model: Model, sources: Sources, engine: Engine, plan: Plan, dra
     rows, kernel = plan.kernel(sources, model.structure, engine)
     rough = np.full((len(draws), len(sources.cell)), -np.inf)
     rough[:, rows] = [kernel.per_source(tables).log_odds for tables in model.each_tables(draws)]
-    return Discrepancy.between(rough, _log_odds(model, sources, engine, draws), engine.ranks)
+    return Discrepancy.between(rough, _log_odds(model, sources, engine, draws), engine.whole)
 
 
 def density_error(
@@ -69,9 +71,9 @@ def density_error(
 
     The reference has every source, at every node of a grid twice as fine unless that is `fixed`.
     """
-    background = Background(model.structure, model.prior, engine, Census.of(sources, engine.ranks))
+    background = Background(model.structure, model.prior, engine, Census.of(sources, engine.whole))
     log_odds = _log_odds(model if fixed else with_nodes(model, 2 * model.structure.color_nodes), sources, engine, draws)
-    exact = engine.ranks.sum(np.logaddexp(0, log_odds).sum(1)) + [background(draw)[0] for draw in draws]
+    exact = engine.whole.sum(np.logaddexp(0, log_odds).sum(1)) + [background(draw)[0] for draw in draws]
     return float((exact - log_density).std())
 
 
@@ -91,16 +93,16 @@ def refine_grid(
     if not len(model.structure.knots):
         return model, Discrepancy(0.0, 0.0)
     coarse = _log_odds(model, sources, engine, draws)
-    rows = np.flatnonzero(coarse.max(0) > np.log(1e-4))
+    rows = np.flatnonzero(coarse.max(0) > np.log(_FEELS_THE_GRID))
     sources, coarse = sources.take(rows), coarse[:, rows]
     while True:
         count = model.structure.color_nodes
         error = Discrepancy.between(
-            coarse, _log_odds(with_nodes(model, 2 * count), sources, engine, draws), engine.ranks
+            coarse, _log_odds(with_nodes(model, 2 * count), sources, engine, draws), engine.whole
         )
         if (error.probability <= probability and error.log_density <= scatter) or fixed or count >= MAX_NODES:
             return model, error
-        model = with_nodes(model, int(1.4 * count))
+        model = with_nodes(model, int(_FINER * count))
         coarse = _log_odds(model, sources, engine, draws)
 
 
@@ -110,7 +112,7 @@ def sharpest(model: Model, sources: Sources, engine: Engine, draws: np.ndarray) 
     The scatters can vary severalfold over a posterior, so a grid that serves the mode may not serve its draws.
     """
     p_member = expit(_log_odds(model, sources, engine, draws[:1])[0])
-    needs = enough_nodes(model.structure, model.each_values(draws), sources, p_member, engine.ranks)
+    needs = enough_nodes(model.structure, model.each_values(draws), sources, p_member, engine.whole)
     return with_nodes(model, max(model.structure.color_nodes, int(needs.max()))), draws[
         np.argsort(-needs, kind="stable")
     ]

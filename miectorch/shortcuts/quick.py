@@ -32,7 +32,7 @@ _PROBES, _CHECKS, _GRID_DRAWS = 6, 8, 30  # draws; each of the first two costs a
 class QuickTarget:
     """The resolution is the number of colour nodes, which stays as it is if `fixed_grid`.
 
-    On ranks, a recipe is of this rank's sources if `by_sources`, and otherwise of all ranks' active ones.
+    A recipe is of this share's sources if `by_sources`, and otherwise of all shares' active ones.
     """
 
     tolerance = MAX_LOG_DENSITY_SCATTER
@@ -72,13 +72,13 @@ class QuickTarget:
         rows = plan.active(self.sources)
         sources, plan = self.sources.take(rows), plan.take(rows)
         if not self.by_sources:
-            sources, plan = plan.joined(sources, self.engine.ranks)
+            sources, plan = plan.joined(sources, self.engine.whole)
         return partial(
             ThinnedPosterior,
             *(sources, model.structure, model.prior, plan),
             anchors=probes[:0] if cautious else probes,  # with none, no source stands for others
-            counts=Census.of(self.sources, self.engine.ranks),
-            strided=True,
+            counts=Census.of(self.sources, self.engine.whole),
+            coarse=True,
         )
 
     def adapted(self, approximation: Approximation, draws: np.ndarray) -> Approximation:

@@ -11,13 +11,13 @@ from ..cluster.structure import Structure
 from ..engine import Engine
 from ..kernels.interface import Sources
 from ..priors import Prior
-from .strides import StridedKernel, choose_strides
+from .coarse_grids import CoarseGridKernel, choose_steps
 from .windows import MIN_ODDS, Plan
 
 _CARRIED_ODDS = (0.03, 0.01, 0.003)  # what a source that is kept stands for; tried in turn
 _MAX_SCATTER = 0.1  # of the error in the log density, over the anchors
 _MIN_DROPPED = 2000  # fewer are not worth an approximation
-_MIN_STRIDED_WORK = 50_000  # nodes in all windows; with fewer, more calls of the kernel cost what they save
+_MIN_COARSE_WORK = 50_000  # nodes in all windows; with fewer, more calls of the kernel cost what they save
 
 
 def _thin(sources: Sources, plan: Plan, rows: np.ndarray, carried: float) -> tuple[Sources, Plan]:
@@ -31,23 +31,23 @@ def _thin(sources: Sources, plan: Plan, rows: np.ndarray, carried: float) -> tup
 
 
 def _approximations(
-    whole: Posterior, sources: Sources, plan: Plan, engine: Engine, anchors: np.ndarray, strided: bool
+    complete: Posterior, sources: Sources, plan: Plan, engine: Engine, anchors: np.ndarray, coarse: bool
 ) -> Iterator[Posterior]:
-    """Quicker stand-ins for `whole`, about in order of speed."""
-    structure, prior = whole.structure, whole.prior
-    ranks = engine.ranks
+    """Quicker stand-ins for `complete`, about in order of speed."""
+    structure, prior = complete.structure, complete.prior
+    whole = engine.whole
     for carried in (*_CARRIED_ODDS, MIN_ODDS):  # the last keeps every source
-        fewer, their_plan = _thin(sources, plan, whole.rows, carried)
-        thins = ranks.sum(len(whole.rows) - len(fewer.cell)) >= _MIN_DROPPED
+        fewer, their_plan = _thin(sources, plan, complete.rows, carried)
+        thins = whole.sum(len(complete.rows) - len(fewer.cell)) >= _MIN_DROPPED
         if not thins:
-            fewer, their_plan = sources.take(whole.rows), plan.take(whole.rows)
-        thinned = Posterior(fewer, structure, prior, their_plan, engine, whole.census) if thins else whole
-        if strided and not ranks.any(engine.device != "cpu") and ranks.max(their_plan.work) >= _MIN_STRIDED_WORK:
+            fewer, their_plan = sources.take(complete.rows), plan.take(complete.rows)
+        thinned = Posterior(fewer, structure, prior, their_plan, engine, complete.census) if thins else complete
+        if coarse and not whole.any(engine.device != "cpu") and whole.max(their_plan.work) >= _MIN_COARSE_WORK:
             with np.errstate(all="ignore"):
                 tables = [structure.tables(prior.constrain(anchor)) for anchor in anchors]
-                strides = choose_strides(fewer, structure, their_plan, engine, tables)
+                steps = choose_steps(fewer, structure, their_plan, engine, tables)
             coarser = copy(thinned)
-            coarser.kernel = StridedKernel(fewer, structure, their_plan, engine, strides)
+            coarser.kernel = CoarseGridKernel(fewer, structure, their_plan, engine, steps)
             yield coarser
         if not thins:
             return
@@ -58,7 +58,7 @@ class ThinnedPosterior:
     """`Posterior` on fewer sources, tilted so that its value and gradient are right on average over the `anchors`.
 
     anchors is [points, parameters]. With none, or if no thinning is accurate enough at them, this is the posterior
-    itself. If `strided`, sources may also skip nodes; it takes several anchors to show which.
+    itself. If `coarse`, sources may also skip nodes; it takes several anchors to show which.
     """
 
     def __init__(
@@ -70,15 +70,15 @@ class ThinnedPosterior:
         engine: Engine,
         anchors: np.ndarray,
         counts: Census | None = None,
-        strided: bool = False,
+        coarse: bool = False,
     ) -> None:
-        counts = Census.of(sources, engine.ranks) if counts is None else counts
-        sources, plan = plan.balanced(sources, engine.ranks)
-        self._posterior = whole = Posterior(sources, structure, prior, plan, engine, counts)
+        counts = Census.of(sources, engine.whole) if counts is None else counts
+        sources, plan = plan.balanced(sources, engine.whole)
+        self._posterior = complete = Posterior(sources, structure, prior, plan, engine, counts)
         self._offset, self._tilt = 0.0, np.zeros(anchors.shape[1])
         exact = None
-        for thinned in _approximations(whole, sources, plan, engine, anchors, strided) if len(anchors) else ():
-            exact = np.array([np.append(*whole(anchor)) for anchor in anchors]) if exact is None else exact
+        for thinned in _approximations(complete, sources, plan, engine, anchors, coarse) if len(anchors) else ():
+            exact = np.array([np.append(*complete(anchor)) for anchor in anchors]) if exact is None else exact
             with np.errstate(invalid="ignore"):  # an anchor that cannot be evaluated gives NaN, which fails the test
                 errors = exact - [np.append(*thinned(anchor)) for anchor in anchors]
                 # Errors that wave within the posterior's width have slopes that say little, so less tilt may be better.

@@ -10,28 +10,28 @@ from ..engine import Engine
 from ..kernels.interface import ClusterKernel, Sources, SourceTerms, Tables
 from ..kernels.layout import TILE
 from ..priors import Values
-from ..support.ranks import Ranks
+from ..support.whole import Whole
 
 MIN_ODDS = 1e-5  # a source below this enters the likelihood only as a count in its cell
 MIN_NODE_SHARE = 1e-5  # of a source's whole likelihood
 _LEAST_SCANNED_SHARE = MIN_NODE_SHARE / 50
 _MIN_NODES, MAX_NODES = 48, 8000  # the least resolves the colour's own Gaussians
-_UNEVEN = 1.25  # the busiest rank's work over the mean
+_UNEVEN = 1.25  # the busiest share's work over the mean
 _STEP_IN_SIGMAS = 1.6  # the midpoint rule's error on a Gaussian is 2 exp(-2 pi^2 / step^2): 1e-3 here
 
 
 def enough_nodes(
-    structure: Structure, draws: list[Values], sources: Sources, weights: np.ndarray, ranks: Ranks
+    structure: Structure, draws: list[Values], sources: Sources, weights: np.ndarray, whole: Whole
 ) -> np.ndarray:
     """At each of the `draws`, the nodes that lie closer than the likelihood's width in colour for the better members."""
     if not len(structure.knots):
         return np.ones(len(draws), int)
-    likely = np.flatnonzero(weights > 0.3 * ranks.max(weights.max(initial=0)))
-    likely = likely[ranks.sample(len(likely), 20_000)]
+    likely = np.flatnonzero(weights > 0.3 * whole.max(weights.max(initial=0)))
+    likely = likely[whole.sample(len(likely), 20_000)]
     variances = np.where(
         np.isnan(sources.photometry[likely]), 1e4, np.einsum("sii->si", sources.photometry_covariance[likely])
     )
-    precise = np.quantile(ranks.join(variances), 0.1, axis=0)
+    precise = np.quantile(whole.join(variances), 0.1, axis=0)
     typical = []
     for tables in replace(structure, color_nodes=200).each_tables(draws):
         slope = np.gradient(tables.track, tables.track[:, 0], axis=0)
@@ -149,24 +149,24 @@ class Plan:
         places = np.where(empty, windows[:, [2, 3, 0, 1]], windows) * ~empty.all(1, keepdims=True)
         return rows[_into_tiles(np.c_[places, 30 * empty[:, ::2], 4 * MAX_NODES * _dust_free(sources)[rows]])]
 
-    def joined(self, sources: Sources, ranks: Ranks) -> tuple[Sources, "Plan"]:
-        """Every rank's `sources`, and their plan."""
-        return Sources(*map(ranks.join, sources)), Plan(ranks.join(self.log_odds), ranks.join(self.windows))
+    def joined(self, sources: Sources, whole: Whole) -> tuple[Sources, "Plan"]:
+        """Every share's `sources`, and their plan."""
+        return Sources(*map(whole.join, sources)), Plan(whole.join(self.log_odds), whole.join(self.windows))
 
-    def balanced(self, sources: Sources, ranks: Ranks) -> tuple[Sources, "Plan"]:
-        """The active sources and their plan, dealt out anew if some ranks have far more than others.
+    def balanced(self, sources: Sources, whole: Whole) -> tuple[Sources, "Plan"]:
+        """The active sources and their plan, dealt out anew if some shares have far more than others.
 
-        In a catalogue that is sorted by position, one rank may hold the whole cluster.
+        In a catalogue that is sorted by position, one share may hold the whole cluster.
         """
-        loads = ranks.gather(np.count_nonzero(self.log_odds > np.log(MIN_ODDS)) + self.work)
+        loads = whole.gather(np.count_nonzero(self.log_odds > np.log(MIN_ODDS)) + self.work)
         if max(loads) <= _UNEVEN * np.mean(loads):
             return sources, self
         rows = self.active(sources)
         hands = [
             [*sources.take(own), *vars(self.take(own)).values()]
-            for own in (rows[rank :: ranks.size] for rank in range(ranks.size))
+            for own in (rows[share :: whole.size] for share in range(whole.size))
         ]
-        *columns, log_odds, windows = map(np.concatenate, zip(*ranks.exchange(hands)))
+        *columns, log_odds, windows = map(np.concatenate, zip(*whole.exchange(hands)))
         return Sources(*columns), Plan(log_odds, windows)
 
     def kernel(self, sources: Sources, structure: Structure, engine: Engine) -> tuple[np.ndarray, ClusterKernel]:

@@ -21,8 +21,8 @@ from . import scan
 from .allowances import IsochroneFamily, log_age_prior
 from .anchors import Anchors
 from .model import StellarModel
-from .picks import pick_templates
 from .sample import Sample
+from .template_sample import pick_templates
 
 log = logging.getLogger("miectorch")
 

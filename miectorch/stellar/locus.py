@@ -14,8 +14,8 @@ from ..isochrones import dwarfs
 from ..likelihood.stellar import Picks, Stars
 from ..sampling.laplace import Laplace, LogDensity, climb, curvature
 from .model import DRAWS, StellarModel
-from .picks import pick_templates, rough_terms
 from .sample import Sample
+from .template_sample import pick_templates, rough_terms
 from .templates import locus_prior
 
 log = logging.getLogger("miectorch")

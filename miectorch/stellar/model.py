@@ -12,7 +12,7 @@ from ..priors import GaussianPrior, Prior, Values, sample_prior
 from .allowances import IsochroneFamily
 from .anchors import Anchors
 from .observations import Placed, as_stars
-from .picks import pick_templates
+from .template_sample import pick_templates
 from .templates import Family
 
 DRAWS = 200
@@ -110,7 +110,7 @@ class StellarModel:
         binary = explained * (by_pick * (ratio > VISIBLE_RATIO)).sum(1)
         return {
             "av": av, "av_square": square, "explained": explained, "p_binary": binary, "binary_square": binary**2,
-            "p_disc": explained * by_state[:, 1:-1].sum(1), "astray": 1 - explained * (1 - by_state[:, -1]),
+            "p_disc": explained * by_state[:, 1:-1].sum(1),
             "log_mass": (by_pick * log_mass).sum(1), "mass_square": (by_pick * log_mass**2).sum(1),
             "mass_ratio": (by_pick * ratio).sum(1), "ratios": np.einsum("sp,spb->sb", by_pick, picks.reddening.numpy()),
             "in_bin": explained[:, None] * np.diff(np.einsum("sp,spe->se", by_pick, below)),
@@ -120,8 +120,8 @@ class StellarModel:
     def describe(self, placed: Placed, mass_edges: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """Posterior figures of each source, given membership, with the sources on the first axis.
 
-        Besides the members table's columns: `ratios` and `model` magnitudes by band, the probability of being `astray`
-        or an outlier, and that of lying `in_bin` between `mass_edges`.
+        Besides the members table's columns: `ratios` and `model` magnitudes by band, and the probability of lying
+        `in_bin` between `mass_edges`.
         """
         parts, edges = [], np.ones(1) if mass_edges is None else mass_edges
         for start in range(0, len(placed.modulus), _CHUNK):

@@ -1,6 +1,6 @@
 """The processes of a torchrun job. Each holds a share of the rows, and all take the same steps on the shared sums.
 
-The shares are consecutive, in rank order. A lone process never imports torch for this.
+A lone process never imports torch for this.
 """
 
 import os
@@ -15,10 +15,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..errors import InputError, NoClusterError
+from .whole import Whole
 
 T = TypeVar("T")
 _PATIENCE = timedelta(days=2)  # a rank waits while another works alone; one that dies ends the job
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, whose multiples spread most evenly
 
 
 def _distributed() -> Any:
@@ -26,15 +26,18 @@ def _distributed() -> Any:
 
 
 @dataclass(frozen=True)
-class Ranks:
-    """This process's place in the job. Every rank must make the same calls, in the same order."""
+class Ranks(Whole):
+    """This process's place in the job."""
 
     rank: int = 0
     size: int = 1
     group: Any = None  # None is torch's default group
 
+    @property
+    def is_first(self) -> bool:  # type: ignore[override]
+        return self.rank == 0
+
     def sum(self, values: Any) -> Any:
-        """The sum of a number or an array over the ranks, in one all-reduce. NaN passes through to every rank."""
         if self.size == 1:
             return values
         total = np.array(values, np.float64, order="C")
@@ -42,42 +45,16 @@ class Ranks:
         return total[()]
 
     def gather(self, item: T) -> list[T]:
-        """Every rank's `item`, in rank order."""
         items: list[Any] = [item] * self.size
         if self.size > 1:
             _distributed().all_gather_object(items, item, group=self.group)
         return items
 
-    def max(self, values: Any) -> Any:
-        """The largest of a number, or of each entry of an array."""
-        return np.max(self.gather(values), 0)
-
-    def any(self, values: Any) -> bool:
-        """Whether any entry is true on any rank."""
-        return any(self.gather(bool(np.any(values))))
-
-    def join(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
-        """Every rank's `values`, end to end."""
-        return values if self.size == 1 else np.concatenate(self.gather(values), axis)
-
     def span(self, count: int) -> tuple[int, int]:
-        """With `count` rows here: the rows before them, and the rows in all."""
         counts = self.gather(count)
         return sum(counts[: self.rank]), sum(counts)
 
-    def sample(self, count: int, size: float, seed: int = 0) -> np.ndarray:
-        """A mask of the `count` rows here, which picks about `size` of all rows, evenly.
-
-        It picks the same rows on any number of ranks, and a larger sample holds every smaller one.
-        """
-        start, total = self.span(count)
-        if size >= total:
-            return np.ones(count, bool)
-        places = np.arange(start, start + count, dtype=np.uint64) + np.uint64(seed * 1_000_003 % 2**62)
-        return places * _GOLDEN < 2.0**64 * size / total
-
     def exchange(self, parts: Sequence[T]) -> list[T]:
-        """Sends each rank its own of the `parts`, and returns what each has sent here."""
         if self.size == 1:
             return list(parts)
         received: list[list[Any]] = [[None] for _ in parts]
@@ -87,7 +64,6 @@ class Ranks:
         return [box[0] for box in received]
 
     def to_first(self, pieces: Iterable[T]) -> Iterator[T]:
-        """On rank 0, every rank's `pieces` in order, one at a time; elsewhere, none. It must be run to its end."""
         if self.rank:
             for piece in pieces:
                 _distributed().send_object_list([piece], 0, group=self.group)
@@ -103,9 +79,6 @@ class Ranks:
                 yield box[0]
 
     def together(self, action: Callable[[], T]) -> T:
-        """Runs `action` on every rank. If one meets bad input or a failing disk, all raise that error."""
-        if self.size == 1:
-            return action()
         outcome: Any = None
         failure = None
         try:
@@ -116,13 +89,17 @@ class Ranks:
             raise each
         return outcome
 
-    def on_first(self, action: Callable[[], T]) -> T:
-        """Runs `action` on rank 0 alone, and gives every rank its result or its error."""
-        outcome: Any = self.together(lambda: None if self.rank else action())
-        return self.gather(outcome)[0]
+    def require_same(self, inputs: dict[str, Any]) -> None:
+        """Raises an InputError on every rank if their `inputs` differ. They would else take different steps, and hang."""
+        first, *others = self.gather(inputs)
+        for rank, own in enumerate(others, 1):
+            if differing := [name for name in first | own if first.get(name) != own.get(name)]:
+                raise InputError(
+                    f"Ranks 0 and {rank} were given different inputs: {', '.join(differing)}. Give all the same."
+                )
 
 
-ALONE = Ranks()
+ONE_RANK = Ranks()
 
 
 @contextmanager
@@ -134,7 +111,7 @@ def joined_ranks(device: str = "cpu") -> Iterator[Ranks]:
     launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ and "MASTER_ADDR" in os.environ
     dist = _distributed() if launched or "torch" in sys.modules else None
     if dist is None or not dist.is_available() or not (launched or dist.is_initialized()):
-        yield ALONE
+        yield ONE_RANK
         return
     group = None
     if dist.is_initialized():

@@ -1,4 +1,4 @@
-"""One field's work, and the record of how it ended. The records let a survey resume, and carry news between ranks."""
+"""One field's work, and the record of how it ended. The records let a survey resume, and carry news between machines."""
 
 from __future__ import annotations
 

@@ -68,7 +68,7 @@ class Workers:
         self._stopped = False
 
     def _take(self, threads: int) -> ProcessPoolExecutor:
-        # Under torchrun a worker keeps its rank's GPU, and fits its field alone.
+        # Under torchrun a worker keeps its parent's GPU, and fits its field alone.
         environment = dict.fromkeys((THREADS_VARIABLE, *_LIBRARY_THREADS), str(threads))
         environment |= {"RANK": "0", "WORLD_SIZE": "1"}
         with self._lock:

@@ -7,8 +7,8 @@ from pyarrow import parquet
 
 import miectorch
 from miectorch.catalog import read_chunks, write_table
-from miectorch.catalog.excerpt import Excerpt
 from miectorch.catalog.pieces import deal
+from miectorch.catalog.subset import Subset
 from miectorch.support.ranks import Ranks
 
 
@@ -70,8 +70,8 @@ def test_files_that_overlap_or_differ_say_so(tmp_path):
 
 def test_an_excerpt_has_the_wanted_rows_and_a_sample():
     catalog, values = miectorch.read_catalog(sources(1000)), np.arange(1000.0)
-    seen = Excerpt(catalog, Ranks(), values < 30, size=100)
+    seen = Subset(catalog, Ranks(), values < 30, size=100)
     assert set(range(30)) <= set(seen.places) and abs(seen.even.sum() - 100) <= 2 and len(seen.catalog) < 130
     np.testing.assert_array_equal(seen.catalog.data["id"] - 2**60, seen.of(values))
     np.testing.assert_array_equal(seen.back(seen.of(values))[:30], values[:30])
-    assert Excerpt(catalog, Ranks()).catalog is catalog
+    assert Subset(catalog, Ranks()).catalog is catalog

@@ -23,6 +23,20 @@ if sys.argv[1] == "die":
         ModeFinder.settle = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
     miectorch.fit(gaia_field(members=60, field=240)[0], method="laplace", threads=1)
 
+if sys.argv[1] == "differ":
+    from gaia_like import gaia_field
+
+    rank, table = int(os.environ["RANK"]), gaia_field(members=60, field=240)[0]
+    other = table.copy()
+    other["pmra"][7] += rank
+    other.write(path := Path(sys.argv[2], f"own-{rank}.fits"))
+    for catalog, seed in ((table, rank), (other, 0), (path, 0)):
+        try:
+            miectorch.fit(catalog, method="laplace", seed=seed)
+        except miectorch.InputError as error:
+            print(error, flush=True)
+    sys.exit()
+
 folder, size, found = Path(sys.argv[1]), int(os.environ["WORLD_SIZE"]), {}
 parts, quick = sorted(folder.glob("part-*")), {"method": "laplace", "threads": 1}
 result = miectorch.fit(parts, **quick)

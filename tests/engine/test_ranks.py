@@ -31,6 +31,11 @@ def folder(tmp_path):
     return tmp_path
 
 
+def test_ranks_with_different_settings_or_catalogues_are_refused(tmp_path):
+    printed = run(*torchrun(2)[0], SCRIPT, "differ", tmp_path)
+    assert printed.count("different inputs: seed") == 2 and printed.count("different inputs: the catalogue") == 4
+
+
 @pytest.mark.slow
 def test_one_two_and_three_ranks_agree(folder):
     for ranks in (1, 2, 3):

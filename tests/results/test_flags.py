@@ -19,7 +19,7 @@ from miectorch.sampling.profile import Profile
 from miectorch.simulate import Cluster, region_catalog, toy_isochrones
 from miectorch.stellar import doubts
 from miectorch.support.flags import CODES
-from miectorch.support.ranks import ALONE
+from miectorch.support.whole import ALONE
 
 QUICK = {"method": "laplace", "threads": 1, "measure_extinction": False}
 CASES = {}

@@ -7,7 +7,7 @@ import miectorch
 from miectorch.engine import Engine
 from miectorch.inference import Posterior
 from miectorch.shortcuts.checks import density_error, plan_for, refine_grid, sharpest, window_error, with_nodes
-from miectorch.shortcuts.strides import StridedKernel, choose_strides
+from miectorch.shortcuts.coarse_grids import CoarseGridKernel, choose_steps
 from miectorch.shortcuts.thinning import ThinnedPosterior
 from miectorch.shortcuts.windows import Plan, whole_kernel
 
@@ -61,13 +61,13 @@ def test_strides_skip_most_nodes_and_keep_the_density(result, simulate):
     crowded = miectorch.read_catalog(simulate(sources=8000).catalog, result.config)
     sources, anchors, others = model.sources(crowded, engine), draws[::3], draws[1::3]
     plan = plan_for(model, sources, engine, draws)
-    strided = ThinnedPosterior(sources, model.structure, model.prior, plan, engine, anchors, strided=True)
-    assert isinstance(strided._posterior.kernel, StridedKernel)
+    strided = ThinnedPosterior(sources, model.structure, model.prior, plan, engine, anchors, coarse=True)
+    assert isinstance(strided._posterior.kernel, CoarseGridKernel)
     sampled = np.array([strided(draw)[0] for draw in others])
     assert density_error(model, sources, engine, others, sampled, fixed=False) < 0.2
 
     rows, tables = plan.active(sources), [model.structure.tables(model.prior.constrain(draw)) for draw in anchors]
-    strides = choose_strides(sources.take(rows), model.structure, plan.take(rows), engine, tables)
+    strides = choose_steps(sources.take(rows), model.structure, plan.take(rows), engine, tables)
     assert (1 / strides).mean() < 0.5 and strides.min() < strides.max()
 
 
@@ -76,7 +76,7 @@ def test_a_strided_kernel_integrates_and_differentiates_as_the_whole_one(result,
     engine, model, rng = Engine("torch"), with_nodes(result.model, nodes), np.random.default_rng(nodes)
     sources = model.sources(result.catalog.take(np.argsort(result.members["p_member"])[-30:]), Engine())
     tables, plan = model.structure.tables(result.parameters()), Plan(np.zeros(30), np.tile([0, nodes], (30, 2)))
-    kernel = StridedKernel(sources, model.structure, plan, engine, rng.choice([1, 2, 4], 30))
+    kernel = CoarseGridKernel(sources, model.structure, plan, engine, rng.choice([1, 2, 4], 30))
     value, gradient = kernel.value_and_gradient(tables)
     steps = [1e-7 * rng.normal(size=table.shape) for table in tables]
     steps[4], steps[5] = (step + step.swapaxes(-1, -2) for step in steps[4:6])  # covariances stay symmetric

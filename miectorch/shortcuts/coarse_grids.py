@@ -10,29 +10,29 @@ from ..engine import Engine
 from ..kernels.interface import Sources, SourceTerms, Tables
 from .windows import Plan
 
-_STRIDES = (1, 2, 4)
+_STEPS = (1, 2, 4)
 _MAX_SCATTER = 0.05  # of the error in the log density, at the anchors
 _TOLERANCES = np.geomspace(0.01, 1e-4, 15)  # of one source's error; tried in turn
 
 
-def _every(stride: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Every `stride`th of `count` nodes, and how many each stands for.
+def _every(step: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Every `step`th of `count` nodes, and how many each stands for.
 
     The gaps close up near the ends of the range. These cut into the likelihood of many sources, whose errors add up.
     """
-    ramp = np.arange(stride).cumsum()
+    ramp = np.arange(step).cumsum()
     ramp = ramp[2 * ramp < count]
-    nodes = np.unique(np.r_[ramp, np.arange(ramp[-1], count - 1 - ramp[-1], stride), count - 1 - ramp])
+    nodes = np.unique(np.r_[ramp, np.arange(ramp[-1], count - 1 - ramp[-1], step), count - 1 - ramp])
     return nodes, np.diff(np.r_[-0.5, (nodes[1:] + nodes[:-1]) / 2, count - 0.5])
 
 
 class _Level:
-    """The kernel on the sources at `rows`, at every `stride`th node."""
+    """The kernel on the sources at `rows`, at every `step`th node."""
 
     def __init__(
-        self, sources: Sources, structure: Structure, plan: Plan, engine: Engine, rows: np.ndarray, stride: int
+        self, sources: Sources, structure: Structure, plan: Plan, engine: Engine, rows: np.ndarray, step: int
     ) -> None:
-        self.nodes, widths = _every(stride, structure.color_nodes)
+        self.nodes, widths = _every(step, structure.color_nodes)
         own = Plan(plan.log_odds[rows], self.nodes.searchsorted(plan.windows[rows]))
         order, self.kernel = own.kernel(sources.take(rows), structure, engine)
         self.rows, self._log_widths = rows[order], np.log(widths)
@@ -47,13 +47,13 @@ class _Level:
         return terms._replace(windows=np.append(self.nodes, len(fine.track))[terms.windows])
 
 
-class StridedKernel:
-    """A `ClusterKernel` on `sources` that are all active in `plan`, each at its own one of `strides`."""
+class CoarseGridKernel:
+    """A `ClusterKernel` on `sources` that are all active in `plan`, each at its own one of `steps`."""
 
-    def __init__(self, sources: Sources, structure: Structure, plan: Plan, engine: Engine, strides: np.ndarray) -> None:
+    def __init__(self, sources: Sources, structure: Structure, plan: Plan, engine: Engine, steps: np.ndarray) -> None:
         self._levels = [
-            _Level(sources, structure, plan, engine, np.flatnonzero(strides == stride), int(stride))
-            for stride in (np.unique(strides) if len(strides) else [1])
+            _Level(sources, structure, plan, engine, np.flatnonzero(steps == step), int(step))
+            for step in (np.unique(steps) if len(steps) else [1])
         ]
         self._restore = np.argsort(np.concatenate([level.rows for level in self._levels]))
 
@@ -73,19 +73,19 @@ class StridedKernel:
         return SourceTerms._make(np.concatenate(column)[self._restore] for column in zip(*parts))
 
 
-def choose_strides(
+def choose_steps(
     sources: Sources, structure: Structure, plan: Plan, engine: Engine, anchors: list[Tables]
 ) -> np.ndarray:
-    """For each source, the longest stride at which the `anchors` show no error that matters."""
+    """For each source, the longest step at which the `anchors` show no error that matters."""
     each = np.arange(len(sources.cell))
-    kernels = (StridedKernel(sources, structure, plan, engine, np.full(len(each), stride)) for stride in _STRIDES)
+    kernels = (CoarseGridKernel(sources, structure, plan, engine, np.full(len(each), step)) for step in _STEPS)
     terms = np.logaddexp(0, [[kernel.per_source(anchor).log_odds for anchor in anchors] for kernel in kernels])
-    errors = terms - terms[0]  # [strides, anchors, sources]
+    errors = terms - terms[0]  # [steps, anchors, sources]
     size = np.maximum.accumulate(np.sqrt((errors**2).mean(1)))
-    limit = _MAX_SCATTER / np.sqrt(engine.ranks.size)  # each rank chooses for its own sources
+    limit = _MAX_SCATTER / np.sqrt(engine.whole.size)  # each share chooses for its own sources
     for tolerance in _TOLERANCES:
         level = (size[1:] < tolerance).sum(0)
         # The first is the scatter if the sources' errors are independent; the second sees those that go together.
         if np.maximum(np.linalg.norm(size[level, each]), errors[level, :, each].sum(0).std()) <= limit:
-            return np.array(_STRIDES)[level]
+            return np.array(_STEPS)[level]
     return np.ones(len(each), int)

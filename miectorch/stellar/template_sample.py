@@ -8,7 +8,7 @@ from ..likelihood.stellar import Picks, Stars, StellarPhotometry
 from .templates import Family
 
 _CHUNK = 2**19  # pairs of star and template at a time, which stay in the cache
-_NARROW_SHARE = 0.75  # of the picks go by the usual scatter; the rest serve stars astray, and the next steps of a fit
+_NARROW_SHARE = 0.75  # of the picks go by the usual scatter; the rest serve stars far from their template, and the next steps of a fit
 
 
 def rough_terms(
