@@ -8,6 +8,13 @@ ABSENT = -1e30
 """The log weight of a term that is switched off; finite, so that differences and gradients stay defined."""
 
 
+def _take(columns: tuple, rows: Any) -> list[Any]:
+    if isinstance(rows, np.ndarray) and isinstance(columns[0], np.ndarray):  # several times quicker than indexing
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return [column.take(rows, 0) for column in columns]
+    return [column[rows] for column in columns]
+
+
 class Sources(NamedTuple):
     """The data of the cluster likelihood. Missing values are NaN, and their covariance entries 0."""
 
@@ -22,7 +29,7 @@ class Sources(NamedTuple):
 
     def take(self, rows: Any) -> "Sources":
         """The sources at `rows` (indices, a mask or a slice)."""
-        return Sources(*(column[rows] for column in self))
+        return Sources(*_take(self, rows))
 
 
 class Tables(NamedTuple):
@@ -64,7 +71,7 @@ class FieldData(NamedTuple):
 
     def take(self, rows: Any) -> "FieldData":
         """The sources at `rows` (indices, a mask or a slice)."""
-        return FieldData(*(column[rows] for column in self))
+        return FieldData(*_take(self, rows))
 
 
 class FieldParameters(NamedTuple):

@@ -8,6 +8,7 @@ TILE = 16
 MAX_FEATURES = 16
 MAX_BOXES = 4
 OUTPUTS = 12
+_PACKED_AT_ONCE = 256 * TILE  # sources, whose matrices stay in the cache while each entry is fetched
 
 
 def _measurement(values: np.ndarray, covariance: np.ndarray) -> list[np.ndarray]:
@@ -18,9 +19,12 @@ def _tiled(columns: list[np.ndarray]) -> np.ndarray:
     """[tiles, rows, TILE] float32. Padding repeats the last source, with the first row (its weight) zero."""
     count = len(columns[0])
     packed = np.empty((-(-count // TILE), len(columns), TILE), np.float32)
-    if count:
-        for row, column in enumerate(columns):
-            packed[:, row] = np.pad(column, (0, -count % TILE), "edge" if row else "constant").reshape(-1, TILE)
+    for start in range(0, count, _PACKED_AT_ONCE):
+        block = np.array([column[start : start + _PACKED_AT_ONCE] for column in columns], np.float32)
+        if padding := -block.shape[1] % TILE:
+            block = np.pad(block, ((0, 0), (0, padding)), "edge")
+            block[0, -padding:] = 0
+        packed[start // TILE :][: block.shape[1] // TILE] = block.reshape(len(columns), -1, TILE).swapaxes(0, 1)
     return packed
 
 

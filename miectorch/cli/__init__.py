@@ -11,12 +11,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import InputError, NoClusterError
+from ..support.helper import COLLECT_AFTER
 from .console import console, printable
 from .parser import build_parser
 
-_COLLECT_AFTER = (
-    100_000  # new objects; at the default of a few hundred, collecting takes a quarter of the imports' time
-)
 _NOT_INSTALLED = "miectorch is not installed, so its kernels cannot be found. In the checkout, run `pip install .` or `make install`."
 
 
@@ -43,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch queue's SIGTERM acts as Ctrl-C
     thresholds = gc.get_threshold()
-    gc.set_threshold(_COLLECT_AFTER)
+    gc.set_threshold(COLLECT_AFTER)
     atexit.register(gc.freeze)  # taking torch's modules apart at the end would cost over a second
     try:
         with console(logging.WARNING if arguments.quiet else logging.INFO):

@@ -29,7 +29,7 @@ GROUPED = {group: [spec.name for spec in fields(Config) if spec.metadata["group"
 
 def flag(name: str) -> str:
     """The flag of a setting; for one that is on by default, the flag that turns it off."""
-    return "--" + "no-" * (getattr(Config(), name) is True) + _SINGULAR.get(name, name.replace("_", "-"))
+    return "--" + "no-" * (getattr(Config, name, None) is True) + _SINGULAR.get(name, name.replace("_", "-"))
 
 
 def add_settings(parser: argparse.ArgumentParser, title: str, names: Iterable[str]) -> None:

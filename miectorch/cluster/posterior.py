@@ -82,6 +82,8 @@ class Background:
 class Posterior(Background):
     """The whole of `pyro_model`, on the sources and windows of a plan."""
 
+    weight = 1  # of each source, if they are a sample
+
     def __init__(
         self,
         sources: Sources,
@@ -98,4 +100,4 @@ class Posterior(Background):
 
     def sums(self, tables: Tables) -> np.ndarray:
         value, gradient = self.kernel.value_and_gradient(tables)
-        return self._whole.sum(np.concatenate((*gradient, value), None))
+        return self._whole.sum(np.concatenate((*gradient, value), None)) * self.weight

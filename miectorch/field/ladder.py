@@ -10,8 +10,9 @@ from ..support.progress import Progress
 from ..support.whole import ALONE, Whole
 from .em import DEPTH_PRIOR, Problem, converge
 
-TOLERANCE = 1e-6  # in log-likelihood per source and step
-_LADDER_TOLERANCE = 1e-5
+TOLERANCE = 1e-5  # in log-likelihood per source and step
+_PAYS_BACK = 300  # EM steps; a rung that gains too slowly to earn its cost in so many has gone far enough
+_POLISHED = 400_000  # sources; more would change no probability
 _GROWTH = 0.35
 _DRAFT_SAMPLE = 15_000
 BIC_SAMPLE = 200_000
@@ -28,7 +29,9 @@ def center_and_scale(values: np.ndarray, whole: Whole = ALONE) -> tuple[np.ndarr
 def _problem(data: FieldData, rows: np.ndarray, reddening: np.ndarray, scale: np.ndarray, engine: Engine) -> Problem:
     """On the sources in the mask `rows`."""
     # Neighbours in a vector then need the same components, and the E-step can skip the rest.
-    data = data.take(np.flatnonzero(rows)[np.argsort(np.nanmean(data.values[rows], 1), kind="stable")])
+    data = data.take(
+        np.flatnonzero(rows)[np.argsort(np.nanmean(data.values[rows], 1).astype(np.float32), kind="stable")]
+    )
     reddened, total = bool(reddening.any() and engine.whole.any(data.av_max)), engine.whole.sum(data.weight.sum())
     return Problem(engine.field_mixture(data, reddening), float(total), scale, reddened, engine.whole)
 
@@ -75,20 +78,21 @@ def bic(log_likelihood: float, components: int, features: int, sources: float, r
 
 
 def _climb(
-    field: FieldParameters, problem: Problem, most: int, rng: np.random.Generator, progress: Progress
+    field: FieldParameters, problem: Problem, most: int, patience: int, rng: np.random.Generator, progress: Progress
 ) -> FieldParameters:
-    """Grows `field` until BIC has failed twice to improve, or once clearly, and returns the best."""
+    """Grows `field` until BIC has failed `patience` times to improve, or once clearly, and returns the best."""
     best, lowest, failures, best_height = field, math.inf, 0, -math.inf
     while True:
-        field, log_likelihood = converge(field, problem, _LADDER_TOLERANCE)
         size = len(field.weights)
+        cost = _GROWTH * bic(0, size, len(problem.scale), problem.total, problem.reddened) / 2
+        field, log_likelihood = converge(field, problem, max(TOLERANCE, cost / _PAYS_BACK / problem.total))
         score = bic(log_likelihood, size, len(problem.scale), problem.total, problem.reddened)
         progress.advance(status=f"{size} components")
         if score < lowest - 1:
             best, lowest, failures, best_height = field, score, 0, log_likelihood
         else:  # among many sources, a step that earns under half its cost is no accident
             failures += 1 + (problem.total > 2 * _DRAFT_SAMPLE and score - lowest > 2 * (log_likelihood - best_height))
-        if failures >= 2 or size >= most:
+        if failures >= patience or size >= most:
             return _prune(best, problem.total)
         field = _prune(field, problem.total)
         field = _split(field, min(math.ceil(_GROWTH * len(field.weights)), most - size), problem.scale, rng)
@@ -104,7 +108,7 @@ def fit_mixture(
     start: FieldParameters | None = None,
     draft: bool = False,
 ) -> FieldParameters:
-    """One mixture of up to `most` Gaussians: sized by BIC on a `sample` of the sources, then polished on all.
+    """One mixture of up to `most` Gaussians: sized by BIC on a `sample` of the sources, then polished on more.
 
     With `start`, only polishes that. A `draft` stops after a small sample.
     """
@@ -114,9 +118,8 @@ def fit_mixture(
     if not (count := whole.sum(usable.sum())):  # all are members: a broad Gaussian gives outliers somewhere to go
         data = FieldData(center[None], np.diag(scale**2)[None], np.zeros(1), np.full(1, -30.0), np.ones(1))
         usable, count = np.ones(1, bool), whole.size
+    rows, sizes = whole.span(len(usable))[1], (_DRAFT_SAMPLE, _DRAFT_SAMPLE if draft else sample or BIC_SAMPLE)
     if start is None:
-        rows = whole.span(len(usable))[1]
-        sizes = (_DRAFT_SAMPLE, _DRAFT_SAMPLE if draft else sample or BIC_SAMPLE)
         samples = [
             usable & whole.sample(len(usable), size * rows / count, seed)
             for size in sorted({min(size, sample or size, count) for size in sizes})
@@ -129,10 +132,13 @@ def fit_mixture(
         engine.check_field(first, field, reddening)
         with Progress("Field", "mixtures") as progress:
             for chosen in samples:
-                field = _climb(field, _problem(data, chosen, reddening, scale, engine), most, rng, progress)
+                problem = _problem(data, chosen, reddening, scale, engine)
+                field = _climb(field, problem, most, 2 if chosen is samples[-1] and not draft else 1, rng, progress)
         if draft:
             return field
-    problem = _problem(data, usable, reddening, scale, engine)
+    if start is not None or count > sizes[-1]:
+        usable &= whole.sample(len(usable), max(_POLISHED, sample or 0) * rows / count, seed)
+        problem = _problem(data, usable, reddening, scale, engine)
     return _prune(
         converge(field if start is None else start, problem, TOLERANCE, 40 if start is None else 6)[0], problem.total
     )

@@ -14,15 +14,17 @@ from ..cluster.design_sequence import first_extinction
 from ..cluster.motion import fit_motion
 from ..cluster.posterior import Background
 from ..cluster.rivals import Census, Contested
+from ..cluster.structure import Structure
 from ..config import Config
 from ..engine import Engine
 from ..errors import NoClusterError
 from ..field import Field
 from ..kernels.interface import Sources, SourceTerms
+from ..priors import Prior
 from ..sampling.laplace import Laplace, climb, curvature
 from ..search.seeds import MIN_MEMBERS
 from ..shortcuts.checks import with_nodes
-from ..shortcuts.thinning import ThinnedPosterior
+from ..shortcuts.thinning import MEASURING, ThinnedPosterior, sampled_posterior
 from ..shortcuts.windows import Plan, Scanner, enough_nodes
 from ..support.progress import Progress
 from .labels import relabel
@@ -32,6 +34,7 @@ Pair = tuple[np.ndarray, np.ndarray]  # each [sources]
 LIKELY = 0.01  # a source with less weight as a member has no say in a design
 _CERTAIN = 30.0  # log odds
 _ROUGH, _NEAR, _TOP = 5.0, 3.0, 0.1  # nats that a climb may leave: of a new design, between refits, and at the end
+_STEERING = 450  # members, whose curvature is enough to steer a climb
 _SADDLE = -0.5  # a curvature below this is beyond the noise of a float32 gradient
 _SAME_GRID = 0.7, 1.05  # needed nodes over present ones; a new grid costs a scan of every source
 _MAX_CLIMBS = 8  # each on windows of its own; a mode that is still moving after these is reported as unsettled
@@ -116,22 +119,23 @@ class Climber:
             return estimate
         return replace(estimate, model=with_nodes(model, self.config.color_nodes or int(count)))
 
-    def _posterior(self, estimate: Estimate, anchors: np.ndarray) -> ThinnedPosterior:
-        """On the windows that the current mode needs, and a margin to move in. A single anchor makes it exact there."""
+    def _problem(self, estimate: Estimate) -> tuple[Sources, Structure, Prior, Plan, Engine]:
+        """A posterior's arguments, with the windows that the current mode needs and a margin to move in."""
         model, terms = estimate.model, self.terms(estimate)
         margin = np.array([-1, 1] * 2) * max(model.structure.color_nodes // 100, 2)
         windows = np.where((terms.windows[:, ::2] < terms.windows[:, 1::2]).repeat(2, 1), terms.windows + margin, 0)
         plan = Plan.covering([Plan(terms.log_odds + 1, windows.clip(0, model.structure.color_nodes))])
-        return ThinnedPosterior(self.sources(model), model.structure, model.prior, plan, self.engine, anchors)
+        return self.sources(model), model.structure, model.prior, plan, self.engine
 
     def optimize(self, estimate: Estimate, weights: np.ndarray, enough: float, fresh: bool) -> Estimate:
         """Climbs until a climb on new windows gains less than `enough`. A `fresh` start has no curvature yet."""
         with Progress("Mode", "climbs") as progress:
             for attempt in range(_MAX_CLIMBS):
                 estimate = self._regrid(estimate, weights)
-                posterior, laplace = self._posterior(estimate, estimate.laplace.mode[None]), estimate.laplace
+                problem, laplace = self._problem(estimate), estimate.laplace
+                posterior = ThinnedPosterior(*problem, laplace.mode[None])  # exact at that one anchor
                 if fresh or attempt:
-                    laplace = curvature(posterior, laplace)[0]
+                    laplace = curvature(sampled_posterior(*problem, _STEERING) or posterior, laplace)[0]
                 laplace, gain = climb(posterior, laplace, 25 if fresh and not attempt else 60)
                 estimate = replace(
                     estimate,
@@ -179,7 +183,8 @@ class Climber:
         """Climbs to the very top, and measures the curvature there."""
         estimate = replace(estimate, laplace=relabel(estimate.model, estimate.laplace, self.engine))
         estimate = self.optimize(estimate, weights, enough=_TOP, fresh=True)
-        posterior = self._posterior(estimate, estimate.laplace.draws(6, np.random.default_rng(0)))
+        problem, anchors = self._problem(estimate), estimate.laplace.draws(6, np.random.default_rng(0))
+        posterior = sampled_posterior(*problem, MEASURING) or ThinnedPosterior(*problem, anchors)
         laplace, flattest = curvature(posterior, estimate.laplace, central=True)
         return replace(
             estimate,

@@ -12,12 +12,12 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.distributions import ComposeTransform, Distribution, Transform
 
-from .distributions import CutGammaDistribution, RaisedDistribution, SoftmaxTransform, WhiteningTransform
+from .distributions import CutGammaDistribution, RaisedDistribution, SoftmaxTransform, Stretch, WhiteningTransform
 from .terms import find_term
 
 
 def _affine(shift: Any, scale: np.ndarray) -> Transform:
-    return dist.AffineTransform(torch.tensor(np.ravel(shift)), torch.tensor(scale.ravel()))
+    return Stretch(torch.tensor(np.ravel(shift)), torch.tensor(scale.ravel()))
 
 
 def _gamma(scale: np.ndarray) -> Distribution:
@@ -81,7 +81,7 @@ class RaisedGamma:
         return ComposeTransform([dist.ExpTransform(), _affine(self.floor, self.scale)])
 
     def distribution(self) -> Distribution:
-        return RaisedDistribution(_gamma(self.scale), dist.AffineTransform(torch.tensor(self.floor), 1.0))
+        return RaisedDistribution(_gamma(self.scale), Stretch(torch.tensor(self.floor), 1.0))
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class LinearGamma(RaisedGamma):
     unit: np.ndarray
 
     def transform(self) -> Transform:
-        bend = dist.AffineTransform(4.0, 4.0), dist.SoftplusTransform()
+        bend = Stretch(4.0, 4.0), dist.SoftplusTransform()
         return ComposeTransform([*bend, _affine(self.floor, self.unit / 4)])
 
 
@@ -127,7 +127,7 @@ class Limited:
 
     def distribution(self) -> Distribution:
         share = dist.Beta(2.0, torch.tensor(self.decay))
-        return dist.TransformedDistribution(share, dist.AffineTransform(0.0, torch.tensor(self.limit)))
+        return dist.TransformedDistribution(share, Stretch(0.0, torch.tensor(self.limit)))
 
 
 @dataclass(frozen=True)
@@ -165,7 +165,7 @@ class Correlations:
 
     def distribution(self) -> Distribution:
         power = torch.tensor(self.power)
-        return dist.TransformedDistribution(dist.Beta(power, power), dist.AffineTransform(-1.0, 2.0))
+        return dist.TransformedDistribution(dist.Beta(power, power), Stretch(-1.0, 2.0))
 
 
 @dataclass(frozen=True)

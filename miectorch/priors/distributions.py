@@ -4,7 +4,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Gamma, Transform, TransformedDistribution, constraints
+from torch.distributions import AffineTransform, Gamma, Transform, TransformedDistribution, constraints
+
+
+class Stretch(AffineTransform):
+    """An affine transform that keeps its argument's shape. torch's own imports sympy to find that, which takes a second."""
+
+    def forward_shape(self, shape: torch.Size) -> torch.Size:
+        return shape
+
+    inverse_shape = forward_shape
 
 
 class RaisedDistribution(TransformedDistribution):

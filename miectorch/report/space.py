@@ -38,13 +38,24 @@ def _offset_axes(ax: Axes, reach: float) -> None:
     ax.set(xlabel="Offset east [deg]", ylabel="Offset north [deg]", **limits)
 
 
+def _polar_grid(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The radius, the offsets and the area of cells that divide each ring between the `edges` alike."""
+    fine = np.interp(np.arange(4 * len(edges) - 3) / 4, np.arange(len(edges)), edges)
+    radii, turns = (each.ravel() for each in np.meshgrid((fine[1:] + fine[:-1]) / 2, np.arange(36) * np.pi / 18))
+    return radii, radii[:, None] * np.c_[np.sin(turns), np.cos(turns)], np.tile(np.pi * np.diff(fine**2) / 36, 36)
+
+
 def radial_profile(ax: Axes, result: Fit) -> None:
     """The members in rings, over the area of each that the catalogue covers, with the fitted profile."""
     profile, rows, offsets = _first(result)
-    points, areas = Footprint(sky.directions(result.survey)).quadrature(sky.offsets(profile.center, profile.middle))
-    vectors, radii = sky.from_offsets(points, profile.middle), np.hypot(*offsets.T)
-    rings, half = sky.separations(vectors, profile.center), _radii(result)["half_number_radius"]
+    radii, half = np.hypot(*offsets.T), _radii(result)["half_number_radius"]
     edges = np.r_[0, np.geomspace(half / 4, max(radii.max(initial=0), half), _RINGS)]
+    rings, points, areas = _polar_grid(edges)
+    vectors = sky.from_offsets(points, profile.center)
+    points, areas = (
+        sky.offsets(vectors, profile.middle),
+        areas * Footprint(sky.directions(result.survey)).contains(vectors),
+    )
     counts, covered = np.histogram(radii, edges)[0], np.histogram(rings, edges, weights=areas)[0]
     middles, shown = (edges[1:] + edges[:-1]) / 2, (counts > 0) & (covered > 0)
     density = counts[shown] / covered[shown]

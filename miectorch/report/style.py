@@ -10,6 +10,8 @@ from matplotlib import rc_context, rcParamsDefault
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
+from matplotlib.transforms import ScaledTranslation
 
 from ..catalog.catalog import Features
 from ..support.rendering import save_figure
@@ -28,7 +30,10 @@ CYCLE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
 MAX_POINTS = 5000
 _GREYS = LinearSegmentedColormap.from_list("field", ["#dedede", "#606060"])
 _STYLE = {"font.size": 9, "legend.fontsize": 8, "legend.framealpha": 0.85, "legend.edgecolor": "none",
-          "xtick.direction": "in", "ytick.direction": "in", "xtick.top": True, "ytick.right": True, "axes.formatter.useoffset": False}  # fmt: skip
+          "xtick.direction": "in", "ytick.direction": "in", "xtick.top": True, "ytick.right": True, "axes.formatter.useoffset": False,
+          "axes.titley": 1.0, "pdf.compression": 3}  # fmt: skip
+# Inches left of, below, right of and above each axes. Measuring the labels for a layout would cost half as much as drawing them.
+_MARGINS, _LABEL_OFFSETS = (0.72, 0.46, 0.16, 0.42), (0.56, 0.23)
 _LABELS = {"pmra": "μα cos δ [mas/yr]", "pmdec": "μδ [mas/yr]", "parallax": "Parallax [mas]"}
 
 
@@ -106,6 +111,22 @@ def span(values: np.ndarray, tail: float = 0.0, margin: float = 0.05) -> tuple[f
     return low - margin * (high - low) - 1e-6, high + margin * (high - low) + 1e-6
 
 
+def _settle_labels(ax: Axes, bins: int) -> None:
+    """Fixes the labels' places, and keeps the ticks few and free of mathtext. Ticks are most of a figure's cost."""
+    for axis, (x, y), (dx, dy) in (
+        (ax.xaxis, (0.5, 0), (0, -_LABEL_OFFSETS[1])),
+        (ax.yaxis, (0, 0.5), (-_LABEL_OFFSETS[0], 0)),
+    ):
+        axis.set_label_coords(x, y, ax.transAxes + ScaledTranslation(dx, dy, ax.figure.dpi_scale_trans))
+        if axis.get_scale() == "log":
+            decades = np.ptp(np.log10(axis.get_view_interval()))
+            axis.set_major_locator(LogLocator(subs=(1,) if decades > 2.5 else (1, 3) if decades > 1.2 else (1, 2, 5)))
+            axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+            axis.set_minor_locator(NullLocator())
+        elif isinstance(locator := axis.get_major_locator(), MaxNLocator):
+            locator.set_params(nbins=bins)
+
+
 @contextmanager
 def figure_file(
     stem: Path,
@@ -118,11 +139,22 @@ def figure_file(
     if panels is not None:
         columns = min(panels, 3 if panels in (5, 6, 9) else 4)
         rows = -(-panels // columns)
-    width, height = (4.6, 4.1) if panels is None else (9.2 / max(columns, 3), 2.1)
+    width, height = (4.6, 4.1) if panels is None else (9.6 / max(columns, 3), 2.2)
     defaults: Any = {
         key: value for key, value in rcParamsDefault.items() if key.startswith(("text.", "font.", "axes.", "savefig."))
     }
     with rc_context(defaults | _STYLE):
-        figure = Figure((width * columns, height * rows), layout="constrained")
-        yield [figure.add_subplot(rows, columns, index + 1) for index in range(panels or rows * columns)]
+        figure, (left, bottom, right, top) = Figure((width * columns, height * rows)), _MARGINS
+        top = top if panels is None else top / 2  # their one legend has a single line
+        inner = width - left - right, height - bottom - top
+        figure.subplots_adjust(
+            left / width / columns, bottom / height / rows, 1 - right / width / columns, 1 - top / height / rows,
+            (left + right) / inner[0], (bottom + top) / inner[1],
+        )  # fmt: skip
+        yield (axes := [figure.add_subplot(rows, columns, index + 1) for index in range(panels or rows * columns)])
+        entries = max(len(ax.get_legend_handles_labels()[1]) for ax in axes)
+        if panels is None and entries > 6:  # the margin holds two lines of three
+            figure.subplots_adjust(top=1 - top * -(-entries // 3) / 2 / height / rows)
+        for ax in axes:
+            _settle_labels(ax, bins=6 if panels is None else 4)
         save(figure, stem)

@@ -60,8 +60,12 @@ class Place:
 
     def _best(self, balls: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For masks [balls, columns] of some of the ordered sources: the significance, size of the circle and excess."""
-        running, (near, start) = balls.cumsum(1), (columns.searchsorted(each) for each in (self.inner, self.outer))
-        inside, outside, far = running[:, near - 1], running[:, -1:] - running[:, start - 1], len(columns) - start
+        running, (near, start) = (
+            balls.cumsum(1, np.int32),
+            (columns.searchsorted(each) for each in (self.inner, self.outer)),
+        )
+        inside, far = 1.0 * running[:, near - 1], len(columns) - start
+        outside = 1.0 * running[:, -1:] - running[:, start - 1]
         scores = _association(inside, outside, near, far)
         best, each = scores.argmax(1), np.arange(len(balls))
         excess = inside - (near - inside) * outside / (far - outside + 1)
@@ -88,11 +92,13 @@ class Place:
             parallax = centers[:, 2].clip(0)
             motion = (width * parallax / KM_S_PER_AU_YR) ** 2 + _SYSTEMATICS[0] ** 2
             spread = np.c_[motion, motion, (_DEPTH * parallax**2 / 1000) ** 2 + _SYSTEMATICS[1] ** 2]
-        squares = (
-            (values[:, axis] - centers[:, axis, None]) ** 2 / (noise[:, axis] + spread[:, axis, None])
-            for axis in range(centers.shape[1])
-        )
-        return np.less(sum(np.nan_to_num(each) for each in squares), _BALL)
+        noise, values = np.where(np.isnan(values), np.inf, noise), np.nan_to_num(values)
+        total = np.zeros((len(centers), len(rows)), np.float32)
+        for own, error, center, size in zip(
+            *(each.T.astype(np.float32, "C") for each in (values, noise, centers, spread))
+        ):
+            total += (own - center[:, None]) ** 2 / (error + size[:, None])
+        return total < _BALL
 
     def _proposals(self) -> np.ndarray:
         """The astrometry of the better-measured sources in each circle."""

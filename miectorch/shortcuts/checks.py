@@ -13,7 +13,7 @@ from ..kernels.interface import Sources
 from ..support.whole import ALONE, Whole
 from .windows import MAX_NODES, Plan, Scanner, enough_nodes
 
-_FEELS_THE_GRID = 1e-4  # odds, below which no grid changes a probability by anything that matters
+FEELS_THE_GRID = 1e-4  # odds, below which no grid changes a probability by anything that matters
 _FINER = 1.4  # times the nodes; the error falls so steeply that doubling would waste time
 MAX_PROBABILITY_ERROR = 0.005
 MAX_LOG_DENSITY_SCATTER = 0.3  # importance weights this even would keep nine tenths of the effective sample
@@ -93,8 +93,6 @@ def refine_grid(
     if not len(model.structure.knots):
         return model, Discrepancy(0.0, 0.0)
     coarse = _log_odds(model, sources, engine, draws)
-    rows = np.flatnonzero(coarse.max(0) > np.log(_FEELS_THE_GRID))
-    sources, coarse = sources.take(rows), coarse[:, rows]
     while True:
         count = model.structure.color_nodes
         error = Discrepancy.between(

@@ -13,6 +13,7 @@ from ..engine import Engine
 from ..kernels.interface import Sources
 from ..sampling.target import Approximation, Recipe, spread
 from .checks import (
+    FEELS_THE_GRID,
     MAX_LOG_DENSITY_SCATTER,
     Discrepancy,
     density_error,
@@ -22,7 +23,7 @@ from .checks import (
     window_error,
     with_nodes,
 )
-from .thinning import ThinnedPosterior
+from .thinning import MEASURING, ThinnedPosterior, sampled_posterior
 from .windows import Plan
 
 log = logging.getLogger("miectorch")
@@ -58,13 +59,18 @@ class QuickTarget:
         self._planned = approximation, Plan.covering(earlier)
         return self._planned[1]
 
+    def _likely(self, approximation: Approximation) -> Sources:
+        """The sources that can feel the colour grid."""
+        plan = self._planned[1] if self._planned else self.plan(approximation)
+        return self.sources.take(plan.log_odds > np.log(FEELS_THE_GRID))
+
     def first(self, probes: np.ndarray) -> Approximation:
         return Approximation(self.model.structure.color_nodes, probes)
 
     def pinned(self, probes: np.ndarray) -> ThinnedPosterior:
         """The density on the windows of all `probes`, exact at the first."""
         arguments = self.sources, self.model.structure, self.model.prior, self.plan(self.first(probes)), self.engine
-        return ThinnedPosterior(*arguments, probes[:1])
+        return ThinnedPosterior(*arguments, probes[:1], stand_in=sampled_posterior(*arguments, MEASURING))
 
     def recipe(self, approximation: Approximation, cautious: bool) -> Recipe:
         plan, model, probes = self.plan(approximation), self._on_grid(approximation), approximation.probes
@@ -84,12 +90,18 @@ class QuickTarget:
     def adapted(self, approximation: Approximation, draws: np.ndarray) -> Approximation:
         model = self._on_grid(approximation)
         if not self.fixed_grid:
-            model = sharpest(model, self.sources, self.engine, spread(draws, _GRID_DRAWS))[0]
+            model = sharpest(model, self._likely(approximation), self.engine, spread(draws, _GRID_DRAWS))[0]
         return Approximation(model.structure.color_nodes, np.vstack([approximation.probes, spread(draws, _PROBES)]))
 
     def widened(self, approximation: Approximation, draws: np.ndarray) -> Approximation:
         # Only the density matters here: the final probabilities have a grid of their own.
-        arguments = self._on_grid(approximation), self.sources, self.engine, spread(draws, _CHECKS), self.fixed_grid
+        arguments = (
+            self._on_grid(approximation),
+            self._likely(approximation),
+            self.engine,
+            spread(draws, _CHECKS),
+            self.fixed_grid,
+        )
         finer = refine_grid(*arguments, self.tolerance / 3, probability=1)[0]
         return Approximation(finer.structure.color_nodes, np.vstack([approximation.probes, spread(draws, 2 * _PROBES)]))
 
@@ -106,10 +118,10 @@ class QuickTarget:
 
     def final_grid(self, approximation: Approximation, draws: np.ndarray) -> tuple[Model, Discrepancy]:
         """The grid of the final probabilities, checked at draws from the most demanding to the least."""
-        model = self._on_grid(approximation)
-        finer, ordered = sharpest(model, self.sources, self.engine, spread(draws, _GRID_DRAWS))
+        model, sources = self._on_grid(approximation), self._likely(approximation)
+        finer, ordered = sharpest(model, sources, self.engine, spread(draws, _GRID_DRAWS))
         start = model if self.fixed_grid else finer
-        return refine_grid(start, self.sources, self.engine, ordered[[0, 3, 10, 20]], self.fixed_grid)
+        return refine_grid(start, sources, self.engine, ordered[[0, 3, 10, 20]], self.fixed_grid)
 
     def window_error(self, approximation: Approximation, draws: np.ndarray, log_density: float) -> Discrepancy:
         """What the windows change in the probabilities, beside the `log_density` error of all shortcuts together."""

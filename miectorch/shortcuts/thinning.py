@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from copy import copy
 
 import numpy as np
+from scipy.special import expit
 
 from ..cluster.posterior import Posterior
 from ..cluster.rivals import Census
@@ -16,6 +17,7 @@ from .windows import MIN_ODDS, Plan
 
 _CARRIED_ODDS = (0.03, 0.01, 0.003)  # what a source that is kept stands for; tried in turn
 _MAX_SCATTER = 0.1  # of the error in the log density, over the anchors
+MEASURING = 3000  # members, whose curvature is within a few per cent of that of any more
 _MIN_DROPPED = 2000  # fewer are not worth an approximation
 _MIN_COARSE_WORK = 50_000  # nodes in all windows; with fewer, more calls of the kernel cost what they save
 
@@ -54,11 +56,29 @@ def _approximations(
         yield thinned
 
 
+def sampled_posterior(
+    sources: Sources, structure: Structure, prior: Prior, plan: Plan, engine: Engine, members: int
+) -> Posterior | None:
+    """On a sample that holds about so many `members`, or None if there are few more. It serves for a curvature.
+
+    Each direction costs a gradient, and a few hundred members show the curvature as well as many thousands.
+    """
+    if (step := int(engine.whole.sum(expit(plan.log_odds).sum()) / members)) < 2:
+        return None
+    rows = np.flatnonzero(plan.log_odds > np.log(MIN_ODDS))
+    rows = rows[np.argsort(plan.log_odds[rows], kind="stable")][step // 2 :: step]
+    fewer, their_plan = _thin(sources, plan, rows, _CARRIED_ODDS[0])
+    posterior = Posterior(fewer, structure, prior, their_plan, engine, Census.of(sources, engine.whole))
+    posterior.weight = step
+    return posterior
+
+
 class ThinnedPosterior:
     """`Posterior` on fewer sources, tilted so that its value and gradient are right on average over the `anchors`.
 
     anchors is [points, parameters]. With none, or if no thinning is accurate enough at them, this is the posterior
-    itself. If `coarse`, sources may also skip nodes; it takes several anchors to show which.
+    itself. If `coarse`, sources may also skip nodes; it takes several anchors to show which. A `stand_in`
+    is tried in place of any thinning.
     """
 
     def __init__(
@@ -71,13 +91,15 @@ class ThinnedPosterior:
         anchors: np.ndarray,
         counts: Census | None = None,
         coarse: bool = False,
+        stand_in: Posterior | None = None,
     ) -> None:
         counts = Census.of(sources, engine.whole) if counts is None else counts
         sources, plan = plan.balanced(sources, engine.whole)
         self._posterior = complete = Posterior(sources, structure, prior, plan, engine, counts)
         self._offset, self._tilt = 0.0, np.zeros(anchors.shape[1])
         exact = None
-        for thinned in _approximations(complete, sources, plan, engine, anchors, coarse) if len(anchors) else ():
+        offered = [stand_in] if stand_in else _approximations(complete, sources, plan, engine, anchors, coarse)
+        for thinned in offered if len(anchors) else ():
             exact = np.array([np.append(*complete(anchor)) for anchor in anchors]) if exact is None else exact
             with np.errstate(invalid="ignore"):  # an anchor that cannot be evaluated gives NaN, which fails the test
                 errors = exact - [np.append(*thinned(anchor)) for anchor in anchors]

@@ -103,9 +103,10 @@ class Scanner:
         if self._kernel is None:
             sources, structure, engine = self._arguments
             order = alike_together(sources, structure, _rough_log_odds(sources, tables) if self._least_share else 0)
-            self._kernel, self._restore = whole_kernel(sources.take(order), structure, engine), np.argsort(order)
+            self._kernel, self._restore = whole_kernel(sources.take(order), structure, engine), np.empty_like(order)
+            self._restore[order] = np.arange(len(order))
         terms = self._kernel.per_source(tables, MIN_NODE_SHARE, self._least_share)
-        return SourceTerms(*(column[self._restore] for column in terms))
+        return SourceTerms(*(column.take(self._restore, 0) for column in terms))
 
 
 @dataclass(frozen=True)
@@ -121,12 +122,13 @@ class Plan:
         plan = None
         for probe in probes:
             odds, windows = probe.log_odds, probe.windows.copy()
-            windows.reshape(-1, 2)[windows[:, ::2].ravel() >= windows[:, 1::2].ravel()] = 10**6, 0
+            starts, stops = windows[:, ::2], windows[:, 1::2]
+            empty = starts >= stops
+            starts[empty], stops[empty] = 10**6, 0
             if plan is not None:
                 odds = np.fmax(odds, plan.log_odds)
-                windows = np.where(
-                    [True, False] * 2, np.minimum(windows, plan.windows), np.maximum(windows, plan.windows)
-                )
+                np.minimum(starts, plan.windows[:, ::2], out=starts)
+                np.maximum(stops, plan.windows[:, 1::2], out=stops)
             plan = cls(odds, windows)
         assert plan is not None
         return plan

@@ -16,6 +16,7 @@ from threading import Thread
 from typing import Any
 
 THREADS_VARIABLE = "MIECTORCH_THREADS"  # gives a survey's worker its share, and leaves no trace in a run's settings
+COLLECT_AFTER = 100_000  # new objects; at the default of a few hundred, collecting takes a quarter of the imports' time
 
 
 class HelperError(RuntimeError):
@@ -86,6 +87,7 @@ def serve(preload: tuple[str, ...]) -> None:
     for module in preload:
         import_module(module)
     gc.freeze()
+    gc.set_threshold(COLLECT_AFTER)
     gc.enable()
     with suppress(BrokenPipeError):
         while True:

@@ -16,6 +16,7 @@ from .atomic import atomic_path
 from .helper import Helper, HelperError
 
 _DPI = {"png": 150, "pdf": 250}
+_OPTIONS: dict[str, Any] = {"png": {"pil_kwargs": {"compress_level": 2}}}
 
 
 def wrapped_degrees(value: float, position: float) -> str:
@@ -30,10 +31,8 @@ def _settings() -> dict[str, Any]:
 def _render(figure: Figure, settings: Any) -> dict[str, bytes]:
     files = {}
     with rc_context(settings):
-        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
-        figure.set_layout_engine(None)  # once is enough; each save would otherwise draw the figure twice
         for suffix, dpi in _DPI.items():
-            figure.savefig(content := BytesIO(), format=suffix, dpi=dpi)
+            figure.savefig(content := BytesIO(), format=suffix, dpi=dpi, **_OPTIONS.get(suffix, {}))
             files[suffix] = content.getvalue()
     return files
 

@@ -19,7 +19,7 @@ from importlib import import_module
 from loky import ProcessPoolExecutor
 
 from ..errors import InputError, NoClusterError
-from ..support.helper import THREADS_VARIABLE
+from ..support.helper import COLLECT_AFTER, THREADS_VARIABLE
 from .jobs import Job, Record
 
 _IDLE_SECONDS = 60  # a worker inside another engine's process is told of no end, so it leaves after this long
@@ -40,6 +40,7 @@ def _start_worker(parent: int) -> None:
     gc.disable()
     import_module("miectorch.pipeline")
     gc.freeze()
+    gc.set_threshold(COLLECT_AFTER)
     gc.enable()
 
 
