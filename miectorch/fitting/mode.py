@@ -12,7 +12,7 @@ from ..cluster import Model
 from ..cluster.design import design
 from ..cluster.design_sequence import first_extinction
 from ..cluster.motion import fit_motion
-from ..cluster.posterior import Background
+from ..cluster.posterior import Background, Posterior
 from ..cluster.rivals import Census, Contested
 from ..cluster.structure import Structure
 from ..config import Config
@@ -183,8 +183,8 @@ class Climber:
         """Climbs to the very top, and measures the curvature there."""
         estimate = replace(estimate, laplace=relabel(estimate.model, estimate.laplace, self.engine))
         estimate = self.optimize(estimate, weights, enough=_TOP, fresh=True)
-        problem, anchors = self._problem(estimate), estimate.laplace.draws(6, np.random.default_rng(0))
-        posterior = sampled_posterior(*problem, MEASURING) or ThinnedPosterior(*problem, anchors)
+        problem = self._problem(estimate)
+        posterior = sampled_posterior(*problem, MEASURING) or Posterior(*problem)
         laplace, flattest = curvature(posterior, estimate.laplace, central=True)
         return replace(
             estimate,

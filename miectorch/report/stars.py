@@ -11,7 +11,7 @@ from ..stellar.templates import MASS_BREAK
 from .figures import sky_axes
 from .style import BLUE, ORANGE, dots, legend, literal, population_color, reddening_arrow, span, thinned
 
-_RESIDUAL_STARS = 600  # for each population
+_RESIDUAL_STARS = 300  # for each population
 
 
 def _own(result: Fit, number: int) -> np.ndarray:

@@ -18,9 +18,10 @@ log = logging.getLogger("miectorch")
 
 TARGETS = {False: (1.05, 100.0), True: (1.01, 400.0)}  # R-hat and effective sample size, by `thorough`
 MAX_DIVERGENT_SHARE = 0.02  # of the draws; more would bias the tails of a 90% interval
-_WARMUP = (30, 50, 50)  # draws in each round; the frame is adapted between them
+_WARMUP = (25, 40, 35)  # draws in each round; the frame is adapted between them
 _ROUND, _MIN_DRAWS = 40, 120  # draws per chain; with fewer, R-hat is itself too noisy to trust
 _LATE_START = 8  # rounds; from then on, the first half of a run that has not converged may count as warm-up
+_NEARLY_ROUGH = 0.75  # of the tolerance
 _SHRINK = 0.6  # of the step size, for good, when a chain sticks in a narrow place that the warm-up never met
 _ROUNDS_PER_CHECK, _MAX_RESTARTS = 4, 3  # a check costs about a quarter of a round
 
@@ -108,7 +109,7 @@ class Sampler:
             state = replace(state, kept=[*state.kept, rounds])
             # Chains that mix slowly drift from the probes. Mending a shortcut before it fails costs no draws.
             due = (state.rounds - len(_WARMUP)) % _ROUNDS_PER_CHECK == 0
-            rough = due and self._error(state, [rounds]) > self.target.tolerance / 2
+            rough = due and self._error(state, [rounds]) > _NEARLY_ROUGH * self.target.tolerance
             return self._widened(state, [rounds]) if rough else state
         draws, gradients = (_stacked([rounds], name)[:, count // 4 :] for name in ("draws", "gradients"))
         frame = adapt_frame(state.frame, np.concatenate(draws), np.concatenate(gradients))

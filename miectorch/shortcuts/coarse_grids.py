@@ -1,6 +1,6 @@
 """A quicker kernel, in which each source takes only as many of the colour nodes as it needs.
 
-The grid must be fine enough for the best-measured members. For most sources every second or fourth node does.
+The grid must be fine enough for the best-measured members. For most sources every second, fourth or eighth does.
 """
 
 import numpy as np
@@ -10,8 +10,8 @@ from ..engine import Engine
 from ..kernels.interface import Sources, SourceTerms, Tables
 from .windows import Plan
 
-_STEPS = (1, 2, 4)
-_MAX_SCATTER = 0.05  # of the error in the log density, at the anchors
+_STEPS = (1, 2, 4, 8)
+_MAX_SCATTER = 0.08  # of the error in the log density, at the anchors
 _TOLERANCES = np.geomspace(0.01, 1e-4, 15)  # of one source's error; tried in turn
 
 

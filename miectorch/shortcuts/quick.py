@@ -17,16 +17,16 @@ from .checks import (
     MAX_LOG_DENSITY_SCATTER,
     Discrepancy,
     density_error,
-    plan_for,
     refine_grid,
     sharpest,
     window_error,
     with_nodes,
 )
 from .thinning import MEASURING, ThinnedPosterior, sampled_posterior
-from .windows import Plan
+from .windows import Plan, Scanner
 
 log = logging.getLogger("miectorch")
+_NEW_GRID = 1.2  # times the nodes; every probe is scanned again for a new grid, and the warm-up can do with less
 _PROBES, _CHECKS, _GRID_DRAWS = 6, 8, 30  # draws; each of the first two costs a scan of the whole catalogue
 
 
@@ -43,9 +43,16 @@ class QuickTarget:
         self.model, self.sources, self.engine, self.fixed_grid = model, sources, engine, fixed_grid
         self._label_free = LabelFree(model.structure, model.prior.constrain(mode))
         self._planned: tuple[Approximation, Plan] | None = None
+        self._scan: tuple[int, Scanner] | None = None
 
     def _on_grid(self, approximation: Approximation) -> Model:
         return with_nodes(self.model, approximation.resolution)
+
+    def _scanner(self, model: Model) -> Scanner:
+        """The last one, if it is of the same grid: to make one costs as much as two scans."""
+        if self._scan is None or self._scan[0] != model.structure.color_nodes:
+            self._scan = model.structure.color_nodes, Scanner(self.sources, model.structure, self.engine)
+        return self._scan[1]
 
     def plan(self, approximation: Approximation) -> Plan:
         """The plan that covers the probes. Those that the last plan covered are not scanned again."""
@@ -55,7 +62,9 @@ class QuickTarget:
             if last.resolution == approximation.resolution and np.array_equal(last.probes, new[: len(last.probes)]):
                 earlier, new = [plan], new[len(last.probes) :]
         if len(new):
-            earlier.append(plan_for(self._on_grid(approximation), self.sources, self.engine, new))
+            earlier.append(
+                Plan.covering(map(self._scanner(model := self._on_grid(approximation)), model.each_tables(new)))
+            )
         self._planned = approximation, Plan.covering(earlier)
         return self._planned[1]
 
@@ -90,7 +99,8 @@ class QuickTarget:
     def adapted(self, approximation: Approximation, draws: np.ndarray) -> Approximation:
         model = self._on_grid(approximation)
         if not self.fixed_grid:
-            model = sharpest(model, self._likely(approximation), self.engine, spread(draws, _GRID_DRAWS))[0]
+            finer = sharpest(model, self._likely(approximation), self.engine, spread(draws, _GRID_DRAWS))[0]
+            model = finer if finer.structure.color_nodes > _NEW_GRID * approximation.resolution else model
         return Approximation(model.structure.color_nodes, np.vstack([approximation.probes, spread(draws, _PROBES)]))
 
     def widened(self, approximation: Approximation, draws: np.ndarray) -> Approximation:

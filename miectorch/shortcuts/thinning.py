@@ -16,7 +16,7 @@ from .coarse_grids import CoarseGridKernel, choose_steps
 from .windows import MIN_ODDS, Plan
 
 _CARRIED_ODDS = (0.03, 0.01, 0.003)  # what a source that is kept stands for; tried in turn
-_MAX_SCATTER = 0.1  # of the error in the log density, over the anchors
+_MAX_SCATTER = 0.15  # of the error in the log density, over the anchors
 MEASURING = 3000  # members, whose curvature is within a few per cent of that of any more
 _MIN_DROPPED = 2000  # fewer are not worth an approximation
 _MIN_COARSE_WORK = 50_000  # nodes in all windows; with fewer, more calls of the kernel cost what they save
