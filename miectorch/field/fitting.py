@@ -140,8 +140,10 @@ def fit_field(
     if draft and config.field_extinction and not catalog.has_extinction:
         seen = Subset(catalog, engine.whole)
         dust = FieldDust.fit(seen.catalog, seen.of(cautious * ~unvetted))
-    # So does a field with dust of its own: it could bend a Gaussian onto the members that it is left with, and keep them.
-    light_weight = cautious * np.where(unvetted, _UNVETTED_WEIGHT, 1) if dust else cautious if draft else weight
+    # So does a field with dust of its own while it grows: it could bend a Gaussian onto the members, and keep them.
+    light_weight = cautious if draft or (dust and resize) else weight
+    if dust:
+        light_weight = light_weight * np.where(unvetted, _UNVETTED_WEIGHT, 1)
     # Where photometry follows astrometry, the stars that matter are a rare kind, which BIC on all would neglect.
     # They get the components; the coupling then puts the weights right.
     if earlier is not None and earlier.strongly_coupled:
