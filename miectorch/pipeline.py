@@ -209,7 +209,7 @@ def fit_prepared(
         except NoClusterError:
             checkpoints.clear()
             raise
-        shares.update(_with_later_stages(shares.common, isochrones, engine.device if config.device else "cpu"))
+        shares.update(_with_later_stages(shares.common, isochrones, choose_device(config.device or "cpu")))
         log.info(shares.common.summary["extinction"]["statement"])
         for warning in shares.common.summary["warnings"]:
             if warning not in (*catalog.warnings, *engine.warnings):

@@ -32,8 +32,8 @@ def cluster_kernel(
     at_weights = at_scatter + F * F + BOXES
     at_track = at_weights + nodes
 
-    single, seen = measurement(rows + light_row * TILE, F)
-    binary = moved(single, -1.0, load_vector(vectors + F, F), F)
+    light, seen = measurement(rows + light_row * TILE, F)
+    offset = load_vector(vectors + F, F)
     inverse, log_norm = whiten(rows + light_row * TILE, seen, tables + at_scatter, None, F)
     direction = apply(inverse, load_vector(vectors, F), F)
     scale = tl.sqrt(dot(direction, direction, F) + 1e-20)
@@ -46,8 +46,12 @@ def cluster_kernel(
     frame = tables + at_weights, tables + at_track, inverse, scaled(direction, 1.0 / scale, F), scale * origin, boxes
 
     mixtures = astrometry.forward(rows + 8 * TILE, tables, at_astrometry, D)
-    single_sum = sequence.forward(rows + 4 * TILE, single, frame, F, BOXES, BLOCK)
-    binary_sum = sequence.forward(rows + 6 * TILE, binary, frame, F, BOXES, BLOCK)
+    # Singles and binaries take turns in a loop, since compiling takes time as the square of the code's length.
+    single_sum, binary_sum, kind = tl.zeros_like(scale), tl.zeros_like(scale), nodes * 0
+    while kind < 2:
+        y = moved(light, -kind.to(tl.float32), offset, F)
+        single_sum, binary_sum = binary_sum, sequence.forward(rows + (4 + 2 * kind) * TILE, y, frame, F, BOXES, BLOCK)
+        kind += 1
     log_single = tl.log(single_sum) - sequence.HEADROOM + log_norm
     log_binary = tl.log(binary_sum) - sequence.HEADROOM + log_norm
     cell, log_field = tl.load(rows + TILE).to(tl.int32), tl.load(rows + 3 * TILE)
@@ -66,14 +70,17 @@ def cluster_kernel(
 
     if PER_SOURCE:
         own = out + tile * OUTPUTS * TILE + lanes
-        needed = own + 8 * TILE, p_member, threshold, nodes
-        first = sequence.describe(rows + 4 * TILE, single, frame, p_single / single_sum, needed, F, BOXES, BLOCK)
-        needed = own + 10 * TILE, p_member, threshold, nodes
-        second = sequence.describe(rows + 6 * TILE, binary, frame, p_binary / binary_sum, needed, F, BOXES, BLOCK)
+        used, mean, square, kind = tl.zeros_like(scale), tl.zeros_like(scale), tl.zeros_like(scale), nodes * 0
+        while kind < 2:
+            y, windows = moved(light, -kind.to(tl.float32), offset, F), rows + (4 + 2 * kind) * TILE
+            share = tl.where(kind == 0, p_single / single_sum, p_binary / binary_sum)
+            needed = own + (8 + 2 * kind) * TILE, p_member, threshold, nodes
+            found = sequence.describe(windows, y, frame, share, needed, F, BOXES, BLOCK)
+            used, mean, square, kind = used + found[0], mean + found[1], square + found[2], kind + 1
         resolved = scale * edges[BOXES] > 0.1  # otherwise the prior is the answer
-        rest = tl.where(resolved, tl.maximum(1.0 - first[0] - second[0], 0.0), 1.0)
-        mean = tl.where(resolved, (first[1] + second[1]) / scale, 0.0)
-        square = tl.where(resolved, (first[2] + second[2]) / (scale * scale), 0.0)
+        rest = tl.where(resolved, tl.maximum(1.0 - used, 0.0), 1.0)
+        mean = tl.where(resolved, mean / scale, 0.0)
+        square = tl.where(resolved, square / (scale * scale), 0.0)
         for j in tl.static_range(BOXES):
             low, high = edges[j], edges[j + 1]
             mean += rest * shares[j] * (low + high) / 2
@@ -97,14 +104,18 @@ def cluster_kernel(
         member = weight * p_member
         tl.atomic_add(out + cell, member.to(tl.float64), sem="relaxed")
         classes = member * p_single, member * p_binary, member * p_off
-        for kind in tl.static_range(3):
-            accumulate(out + cells + kind, classes[kind])
+        for index in tl.static_range(3):
+            accumulate(out + cells + index, classes[index])
         astrometry.backward(
             rows + 8 * TILE, tables, out, at_astrometry, mixtures, (classes[0] + classes[2], classes[1]), D
         )
         sums = out + at_scatter, out + at_weights - BOXES, out + at_weights, out + at_track
-        sequence.backward(rows + 4 * TILE, single, frame, classes[0] / single_sum, sums, F, BOXES, BLOCK)
-        sequence.backward(rows + 6 * TILE, binary, frame, classes[1] / binary_sum, sums, F, BOXES, BLOCK)
+        kind = nodes * 0
+        while kind < 2:
+            y, windows = moved(light, -kind.to(tl.float32), offset, F), rows + (4 + 2 * kind) * TILE
+            share = tl.where(kind == 0, classes[0] / single_sum, classes[1] / binary_sum)
+            sequence.backward(windows, y, frame, share, sums, F, BOXES, BLOCK)
+            kind += 1
 
 
 def constants(dimensions: int, features: int, boxes: int, per_source: bool, block: int = 2) -> dict[str, Any]:

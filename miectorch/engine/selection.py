@@ -27,7 +27,7 @@ from .selfcheck import check_cluster, check_field
 log = logging.getLogger("miectorch")
 Item = TypeVar("Item")
 Done = TypeVar("Done")
-_GPU_SOURCES = 500_000  # with fewer, a CPU's kernel is done in about the minute that compiling a GPU's takes
+GPU_SOURCES = 500_000  # with fewer, a CPU's kernel is done in about the minute that compiling a GPU's takes
 
 
 @contextmanager
@@ -44,19 +44,17 @@ def limited_threads(threads: int) -> Iterator[None]:
 
 def choose_device(requested: str | None, sources: int | None = None) -> str:
     """The `requested` one, or the one that suits so many `sources`. Raises an InputError if there is no such GPU."""
-    small = sources is not None and sources < _GPU_SOURCES and cpu.instruction_sets()
+    small = sources is not None and sources < GPU_SOURCES and cpu.instruction_sets()
     if requested is None and small and torch.cuda.is_available():
-        log.info(f"Computing on the CPU: below {_GPU_SOURCES:,} sources that is likely faster than the GPU (--device).")
+        log.info(f"Computing on the CPU: below {GPU_SOURCES:,} sources that is likely faster than the GPU (--device).")
         return "cpu"
     if requested == "cpu" or (requested is None and not torch.cuda.is_available()):
         return "cpu"
     if not torch.cuda.is_available():
         reason = "torch finds no GPU" if torch.version.cuda else f"torch {torch.__version__} was built without CUDA"
         raise InputError(f"--device cuda needs a GPU, but {reason}. Use --device cpu.")
-    index = int(os.environ.get("LOCAL_RANK", torch.cuda.current_device()))
-    if index >= torch.cuda.device_count():
-        raise InputError(f"Local rank {index} has no GPU of its own: this node has {torch.cuda.device_count()}.")
-    return f"cuda:{index}"
+    # Ranks that outnumber the node's GPUs share them.
+    return f"cuda:{int(os.environ.get('LOCAL_RANK', torch.cuda.current_device())) % torch.cuda.device_count()}"
 
 
 def _obstacle(backend: str, device: str, av_steps: int | None, features: int) -> str | None:
@@ -98,9 +96,9 @@ class Engine:
         sources: int | None = None,
     ) -> "Engine":
         """The fastest engine that the settings and this installation allow, with a warning if it is a slow one."""
-        device = choose_device(
-            "cpu" if backend == "cpu-kernel" and device is None else device, None if backend else sources
-        )
+        if backend == "cpu-kernel" and device and choose_device(device) != "cpu":
+            log.info("Membership runs on the CPU's kernel, as --backend asks, and only the later stages on the GPU.")
+        device = choose_device("cpu" if backend == "cpu-kernel" else device, None if backend else sources)
         backend = backend or ("cpu-kernel" if device == "cpu" else "triton")
         engine = cls(backend, device, available_threads(threads), av_steps)
         if reason := _obstacle(backend, device, av_steps, features):

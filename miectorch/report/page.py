@@ -3,6 +3,7 @@
 import base64
 import os
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
@@ -104,14 +105,17 @@ def _with_interval(parameter: dict, factor: float = 1) -> tuple[str, str]:
 
 def write_report(result: Fit, folder: str | os.PathLike) -> Path:
     """Writes report.html, and figures/ as PNG and PDF, into `folder`. Returns the page's path."""
-    return compose_report(result, folder, None)
+    with composing_report(result, folder, None):
+        return Path(folder) / "report.html"
 
 
-def compose_report(result: Fit, folder: str | os.PathLike, helper: Helper | None) -> Path:
-    """`write_report`, with a `helper` that may have been started earlier."""
+@contextmanager
+def composing_report(result: Fit, folder: str | os.PathLike, helper: Helper | None) -> Iterator[None]:
+    """`write_report`, which ends with the block. Meanwhile a `helper` that was started earlier renders the figures."""
     pictures = make_writable_folder(Path(folder) / "figures")
     with Renderer(available_threads(result.config.threads), helper) as renderer:
         listed = list(_draw(result, pictures, renderer))
+        yield
     drawn = [
         {
             "name": name,
@@ -147,4 +151,3 @@ def compose_report(result: Fit, folder: str | os.PathLike, helper: Helper | None
         model=result.model.describe(),
     )
     write_text(Path(folder) / "report.html", page)
-    return Path(folder) / "report.html"

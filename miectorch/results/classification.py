@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain, islice
 from typing import Any
 
 from astropy.table import Table
@@ -15,6 +16,7 @@ from ..catalog.writing import write_chunks
 from ..cluster import Model
 from ..config import CLASSIFY_SETTINGS, Config
 from ..engine import Engine, limited_threads
+from ..engine.selection import GPU_SOURCES
 from ..errors import InputError
 from ..support.progress import Progress
 from ..support.ranks import ONE_RANK, Ranks
@@ -81,9 +83,10 @@ def classify_chunks(
         )
     else:
         chunks = read_chunks(catalog, reading, CHUNK_ROWS, ranks)
-    engine = Engine.choose(
-        config.backend, config.device, config.threads, config.av_steps, len(model.features.reddening)
-    )
+    ahead = list(islice(chunks, GPU_SOURCES // CHUNK_ROWS))  # enough to tell whether a GPU is worth its compiling
+    sizes, chunks = (len(model.features.reddening), sum(map(len, ahead))), chain(ahead, chunks)
+    engine = Engine.choose(config.backend, config.device, config.threads, config.av_steps, *sizes)
+    del ahead
     said, count = {} if said is None else said, 0
     with Progress("Classifying", "sources") as progress:
         for chunk in chunks:

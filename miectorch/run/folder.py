@@ -108,7 +108,7 @@ def _write_rows(shares: Shares, folder: Path) -> None:
     write_chunks([sources], folder / "sources.fits", shares.whole)
 
 
-def _write_rest(result: Fit, folder: Path, helper: Helper | None, start: float) -> None:
+def _write_model(result: Fit, folder: Path) -> None:
     _write_posterior(result, folder / "posterior.nc")
     stored = [
         _Stored(each.model if index else None, each.depth, each.stars, each.profile)
@@ -121,10 +121,16 @@ def _write_rest(result: Fit, folder: Path, helper: Helper | None, start: float) 
         result.distributions(population=number).write(folder / f"distributions{_suffix(number)}.ecsv")
     if result.mass_function is not None:
         result.mass_function.write(folder / "mass_function.ecsv")
-    if result.config.report:
-        from ..report.page import compose_report
 
-        compose_report(result, folder, helper)
+
+def _begin_report(result: Fit, folder: Path, helper: Helper | None, drawing: ExitStack) -> None:
+    if result.config.report:
+        from ..report.page import composing_report
+
+        drawing.enter_context(composing_report(result, folder, helper))
+
+
+def _write_summary(result: Fit, folder: Path, start: float) -> None:
     seconds = result.summary["seconds"] | {"writing": round(time.perf_counter() - start, 3)}
     (folder / "summary.json").write_text(
         json.dumps(
@@ -166,8 +172,12 @@ def save(shares: Shares, folder: str | os.PathLike, overwrite: bool = False, hel
     start, on_first = time.perf_counter(), shares.whole.on_first
     with ExitStack() as stack:
         staging = on_first(lambda: _stage(Path(folder), overwrite, stack))
+        drawing = stack.enter_context(ExitStack())  # the figures are rendered while the tables are written
+        on_first(lambda: _begin_report(shares.common, staging, helper, drawing))
         _write_rows(shares, staging)
-        on_first(lambda: _write_rest(shares.common, staging, helper, start))
+        on_first(lambda: _write_model(shares.common, staging))
+        on_first(drawing.close)
+        on_first(lambda: _write_summary(shares.common, staging, start))
         on_first(lambda: _move_in(staging, Path(folder)))
 
 

@@ -16,7 +16,7 @@ Batched = Callable[[Tensor], Tensor]
 """A log density at flat vectors, from [..., parameters] to [...], on which the prior is a unit Gaussian."""
 
 _FREEDOM = 8.0  # of the Student's t that proposes, whose tails must be longer than the posterior's
-_PROPOSALS, _ROUNDS = 1000, 4
+_PROPOSALS, _ROUNDS = 600, 6
 _ENOUGH = 150.0  # effective draws
 _INERTIA = 15.0  # imaginary draws that agree with the last proposal
 

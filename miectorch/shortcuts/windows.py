@@ -145,11 +145,13 @@ class Plan:
     def active(self, sources: Sources) -> np.ndarray:
         """The rows that matter, ordered so that neighbours in a vector need nearly the same nodes."""
         rows = np.flatnonzero(self.log_odds > np.log(MIN_ODDS))
+        empty = (self.windows[rows, ::2] >= self.windows[rows, 1::2]).repeat(2, 1)
+        nodeless, rows, empty = rows[none := empty.all(1)], rows[~none], empty[~none]
         windows = self.windows[rows]
-        empty = (windows[:, ::2] >= windows[:, 1::2]).repeat(2, 1)
         # An empty window fits anywhere, so it goes by the source's other one.
-        places = np.where(empty, windows[:, [2, 3, 0, 1]], windows) * ~empty.all(1, keepdims=True)
-        return rows[_into_tiles(np.c_[places, 30 * empty[:, ::2], 4 * MAX_NODES * _dust_free(sources)[rows]])]
+        places = np.where(empty, windows[:, [2, 3, 0, 1]], windows)
+        order = _into_tiles(np.c_[places, 30 * empty[:, ::2], 4 * MAX_NODES * _dust_free(sources)[rows]])
+        return np.append(rows[order], nodeless)
 
     def joined(self, sources: Sources, whole: Whole) -> tuple[Sources, "Plan"]:
         """Every share's `sources`, and their plan."""

@@ -122,9 +122,24 @@ def test_a_failing_gpu_kernel_gives_way_to_the_cpus_in_classify_too(result, monk
     np.testing.assert_array_equal(found, result.model.field.log_density(part, Engine()))
 
 
-def test_a_small_fit_stays_on_the_cpu(monkeypatch):
+@pytest.fixture
+def one_gpu(monkeypatch):
     for name, answer in (("is_available", True), ("current_device", 0), ("device_count", 1)):
         monkeypatch.setattr(torch.cuda, name, lambda answer=answer: answer)
     monkeypatch.setattr("miectorch.engine.selection.find_spec", lambda name: name)
+
+
+def test_ranks_share_a_gpu_and_the_cpus_kernel_says_where_it_runs(one_gpu, monkeypatch):
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    assert Engine.choose(device="cuda").device == "cuda:0"
+    assert Engine.choose("cpu-kernel", "cuda").device == "cpu"
+
+
+def test_a_small_classification_stays_on_the_cpu(result, one_gpu, caplog):
+    caplog.set_level("INFO", "miectorch")
+    assert len(result.classify(result.catalog)) == len(result.catalog) and "Computing on the CPU" in caplog.text
+
+
+def test_a_small_fit_stays_on_the_cpu(one_gpu):
     choices = [{"sources": 10_000}, {"sources": 10**7}, {"sources": 10_000, "device": "cuda"}]
     assert [Engine.choose(**each).device for each in choices] == ["cpu", "cuda:0", "cuda:0"]
