@@ -1,137 +1,126 @@
-"""Times whole commands: `fit` and `classify` against the catalogue's size, and `fit` against torchrun's ranks.
+"""Times whole commands beside an earlier release and beside ASteCA, each in turn, on all of the machine's cores.
 
-With --catalog, it times `fit` on that file alone, by both methods. It needs psutil. The dense gradient is
-timed before and after each command, which gives the command's time on a machine of the reference speed too.
+The config names the files. A catalogue that it leaves empty is simulated, and an empty interpreter is left out.
 """
 
-import json
-import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 from harness import Experiment
-from timing import dense_gradient
 
-from miectorch.catalog.writing import write_chunks
+import miectorch
+from miectorch.catalog import write_table
+from miectorch.engine import available_threads
+from miectorch.simulate import Cluster, region_catalog, toy_isochrones
 
 experiment = Experiment(__doc__)
-_SIMULATED_AT_ONCE = 1_000_000
-REFERENCE = 171.0  # seconds for the dense gradient over 100,000 sources
+config, out, cores = experiment.config, experiment.out.resolve(), available_threads()
+Command = list[Any]
+
+# A release without `survey` fits the fields in a loop, in one process on each core.
+LOOP = """import sys, miectorch
+for path in sys.argv[2:]:
+    try:
+        miectorch.fit(path, method="laplace", isochrones=sys.argv[1], threads=1)
+    except (miectorch.NoClusterError, miectorch.InputError):
+        pass
+"""
 
 
-def catalog_file(sources: int) -> Path:
-    """A simulation behind MAP2 as FITS. Beyond a million rows, the same stars repeat under new ids."""
-    path = experiment.out / f"catalog-{sources}.fits"
-    if not path.exists():
-        table = experiment.simulate("map2", min(sources, _SIMULATED_AT_ONCE)).catalog
-        copies = [table.copy(copy_data=False) for _ in range(sources // len(table))]
-        for index, copy in enumerate(copies):
-            copy["id"] = np.arange(len(table)) + index * len(table)
-        write_chunks(copies, path)
+def given_or(name: str, simulate: Any) -> Path:
+    if config.get(name):
+        return Path(config[name]).resolve()
+    if not (path := out / f"{name}.fits").exists():
+        write_table(simulate(), path)
     return path
 
 
-@cache
-def dense_timer() -> Callable[[], float]:
-    small = experiment.simulate("map2", 1000, member_fraction=0.1, field_colors_observed=0.3).catalog
-    return dense_gradient(experiment.fit(small, method="laplace"), experiment.config["dense_slice"])
+def region(seed: int = 1, **cluster: Any) -> Any:
+    return region_catalog([Cluster(config["systems"], **cluster)], 10 * config["systems"], seed=seed).catalog
 
 
-def memory(process: psutil.Process) -> list[int]:
-    """Resident bytes of `process` and of each below it. Shared libraries count once for each, so a sum errs high."""
-    with suppress(psutil.Error):
-        return [each.memory_info().rss for each in (process, *process.children(recursive=True))]
-    return [0]
+def seconds(commands: list[Command]) -> float:
+    """Of the `commands` side by side; NaN if one fails or runs out of time."""
+    start, quiet = time.perf_counter(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    running = [subprocess.Popen(list(map(str, command)), cwd=out, **quiet) for command in commands]
+    try:
+        failed = [each.wait(config["timeout"]) for each in running]
+    except subprocess.TimeoutExpired:
+        failed = [each.kill() or each.wait() for each in running]
+    return np.nan if any(failed) else time.perf_counter() - start
 
 
-def timed(label: str, sources: int, command: list[Any], launcher: tuple[str, ...] = ()) -> dict[str, Any]:
-    """Wall time, cores kept busy, and the peak memory of all its processes together and of the largest."""
-    before = dense_timer()()
-    start = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, *launcher, "-m", "miectorch", *map(str, command), "--quiet"], stdout=subprocess.DEVNULL
-    )
-    watched, together, largest = psutil.Process(process.pid), 0, 0
-    with ThreadPoolExecutor(1) as pool:
-        ended = pool.submit(os.wait4, process.pid, 0)
-        while not wait([ended], 0.1).done:
-            sizes = memory(watched)
-            together, largest = max(together, sum(sizes)), max(largest, *sizes)
-    _, process.returncode, usage = ended.result()
-    wall = time.perf_counter() - start
-    if process.returncode:
-        raise SystemExit(f"{label} failed")
-    summary = json.loads(Path(command[3], "summary.json").read_text()) if command[0] == "fit" else {}
-    stages = summary.get("seconds", {})
-    dense = 100_000 * (before + dense_timer()()) / 2
-    row = {
-        "command": label,
-        "sources": summary.get("n_sources", sources),
-        "seconds": wall,
-        "dense_seconds": dense,
-        "reference_seconds": wall * REFERENCE / dense,
-        "busy_cores": (usage.ru_utime + usage.ru_stime) / wall,
-        "peak_gb": together / 1e9,
-        "largest_gb": largest / 1e9,
+def compare(work: str, contenders: dict[str, list[Command]], turns: int) -> dict[str, Any]:
+    """The contenders take turns, so that a machine whose speed drifts treats them alike."""
+    contenders = {name: commands for name, commands in contenders.items() if commands[0][0]}
+    times = [{name: seconds(commands) for name, commands in contenders.items()} for _ in range(turns)]
+    median = {name: np.median([turn.get(name, np.nan) for turn in times]) for name in ("this", "release")}
+    if np.isnan(median["this"]):
+        raise SystemExit(f"{work} failed")
+    return {"work": work, "seconds": median["this"], "release": median["release"]} | {
+        "share": median["this"] / median["release"]
     }
-    return row | {"stages": ", ".join(f"{name} {value:.1f}" for name, value in stages.items())}
 
 
-def fit(sources: int, method: str, ranks: int = 0) -> dict[str, Any]:
-    command = [
-        "fit",
-        experiment.catalog or catalog_file(sources),
-        "--out",
-        experiment.out / f"{method}-{sources}-{ranks}",
-        "--method",
-        method,
-        "--overwrite",
-        *experiment.config["flags"],
-    ]
-    if not ranks:
-        return timed(f"fit, {method}", sources, command)
-    launcher = (
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node",
-        str(ranks),
-        "--rdzv-backend",
-        "c10d",
-        "--rdzv-endpoint",
-        "127.0.0.1:0",
-        "--local-addr",
-        "127.0.0.1",
+def fit(python: str, name: str, catalog: Path, *flags: Any) -> Command:
+    return [python, "-m", "miectorch", "fit", catalog, "--out", out / name, "--overwrite", *flags]
+
+
+def one_fit(work: str, catalog: Path, *flags: Any, turns: int = config["turns"]) -> dict[str, Any]:
+    pythons = {"this": sys.executable, "release": config["release"]}
+    return compare(work, {name: [fit(python, name, catalog, *flags)] for name, python in pythons.items()}, turns)
+
+
+def survey(fields: list[Path], isochrones: Path) -> dict[str, Any]:
+    (out / "fields.csv").write_text("name,catalog\n" + "".join(f'f{n},"{path}"\n' for n, path in enumerate(fields)))
+    this = [sys.executable, "-m", "miectorch", "survey", out / "fields.csv", "--out", out / "survey", "--overwrite"]
+    this += ["--no-report", "--method", "laplace", "--isochrones", isochrones]
+    loops = [[config["release"], "-c", LOOP, isochrones, *fields[core::cores]] for core in range(cores)]
+    return compare(f"{len(fields)} fields, with ages", {"this": [this], "release": loops}, 1)
+
+
+def two_at_once(catalog: Path, isochrones: Path) -> dict[str, Any]:
+    both = [fit(sys.executable, name, catalog, "--method", "laplace", "--isochrones", isochrones) for name in "ab"]
+    return compare("two fits at once, against one of this release", {"this": both, "release": both[:1]}, 1)
+
+
+def peer(work: str, fields: list[Path], isochrones: Path | None) -> dict[str, Any]:
+    plain = [out / f"peer-{number}.csv" for number in range(len(fields))]
+    for field, path in zip(fields, plain):
+        table = miectorch.read_catalog(field).to_table()
+        if "sky_x" in table.colnames:  # offsets serve as places
+            table["ra"], table["dec"] = table["sky_x"] + 180, table["sky_y"]
+        write_table(table, path)
+    script = [config["peers"], Path(__file__).resolve().with_name("peers.py")]
+    shares = [plain[core::cores] for core in range(min(cores, len(plain)))]
+    row = {"work": work, "fastMP": seconds([[*script, *share] for share in shares])}
+    with_fit = [[*script, "--isochrones", isochrones, *share] for share in shares]
+    return row | {"fastMP and ASteCA's fit": seconds(with_fit) if isochrones else np.nan}
+
+
+models, small, large = given_or("isochrones", toy_isochrones), *config["sources"]
+dance = given_or("dance", lambda: experiment.simulate("map2", small).catalog)
+million = given_or("million", lambda: experiment.simulate("map2", large).catalog)
+nearby, embedded = given_or("nearby", lambda: region(log_age=8, av=0.1)), given_or("embedded", region)
+listed = sorted(Path(config["fields"]).resolve().iterdir())[:: config["every"]] if config["fields"] else [nearby]
+jobs = {
+    "nearby": lambda: one_fit("a nearby cluster, NUTS", nearby),
+    "laplace": lambda: one_fit("the paper's kind of catalogue, Laplace", dance, "--method", "laplace"),
+    "nuts": lambda: one_fit("the same, NUTS", dance),
+    "embedded": lambda: one_fit("an embedded cluster, NUTS, with ages", embedded, "--isochrones", models),
+    "million": lambda: one_fit("a large catalogue, Laplace", million, "--method", "laplace", turns=1),
+    "together": lambda: two_at_once(embedded, models),
+    "survey": lambda: survey(listed, models),
+}
+experiment.table("commands", [experiment.stage(name, jobs[name]) for name in config["works"]])
+if config["peers"]:
+    works = (
+        ("a nearby cluster", [nearby], None),
+        ("an embedded cluster", [embedded], models),
+        ("the fields", listed, models),
     )
-    return timed(
-        f"fit, {method}, {ranks} ranks of one thread",
-        sources,
-        [*command, "--threads", 1, "--split", "sources"],
-        launcher,
-    )
-
-
-def classify(sources: int) -> dict[str, Any]:
-    run = experiment.out / f"laplace-{experiment.config['classify_with']}-0"
-    return timed(
-        "classify", sources, ["classify", run, catalog_file(sources), "--out", experiment.out / "classified.fits"]
-    )
-
-
-config = experiment.config
-if experiment.catalog:
-    config = {"laplace": [0], "nuts": [0], "on_ranks": [], "classify": []}
-rows = [
-    experiment.stage(f"{method}-{size}", fit, size, method) for method in ("laplace", "nuts") for size in config[method]
-]
-rows += [experiment.stage(f"ranks-{size}-{ranks}", fit, size, "laplace", ranks) for size, ranks in config["on_ranks"]]
-rows += [experiment.stage(f"classify-{size}", classify, size) for size in config["classify"]]
-experiment.table("commands", rows)
+    experiment.table("peers", [experiment.stage(f"peer-{n}", peer, *work) for n, work in enumerate(works)])

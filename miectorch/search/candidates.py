@@ -23,7 +23,6 @@ _EXPLAINED = 0.6  # of a cold group; if the balls within it hold less, they are 
 _RECORDED, _JUDGED = 500, 3000  # sources of a candidate that are kept, and that are looked at
 _SOME_SEQUENCE = {True: 0.8, False: 0.7}  # the most thinness, with a parallax to confirm it and without
 _THINNER = 0.6  # of the shell's thinness; in a catalogue cut to nearby stars the field has a thin sequence too
-_CONCENTRATED = 0.3  # of the catalogue lies within the radius that holds half of the ball
 _MAY_BE_FIELD = 0.3  # of the catalogue, within a ball that holds its median motion
 _NARROW = {True: 0.12, False: 0.25}  # of the field's spread in motion: at the field's own peak, and elsewhere
 _COLD, _RESOLVED = 2.0, 3.0  # times the usual width: the most for a ball without its errors, and with them
@@ -104,17 +103,6 @@ class _Judge:
             scores.append(np.median(np.abs(color - trend)) / (np.median(np.abs(color - np.median(color))) + 1e-6))
         return float(min(scores))
 
-    def concentration(self, peak: Overdensity) -> float:
-        """The share of the catalogue within the sky radius that holds half the ball: 0.5 if it is not concentrated."""
-        own, others = (
-            vectors[np.isfinite(vectors[:, 0])]
-            for vectors in (self.directions[peak.ball[:: len(peak.ball) // 2000 + 1]], self.directions[self.sample])
-        )
-        if min(len(own), len(others)) < 8:
-            return 0.5
-        center = sky.central_direction(own, np.ones(len(own)))
-        return float(np.mean(sky.separations(others, center) <= np.median(sky.separations(own, center))))
-
     def is_central(self, peak: Overdensity) -> bool:
         """Whether it holds the catalogue's median motion, and so much of the catalogue that it may be the field itself."""
         motion = self.catalog.astrometry[self.sample, :2]
@@ -146,8 +134,7 @@ class _Judge:
             else np.nan
         )
         thinness = self.thinness(peak.ball)
-        concentration, narrow = self.concentration(peak), self.is_narrow(peak, width)
-        concentrated = concentration < min(_CONCENTRATED, 0.5 - 2 / np.sqrt(len(peak.ball)))
+        narrow = self.is_narrow(peak, width)
         thin = thinness < _THIN and (narrow or thinness < _THINNER * self.thinness(peak.shell))
         intrinsic = np.sqrt(max(width**2 - np.median(self.errors[peak.ball]) ** 2, 0))
         if np.isfinite(parallax):
@@ -157,13 +144,10 @@ class _Judge:
             # Errors as wide as the ball hide its true width, and then it needs a second witness.
             resolved = width < _RESOLVED * limit
             is_cluster = (
-                cold
-                and not quasars
-                and (thin or concentrated or (resolved and (narrow or not thinness > _SOME_SEQUENCE[True])))
+                cold and not quasars and (thin or (resolved and (narrow or not thinness > _SOME_SEQUENCE[True])))
             )
         else:
-            most = _SOME_SEQUENCE[False]
-            plausible = thin or (concentrated and (narrow or thinness < most)) or (narrow and not thinness > most)
+            plausible = thin or (narrow and not thinness > _SOME_SEQUENCE[False])
             is_cluster = plausible and (narrow or not self.is_central(peak))
         dispersion = KM_S_PER_AU_YR * intrinsic / parallax if parallax > 0 else np.nan
         place, size = sky.center_and_radius(
