@@ -16,6 +16,12 @@ from .launching import WARPS, DeviceRows
 OUTPUTS = tl.constexpr(layout.OUTPUTS)
 
 
+@triton.jit
+def _light(rows: tl.tensor, offset: tl.tensor, kind: tl.tensor, F: tl.constexpr) -> tl.tuple:
+    """The photometry of a single star (`kind` 0) or of a binary's primary. Loading it anew spares registers."""
+    return moved(measurement(rows, F)[0], -kind.to(tl.float32), load_vector(offset, F), F)
+
+
 @triton.jit(do_not_specialize=["cells", "components", "nodes"])
 def cluster_kernel(
     rows: tl.tensor, tables: tl.tensor, vectors: tl.tensor, out: tl.tensor, cells: tl.int32, components: tl.int32, nodes: tl.int32,
@@ -32,8 +38,7 @@ def cluster_kernel(
     at_weights = at_scatter + F * F + BOXES
     at_track = at_weights + nodes
 
-    light, seen = measurement(rows + light_row * TILE, F)
-    offset = load_vector(vectors + F, F)
+    seen = measurement(rows + light_row * TILE, F)[1]
     inverse, log_norm = whiten(rows + light_row * TILE, seen, tables + at_scatter, None, F)
     direction = apply(inverse, load_vector(vectors, F), F)
     scale = tl.sqrt(dot(direction, direction, F) + 1e-20)
@@ -49,7 +54,7 @@ def cluster_kernel(
     # Singles and binaries take turns in a loop, since compiling takes time as the square of the code's length.
     single_sum, binary_sum, kind = tl.zeros_like(scale), tl.zeros_like(scale), nodes * 0
     while kind < 2:
-        y = moved(light, -kind.to(tl.float32), offset, F)
+        y = _light(rows + light_row * TILE, vectors + F, kind, F)
         single_sum, binary_sum = binary_sum, sequence.forward(rows + (4 + 2 * kind) * TILE, y, frame, F, BOXES, BLOCK)
         kind += 1
     log_single = tl.log(single_sum) - sequence.HEADROOM + log_norm
@@ -72,7 +77,7 @@ def cluster_kernel(
         own = out + tile * OUTPUTS * TILE + lanes
         used, mean, square, kind = tl.zeros_like(scale), tl.zeros_like(scale), tl.zeros_like(scale), nodes * 0
         while kind < 2:
-            y, windows = moved(light, -kind.to(tl.float32), offset, F), rows + (4 + 2 * kind) * TILE
+            y, windows = _light(rows + light_row * TILE, vectors + F, kind, F), rows + (4 + 2 * kind) * TILE
             share = tl.where(kind == 0, p_single / single_sum, p_binary / binary_sum)
             needed = own + (8 + 2 * kind) * TILE, p_member, threshold, nodes
             found = sequence.describe(windows, y, frame, share, needed, F, BOXES, BLOCK)
@@ -112,7 +117,7 @@ def cluster_kernel(
         sums = out + at_scatter, out + at_weights - BOXES, out + at_weights, out + at_track
         kind = nodes * 0
         while kind < 2:
-            y, windows = moved(light, -kind.to(tl.float32), offset, F), rows + (4 + 2 * kind) * TILE
+            y, windows = _light(rows + light_row * TILE, vectors + F, kind, F), rows + (4 + 2 * kind) * TILE
             share = tl.where(kind == 0, classes[0] / single_sum, classes[1] / binary_sum)
             sequence.backward(windows, y, frame, share, sums, F, BOXES, BLOCK)
             kind += 1

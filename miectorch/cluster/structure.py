@@ -1,8 +1,10 @@
 """What is fixed about a population's model, and the kernels' tables that follow from it and from the parameters."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
 
 import numpy as np
 import torch
@@ -58,7 +60,9 @@ class Structure:
     def tables(self, values: Values) -> Tables:
         """`torch_tables` for arrays."""
         tensors = {name: torch.tensor(value, dtype=torch.float64) for name, value in values.items()}
-        return Tables(*(table.numpy() for table in torch_tables(self, tensors)))
+        # A term's own factors count only in the posterior.
+        with import_module("pyro").poutine.block() if self.terms else nullcontext():
+            return Tables(*(table.numpy() for table in torch_tables(self, tensors)))
 
     def each_tables(self, draws: Sequence[Values]) -> list[Tables]:
         """The tables at each of the `draws`, which is quicker together."""

@@ -112,9 +112,10 @@ class Climber:
         highest = Background(model.structure, model.prior, self.engine)(model.prior.unconstrain({}))[0]
         return float(gain - highest + np.linalg.slogdet(laplace.root)[1])
 
-    def _regrid(self, estimate: Estimate, weights: np.ndarray) -> Estimate:
+    def _regrid(self, estimate: Estimate, weights: np.ndarray, may_shrink: bool) -> Estimate:
         model, values = estimate.model, estimate.model.each_values(estimate.laplace.mode[None])
         (count,) = enough_nodes(model.structure, values, self.sources(model), weights, self.engine.whole)
+        count = count if may_shrink else max(count, model.structure.color_nodes)
         if not self.config.color_nodes and _SAME_GRID[0] < count / model.structure.color_nodes <= _SAME_GRID[1]:
             return estimate
         return replace(estimate, model=with_nodes(model, self.config.color_nodes or int(count)))
@@ -131,7 +132,7 @@ class Climber:
         """Climbs until a climb on new windows gains less than `enough`. A `fresh` start has no curvature yet."""
         with Progress("Mode", "climbs") as progress:
             for attempt in range(_MAX_CLIMBS):
-                estimate = self._regrid(estimate, weights)
+                estimate = self._regrid(estimate, weights, attempt < 2)  # two grids could else call for each other
                 problem, laplace = self._problem(estimate), estimate.laplace
                 posterior = ThinnedPosterior(*problem, laplace.mode[None])  # exact at that one anchor
                 if fresh or attempt:

@@ -29,6 +29,7 @@ def registered(monkeypatch):
     miectorch.register_term("stream", Streaming())
 
 
+@pytest.mark.filterwarnings("ignore:trying to observe")  # the module runs the term's factor outside any inference
 def test_a_term_joins_the_fit_the_module_and_the_run_folder(simulation, tmp_path):
     options = {"method": "laplace", "photometry": False, "report": False, "astrometry_components": 1}
     plain = miectorch.fit(simulation.catalog, **options)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import cases
 import numpy as np
 import pytest
@@ -5,9 +7,11 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from sklearn.mixture import GaussianMixture
 
+import miectorch
 from miectorch.engine import Engine
 from miectorch.field import Mixture, fit_mixture
 from miectorch.field.coupling import fit_coupling
+from miectorch.field.dust import FieldDust
 from miectorch.field.mixture import field_data
 from miectorch.kernels.interface import FieldData, FieldParameters
 
@@ -93,3 +97,19 @@ def test_coupling_is_found_only_when_it_is_there(dependent):
     if dependent:
         np.testing.assert_allclose(coupling, [[1.8, 0.2], [0.2, 1.8]], atol=0.07)
     assert (coupling is not None, gain > 0.3) == (dependent, dependent)
+
+
+def test_the_fields_colours_map_its_dust():
+    rng, count = np.random.default_rng(0), 6000
+    x, y, magnitude = *rng.uniform(-1, 1, (2, count)), rng.uniform(14, 19, count)
+    av = 3 * np.exp(-((x - 0.3) ** 2 + y**2) / 0.2)
+    table = {"ra": 180 + x, "dec": y, "pmra": rng.normal(size=count), "pmdec": rng.normal(size=count), "G": magnitude}
+    color = 0.2 * magnitude - 2 + rng.normal(0, 0.2, count)
+    even = miectorch.read_catalog(
+        table | {"BP": magnitude + color / 2, "RP": magnitude - color / 2}, gaia_corrections=False
+    )
+    assert FieldDust.fit(even, np.ones(count)) is None
+    dusty = replace(even, data=even.data | {"color": color + av * even.features.reddening[0]})
+    dust = FieldDust.fit(dusty, np.ones(count))
+    assert np.std(dust.at(dusty) - av) < 0.2 and np.polyfit(av, dust.at(dusty), 1)[0] == pytest.approx(1, abs=0.1)
+    assert np.ptp(dust.at(replace(dusty, data={name: dusty.data[name] for name in ("id", "G")}))) == 0
