@@ -10,16 +10,10 @@ import triton.language as tl
 from .. import layout
 from ..interface import Sources, SourceTerms, Tables
 from . import astrometry, sequence
-from .gaussian import TILE, accumulate, apply, dot, load_vector, measurement, moved, scaled, whiten
+from .gaussian import TILE, accumulate, apply, dot, load_vector, measurement, scaled, whiten
 from .launching import WARPS, DeviceRows
 
 OUTPUTS = tl.constexpr(layout.OUTPUTS)
-
-
-@triton.jit
-def _light(rows: tl.tensor, offset: tl.tensor, kind: tl.tensor, F: tl.constexpr) -> tl.tuple:
-    """The photometry of a single star (`kind` 0) or of a binary's primary. Loading it anew spares registers."""
-    return moved(measurement(rows, F)[0], -kind.to(tl.float32), load_vector(offset, F), F)
 
 
 @triton.jit(do_not_specialize=["cells", "components", "nodes"])
@@ -38,7 +32,7 @@ def cluster_kernel(
     at_weights = at_scatter + F * F + BOXES
     at_track = at_weights + nodes
 
-    seen = measurement(rows + light_row * TILE, F)[1]
+    stored, seen = (rows + light_row * TILE, vectors + F), measurement(rows + light_row * TILE, F)[1]
     inverse, log_norm = whiten(rows + light_row * TILE, seen, tables + at_scatter, None, F)
     direction = apply(inverse, load_vector(vectors, F), F)
     scale = tl.sqrt(dot(direction, direction, F) + 1e-20)
@@ -54,7 +48,7 @@ def cluster_kernel(
     # Singles and binaries take turns in a loop, since compiling takes time as the square of the code's length.
     single_sum, binary_sum, kind = tl.zeros_like(scale), tl.zeros_like(scale), nodes * 0
     while kind < 2:
-        y = _light(rows + light_row * TILE, vectors + F, kind, F)
+        y = sequence.light(stored, kind, F)
         single_sum, binary_sum = binary_sum, sequence.forward(rows + (4 + 2 * kind) * TILE, y, frame, F, BOXES, BLOCK)
         kind += 1
     log_single = tl.log(single_sum) - sequence.HEADROOM + log_norm
@@ -77,7 +71,7 @@ def cluster_kernel(
         own = out + tile * OUTPUTS * TILE + lanes
         used, mean, square, kind = tl.zeros_like(scale), tl.zeros_like(scale), tl.zeros_like(scale), nodes * 0
         while kind < 2:
-            y, windows = _light(rows + light_row * TILE, vectors + F, kind, F), rows + (4 + 2 * kind) * TILE
+            y, windows = sequence.light(stored, kind, F), rows + (4 + 2 * kind) * TILE
             share = tl.where(kind == 0, p_single / single_sum, p_binary / binary_sum)
             needed = own + (8 + 2 * kind) * TILE, p_member, threshold, nodes
             found = sequence.describe(windows, y, frame, share, needed, F, BOXES, BLOCK)
@@ -115,12 +109,8 @@ def cluster_kernel(
             rows + 8 * TILE, tables, out, at_astrometry, mixtures, (classes[0] + classes[2], classes[1]), D
         )
         sums = out + at_scatter, out + at_weights - BOXES, out + at_weights, out + at_track
-        kind = nodes * 0
-        while kind < 2:
-            y, windows = _light(rows + light_row * TILE, vectors + F, kind, F), rows + (4 + 2 * kind) * TILE
-            share = tl.where(kind == 0, classes[0] / single_sum, classes[1] / binary_sum)
-            sequence.backward(windows, y, frame, share, sums, F, BOXES, BLOCK)
-            kind += 1
+        scales = classes[0] / single_sum, classes[1] / binary_sum
+        sequence.backward(rows + 4 * TILE, stored, frame, scales, sums, F, BOXES, BLOCK)
 
 
 def constants(dimensions: int, features: int, boxes: int, per_source: bool, block: int = 2) -> dict[str, Any]:

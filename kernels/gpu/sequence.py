@@ -14,6 +14,7 @@ from .gaussian import (
     apply_transposed,
     dot,
     load_vector,
+    measurement,
     moved,
     precision,
     scaled,
@@ -77,6 +78,12 @@ def _block(
 
 
 @triton.jit
+def light(stored: tl.tuple, kind: tl.tensor, F: tl.constexpr) -> tl.tuple:
+    """The photometry of a single star (`kind` 0) or of a binary's primary, from its rows and the binaries' offset."""
+    return moved(measurement(stored[0], F)[0], -kind.to(tl.float32), load_vector(stored[1], F), F)
+
+
+@triton.jit
 def _window(window_rows: tl.tensor) -> tl.tuple:
     """The union of the tile's windows."""
     start, stop = tl.load(window_rows).to(tl.int32), tl.load(window_rows + TILE).to(tl.int32)
@@ -120,30 +127,34 @@ def _accumulate_by_node(pointers: tl.tensor, values: tl.tensor, mask: tl.tensor)
 
 @triton.jit
 def backward(
-    window_rows: tl.tensor, y: tl.tuple, frame: tl.tuple, scale: tl.tensor, sums: tl.tuple, F: tl.constexpr,
+    window_rows: tl.tensor, stored: tl.tuple, frame: tl.tuple, scales: tl.tuple, sums: tl.tuple, F: tl.constexpr,
     BOXES: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """Adds the gradient by the scatter, the boxes' shares, the nodes' weights and the track to these four `sums`.
 
-    Each term is weighted by its source's `scale`.
+    Each term is weighted by its source's `scales`, of which the first is for singles and the second for binaries.
     """
     by_scatter, by_shares, by_node_weights, by_track = sums
     TRIANGLE: tl.constexpr = F * (F + 1) // 2
     inverse = frame[2]
-    start, stop = _window(window_rows)
     outer, by_box = _zeros(TRIANGLE, BLOCK), _zeros(BOXES, BLOCK)
     spreads, total = _zeros(2, BLOCK)
-    while start < stop:
-        nodes = start + tl.arange(0, BLOCK)[None, :]
-        parts, term, residual, _, spread = _block(nodes, stop, y, frame, F, BOXES)
-        weight, score = term * scale, apply_transposed(inverse, residual, F)
-        _accumulate_by_node(by_node_weights + nodes, weight, nodes < stop)
-        for i in tl.static_range(F):
-            _accumulate_by_node(by_track + nodes * F + i, weight * score[i], nodes < stop)
-        outer, by_box = moved(outer, weight, _outer(score, F), TRIANGLE), moved(by_box, scale, parts, BOXES)
-        spreads += weight * spread
-        total += weight
-        start += BLOCK
+    kind = tl.program_id(0) * 0
+    while kind < 2:
+        y, scale = light(stored, kind, F), tl.where(kind == 0, scales[0], scales[1])
+        start, stop = _window(window_rows + 2 * kind * TILE)
+        while start < stop:
+            nodes = start + tl.arange(0, BLOCK)[None, :]
+            parts, term, residual, _, spread = _block(nodes, stop, y, frame, F, BOXES)
+            weight, score = term * scale, apply_transposed(inverse, residual, F)
+            _accumulate_by_node(by_node_weights + nodes, weight, nodes < stop)
+            for i in tl.static_range(F):
+                _accumulate_by_node(by_track + nodes * F + i, weight * score[i], nodes < stop)
+            outer, by_box = moved(outer, weight, _outer(score, F), TRIANGLE), moved(by_box, scale, parts, BOXES)
+            spreads += weight * spread
+            total += weight
+            start += BLOCK
+        kind += 1
     outer = moved(outer, spreads, _outer(apply_transposed(inverse, frame[3], F), F), TRIANGLE)
     for i in tl.static_range(F):
         for j in tl.static_range(i + 1):

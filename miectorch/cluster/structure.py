@@ -64,6 +64,10 @@ class Structure:
         with import_module("pyro").poutine.block() if self.terms else nullcontext():
             return Tables(*(table.numpy() for table in torch_tables(self, tensors)))
 
+    def cell_logits(self, values: Values) -> np.ndarray:
+        """Each cell's prior log odds of membership."""
+        return self.tables(values).cell_logits
+
     def each_tables(self, draws: Sequence[Values]) -> list[Tables]:
         """The tables at each of the `draws`, which is quicker together."""
         if self.terms:  # they may not know of leading axes

@@ -99,7 +99,7 @@ class Climber:
     def odds(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
         """Each source's posterior and prior log odds against the field alone."""
         model, rivals = estimate.model, self.rivals
-        prior = model.each_tables(estimate.laplace.mode[None])[0].cell_logits[self.sources(model).cell]
+        prior = model.structure.cell_logits(model.prior.constrain(estimate.laplace.mode))[self.sources(model).cell]
         return self.terms(estimate).log_odds + (np.logaddexp(0, rivals[0]) if rivals else 0), prior
 
     def evidence(self, estimate: Estimate) -> float:

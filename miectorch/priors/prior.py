@@ -55,6 +55,15 @@ class Prior:
         parts = ((each, free[self.parts[name]]) for name, each in self._transforms.items())
         return torch.stack([each.log_abs_det_jacobian(part, each(part)).sum() for each, part in parts]).sum()
 
+    @torch.enable_grad()
+    def forward(self, free: np.ndarray) -> tuple[Values, float, np.ndarray]:
+        """The parameters at one flat vector, the log prior density there, and its gradient."""
+        values = self.tensors(point := torch.tensor(free, requires_grad=True))
+        density = sum(
+            (own.log_prob(values[name]).sum() for name, own in self.distributions.items()), self.log_jacobian(point)
+        )
+        return self.constrain(free), density.item(), torch.autograd.grad(density, point)[0].numpy()
+
     def constrain(self, free: np.ndarray) -> Values:
         """The parameters at `free`."""
         return {name: np.array(value.numpy()) for name, value in self.tensors(torch.tensor(free)).items()}

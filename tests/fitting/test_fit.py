@@ -191,9 +191,7 @@ def test_a_gap_in_the_red_band_has_a_prior_of_its_own(simulate):
     result = miectorch.fit(table, **QUICK)
     structure, member = result.model.structure, np.asarray(truth["true_member"])
     draws = result.model.thinned(result.posterior, 100)
-    prior = expit([structure.tables(values).cell_logits for values in draws]).mean(0)[
-        structure.cells.index(result.catalog)
-    ]
+    prior = expit([structure.cell_logits(values) for values in draws]).mean(0)[structure.cells.index(result.catalog)]
     for rows in (gap, np.isnan(table["i"]) & np.isfinite(table["K"])):
         assert prior[rows].mean() == pytest.approx(member[rows].mean(), rel=0.3)
 

@@ -8,7 +8,6 @@ from astropy.table import Table
 
 import miectorch
 from miectorch.cluster import Posterior
-from miectorch.cluster.posterior import Background
 from miectorch.cluster.rivals import Contested
 from miectorch.engine import Engine
 from miectorch.sampling.checkpoints import Checkpoints
@@ -78,11 +77,7 @@ def test_one_population_given_the_other_has_the_joint_likelihood(both):
             both.tensors(catalog, draw)["prior_shift"][0],
         )
         free = first.model.prior.unconstrain(first.parameters(draw))
-        changes.append(
-            posterior(free)[0]
-            - Background(first.model.structure, first.model.prior, engine)(free)[0]
-            - module(**tensors).sum().item()
-        )
+        changes.append(posterior(free)[0] - first.model.prior.forward(free)[1] - module(**tensors).sum().item())
     assert np.ptp(changes) < 0.02
 
 

@@ -90,7 +90,7 @@ def test_classify_in_chunks_with_flags(result, simulation, monkeypatch, tmp_path
     structure, cell = result.model.structure, result.model.structure.cells.index(miectorch.read_catalog(table))[2]
     prior = np.mean(
         [
-            1 / (1 + np.exp(-structure.tables(values).cell_logits[cell]))
+            1 / (1 + np.exp(-structure.cell_logits(values)[cell]))
             for values in result.model.thinned(result.posterior, 100)
         ]
     )
