@@ -160,7 +160,7 @@ def test_a_failed_save_leaves_the_earlier_run(result, run_folder, tmp_path, monk
     before = {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
     with pytest.raises(InputError, match="--overwrite"):
         result.save(folder)
-    monkeypatch.setattr("miectorch.report.page.compose_report", full_disk)
+    monkeypatch.setattr("miectorch.run.folder._write_summary", full_disk)
     with pytest.raises(OSError, match="No space"):
         result.save(folder, overwrite=True)
     assert {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()} == before
