@@ -22,7 +22,7 @@ from .population import FittedPopulation
 
 _FEW_MEMBERS = 15  # so few can be a chance grouping
 _SHRUNK = 0.4  # of the members that the start promised
-_FAR = 3.0  # times the members' spread in proper motion, from where the user pointed
+_FAR = 3.0  # times the members' spread in proper motion, from a candidate or from where the user pointed
 _HELD = 0.25  # of a candidate's sources; with fewer among the members, it was left in the field
 _SIZE_COUNTS = 0.5  # of a candidate's radius, as a distance from the middle
 # One field in 25 without a cluster gives a population above this: see docs/results.md.
@@ -140,11 +140,25 @@ def population_warnings(
     return warnings
 
 
-def _nearer_the_middle(catalog: Catalog, left: list[CandidateRecord], chosen: np.ndarray, whole: Whole) -> list[Flag]:
-    """A cone is cut around the cluster that its owner wants."""
+def _held(candidate: CandidateRecord, rows: np.ndarray) -> bool:
+    return bool(np.isin(candidate.rows, rows).mean() >= _HELD)
+
+
+def _moving_apart(candidates: list[CandidateRecord], motions: np.ndarray) -> list[CandidateRecord]:
+    """Those far from the core of members with these proper `motions`, whose wings may hold them all the same."""
+    middle = np.nanmedian(motions, 0)
+    spread = np.nanmedian(np.hypot(*(motions - middle).T))
+    return [each for each in candidates if np.hypot(*(middle - (each.pmra, each.pmdec))) > _FAR * spread]
+
+
+def _nearer_the_middle(
+    catalog: Catalog, left: list[CandidateRecord], within: list[CandidateRecord], chosen: np.ndarray, whole: Whole
+) -> list[Flag]:
+    """A cone is cut around the cluster that its owner wants. It may be `left` in the field, or lie `within` the fit."""
     seen = Subset(catalog, whole, chosen)
     vectors = sky.directions(seen.catalog)
-    if not (footprint := Footprint(vectors[seen.even])).outline:
+    left = left + (_moving_apart(within, seen.catalog.astrometry[seen.of(chosen), :2]) if within else [])
+    if not left or not (footprint := Footprint(vectors[seen.even])).outline:
         return []
     center, radius = sky.center_and_radius(vectors, 1.0 * seen.of(chosen))
     # One that fills the field has its centre in the middle whatever was meant, so a radius counts for something too.
@@ -177,11 +191,12 @@ def field_warnings(catalog: Catalog, config: Config, standing: Standing, members
     largest = np.bincount(whole.join(np.asarray(members["population"])[chosen]), minlength=2).max()
     start, total = whole.span(len(catalog))
     chosen_rows = whole.join(start + np.flatnonzero(chosen))
-    left = [
-        each for each in standing.candidates if np.isin(each.rows, chosen_rows).mean() < _HELD and not config.target
-    ]
-    if left and not (config.center or config.members):
-        warnings += _nearer_the_middle(catalog, left, chosen & (members["population"] == 1), whole)
+    left = [each for each in standing.candidates if not _held(each, chosen_rows) and not config.target]
+    if (left or standing.candidates[1:]) and not (config.target or config.center or config.members):
+        first = chosen & np.asarray(members["population"] == 1)
+        first_rows = whole.join(start + np.flatnonzero(first))
+        within = [each for each in standing.candidates[1:] if _held(each, first_rows)]
+        warnings += _nearer_the_middle(catalog, left, within, first, whole)
     for candidate in left:
         if candidate.n_sources > largest:
             warnings.append(

@@ -16,8 +16,10 @@ from miectorch.isochrones import Isochrones
 from miectorch.results import warnings
 from miectorch.run.later_stages import _about_isochrones
 from miectorch.sampling.profile import Profile
+from miectorch.search.records import CandidateRecord
 from miectorch.simulate import Cluster, region_catalog, toy_isochrones
 from miectorch.stellar import doubts
+from miectorch.support import sky
 from miectorch.support.flags import CODES
 from miectorch.support.whole import ALONE
 
@@ -170,3 +172,14 @@ def test_a_case_raises_its_codes(case, request):
 def test_every_code_has_a_case_and_a_row_in_the_manual():
     assert sorted(code for each in CASES.values() for code in each) == sorted(CODES)
     assert sorted(re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs/warnings.md").read_text())) == sorted(CODES)
+
+
+@pytest.mark.parametrize(("pmra_offset", "expected"), [(0.1, []), (2.0, ["central_candidate"])])
+def test_a_central_group_among_the_members_is_named_if_it_moves_apart(pmra_offset, expected):
+    table, member = gaia_field(members=100, field=900)
+    rng = np.random.default_rng(0)
+    table["ra"], table["dec"] = np.where(member, rng.normal(11.5, 0.05, (2, 1000)), rng.uniform(10, 12, (2, 1000)))
+    table["pmra"][member], table["pmdec"][member] = rng.normal(5, 0.2, (2, 100))
+    catalog = miectorch.read_catalog(table, gaia_corrections=False)
+    group = CandidateRecord(5 + pmra_offset, 5.0, 1.0, 0.5, 20.0, 0.1, sky.direction(11, 11), True, np.arange(20))
+    assert codes(warnings._nearer_the_middle(catalog, [], [group], member, ALONE)) == expected
