@@ -12,6 +12,7 @@ from .em import DEPTH_PRIOR, Problem, converge
 
 TOLERANCE = 1e-5  # in log-likelihood per source and step
 _PAYS_BACK = 300  # EM steps; a rung that gains too slowly to earn its cost in so many has gone far enough
+_HURRIED = 30_000  # sources, from which that applies; in a smaller field it saves little, and can lose members
 _POLISHED = 400_000  # sources; more would change no probability
 _GROWTH = 0.35
 _DRAFT_SAMPLE = 15_000
@@ -78,14 +79,20 @@ def bic(log_likelihood: float, components: int, features: int, sources: float, r
 
 
 def _climb(
-    field: FieldParameters, problem: Problem, most: int, patience: int, rng: np.random.Generator, progress: Progress
+    field: FieldParameters,
+    problem: Problem,
+    most: int,
+    patience: int,
+    hurried: bool,
+    rng: np.random.Generator,
+    progress: Progress,
 ) -> FieldParameters:
     """Grows `field` until BIC has failed `patience` times to improve, or once clearly, and returns the best."""
     best, lowest, failures, best_height = field, math.inf, 0, -math.inf
     while True:
         size = len(field.weights)
         cost = _GROWTH * bic(0, size, len(problem.scale), problem.total, problem.reddened) / 2
-        field, log_likelihood = converge(field, problem, max(TOLERANCE, cost / _PAYS_BACK / problem.total))
+        field, log_likelihood = converge(field, problem, max(TOLERANCE, hurried * cost / _PAYS_BACK / problem.total))
         score = bic(log_likelihood, size, len(problem.scale), problem.total, problem.reddened)
         progress.advance(status=f"{size} components")
         if score < lowest - 1:
@@ -133,7 +140,8 @@ def fit_mixture(
         with Progress("Field", "mixtures") as progress:
             for chosen in samples:
                 problem = _problem(data, chosen, reddening, scale, engine)
-                field = _climb(field, problem, most, 2 if chosen is samples[-1] and not draft else 1, rng, progress)
+                patience = 2 if chosen is samples[-1] and not draft else 1
+                field = _climb(field, problem, most, patience, count > _HURRIED, rng, progress)
         if draft:
             return field
     if start is not None or count > sizes[-1]:
