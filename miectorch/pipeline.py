@@ -4,9 +4,10 @@ import hashlib
 import logging
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ import torch
 
 from .catalog import Catalog
 from .catalog.describe import describe_choices
-from .catalog.pieces import canonical_order, paths_of
+from .catalog.pieces import paths_of
 from .catalog.subset import Subset
 from .cluster.design import check_preset
 from .cluster.motion import why_no_space_motion
@@ -27,7 +28,6 @@ from .errors import InputError, NoClusterError
 from .fitting.derived import derive
 from .fitting.draws import draw
 from .fitting.stages import ModeFinder, Standing
-from .fitting.start import first_draft
 from .isochrones import Isochrones
 from .results.membership import members_table
 from .results.population import FittedPopulation
@@ -38,6 +38,7 @@ from .run.later_stages import read_isochrones, with_later_stages
 from .run.preparation import CHECKPOINTS, claim_folder, describe_inputs, early_helper, prepare
 from .run.result import Result, load
 from .sampling.checkpoints import Checkpoints, require_same_inputs
+from .search.sighting import Sighting, in_fitting_order, search
 from .support.helper import Helper
 from .support.locking import locked
 from .support.whole import ALONE
@@ -70,22 +71,20 @@ def _membership(
     seconds: dict[str, float],
     helpers: list[Helper],
     fingerprint: str,
+    searched: Callable[[], Sighting] | None,
 ) -> Result:
     """With this rank's rows."""
-    given, order = catalog, np.arange(len(catalog))
-    if (
-        config.populations != 1 and engine.ranks.size == 1
-    ):  # a close call between populations must not follow the rows' order
-        catalog = given.take(order := canonical_order(given))
+    given, (catalog, order) = catalog, in_fitting_order(catalog, config, engine.whole)
+    sight = searched or partial(search, catalog, config, engine.whole)
     finder = ModeFinder(catalog, config, engine)
     with _timed(seconds, "start"):
-        draft = checkpoints.stage("start", Standing, lambda: first_draft(finder))
+        draft = checkpoints.stage("start", Standing, lambda: finder.first_draft(sight()))
     with _timed(seconds, "field"):
         sized = checkpoints.stage("field", Standing, lambda: finder.full_field(draft))
     with _timed(seconds, "mode"):
         standing = checkpoints.stage("mode", Standing, lambda: finder.settle(sized))
     with _timed(seconds, "sampling"):
-        finder.resume(standing)
+        finder.resume(standing, odds=len(standing.estimates) > 1)  # only rivals need them
         catalog, samples, populations = finder.catalog, [], []  # the draft may have given up the photometry
         for index, estimate in enumerate(standing.estimates):
             log.info(estimate.model.describe())
@@ -173,8 +172,9 @@ def fit_prepared(
     seconds: dict[str, float],
     helper: Helper | None,
     ranks: Ranks,
+    searched: Callable[[], Sighting] | None = None,
 ) -> Shares[Result]:
-    """`fit`, after `prepare`. Each rank keeps its own rows."""
+    """`fit`, after `prepare` and perhaps the search. Each rank keeps its own rows."""
     check_preset(catalog, config)
     offered = catalog if ranks.size == 1 else Subset(catalog, ranks).catalog  # a share may lack a band
     isochrones, total = read_isochrones(offered, config), ranks.span(len(catalog))[1]
@@ -205,10 +205,11 @@ def fit_prepared(
             log.warning(warning)
         try:
             helpers = [helper] if helper else []
-            shares = Shares(_membership(catalog, config, engine, checkpoints, seconds, helpers, fingerprint), ranks)
+            fitted = _membership(catalog, config, engine, checkpoints, seconds, helpers, fingerprint, searched)
         except NoClusterError:
             checkpoints.clear()
             raise
+        shares = Shares(fitted, ranks)
         shares.update(_with_later_stages(shares.common, isochrones, choose_device(config.device or "cpu")))
         log.info(shares.common.summary["extinction"]["statement"])
         for warning in shares.common.summary["warnings"]:

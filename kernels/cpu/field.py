@@ -9,6 +9,7 @@ from ..interface import FieldData, FieldParameters, FieldStatistics
 from .library import call_type, load
 
 _Call = call_type(pointers=5, integers=4, doubles=1)
+_WORTH_A_THREAD = 200_000  # sources x components x features, which take about three times as long as starting one
 
 
 class CpuFieldKernel:
@@ -29,7 +30,8 @@ class CpuFieldKernel:
         arrays = (self._rows, packed, self._reddening, sums, per_source)
         pointers = [None if array is None else array.ctypes.data for array in arrays]
         log_uniform = np.log(max(parameters.uniform_weight, 1e-300))
-        call = _Call(*pointers, len(self._rows), self._threads, len(packed), self._features, log_uniform)
+        threads = min(self._threads, 1 + self._count * len(packed) * self._features // _WORTH_A_THREAD)
+        call = _Call(*pointers, len(self._rows), threads, len(packed), self._features, log_uniform)
         self._run(ctypes.byref(call))
         return sums
 

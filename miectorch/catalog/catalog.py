@@ -14,6 +14,7 @@ from .columns.vocabulary import CORRELATIONS, KINEMATICS
 from .comoving import is_member_list
 from .gaia.calibration import FLOORS, Floor
 
+_STACKED = {"astrometry", "astrometry_covariance", "photometry", "photometry_covariance"}
 MIN_SOURCES, MIN_LISTED = 30, 10  # with proper motions: in a field, and in a list of members
 
 
@@ -87,13 +88,23 @@ class Catalog:
         """The sources at `rows` (indices, a mask or a slice)."""
         return replace(self, data={name: values[rows] for name, values in self.data.items()}, source=None)
 
+    def pieces(self, size: int) -> list["Catalog"]:
+        """Consecutive ones, which share this catalogue's `av_max_fallback` and the arrays that it has stacked."""
+        whole, pieces = replace(self, av_max_default=self.av_max_fallback), []
+        for rows in (slice(start, start + size) for start in range(0, max(len(self), 1), size)):
+            pieces.append(whole.take(rows))
+            vars(pieces[-1]).update({name: vars(self)[name][rows] for name in vars(self).keys() & _STACKED})
+        return pieces
+
     def _values(self, names: tuple[str, ...]) -> np.ndarray:
         absent = np.full(len(self), np.nan)
         return np.stack([self.data.get(name, absent) for name in names] or [absent], 1)
 
     def _covariance(self, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
         errors = np.where(np.isnan(self._values(names)), 0, self._values(tuple(f"{name}_error" for name in names)))
-        return errors, errors[:, :, None] ** 2 * np.eye(errors.shape[1])
+        covariance = np.zeros((*errors.shape, errors.shape[1]))
+        np.einsum("sii->si", covariance)[:] = errors**2
+        return errors, covariance
 
     @cached_property
     def astrometry(self) -> np.ndarray:

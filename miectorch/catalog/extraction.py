@@ -59,7 +59,8 @@ class Extractor:
         """The column of `role` in `unit`. With no unit of its own, it has that of the role `unit_from`."""
         name = self.columns[role]
         where, hours = f"Column {name.strip()!r} of {self.table.name}", {"ra": 15.0, "dec": 1.0}.get(role)
-        cells, mask = self.table.column(name, self.rows)
+        plain = self.table.plain_numbers(name, self.rows)
+        cells, mask = self.table.column(name, self.rows) if plain is None else (plain, np.zeros(len(plain), bool))
         if unit == "mag" and cells.dtype.kind in "UT":
             limits = np.strings.startswith(cells, ">") | np.strings.startswith(cells, "<")
             self.report(limits, f"an upper limit in {name.strip()}", "counted as missing", serious=False)

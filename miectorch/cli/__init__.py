@@ -13,7 +13,6 @@ from pathlib import Path
 from ..errors import InputError, NoClusterError
 from ..support.helper import COLLECT_AFTER
 from .console import console, printable
-from .parser import build_parser
 
 _NOT_INSTALLED = "miectorch is not installed, so its kernels cannot be found. In the checkout, run `pip install .` or `make install`."
 
@@ -38,6 +37,10 @@ def _fail(message: str, status: int) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command, and returns its exit status."""
+    if "numpy" not in sys.modules:  # the matrices here are small, and idle BLAS threads spin
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    from .parser import build_parser
+
     arguments = build_parser().parse_args(argv)
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch queue's SIGTERM acts as Ctrl-C
     thresholds = gc.get_threshold()

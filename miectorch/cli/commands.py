@@ -1,13 +1,17 @@
 """What each command does. Imports are local, so that a command loads only what it needs."""
 
 import logging
+import os
+import sys
 import time
 from argparse import Namespace
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..config import Config
 from ..errors import InputError
+from ..support.helper import available_threads, import_for_good
 from .console import say
 from .settings import config_from, given_settings
 
@@ -64,18 +68,32 @@ def _show(table: Any) -> None:
     say("\n".join(table.pformat(max_lines=-1, max_width=-1)))
 
 
+def _may_fork(config: Config) -> bool:
+    """Only a new process has surely started no threads, and other systems' libraries do not survive a fork."""
+    alone = os.environ.get("WORLD_SIZE", "1") == "1" and "torch" not in sys.modules
+    return alone and sys.platform == "linux" and available_threads(config.threads) > 1
+
+
 def fit(arguments: Namespace) -> None:
+    fork, searched = _may_fork(config := config_from(arguments)), None
+    import_for_good("cli.head_start" if fork else "run.preparation")
     from ..run.preparation import early_helper, prepare
     from ..support.ranks import joined_ranks
 
-    with early_helper(config := config_from(arguments), writing=True) as helper, joined_ranks() as ranks:
-        start = time.perf_counter()
-        catalog, config = prepare(arguments.catalog, config, {}, ranks)
-        seconds = {"reading": round(time.perf_counter() - start, 3)}
+    if fork and not arguments.resume:
+        from .head_start import head_start
+
+        catalog, config, seconds, searched = head_start(arguments.catalog, config)
+    with early_helper(config, True, fork) as helper, joined_ranks() as ranks:
+        if not searched:
+            start = time.perf_counter()
+            catalog, config = prepare(arguments.catalog, config, {}, ranks)
+            seconds = round(time.perf_counter() - start, 3)
+        import_for_good("pipeline")
         from ..pipeline import fit_prepared
 
         where = arguments.out, arguments.resume, arguments.overwrite
-        result = fit_prepared(catalog, config, *where, seconds, helper, ranks).common
+        result = fit_prepared(catalog, config, *where, {"reading": seconds}, helper, ranks, searched).common
     announce(result, arguments.out)
 
 

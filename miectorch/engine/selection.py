@@ -119,7 +119,7 @@ class Engine:
         if min(self.threads, len(items)) < 2 or self.backend != "cpu-kernel":
             return [work(item, self.alone(self.threads)) for item in items]
         with limited_threads(1), ThreadPoolExecutor(self.threads) as pool:
-            return list(pool.map(work, items, repeat(self.alone(1))))
+            return list(pool.map(work, items, repeat(self.alone(max(self.threads // len(items), 1)))))
 
     def _fall_back(self, reason: str, features: int) -> None:
         if self.backend == "triton" and not _obstacle("cpu-kernel", "cpu", self.av_steps, features):

@@ -1,7 +1,7 @@
 """A fitted field, and the fast path for its truncated density."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -40,9 +40,7 @@ def field_data(
 
 def by_chunks(work: Callable[[Catalog, Engine], Done], catalog: Catalog, engine: Engine) -> list[Done]:
     """`work` on consecutive pieces of `catalog`, which bounds its memory and lets it use every thread."""
-    catalog = replace(catalog, av_max_default=catalog.av_max_fallback)  # the same for every piece
-    starts = range(0, max(len(catalog), 1), CHUNK)
-    return engine.map(lambda start, own: work(catalog.take(slice(start, start + CHUNK)), own), starts)
+    return engine.map(work, catalog.pieces(CHUNK))
 
 
 @dataclass(frozen=True)

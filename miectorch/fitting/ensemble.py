@@ -48,10 +48,10 @@ class Ensemble:
         posterior, prior = np.logaddexp.reduce(others)
         return Climber(self.catalog, self.log_field, (posterior, prior), self.config, self.engine)
 
-    def adopt(self, estimates: list[Estimate]) -> None:
+    def adopt(self, estimates: list[Estimate], odds: bool = True) -> None:
         """Starts from `estimates`, exactly as a resumed fit would."""
         self.use_field(estimates[0].model.field)
-        self.estimates, self._odds = list(estimates), [self.climber(None).odds(each) for each in estimates]
+        self.estimates, self._odds = list(estimates), [self.climber(None).odds(each) for each in estimates if odds]
 
     def begin(self, p_members: np.ndarray, start: Callable[[Climber, int], Estimate]) -> None:
         """Replaces the populations by new ones, whose members are roughly known: `p_members` is [populations, sources]."""

@@ -15,6 +15,7 @@ from ..errors import NoClusterError
 from ..field import Field, fit_field
 from ..search.records import CandidateRecord
 from ..search.seeds import MAX_POPULATIONS, Start
+from ..search.sighting import Sighting
 from ..search.splits import in_the_wings, split
 from ..support import sky
 from ..support.flags import Flag
@@ -60,12 +61,12 @@ class ModeFinder:
         """Without its photometry, if the draft gave that up."""
         return self.ensemble.catalog
 
-    def resume(self, progress: Standing) -> None:
-        """Takes up the populations of a finished stage."""
+    def resume(self, progress: Standing, odds: bool = True) -> None:
+        """Takes up the populations of a finished stage, and with `odds` evaluates them for every source."""
         if self.catalog.features != progress.estimates[0].model.features:
             self.ensemble.catalog = replace(self.catalog, features=progress.estimates[0].model.features)
         self.ensemble.config = self.config
-        self.ensemble.adopt(progress.estimates)
+        self.ensemble.adopt(progress.estimates, odds)
 
     def _restart(self, field: Field, p_members: np.ndarray, origins: list[Estimate], wings: bool) -> None:
         """Designs every population anew from its members."""
@@ -174,7 +175,17 @@ class ModeFinder:
                 ):
                     self._try_adding(field, p_member * joined.back(second), most)
 
-    def draft(self, start: Start) -> Standing:
+    def first_draft(self, seen: Sighting) -> Standing:
+        """The first stage, on the rows that the search saw."""
+        finder = self
+        if seen.scale > 1:
+            sample = replace(self.catalog.take(seen.rows), av_max_default=self.catalog.av_max_fallback)
+            finder = ModeFinder(sample, self.config, self.engine)
+        draft = finder._draft(seen.start)
+        scaled = [replace(each, promised=seen.scale * each.promised) for each in draft.estimates]
+        return replace(draft, estimates=scaled)
+
+    def _draft(self, start: Start) -> Standing:
         """A quick field without the seeds, and the populations' modes against it: the initial member lists."""
         catalog, seeds, doubts = self.catalog, start.seeds, start.doubts
         colored = np.isfinite(catalog.photometry[:, [0, catalog.reference_band]]).all(1)

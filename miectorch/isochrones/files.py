@@ -88,7 +88,9 @@ def _plain(path: Path) -> tuple[Columns, str]:
         unit = table.units.get(name, "")
         label = f"{name} ({unit})" if fold(name) == "age" and unit and not split_unit(name)[1] else name.strip()
         try:
-            columns[label] = to_numbers(*table.column(name), f"Column {name!r} of {path}", table.decimal_comma)[0]
+            if (values := table.plain_numbers(name)) is None:
+                values = to_numbers(*table.column(name), f"Column {name!r} of {path}", table.decimal_comma)[0]
+            columns[label] = values
         except InputError:
             if familiar([name]) or len(letters(name)) <= 3:
                 raise

@@ -9,7 +9,6 @@ from ..errors import InputError
 from ..results import Fit
 from ..results.population import FittedPopulation
 from ..simulate import synthetic_catalog
-from ..support.rendering import wrapped_degrees
 from .style import (
     BLUE,
     CYCLE,
@@ -194,7 +193,7 @@ def sky_axes(ax: Axes, result: Fit) -> tuple[np.ndarray, np.ndarray, list[tuple[
         aspect=1 / max(np.cos(np.radians(np.mean(limits[1]))), 0.1),
     )
     if "ra" in data:
-        ax.xaxis.set_major_formatter(wrapped_degrees)
+        ax.xaxis.set_major_formatter(lambda value, _: f"{round(value, 6) % 360:g}")
     return x, y, limits
 
 

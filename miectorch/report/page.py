@@ -2,23 +2,21 @@
 
 import base64
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
 from matplotlib.axes import Axes
 
 from ..catalog.gaia.release import OFFSET_COLUMN
-from ..engine import available_threads
+from ..engine import limited_threads
 from ..results import Fit
 from ..results.columns import parameter_meaning
 from ..support.atomic import make_writable_folder, write_text
-from ..support.helper import Helper
-from ..support.rendering import Renderer
 from . import figures, space, stars
 from .style import figure_file, legend, population_color
 
@@ -26,8 +24,52 @@ _SHARES = ("fraction", "multiplicity")  # shown in per cent
 _TRACED = ("member_fraction", "binary_fraction", "pmra", "pmdec", "parallax", "lp")
 
 
-def _single_panels(result: Fit) -> list[tuple[str, Callable[[Axes, Fit], None], str]]:
-    """The name, the function and the caption of each figure of one panel that this run has."""
+class Plate(NamedTuple):
+    """One figure. It is drawn on one Axes or, if it has `panels`, on a list of so many small ones."""
+
+    name: str
+    draw: Callable[[Any, Fit], None]
+    caption: str
+    panels: int | None = None
+
+    def save(self, result: Fit, folder: Path) -> None:
+        """As PNG, and then as PDF."""
+        with figure_file(folder / self.name, panels=self.panels) as axes:
+            self.draw(axes if self.panels else axes[0], result)
+
+
+def _features(result: Fit) -> tuple[str, ...]:
+    return *result.model.features.astrometry, *result.model.features.photometry
+
+
+def _traced(result: Fit) -> list[str]:
+    return [name for name in _TRACED if name in result.posterior | result.sample_stats]
+
+
+def _distributions(axes: list[Axes], result: Fit) -> None:
+    posterior, prior = result.density_draws(), result.density_draws(prior=True, count=50)
+    for ax, name in zip(axes, _features(result)):
+        figures.distribution(ax, result, name, posterior[name], prior[name])
+    legend(axes[0])
+
+
+def _field(axes: list[Axes], result: Fit) -> None:
+    sample = figures.field_sample(result)
+    for ax, name in zip(axes, _features(result)):
+        figures.field_against_data(ax, result, name, sample)
+    legend(axes[0])
+
+
+def _traces(axes: list[Axes], result: Fit) -> None:
+    for ax, name in zip(axes, _traced(result)):
+        figures.trace(ax, result, name)
+
+
+def plates(result: Fit) -> list[Plate]:
+    """The figures that this run has, in the page's order."""
+    whose = "The first population's" if len(result.populations) > 1 else "The population's"
+    cleared = (result.summary.get("extinction") or {"dereddened": True})["dereddened"]
+    state, features = "free of extinction" if cleared else "still reddened", len(_features(result))
     colored, mapped = bool(result.model.features.color), result.catalog.av_max.any()
     placed = any(np.isfinite(result.catalog.data.get(name, np.nan)).any() for name in ("ra", "sky_x"))
     measured, aged = any(each.stars for each in result.populations), result.mass_function is not None
@@ -35,7 +77,7 @@ def _single_panels(result: Fit) -> list[tuple[str, Callable[[Axes, Fit], None], 
     profiled = result.populations[0].profile is not None
     moved = " Members are shown as they would move at their population's centre." * bool(result.model.motion)
     sequences = "free of extinction" if mapped else "those of the stars as they are seen"
-    offered = [
+    offered: list[tuple] = [
         (True, "proper_motions", figures.proper_motions, f"Proper motions, with the fitted Gaussians before they are widened by each source's errors.{moved}"),
         (colored, "color_magnitude", figures.color_magnitude, f"Observed photometry. The sequences are {sequences}; their shading is the central 90%."),
         (colored and (result.catalog.has_extinction or measured), "color_magnitude_dereddened", partial(figures.color_magnitude, dereddened=True), "The members, each moved back by its posterior mean extinction."),
@@ -50,46 +92,11 @@ def _single_panels(result: Fit) -> list[tuple[str, Callable[[Axes, Fit], None], 
         (aged, "age", stars.age_posterior, "The age, with an allowance for the stellar models being wrong."),
         (aged, "mass_function", stars.mass_function, "The mass function, corrected for what the survey missed, dust included."),
         (True, "probabilities", figures.probabilities, "Membership probabilities. A clean separation leaves few sources in the middle."),
+        (True, "distributions", _distributions, f"{whose} distributions, {state}, binaries included: the mean and central 90%.", features),
+        (True, "field", _field, "The field model against the sources that are not members.", features),
+        (result.sample_stats, "traces", _traces, "Each chain's draws, which should overlap. Ticks at the bottom mark divergences.", len(_traced(result))),
     ]  # fmt: skip
-    return [(name, function, caption) for wanted, name, function, caption in offered if wanted]  # type: ignore[misc]
-
-
-def _draw(result: Fit, folder: Path, renderer: Renderer) -> Iterator[tuple[str, str, bool]]:
-    """Gives each figure to the `renderer`, and yields its name, its caption and whether it is wide."""
-    features, new_figure = result.model.features, partial(figure_file, save=renderer.save)
-    for name, function, caption in _single_panels(result):
-        with new_figure(folder / name) as (ax,):
-            function(ax, result)
-        yield name, caption, False
-
-    names = (*features.astrometry, *features.photometry)
-    posterior, prior, sample = (
-        result.density_draws(),
-        result.density_draws(prior=True, count=50),
-        figures.field_sample(result),
-    )
-    with new_figure(folder / "distributions", panels=len(names)) as axes:
-        for ax, name in zip(axes, names):
-            figures.distribution(ax, result, name, posterior[name], prior[name])
-        legend(axes[0])
-    whose = "The first population's" if len(result.populations) > 1 else "The population's"
-    state = (
-        "free of extinction"
-        if (result.summary.get("extinction") or {"dereddened": True})["dereddened"]
-        else "still reddened"
-    )
-    yield "distributions", f"{whose} distributions, {state}, binaries included: the mean and central 90%.", True
-    with new_figure(folder / "field", panels=len(names)) as axes:
-        for ax, name in zip(axes, names):
-            figures.field_against_data(ax, result, name, sample)
-        legend(axes[0])
-    yield "field", "The field model against the sources that are not members.", True
-    if result.sample_stats:
-        traced = [name for name in _TRACED if name in result.posterior | result.sample_stats]
-        with new_figure(folder / "traces", panels=len(traced)) as axes:
-            for ax, name in zip(axes, traced):
-                figures.trace(ax, result, name)
-        yield "traces", "Each chain's draws, which should overlap. Ticks at the bottom mark divergences.", True
+    return [Plate(*each) for wanted, *each in offered if wanted]
 
 
 def _with_interval(parameter: dict, factor: float = 1) -> tuple[str, str]:
@@ -105,25 +112,18 @@ def _with_interval(parameter: dict, factor: float = 1) -> tuple[str, str]:
 
 def write_report(result: Fit, folder: str | os.PathLike) -> Path:
     """Writes report.html, and figures/ as PNG and PDF, into `folder`. Returns the page's path."""
-    with composing_report(result, folder, None):
-        return Path(folder) / "report.html"
-
-
-@contextmanager
-def composing_report(result: Fit, folder: str | os.PathLike, helper: Helper | None) -> Iterator[None]:
-    """`write_report`, which ends with the block. Meanwhile a `helper` that was started earlier renders the figures."""
     pictures = make_writable_folder(Path(folder) / "figures")
-    with Renderer(available_threads(result.config.threads), helper) as renderer:
-        listed = list(_draw(result, pictures, renderer))
-        yield
+    with limited_threads(1):
+        for plate in plates(result):
+            plate.save(result, pictures)
+    return write_page(result, Path(folder))
+
+
+def write_page(result: Fit, folder: Path) -> Path:
+    """report.html, from the figures that are in `folder`."""
     drawn = [
-        {
-            "name": name,
-            "caption": caption,
-            "wide": wide,
-            "png": base64.b64encode((pictures / f"{name}.png").read_bytes()).decode(),
-        }
-        for name, caption, wide in listed
+        plate._asdict() | {"png": base64.b64encode((folder / "figures" / f"{plate.name}.png").read_bytes()).decode()}
+        for plate in plates(result)
     ]
     populations = [
         {
@@ -150,4 +150,5 @@ def composing_report(result: Fit, folder: str | os.PathLike, helper: Helper | No
         settings=result.config.to_toml(),
         model=result.model.describe(),
     )
-    write_text(Path(folder) / "report.html", page)
+    write_text(path := folder / "report.html", page)
+    return path

@@ -1,6 +1,6 @@
 """Colours, labels and files that every figure shares. Nothing here touches pyplot or its back end."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from matplotlib import rc_context, rcParamsDefault
 from matplotlib.axes import Axes
+from matplotlib.backends import backend_agg, backend_pdf  # noqa: F401  (so that an early helper has them ready)
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 from matplotlib.transforms import ScaledTranslation
 
 from ..catalog.catalog import Features
-from ..support.rendering import save_figure
+from ..support.atomic import atomic_path
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = (
@@ -34,6 +35,7 @@ _STYLE = {"font.size": 9, "legend.fontsize": 8, "legend.framealpha": 0.85, "lege
           "axes.titley": 1.0, "pdf.compression": 3}  # fmt: skip
 # Inches left of, below, right of and above each axes. Measuring the labels for a layout would cost half as much as drawing them.
 _MARGINS, _LABEL_OFFSETS = (0.72, 0.46, 0.16, 0.42), (0.56, 0.23)
+_FILES: dict[str, Any] = {"png": {"dpi": 150, "pil_kwargs": {"compress_level": 2}}, "pdf": {"dpi": 250}}
 _LABELS = {"pmra": "μα cos δ [mas/yr]", "pmdec": "μδ [mas/yr]", "parallax": "Parallax [mas]"}
 
 
@@ -128,13 +130,7 @@ def _settle_labels(ax: Axes, bins: int) -> None:
 
 
 @contextmanager
-def figure_file(
-    stem: Path,
-    rows: int = 1,
-    columns: int = 1,
-    panels: int | None = None,
-    save: Callable[[Figure, Path], None] = save_figure,
-) -> Iterator[list[Axes]]:
+def figure_file(stem: Path, rows: int = 1, columns: int = 1, panels: int | None = None) -> Iterator[list[Axes]]:
     """Axes to draw on, in a grid or as that many small `panels`. The figure is then saved as `stem` .png and .pdf."""
     if panels is not None:
         columns = min(panels, 3 if panels in (5, 6, 9) else 4)
@@ -157,4 +153,6 @@ def figure_file(
             figure.subplots_adjust(top=1 - top * -(-entries // 3) / 2 / height / rows)
         for ax in axes:
             _settle_labels(ax, bins=6 if panels is None else 4)
-        save(figure, stem)
+        for suffix, options in _FILES.items():
+            with atomic_path(stem.with_name(f"{stem.name}.{suffix}")) as partial:
+                figure.savefig(partial, format=suffix, **options)

@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 import numpy as np
 from astropy.table import Table
 
-from ..catalog.subset import Subset
+from ..catalog.subset import EVEN_ROWS, Subset
 from ..support.whole import Whole
 from .fit import Fit
 from .membership import DESCRIBED, with_units
@@ -19,11 +19,12 @@ def _joined(members: Table, rows: np.ndarray, whole: Whole) -> Table:
 
 
 class Shares(Generic[Kind]):
-    """Holds this share's `catalog` and `members`. `common` is the same in all processes; with one, it is the whole result."""
+    """Holds this share's `catalog` and `members`. `common` has the likely members and a sample, alike in all processes."""
 
     def __init__(self, share: Kind, whole: Whole) -> None:
         self.whole, self.catalog, self.members, self.common = whole, share.catalog, share.members, share
-        if whole.size > 1:
+        self._is_whole = whole.size == 1 and len(share.catalog) <= EVEN_ROWS
+        if not self._is_whole:
             likely = np.asarray((share.members["p_member"] > DESCRIBED) | share.members["member"])
             self._seen = seen = Subset(share.catalog, whole, likely)
             members, even = _joined(share.members, seen.rows, whole), None if seen.even.all() else seen.even
@@ -32,7 +33,7 @@ class Shares(Generic[Kind]):
     def update(self, common: Kind) -> None:
         """Takes a `common` result with new figures for its likely members. Other sources have none in a new column."""
         self.common = common
-        if self.whole.size == 1:
+        if self._is_whole:
             self.members = common.members
             return
         for name, column in common.members.columns.items():
@@ -44,7 +45,11 @@ class Shares(Generic[Kind]):
     def joined(self) -> Kind:
         """With every share's rows."""
         if self.whole.size == 1:
-            return self.common
+            return (
+                self.common
+                if self._is_whole
+                else replace(self.common, members=self.members, catalog=self.catalog, even=None)
+            )
         seen = Subset(self.catalog, self.whole, True)
         return replace(
             self.common, members=_joined(self.members, seen.rows, self.whole), catalog=seen.catalog, even=None

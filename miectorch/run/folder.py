@@ -19,6 +19,7 @@ from ..catalog import Catalog
 from ..catalog.writing import write_chunks
 from ..cluster import Model
 from ..config import Config
+from ..engine import limited_threads
 from ..errors import InputError
 from ..results import FORMAT_VERSION, Fit
 from ..results.columns import described
@@ -30,6 +31,7 @@ from ..space.profile import Profile
 from ..stellar.model import StellarModel
 from ..support.helper import Helper
 from ..support.records import from_plain, to_plain
+from .drawing import drawing_report
 from .manifest import damage, describe_files
 from .migrations import Saved, migrate
 from .preparation import OPTIONAL_FILES, RUN_FILES, claim_folder
@@ -123,13 +125,6 @@ def _write_model(result: Fit, folder: Path) -> None:
         result.mass_function.write(folder / "mass_function.ecsv")
 
 
-def _begin_report(result: Fit, folder: Path, helper: Helper | None, drawing: ExitStack) -> None:
-    if result.config.report:
-        from ..report.page import composing_report
-
-        drawing.enter_context(composing_report(result, folder, helper))
-
-
 def _write_summary(result: Fit, folder: Path, start: float) -> None:
     seconds = result.summary["seconds"] | {"writing": round(time.perf_counter() - start, 3)}
     (folder / "summary.json").write_text(
@@ -168,12 +163,13 @@ def _move_in(staging: Path, folder: Path) -> None:
 
 
 def save(shares: Shares, folder: str | os.PathLike, overwrite: bool = False, helper: Helper | None = None) -> None:
-    """Writes every file aside first, so that a failure leaves an earlier run as it was. A `helper` renders figures."""
+    """Writes every file aside first, so that a failure leaves an earlier run as it was. A `helper` draws figures."""
     start, on_first = time.perf_counter(), shares.whole.on_first
-    with ExitStack() as stack:
+    with limited_threads(1), ExitStack() as stack:  # a second thread would spin on the helper's core
         staging = on_first(lambda: _stage(Path(folder), overwrite, stack))
         drawing = stack.enter_context(ExitStack())  # the figures are rendered while the tables are written
-        on_first(lambda: _begin_report(shares.common, staging, helper, drawing))
+        if shares.common.config.report:
+            on_first(lambda: drawing.enter_context(drawing_report(shares.common, staging, helper)))
         _write_rows(shares, staging)
         on_first(lambda: _write_model(shares.common, staging))
         on_first(drawing.close)

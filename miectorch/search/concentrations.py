@@ -140,7 +140,9 @@ class Place:
         )
         trust = profile / (profile + max(len(near) - found.excess, 0.5))
         radius = 2 * float(np.sqrt(np.median(((values[near, :2] - center[:2]) ** 2).sum(1)))) + _SYSTEMATICS[0]
-        shell = np.setdiff1d(self.rows, ball)[: int(AREA_RATIO * max(len(ball) - 1.5 * found.excess, 0))]
+        shell = np.sort(self.rows[~np.isin(self.rows, ball)])[
+            : int(AREA_RATIO * max(len(ball) - 1.5 * found.excess, 0))
+        ]
         return Overdensity(center[:2], radius, ball, ball, shell, found.significance, trust=trust, on_sky=True), found
 
 

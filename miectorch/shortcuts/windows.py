@@ -16,6 +16,7 @@ MIN_ODDS = 1e-5  # a source below this enters the likelihood only as a count in 
 MIN_NODE_SHARE = 1e-5  # of a source's whole likelihood
 _LEAST_SCANNED_SHARE = MIN_NODE_SHARE / 50
 _MIN_NODES, MAX_NODES = 48, 8000  # the least resolves the colour's own Gaussians
+_PIECE = 25_000  # sources
 _UNEVEN = 1.25  # the busiest share's work over the mean
 _STEP_IN_SIGMAS = 1.6  # the midpoint rule's error on a Gaussian is 2 exp(-2 pi^2 / step^2): 1e-3 here
 
@@ -96,17 +97,32 @@ class Scanner:
 
     def __init__(self, sources: Sources, structure: Structure, engine: Engine, exact: bool = False) -> None:
         self._arguments, self._least_share = (sources, structure, engine), 0.0 if exact else _LEAST_SCANNED_SHARE
-        self._kernel: ClusterKernel | None = None
+        self._pieces: dict[tuple, tuple[ClusterKernel, np.ndarray]] = {}  # each with the order that undoes its own
+
+    def _piece(self, rows: slice, tables: Tables, engine: Engine) -> tuple[ClusterKernel, np.ndarray]:
+        sources, structure = self._arguments[0].take(rows), self._arguments[1]
+        order = alike_together(sources, structure, _rough_log_odds(sources, tables) if self._least_share else 0)
+        restore = np.empty_like(order)
+        restore[order] = np.arange(len(order))
+        return whole_kernel(sources.take(order), structure, engine), restore
 
     def __call__(self, tables: Tables) -> SourceTerms:
         """Each source's terms, in the original order."""
-        if self._kernel is None:
-            sources, structure, engine = self._arguments
-            order = alike_together(sources, structure, _rough_log_odds(sources, tables) if self._least_share else 0)
-            self._kernel, self._restore = whole_kernel(sources.take(order), structure, engine), np.empty_like(order)
-            self._restore[order] = np.arange(len(order))
-        terms = self._kernel.per_source(tables, MIN_NODE_SHARE, self._least_share)
-        return SourceTerms(*(column.take(self._restore, 0) for column in terms))
+        count, engine = len(self._arguments[0].cell), self._arguments[2]
+        found = SourceTerms._make([*np.empty((len(SourceTerms._fields) - 1, count)), np.empty((count, 4), np.int32)])
+
+        def scan(rows: slice, own: Engine) -> None:
+            if (key := (rows.start, rows.stop)) not in self._pieces:
+                self._pieces[key] = self._piece(rows, tables, own)
+            kernel, restore = self._pieces[key]
+            for column, part in zip(found, kernel.per_source(tables, MIN_NODE_SHARE, self._least_share)):
+                part.take(restore, 0, column[rows], "clip")
+
+        # An even number of pieces that stay in the cache. A GPU is quickest on all at once.
+        pieces = 2 * round(count / (2 * _PIECE)) if engine.device == "cpu" else 1
+        edges = np.linspace(0, count, max(pieces, 1) + 1).astype(int)
+        engine.map(scan, list(map(slice, edges, edges[1:])))
+        return found
 
 
 @dataclass(frozen=True)

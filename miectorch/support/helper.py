@@ -1,13 +1,17 @@
 """A second process for work that holds the GIL.
 
 It is a fresh interpreter that imports only what it is asked for, and never the user's script, so no main guard is needed.
+The command line, which knows that it has started no threads, forks one instead: that need not import anything again.
 """
 
 import gc
 import os
 import pickle
+import select
+import signal
 import subprocess
 import sys
+import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
@@ -30,25 +34,74 @@ def available_threads(requested: int | None = None) -> int:
     return max(min(requested or share, cores), 1)
 
 
-class Helper:
-    """Calls functions of this package, on one thread. It begins by importing the modules in `preload`."""
+def import_for_good(*modules: str) -> None:
+    """Imports modules of this package, and spares the garbage collector the million objects that they bring."""
+    gc.disable()
+    for module in modules:
+        import_module(f"miectorch.{module}")
+    gc.freeze()
+    gc.set_threshold(COLLECT_AFTER)
+    gc.enable()
 
-    def __init__(self, *preload: str) -> None:
-        single = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-        environment = os.environ | single | {"PYTHONPATH": os.pathsep.join(os.path.abspath(path) for path in sys.path)}
-        code = f"from {__name__} import serve; serve({preload})"
-        # Its own session keeps Ctrl-C for the parent, which saves and then stops the helper.
-        self.process: Any = subprocess.Popen(
-            [sys.executable, "-P", "-c", code],
-            stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, start_new_session=True,
-        )  # fmt: skip
+
+class _Fork:
+    """A copy of this process that serves, with as much of `Popen`'s interface as a `Helper` uses."""
+
+    def __init__(self, preload: tuple[str, ...]) -> None:
+        (asked, asking), (answered, answering) = os.pipe(), os.pipe()
+        self.pid, self._status = os.fork(), list[int]()
+        for end in (asked, answering) if self.pid else (asking, answered):
+            os.close(end)
+        if not self.pid:
+            try:
+                os.setsid()
+                if "torch" in sys.modules:
+                    sys.modules["torch"].set_num_threads(1)
+                serve(preload, asked, answering)
+            except Exception:
+                traceback.print_exc()
+            finally:
+                os._exit(1)
+        self.stdin, self.stdout = os.fdopen(asking, "wb"), os.fdopen(answered, "rb")
+
+    def kill(self) -> None:
+        if not self._status:
+            os.kill(self.pid, signal.SIGKILL)
+
+    def wait(self) -> int:
+        self._status = self._status or [os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])]
+        return self._status[0]
+
+
+def _spawn(preload: tuple[str, ...]) -> subprocess.Popen:
+    single = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    environment = os.environ | single | {"PYTHONPATH": os.pathsep.join(os.path.abspath(path) for path in sys.path)}
+    code = f"import os; from {__name__} import serve; serve({preload}, 0, os.dup(1))"
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", code],
+        stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, start_new_session=True,
+    )  # fmt: skip
+
+
+class Helper:
+    """Calls functions of this package, on one thread. It begins by importing the package's modules in `preload`.
+
+    It leaves the terminal's process group, which keeps Ctrl-C for the parent: that saves, and then stops the helper.
+    """
+
+    def __init__(self, *preload: str, fork: bool = False) -> None:
+        self.process: Any = _Fork(preload) if fork else _spawn(preload)
 
     def send(self, function: Callable[..., Any], *arguments: Any) -> None:
         """Asks for `function(*arguments)`."""
-        message = pickle.dumps(pickle.dumps((function, arguments)))  # the listener must not import
+        message = pickle.dumps((function, arguments), pickle.HIGHEST_PROTOCOL)
         with suppress(BrokenPipeError):  # `receive` reports it
-            self.process.stdin.write(message)
+            pickle.dump(message, self.process.stdin)  # as bytes, since the listener must not import
             self.process.stdin.flush()
+
+    def has_answer(self) -> bool:
+        """Whether `receive` would find one, or the process ended."""
+        return bool(select.select([self.process.stdout], [], [], 0)[0])
 
     def receive(self) -> Any:
         """Waits for the next answer."""
@@ -68,29 +121,24 @@ class Helper:
                 pipe.close()
 
 
-def serve(preload: tuple[str, ...]) -> None:
-    """Answers the parent's messages. If the parent dies, this process ends at once, even in the middle of one."""
-    answers = os.fdopen(os.dup(1), "wb")
+def serve(preload: tuple[str, ...], asked: int, answering: int) -> None:
+    """Answers the messages on one pipe on another. If the parent dies, this process ends at once, even in the middle of one."""
+    answers = os.fdopen(answering, "wb")
     os.dup2(2, 1)  # a stray print must not corrupt the answers
     messages: SimpleQueue[bytes] = SimpleQueue()
 
     def listen() -> None:
         try:
-            with open(0, "rb") as pipe:  # not sys.stdin, whose lock the interpreter needs at exit
+            with open(asked, "rb") as pipe:  # not sys.stdin, whose lock the interpreter needs at exit
                 while True:
                     messages.put(pickle.load(pipe))
         finally:
             os._exit(1)
 
     Thread(target=listen, daemon=True).start()
-    gc.disable()
-    for module in preload:
-        import_module(module)
-    gc.freeze()
-    gc.set_threshold(COLLECT_AFTER)
-    gc.enable()
+    import_for_good(*preload)
     with suppress(BrokenPipeError):
         while True:
             function, arguments = pickle.loads(messages.get())
-            pickle.dump(function(*arguments), answers)
+            pickle.dump(function(*arguments), answers, pickle.HIGHEST_PROTOCOL)
             answers.flush()

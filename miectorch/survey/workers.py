@@ -5,7 +5,6 @@ loky gives up every task of a pool in which one worker dies, and cannot stop a s
 
 from __future__ import annotations
 
-import gc
 import logging
 import multiprocessing
 import os
@@ -14,12 +13,11 @@ import threading
 import time
 import warnings
 from concurrent.futures import BrokenExecutor
-from importlib import import_module
 
 from loky import ProcessPoolExecutor
 
 from ..errors import InputError, NoClusterError
-from ..support.helper import COLLECT_AFTER, THREADS_VARIABLE
+from ..support.helper import THREADS_VARIABLE, import_for_good
 from .jobs import Job, Record
 
 _IDLE_SECONDS = 60  # a worker inside another engine's process is told of no end, so it leaves after this long
@@ -37,11 +35,7 @@ def _start_worker(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which stops its workers
     threading.Thread(target=_watch, args=(parent,), daemon=True).start()
     logging.getLogger("miectorch").disabled = True  # each field's warnings are in its summary
-    gc.disable()
-    import_module("miectorch.pipeline")
-    gc.freeze()
-    gc.set_threshold(COLLECT_AFTER)
-    gc.enable()
+    import_for_good("pipeline")
 
 
 def _fit(job: Job) -> tuple[str, str]:

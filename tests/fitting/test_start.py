@@ -1,7 +1,7 @@
 import pytest
 
 import miectorch
-from miectorch.fitting import start
+from miectorch.search import sighting
 
 
 @pytest.fixture(scope="module")
@@ -15,7 +15,7 @@ def promised(result):
 
 @pytest.mark.parametrize("sizes", [(100, 3000, 10**6), (3000,)])
 def test_a_search_of_a_sample_finds_the_whole_cluster(sizes, searched_whole, monkeypatch, caplog):
-    monkeypatch.setattr(start, "SEARCHED", sizes)
+    monkeypatch.setattr(sighting, "SEARCHED", sizes)
     with caplog.at_level("INFO", "miectorch"):
         result = miectorch.fit(searched_whole.catalog, method="laplace", threads=1)
     assert (result.members["member"] != searched_whole.members["member"]).sum() < 0.02 * result.summary["n_members"]

@@ -12,6 +12,7 @@ import numpy as np
 from ...errors import InputError
 from .cells import MISSING, clean, is_number, parse_unit
 from .rawtable import SAMPLE_ROWS, RawTable, Request, check_size
+from .regular import blocks, regular_columns
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _PREAMBLE_LINES = 3000  # a VizieR export describes each column before its header
@@ -22,11 +23,8 @@ _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?=\s|$)|(\S+)')
 
 
 def _lines(text: str) -> Iterator[str]:
-    start = 0
-    while start < len(text):
-        stop = text.find("\n", start + 2**20) + 1 or len(text)
-        yield from text[start:stop].removesuffix("\n").split("\n")
-        start = stop
+    for block in blocks(text):
+        yield from block.split("\n")
 
 
 def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -168,10 +166,10 @@ def read_delimited(text: str, name: str, request: Request) -> RawTable:
                 yield line
 
     units: dict[str, str] = {}
-    has_ids, skipped = any(map(request.is_id, names)), 0
+    has_ids, skipped, first_row = any(map(request.is_id, names)), 0, 0
 
     def checked_rows() -> Iterator[list[str]]:
-        nonlocal skipped
+        nonlocal skipped, first_row
         started, empty = False, 0
         for cells in _rows(data_lines(), layout.delimiter):
             if layout.split_spaces:
@@ -194,7 +192,7 @@ def read_delimited(text: str, name: str, request: Request) -> RawTable:
                     )
                 units.update({each: unit.strip() for each, unit in zip(names, plain) if unit.strip()})
                 continue
-            started = True
+            started, first_row = True, first_row if started else line_number - 1
             if len(cells) != width:
                 if len(cells) < named_width or any(cell.strip() for cell in cells[width:]):
                     raise InputError(
@@ -213,6 +211,11 @@ def read_delimited(text: str, name: str, request: Request) -> RawTable:
         chunk = list(itertools.islice(rows, SAMPLE_ROWS))
         columns, count, last = as_text(chunk, names), len(chunk), chunk[-1] if chunk else [""]
         parts = {each: [columns[each]] for each in request.wanted(RawTable(name, columns, count, units, True))}
+        if count == SAMPLE_ROWS and not layout.split_spaces and first_row < len(head):
+            start, places = sum(len(line) + 1 for line in head[:first_row]), list(map(names.index, parts))
+            if whole := regular_columns(text, start, layout.delimiter, layout.names, places):
+                parts, rows, count = {each: [cells] for each, cells in zip(parts, whole)}, iter(()), len(whole[0])
+                last = text[text.rfind("\n", 0, -1) + 1 :].split(layout.delimiter)
         while chunk := list(itertools.islice(rows, _CHUNK_ROWS)):
             count, last = count + len(chunk), chunk[-1]
             for each, cells in as_text(chunk, parts).items():

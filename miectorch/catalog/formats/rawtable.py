@@ -104,8 +104,18 @@ class RawTable:
                 [cell.decode("utf-8", "replace") if isinstance(cell, bytes) else str(cell) for cell in values], str
             )
         if values.dtype.kind == "S":
-            values = np.strings.decode(values, "utf-8", "replace")
+            values = values.astype("T") if self.is_plain_text else np.strings.decode(values, "utf-8", "replace")
         return values, mask
+
+    def plain_numbers(self, name: str, rows: slice = slice(None)) -> np.ndarray | None:
+        """A column that was kept as bytes, if each cell is a plain number or empty. This saves making text of it."""
+        cells = self.columns[name][rows] if self.is_plain_text else None
+        if cells is None or cells.dtype.kind != "S" or b"_" in cells.tobytes():  # numpy would read 1_0 as 10
+            return None
+        try:
+            return np.where(cells == b"", b"nan", cells).astype(float)
+        except ValueError:
+            return None
 
     def sample(self, name: str) -> np.ndarray | None:
         """The first rows of a column as numbers, with NaN where missing; None if they are something else."""

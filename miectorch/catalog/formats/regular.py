@@ -1,0 +1,48 @@
+"""Splits rows that need no care, as a program writes them, by whole arrays. That is several times quicker than by lines."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+_BLOCK = 2**20  # characters, which stay in the cache
+_LONGEST = 200  # characters in a cell; every cell of a column is copied at the length of its longest
+_NEED_CARE = ('"', "#", "`", "=", "--", "\n ")  # quotes, comments, fences, rules and padding
+
+
+def blocks(text: str, start: int = 0) -> Iterator[str]:
+    """`text` from `start` on, in pieces of whole lines, each without its last line end."""
+    while start < len(text):
+        stop = text.find("\n", start + _BLOCK) + 1 or len(text)
+        yield text[start:stop].removesuffix("\n")
+        start = stop
+
+
+def _split(block: str, delimiter: str, names: Sequence[str], wanted: Sequence[int]) -> list[np.ndarray] | None:
+    block, width = f"\n{block}\n", len(names)
+    if not block.isascii() or any(mark in block for mark in (*_NEED_CARE, f"{delimiter} ", delimiter.join(names))):
+        return None
+    letters = np.frombuffer(block.encode() + bytes(_LONGEST), np.uint8)
+    ends = np.flatnonzero((letters == ord(delimiter)) | (letters == ord("\n")))
+    line_ends = np.flatnonzero(letters[ends] == ord("\n"))
+    if (np.diff(line_ends) != width).any() or (np.diff(ends[line_ends]) == width).any():  # ragged, or empty
+        return None
+    starts, lengths, columns = (ends[:-1] + 1).reshape(-1, width), np.diff(ends).reshape(-1, width) - 1, []
+    for index in wanted:
+        if (size := max(lengths[:, index].max(), 1)) > _LONGEST:
+            return None
+        cells = sliding_window_view(letters, size)[starts[:, index]] * (np.arange(size) < lengths[:, index, None])
+        columns.append(cells.view(f"S{size}")[:, 0])
+    return columns
+
+
+def regular_columns(
+    text: str, start: int, delimiter: str, names: Sequence[str], wanted: Sequence[int]
+) -> list[np.ndarray] | None:
+    """The `wanted` columns of the rows in `text` from `start` on, as ASCII bytes; None unless every row is regular."""
+    parts = []
+    for block in blocks(text, start):
+        if delimiter == " " or (columns := _split(block, delimiter, names, wanted)) is None:
+            return None
+        parts.append(columns)
+    return [np.concatenate(column) for column in zip(*parts)] or None

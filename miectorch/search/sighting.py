@@ -1,0 +1,61 @@
+"""The search of a whole catalogue. Of a large one it sees an even sample, which grows until it shows a cluster well."""
+
+import logging
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..catalog import Catalog
+from ..catalog.idlist import read_members
+from ..catalog.pieces import canonical_order
+from ..catalog.subset import EVEN_ROWS, Subset
+from ..config import Config
+from ..errors import NoClusterError
+from ..support.whole import Whole
+from .seeds import Start, find_seeds
+
+log = logging.getLogger("miectorch")
+SEARCHED = (EVEN_ROWS, 4 * EVEN_ROWS, 16 * EVEN_ROWS)  # rows, tried in turn
+_ENOUGH = 200  # members in a sample
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """The seeds among this share's `rows`, each of which stands for `scale` sources."""
+
+    start: Start
+    rows: np.ndarray
+    scale: float
+
+
+def in_fitting_order(catalog: Catalog, config: Config, whole: Whole) -> tuple[Catalog, np.ndarray]:
+    """The catalogue as it is fitted, and that order. A close call between populations must not follow the rows' order."""
+    if config.populations == 1 or whole.size > 1:
+        return catalog, np.arange(len(catalog))
+    return catalog.take(order := canonical_order(catalog)), order
+
+
+def _search(seen: Subset, config: Config, scale: float, least: float) -> Sighting:
+    start = find_seeds(seen.catalog, config, scale, least)
+    seeds = [replace(each, p_member=each.p_member[seen.own], purity=each.purity[seen.own]) for each in start.seeds]
+    candidates = [replace(each, rows=seen.places[each.rows]) for each in start.candidates]
+    return Sighting(replace(start, seeds=seeds, candidates=candidates), seen.rows, scale)
+
+
+def search(catalog: Catalog, config: Config, whole: Whole) -> Sighting:
+    """Raises NoClusterError if nothing stands out."""
+    total, listed = whole.span(len(catalog))[1], np.zeros(len(catalog), bool)
+    if config.members and total > SEARCHED[-1]:
+        lists = read_members(Path(config.members), catalog.columns.get("id"), catalog.data["id"])
+        listed = np.isin(catalog.data["id"].astype(str), np.concatenate(lists))
+    # Further populations, and listed ones, may be too small for a sample.
+    for size in () if config.members or config.target or config.populations != 1 else SEARCHED[:-1]:
+        if size < total:
+            try:
+                return _search(Subset(catalog, whole, False, size), config, total / size, _ENOUGH)
+            except NoClusterError:
+                continue
+    if (scale := max(total / SEARCHED[-1], 1)) > 1:
+        log.info(f"The search sees 1 in {scale:.1f} sources. For a cluster too small for that, give --members.")
+    return _search(Subset(catalog, whole, listed, SEARCHED[-1]), config, scale, 0)
