@@ -49,7 +49,7 @@ struct ClusterPass : Shape<FIXED> {
     struct Sequence {  // single stars or binaries
         int start, stop;
         vec sum, log_density, parts[MAX_BOXES];
-        std::vector<Node> nodes;
+        Scratch<Node> nodes;
     };
 
     const ClusterCall& call;
@@ -58,7 +58,7 @@ struct ClusterPass : Shape<FIXED> {
     const Reach<FIXED> reach;
     const float log_least_share = std::log(call.least_share);
     std::vector<float> linear;  // the tables' weights and shares, out of their logarithms
-    std::vector<vec> partial;
+    Scratch<vec> partial;  // zero between flushes
     std::vector<Component> components;
     Sequence sequences[2];
     int touched_start, touched_stop = 0;
@@ -120,7 +120,7 @@ struct ClusterPass : Shape<FIXED> {
     // Each node's distance from the source: across the reddening vector into its term, and along it.
     void measure(Sequence& s, const vec* y) {
         const int n = features();
-        if (s.stop - s.start > int(s.nodes.size())) s.nodes.resize(s.stop - s.start);
+        s.nodes.reach(std::max(s.stop - s.start, 0));
         const float *track = call.tables + at.track, *weights = call.tables + at.node_weights;
         Node* node = s.nodes.data();
         for (int c = s.start, stop = s.stop; c < stop; ++c, ++node) {

@@ -45,9 +45,24 @@ INLINE double sum_lanes(vec x) {
     return parts[0];
 }
 
+// The same in float32, by halves.
+template <int COUNT = LANES, class Vector>
+INLINE float quick_sum(Vector x) {
+    if constexpr (COUNT == 2) {
+        return x[0] + x[1];
+    } else {
+        typedef float Half __attribute__((vector_size(COUNT * 2)));
+        Half halves[2];
+        std::memcpy(halves, &x, sizeof x);
+        return quick_sum<COUNT / 2>(halves[0] + halves[1]);
+    }
+}
+
 INLINE bool any(ivec mask) {
 #if defined(__AVX__) && MIEC_LANES == 8
     return __builtin_ia32_movmskps256((vec)mask);
+#elif defined(__AVX512DQ__) && MIEC_LANES == 16
+    return __builtin_ia32_cvtd2mask512(mask);
 #endif
     int32_t bits = 0;
     for (int i = 0; i < LANES; ++i) bits |= mask[i];

@@ -76,7 +76,7 @@ def _may_fork(config: Config) -> bool:
 
 def fit(arguments: Namespace) -> None:
     fork, searched = _may_fork(config := config_from(arguments)), None
-    import_for_good("cli.head_start" if fork else "run.preparation")
+    import_for_good(".cli.head_start" if fork else ".run.preparation")
     from ..run.preparation import early_helper, prepare
     from ..support.ranks import joined_ranks
 
@@ -89,7 +89,7 @@ def fit(arguments: Namespace) -> None:
             start = time.perf_counter()
             catalog, config = prepare(arguments.catalog, config, {}, ranks)
             seconds = round(time.perf_counter() - start, 3)
-        import_for_good("pipeline")
+        import_for_good(".pipeline")
         from ..pipeline import fit_prepared
 
         where = arguments.out, arguments.resume, arguments.overwrite

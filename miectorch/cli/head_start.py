@@ -58,9 +58,10 @@ def head_start(paths: list[str], config: Config) -> tuple[Catalog, Config, float
     """What `prepare` returns, the seconds that it took, and the search. This process must have started no threads."""
     with closing(Helper(fork=True)) as helper:
         helper.send(_read_and_search, paths, config)
-        import_for_good("pipeline")
-        if config.report and not helper.has_answer():
-            import_for_good("report")
+        for module in ["matplotlib.figure"] * config.report + [".pipeline"]:
+            if not helper.has_answer():  # a refusal need not wait for torch
+                import_for_good(module)
         read, seconds, found = helper.receive()
     catalog, config = read()
+    import_for_good(".pipeline")  # so that the next helper has it too
     return catalog, config, seconds, found

@@ -12,7 +12,7 @@ from ..cluster import Model
 from ..cluster.design import design
 from ..cluster.design_sequence import first_extinction
 from ..cluster.motion import fit_motion
-from ..cluster.posterior import Background, Posterior
+from ..cluster.posterior import Background
 from ..cluster.rivals import Census, Contested
 from ..cluster.structure import Structure
 from ..config import Config
@@ -185,7 +185,7 @@ class Climber:
         estimate = replace(estimate, laplace=relabel(estimate.model, estimate.laplace, self.engine))
         estimate = self.optimize(estimate, weights, enough=_TOP, fresh=True)
         problem = self._problem(estimate)
-        posterior = sampled_posterior(*problem, MEASURING) or Posterior(*problem)
+        posterior = sampled_posterior(*problem, MEASURING) or ThinnedPosterior(*problem, estimate.laplace.mode[None])
         laplace, flattest = curvature(posterior, estimate.laplace, central=True)
         return replace(
             estimate,

@@ -8,6 +8,7 @@ from astropy.table import Table, vstack
 from ..catalog import Catalog
 from ..config import Config
 from ..stellar import population as stellar
+from ..support.helper import available_threads
 from .membership import likely_rows, with_units
 from .population import FittedPopulation
 
@@ -28,7 +29,9 @@ def add_stars(
         if each.stars is None or not len(rows):
             continue
         own, bands = catalog.take(rows), each.stars.family.bands
-        found = each.stars.describe(each.placed(own, config.distance), stellar.MASS_EDGES)
+        found = each.stars.describe(
+            each.placed(own, config.distance), stellar.MASS_EDGES, available_threads(config.threads)
+        )
         if catalog.has_extinction and not catalog.av_max.any():
             found["av"], found["av_std"] = np.zeros((2, len(rows)))
         for name in (*names, "av", "av_std", "p_binary", "p_binary_std"):

@@ -27,7 +27,7 @@ class Chains:
         shared = by_sources and engine.ranks.size > 1
         processes = max(min(engine.threads, own), 1) if engine.device == "cpu" and not shared else 1
         self._engine = engine if shared else engine.alone(engine.threads // processes)
-        self._own_helpers = [Helper("sampling.chains") for _ in range(processes - 1 - len(started))]
+        self._own_helpers = [Helper(__name__) for _ in range(processes - 1 - len(started))]
         self._helpers = [*started, *self._own_helpers][: processes - 1]
         self._target: Recipe | None = None  # until the next round takes it up
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 _SAMPLE = 2000  # points; enough to place a few Gaussians
 _MAX_STEPS = 100  # a rough fit serves every use here
@@ -72,12 +72,13 @@ class Clumps:
 
     def _log_terms(self, points: np.ndarray) -> np.ndarray:
         roots = np.linalg.cholesky(self.covariances)
-        squares = [(((points - mean) @ np.linalg.inv(root).T) ** 2).sum(1) for mean, root in zip(self.means, roots)]
+        squares = [((np.linalg.inv(root) @ (points - mean).T) ** 2).sum(0) for mean, root in zip(self.means, roots)]
         return np.log(self.weights) - np.log(np.einsum("kii->ki", roots)).sum(1) - 0.5 * np.transpose(squares)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Up to a constant, [points]."""
-        return logsumexp(self._log_terms(points), 1)
+        top = (terms := self._log_terms(points)).max(1)
+        return top + np.log(np.exp(terms - top[:, None]).sum(1))
 
     def shares(self, points: np.ndarray) -> np.ndarray:
         """Each component's share of each point, [points, components]."""

@@ -1,5 +1,6 @@
 """A population's fitted stellar model, and what it says about each star."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ from .templates import Family
 
 DRAWS = 200
 VISIBLE_RATIO = 0.6  # a companion shows in the photometry above this share of the primary's mass
-_PICKS, _DRAWS, _CHUNK = 96, 4, 400
+_PICKS, _DRAWS, _CHUNK = 96, 4, 150
 _MASS_ERROR = 0.003  # dex, for the steps between templates; the models' own error is shared, like the age's
 _CORRECTION_ERROR = 0.006  # dex; the fitted corrections of the models move the masses, and a few draws hardly show that
 _EXPLAINED = 0.05  # a star that any template explains with less than this probability gets no mass
@@ -117,18 +118,22 @@ class StellarModel:
             "model": np.einsum("sp,spb->sb", by_pick, module.model_stars(corrected=False)[0].numpy()[index]),
         }  # fmt: skip
 
-    def describe(self, placed: Placed, mass_edges: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    def describe(self, placed: Placed, mass_edges: np.ndarray | None = None, threads: int = 1) -> dict[str, np.ndarray]:
         """Posterior figures of each source, given membership, with the sources on the first axis.
 
         Besides the members table's columns: `ratios` and `model` magnitudes by band, and the probability of lying
         `in_bin` between `mass_edges`.
         """
-        parts, edges = [], np.ones(1) if mass_edges is None else mass_edges
-        for start in range(0, len(placed.modulus), _CHUNK):
+        edges = np.ones(1) if mass_edges is None else mass_edges
+
+        def of_chunk(start: int) -> dict[str, np.ndarray]:
             stars = self.stars(placed.take(slice(start, start + _CHUNK)))
             picks = pick_templates(self.module(), self.family, stars, _PICKS)
             each = [self._moments(stars, picks, draw, edges) for draw in range(1, 1 + _DRAWS)]
-            parts.append({name: np.mean([draw[name] for draw in each], 0) for name in each[0]})
+            return {name: np.mean([draw[name] for draw in each], 0) for name in each[0]}
+
+        with ThreadPoolExecutor(threads) as pool:
+            parts = list(pool.map(of_chunk, range(0, len(placed.modulus), _CHUNK)))
         found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
         def spread(mean: str, square: str) -> np.ndarray:

@@ -4,6 +4,7 @@ It is a fresh interpreter that imports only what it is asked for, and never the 
 The command line, which knows that it has started no threads, forks one instead: that need not import anything again.
 """
 
+import ctypes
 import gc
 import os
 import pickle
@@ -21,6 +22,7 @@ from typing import Any
 
 THREADS_VARIABLE = "MIECTORCH_THREADS"  # gives a survey's worker its share, and leaves no trace in a run's settings
 COLLECT_AFTER = 100_000  # new objects; at the default of a few hundred, collecting takes a quarter of the imports' time
+_MALLOC = {-1: 2**28, -3: 2**25}  # bytes: M_TRIM_THRESHOLD, and M_MMAP_THRESHOLD at its most
 
 
 class HelperError(RuntimeError):
@@ -34,11 +36,19 @@ def available_threads(requested: int | None = None) -> int:
     return max(min(requested or share, cores), 1)
 
 
+def _keep_freed_memory() -> None:
+    """Tells glibc not to hand it back, since each page of the next large array would cost a fault."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for setting, size in _MALLOC.items():
+            mallopt(setting, size)
+
+
 def import_for_good(*modules: str) -> None:
-    """Imports modules of this package, and spares the garbage collector the million objects that they bring."""
+    """Imports modules, `.name` being the package's, into a process of its own. The garbage collector then passes them over."""
+    _keep_freed_memory()
     gc.disable()
     for module in modules:
-        import_module(f"miectorch.{module}")
+        import_module(module, "miectorch")
     gc.freeze()
     gc.set_threshold(COLLECT_AFTER)
     gc.enable()
@@ -84,7 +94,7 @@ def _spawn(preload: tuple[str, ...]) -> subprocess.Popen:
 
 
 class Helper:
-    """Calls functions of this package, on one thread. It begins by importing the package's modules in `preload`.
+    """Calls functions of this package, on one thread. It begins by importing the modules in `preload`.
 
     It leaves the terminal's process group, which keeps Ctrl-C for the parent: that saves, and then stops the helper.
     """

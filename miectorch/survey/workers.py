@@ -35,7 +35,7 @@ def _start_worker(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which stops its workers
     threading.Thread(target=_watch, args=(parent,), daemon=True).start()
     logging.getLogger("miectorch").disabled = True  # each field's warnings are in its summary
-    import_for_good("pipeline")
+    import_for_good(".pipeline")
 
 
 def _fit(job: Job) -> tuple[str, str]:

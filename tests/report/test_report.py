@@ -9,8 +9,10 @@ from matplotlib.figure import Figure
 
 import miectorch
 from miectorch import report
-from miectorch.report.style import MAX_POINTS, figure_file
-from miectorch.support.rendering import Renderer, wrapped_degrees
+from miectorch.report.page import plates
+from miectorch.report.style import MAX_POINTS
+from miectorch.run.drawing import drawing_report
+from miectorch.support.helper import Helper
 
 HOSTILE = "<img src=x onerror=\"document.title='run'\">$\\frac{$"
 
@@ -50,16 +52,17 @@ def test_figures_stay_small_and_magnitudes_increase_downward(result):
     assert ax.yaxis_inverted()
 
 
-def test_figures_are_the_same_with_a_helper_and_when_it_dies(tmp_path):
-    for name, threads in (("alone", 1), ("helped", 2), ("bereft", 2)):
-        with Renderer(threads) as renderer:
-            if name == "bereft":
-                renderer._helper.process.kill()
-            with figure_file(tmp_path / name, save=renderer.save) as (ax,):
-                ax.plot([350, 370], [0, 1])
-                ax.xaxis.set_major_formatter(wrapped_degrees)
+def test_figures_are_the_same_with_a_helper_and_when_it_dies(result, tmp_path):
+    for name in ("alone", "helped", "bereft"):
+        (folder := tmp_path / name).mkdir()
+        helper = None if name == "alone" else Helper()
+        with drawing_report(result, folder, helper):
             deadline = time.monotonic() + 120
-            while name == "helped" and not renderer._rendered:
+            while helper and not (folder / "figures" / "field.png").exists():  # the last, so the helper's first
                 assert time.monotonic() < deadline
-                time.sleep(0.05)
-    assert len({path.read_bytes() for path in tmp_path.glob("*.png")}) == 1 and len(list(tmp_path.iterdir())) == 6
+                time.sleep(0.02)
+            if name == "bereft":
+                helper.process.kill()
+        assert sorted(path.name for path in folder.iterdir()) == ["figures", "report.html"]
+        assert {path.stem for path in folder.glob("figures/*.pdf")} == {plate.name for plate in plates(result)}
+    assert len({path.read_bytes() for path in tmp_path.glob("*/report.html")}) == 1

@@ -83,5 +83,5 @@ def test_a_full_disk_keeps_the_checkpoints_and_changes_are_refused(tmp_path, mon
             miectorch.fit(changed, **options, **settings)
     monkeypatch.undo()
     (tmp_path / CHECKPOINTS / "field.json").write_text('{"inputs": {')
-    monkeypatch.setattr(ModeFinder, "draft", None)  # the intact stage must not be repeated
+    monkeypatch.setattr(ModeFinder, "first_draft", None)  # the intact stage must not be repeated
     assert miectorch.fit(table, resume=True, **options).summary["n_members"] > 40

@@ -6,6 +6,7 @@ import pytest
 import miectorch
 from miectorch.engine import Engine
 from miectorch.inference import Posterior
+from miectorch.shortcuts import windows
 from miectorch.shortcuts.checks import density_error, plan_for, refine_grid, sharpest, window_error, with_nodes
 from miectorch.shortcuts.coarse_grids import CoarseGridKernel, choose_steps
 from miectorch.shortcuts.thinning import ThinnedPosterior
@@ -85,3 +86,16 @@ def test_a_strided_kernel_integrates_and_differentiates_as_the_whole_one(result,
     if nodes > 1000 or nodes < 3:
         whole = whole_kernel(sources, model.structure, engine).per_source(tables)
         np.testing.assert_allclose(kernel.per_source(tables).log_odds, whole.log_odds, atol=0.01)
+
+
+def test_a_scan_in_pieces_gives_each_source_its_own_terms(result, monkeypatch):
+    model, engine = result.model, Engine(threads=2)
+    sources, tables = model.sources(result.catalog, engine), model.structure.tables(result.parameters())
+    expected = windows.whole_kernel(sources, model.structure, engine).per_source(tables, windows.MIN_NODE_SHARE)
+    monkeypatch.setattr(windows, "_PIECE", 170)
+    scanner = windows.Scanner(sources, model.structure, engine, exact=True)
+    for _ in range(2):
+        found = scanner(tables)
+        assert np.allclose(found.log_odds, expected.log_odds, atol=1e-3) and np.array_equal(
+            found.windows, expected.windows
+        )
