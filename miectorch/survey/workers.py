@@ -115,7 +115,7 @@ class Workers:
 
 _GUESTS = Workers()
 # loky replaces a worker that has idled or grown, which is as it should be.
-warnings.filterwarnings("ignore", "A worker stopped while some jobs", module="loky")
+warnings.filterwarnings("ignore", "A worker (stopped|was restarted) while some jobs", module="loky")
 
 
 def run_as_guest(job: Job) -> Record:
