@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import differential_evolution
 
+FEWEST = 10  # members to fit
 GENERATIONS, POPULATION = 40, 15  # the second times the four parameters: about 2,500 synthetic clusters
 
 
@@ -26,7 +27,8 @@ def members(field: pd.DataFrame) -> pd.DataFrame:
     cluster = asteca.Cluster(**{key: field[name].to_numpy() for key, name in names.items()}, verbose=0)
     cluster.get_center()
     cluster.get_nmembers()
-    return field[asteca.Membership(cluster).fastmp(seed=1) > 0.5]
+    asteca.Membership(cluster).fastmp(seed=1)
+    return field[cluster.probs > 0.5]
 
 
 def read_isochrones(path: Path) -> Any:
@@ -64,4 +66,4 @@ arguments = parser.parse_args()
 models = arguments.isochrones and read_isochrones(arguments.isochrones)
 for path in arguments.fields:
     found = members(pd.read_csv(path))
-    print(path.stem, len(found), *(fit(found, models).round(3) if models else ()), flush=True)
+    print(path.stem, len(found), *(fit(found, models).round(3) if models and len(found) >= FEWEST else ()), flush=True)
