@@ -1,5 +1,5 @@
 """`python -m miectorch`, which is also how torchrun starts it."""
 
-from .cli import main
+from .cli import run
 
-raise SystemExit(main())
+run()

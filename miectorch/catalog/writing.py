@@ -68,13 +68,23 @@ def write_table(table: Table, path: str | os.PathLike) -> None:
         (encoded(table) if kind in ("fits", "hdf5") else table).write(str(partial), format=kind, **options)
 
 
+def _rows(piece: Table) -> bytes:
+    """As FITS has them, for columns that need no offset and no blank value. astropy takes five times as long."""
+    columns = [np.where(each, b"T", b"F") if each.dtype == bool else np.asarray(each) for each in piece.itercols()]
+    rows = np.empty(len(piece), [("", each.dtype.newbyteorder(">"), each.shape[1:]) for each in columns])
+    for name, each in zip(rows.dtype.names or (), columns):
+        rows[name] = each
+    return rows.tobytes()
+
+
 def _as_fits(piece: Table, id_type: np.dtype, rows: int) -> tuple[bytes, bytes]:
     """The headers of a file of `rows` rows like these, and the bytes of these."""
     piece = encoded(piece)
     for name in (name for name in piece.colnames if piece[name].shape[1:] == (1,)):  # which converts to CSV
         piece[name] = piece[name][:, 0]
     piece[piece.colnames[0]] = piece.columns[0].astype(id_type)
-    hdus = fits.HDUList([fits.PrimaryHDU(), fits.table_to_hdu(piece, character_as_bytes=True)])
+    plain = all(each.dtype.char in "?hilfdS" and type(each) is Column for each in piece.itercols())
+    hdus = fits.HDUList([fits.PrimaryHDU(), fits.table_to_hdu(piece[:1] if plain else piece, character_as_bytes=True)])
     for number, column in enumerate(piece.itercols(), 1):  # as TOPCAT reads them
         for key, text in (("TCOMM", column.description), ("TUCD", column.meta.get("ucd"))):
             if text and text.isascii():
@@ -82,7 +92,7 @@ def _as_fits(piece: Table, id_type: np.dtype, rows: int) -> tuple[bytes, bytes]:
     hdus.writeto(file := io.BytesIO())
     header, start = hdus[1].header.copy(), sum(len(hdu.header.tostring()) for hdu in hdus)
     header["NAXIS2"] = rows
-    content = bytes(file.getbuffer()[start : start + header["NAXIS1"] * len(piece)])
+    content = _rows(piece) if plain else bytes(file.getbuffer()[start : start + header["NAXIS1"] * len(piece)])
     return (hdus[0].header.tostring() + header.tostring()).encode(), content
 
 

@@ -8,7 +8,9 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import NoReturn
 
 from ..errors import InputError, NoClusterError
 from ..support.helper import COLLECT_AFTER
@@ -45,7 +47,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch queue's SIGTERM acts as Ctrl-C
     thresholds = gc.get_threshold()
     gc.set_threshold(COLLECT_AFTER)
-    atexit.register(gc.freeze)  # taking torch's modules apart at the end would cost over a second
     try:
         with console(logging.WARNING if arguments.quiet else logging.INFO):
             return arguments.run(arguments) or 0
@@ -72,3 +73,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         signal.signal(signal.SIGTERM, before)
         gc.set_threshold(*thresholds)
+
+
+def run() -> NoReturn:
+    """`main` as a whole process. That ends without taking torch's modules apart, which costs up to a second."""
+    status: list[int] = []
+
+    @atexit.register  # before the libraries register theirs, so it runs after them
+    def leave() -> None:
+        if status:
+            with suppress(OSError):
+                sys.stdout.flush()
+            os._exit(status[0])
+
+    status.append(main())
+    raise SystemExit(status[0])

@@ -63,5 +63,5 @@ def head_start(paths: list[str], config: Config) -> tuple[Catalog, Config, float
                 import_for_good(module)
         read, seconds, found = helper.receive()
     catalog, config = read()
-    import_for_good(".pipeline")  # so that the next helper has it too
+    import_for_good(".pipeline", *[".sampling.leapfrog"] * (config.method == "nuts"))  # for the next helper too
     return catalog, config, seconds, found

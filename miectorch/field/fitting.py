@@ -149,7 +149,7 @@ def fit_field(
     if earlier is not None and earlier.strongly_coupled:
         light_weight = light_weight * _neighborhood(catalog, p_member, config.seed, engine.whole)
     photometry = _fit(catalog, "photometry", light_weight, config, engine, start, draft, dust)
-    if not config.field_coupling:
+    if not config.field_coupling or (start is not None and start.coupling is None):  # a polish keeps the form
         return Field(astrometry, photometry)
     rows = engine.whole.sample(len(catalog), _OTHERS * 2 if draft else _COUPLING_SAMPLE, config.seed)
     pieces = by_chunks(Field(astrometry, photometry).shares, catalog.take(rows), engine)

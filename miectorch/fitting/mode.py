@@ -96,6 +96,13 @@ class Climber:
             self._scanned = estimate.laplace.mode, self._scanner[2](tables)
         return self._scanned[1]
 
+    def extinctions(self, estimate: Estimate, rows: np.ndarray) -> np.ndarray:
+        """The mean A_V of the sources at `rows`, as members."""
+        model, catalog = estimate.model, replace(self.catalog, av_max_default=self.catalog.av_max_fallback)
+        sources = model.sources(catalog.take(rows), self.engine, (self.log_field[0][rows], self.log_field[1][rows]))
+        tables = model.structure.tables(model.prior.constrain(estimate.laplace.mode))
+        return Scanner(sources, model.structure, self.engine)(tables).av_mean
+
     def odds(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
         """Each source's posterior and prior log odds against the field alone."""
         model, rivals = estimate.model, self.rivals

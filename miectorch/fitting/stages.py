@@ -76,8 +76,10 @@ class ModeFinder:
         )
 
     def _anew(self, climber: Climber, field: Field, p_member: np.ndarray, origin: Estimate, wings: bool) -> Estimate:
-        av = climber.terms(origin).av_mean if self._dusty else self.catalog.av_max
-        estimate = climber.restart(field, p_member * (p_member > _DESIGNS), av, wings, origin.promised, origin.asked)
+        av, shaping = self.catalog.av_max.copy(), p_member > _DESIGNS
+        if self._dusty:
+            av[shaping] = climber.extinctions(origin, shaping)
+        estimate = climber.restart(field, p_member * shaping, av, wings, origin.promised, origin.asked)
         return replace(estimate, evaluations=estimate.evaluations + origin.evaluations)
 
     def _refit(self, field: Field) -> None:

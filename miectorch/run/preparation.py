@@ -52,7 +52,9 @@ def describe_inputs(config: Config, fingerprint: str, members_digest: str | None
 @contextmanager
 def early_helper(config: Config, writing: bool, fork: bool = False) -> Iterator[Helper | None]:
     """A helper for the chains and the figures, if there are any. It imports while the fit keeps one core busy."""
-    needed = [".pipeline"] * (config.method == "nuts") + [".pipeline", ".report"] * (writing and config.report)
+    needed = [".pipeline", ".sampling.leapfrog"] * (config.method == "nuts") + [".pipeline", ".report"] * (
+        writing and config.report
+    )
     wanted = needed and available_threads(config.threads) > 1 and os.environ.get("RANK", "0") == "0"
     helper = Helper(*needed, fork=fork) if wanted else None
     try:

@@ -3,11 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pyro
 import torch
 
 from .laplace import Laplace, LogDensity
-from .leapfrog import SITE, VectorNUTS
 
 MAX_TREE_DEPTH = 8
 _MAX_REPEATED_SHARE = 0.1
@@ -44,6 +42,10 @@ class Task:
 
 def run_round(density: LogDensity, task: Task) -> Round:
     """Draws `task.count` times. The caller's random state is left as it was."""
+    import pyro  # a fit by Laplace's method does without it
+
+    from .leapfrog import SITE, VectorNUTS
+
     mode, root = task.frame.mode, task.frame.root
     visited: dict[bytes, tuple[float, np.ndarray]] = {}
 

@@ -1,6 +1,7 @@
 """The search of a whole catalogue. Of a large one it sees an even sample, which grows until it shows a cluster well."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from .seeds import Start, find_seeds
 log = logging.getLogger("miectorch")
 SEARCHED = (EVEN_ROWS, 4 * EVEN_ROWS, 16 * EVEN_ROWS)  # rows, tried in turn
 _ENOUGH = 200  # members in a sample
+_DRAFT_ROWS, _DRAFT_MEMBERS = 50_000, 600  # at least; the next stage designs the population anew from all rows
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,20 @@ def _search(seen: Subset, config: Config, scale: float, least: float) -> Sightin
     return Sighting(replace(start, seeds=seeds, candidates=candidates), seen.rows, scale)
 
 
+def _thinned(found: Sighting, count: int, whole: Whole) -> Sighting:
+    """With only as many of this share's `count` rows as the draft of a rich population needs."""
+    total, least = whole.span(count)[1], min(each.size for each in found.start.seeds)
+    size = max(_DRAFT_ROWS, total / found.scale * _DRAFT_MEMBERS / max(least, 1))
+    if (share := size * found.scale / total) >= 1:
+        return found
+    kept = whole.sample(count, size)[found.rows]
+    seeds = [
+        replace(each, p_member=each.p_member[kept], purity=each.purity[kept], size=share * each.size)
+        for each in found.start.seeds
+    ]
+    return Sighting(replace(found.start, seeds=seeds), found.rows[kept], total / size)
+
+
 def search(catalog: Catalog, config: Config, whole: Whole) -> Sighting:
     """Raises NoClusterError if nothing stands out."""
     total, listed = whole.span(len(catalog))[1], np.zeros(len(catalog), bool)
@@ -50,12 +66,12 @@ def search(catalog: Catalog, config: Config, whole: Whole) -> Sighting:
         lists = read_members(Path(config.members), catalog.columns.get("id"), catalog.data["id"])
         listed = np.isin(catalog.data["id"].astype(str), np.concatenate(lists))
     # Further populations, and listed ones, may be too small for a sample.
-    for size in () if config.members or config.target or config.populations != 1 else SEARCHED[:-1]:
-        if size < total:
-            try:
-                return _search(Subset(catalog, whole, False, size), config, total / size, _ENOUGH)
-            except NoClusterError:
-                continue
+    plain = not (config.members or config.target or config.populations != 1)
+    for size in (size for size in SEARCHED[:-1] if plain and size < total):
+        with suppress(NoClusterError):
+            found = _search(Subset(catalog, whole, False, size), config, total / size, _ENOUGH)
+            return _thinned(found, len(catalog), whole)
     if (scale := max(total / SEARCHED[-1], 1)) > 1:
         log.info(f"The search sees 1 in {scale:.1f} sources. For a cluster too small for that, give --members.")
-    return _search(Subset(catalog, whole, listed, SEARCHED[-1]), config, scale, 0)
+    found = _search(Subset(catalog, whole, listed, SEARCHED[-1]), config, scale, 0)
+    return _thinned(found, len(catalog), whole) if plain else found
