@@ -88,14 +88,6 @@ class Catalog:
         """The sources at `rows` (indices, a mask or a slice)."""
         return replace(self, data={name: values[rows] for name, values in self.data.items()}, source=None)
 
-    def pieces(self, size: int) -> list["Catalog"]:
-        """Consecutive ones, which share this catalogue's `av_max_fallback` and the arrays that it has stacked."""
-        whole, pieces = replace(self, av_max_default=self.av_max_fallback), []
-        for rows in (slice(start, start + size) for start in range(0, max(len(self), 1), size)):
-            pieces.append(whole.take(rows))
-            vars(pieces[-1]).update({name: vars(self)[name][rows] for name in vars(self).keys() & _STACKED})
-        return pieces
-
     def _values(self, names: tuple[str, ...]) -> np.ndarray:
         absent = np.full(len(self), np.nan)
         return np.stack([self.data.get(name, absent) for name in names] or [absent], 1)
@@ -225,6 +217,15 @@ class Catalog:
         color = self.features.color_name if name_color and self.features.color else "color"
         names = [name.replace("color", color) for name in self.data]
         return Table(list(self.data.values()), names=names, units=[unit_of(name) for name in self.data], copy=False)
+
+
+def in_chunks(catalog: Catalog, size: int) -> list[Catalog]:
+    """Consecutive ones, which share the catalogue's `av_max_fallback` and the arrays that it has stacked."""
+    whole, chunks = replace(catalog, av_max_default=catalog.av_max_fallback), []
+    for rows in (slice(start, start + size) for start in range(0, max(len(catalog), 1), size)):
+        chunks.append(whole.take(rows))
+        vars(chunks[-1]).update({name: vars(catalog)[name][rows] for name in vars(catalog).keys() & _STACKED})
+    return chunks
 
 
 def color_bands(catalog: Catalog) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ import torch
 from scipy.special import ndtr
 
 from ..catalog import Catalog
+from ..catalog.catalog import in_chunks
 from ..engine import Engine
 from ..kernels.interface import FieldData, FieldParameters
 from ..likelihood import FieldMixture, log_box_mass
@@ -40,7 +41,7 @@ def field_data(
 
 def by_chunks(work: Callable[[Catalog, Engine], Done], catalog: Catalog, engine: Engine) -> list[Done]:
     """`work` on consecutive pieces of `catalog`, which bounds its memory and lets it use every thread."""
-    return engine.map(work, catalog.pieces(CHUNK))
+    return engine.map(work, in_chunks(catalog, CHUNK))
 
 
 @dataclass(frozen=True)
