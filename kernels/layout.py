@@ -90,7 +90,7 @@ def unflatten(flat: np.ndarray, like: tuple) -> list[np.ndarray]:
 def unpack_terms(tiles: np.ndarray, count: int) -> SourceTerms:
     """The cluster kernel's per-source output, from [tiles, OUTPUTS, TILE]."""
     rows = untile(tiles, count)
-    return SourceTerms._make([*rows[:8].astype(float), rows[8:].T.astype(np.int32)])
+    return SourceTerms._make([*rows[:8].astype(float), rows[8:].T.astype(np.int32, "C")])
 
 
 def pack_field_data(data: FieldData) -> np.ndarray:

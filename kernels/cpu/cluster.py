@@ -28,12 +28,13 @@ class CpuClusterKernel:
         self._rows = layout.pack_sources(sources, windows)
         self._vectors = np.array([reddening, binary_offset], np.float32).reshape(2, self._shape.features)
         self._threads = threads
+        self._addresses = [array.ctypes.data for array in (self._rows, *self._vectors)]  # each costs a microsecond
 
     def _call(self, tables: Tables, per_source: np.ndarray | None, *shares: float) -> np.ndarray:
         flat = layout.flatten(tables)
         sums = np.empty(len(flat) + 1)
-        arrays = (self._rows, flat, self._vectors[0], self._vectors[1], sums, per_source)
-        pointers = [None if array is None else array.ctypes.data for array in arrays]
+        (rows, *vectors), out = self._addresses, None if per_source is None else per_source.ctypes.data
+        pointers = rows, flat.ctypes.data, *vectors, sums.ctypes.data, out
         call = _Call(*pointers, len(self._rows), self._threads, *self._shape.sizes(tables), *shares)
         self._run(ctypes.byref(call))
         return sums

@@ -8,6 +8,7 @@ from ..catalog import Catalog
 from ..catalog.catalog import Features
 from ..engine import Engine
 from ..field import Field
+from ..field.mixture import by_chunks
 from ..kernels.interface import Sources, Tables
 from ..priors import Prior, Values
 from .motion import SpaceMotion
@@ -35,9 +36,10 @@ class Model:
         """The kernels' view of `catalog`. `log_field` saves evaluating the field again."""
         moving, shining = log_field or self.field.log_density(catalog, engine)
         moving = moving - self.motion.log_velocity_ratio(catalog) if self.motion else moving
+        cells = np.concatenate(by_chunks(lambda chunk, _: self.structure.cells.index(chunk), catalog, engine))
         return Sources(
             *self.astrometry(catalog), catalog.photometry, catalog.photometry_covariance,
-            self.structure.av_edges(catalog), self.structure.cells.index(catalog), moving, shining,
+            self.structure.av_edges(catalog), cells, moving, shining,
         )  # fmt: skip
 
     def constrain(self, draws: np.ndarray) -> Values:

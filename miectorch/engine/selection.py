@@ -1,7 +1,9 @@
 """Chooses the device and the back end, checks it once, and builds its kernels."""
 
 import logging
+import operator
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -27,6 +29,7 @@ from .selfcheck import check_cluster, check_field
 log = logging.getLogger("miectorch")
 Item = TypeVar("Item")
 Done = TypeVar("Done")
+_CHECKING = threading.Lock()  # no thread may use a back end while another is still checking it
 GPU_SOURCES = 500_000  # with fewer, a CPU's kernel is done in about the minute that compiling a GPU's takes
 
 
@@ -121,6 +124,15 @@ class Engine:
         with limited_threads(1), ThreadPoolExecutor(self.threads) as pool:
             return list(pool.map(work, items, repeat(self.alone(max(self.threads // len(items), 1)))))
 
+    def side_by_side(self, calls: Sequence[Callable[[], Done]]) -> list[Done]:
+        """Calls that use this engine and leave some of its threads idle. Ranks must keep in step, so they take turns."""
+        if self.threads < len(calls) or self.backend != "cpu-kernel" or self.ranks.size > 1:
+            return [call() for call in calls]
+        with ThreadPoolExecutor(len(calls) - 1) as pool:
+            others = pool.map(operator.call, calls[:-1])
+            last = calls[-1]()
+            return [*others, last]
+
     def _fall_back(self, reason: str, features: int) -> None:
         if self.backend == "triton" and not _obstacle("cpu-kernel", "cpu", self.av_steps, features):
             self.backend, self.device = "cpu-kernel", "cpu"
@@ -168,7 +180,8 @@ class Engine:
     def check_field(self, data: FieldData, parameters: FieldParameters, reddening: np.ndarray) -> None:
         """As `check_cluster`, for the field's kernel."""
         kind = ("field", len(reddening))
-        self._check_once(kind, lambda: check_field(self._builders()[1], data, parameters, reddening))
+        with _CHECKING:
+            self._check_once(kind, lambda: check_field(self._builders()[1], data, parameters, reddening))
 
     def cluster(
         self, sources: Sources, windows: np.ndarray, reddening: np.ndarray, offset: np.ndarray

@@ -1,5 +1,7 @@
 """Fits the whole field of a catalogue: its two mixtures and their coupling."""
 
+from functools import partial
+
 import numpy as np
 from scipy.special import softmax
 
@@ -131,9 +133,9 @@ def fit_field(
         everything = np.ones(len(catalog))
         light = _fit(catalog, "photometry", everything, config, engine, None, True) if catalog.features.color else None
         return Field(_assumed_astrometry(engine.whole.join(catalog.astrometry)), light)
-    astrometry = _fit(catalog, "astrometry", weight, config, engine, start, draft)
+    fit_astrometry = partial(_fit, catalog, "astrometry", weight, config, engine, start, draft)
     if not catalog.features.color:
-        return Field(astrometry, None)
+        return Field(fit_astrometry(), None)
     # A draft's probabilities know nothing of the sequence, so its photometry avoids every source that may be on it.
     cautious, dust = (1 - _CAUTION * p_member).clip(0), earlier.dust if earlier else None
     unvetted = np.isnan(catalog.astrometry[:, 0])
@@ -148,7 +150,8 @@ def fit_field(
     # They get the components; the coupling then puts the weights right.
     if earlier is not None and earlier.strongly_coupled:
         light_weight = light_weight * _neighborhood(catalog, p_member, config.seed, engine.whole)
-    photometry = _fit(catalog, "photometry", light_weight, config, engine, start, draft, dust)
+    fit_photometry = partial(_fit, catalog, "photometry", light_weight, config, engine, start, draft, dust)
+    astrometry, photometry = engine.side_by_side([fit_astrometry, fit_photometry])
     if not config.field_coupling or (start is not None and start.coupling is None):  # a polish keeps the form
         return Field(astrometry, photometry)
     rows = engine.whole.sample(len(catalog), _OTHERS * 2 if draft else _COUPLING_SAMPLE, config.seed)

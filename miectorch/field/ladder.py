@@ -14,6 +14,7 @@ TOLERANCE = 1e-5  # in log-likelihood per source and step
 _PAYS_BACK = 300  # EM steps; a rung that gains too slowly to earn its cost in so many has gone far enough
 _HURRIED = 30_000  # sources, from which that applies; in a smaller field it saves little, and can lose members
 _POLISHED = 400_000  # sources; more would change no probability
+_SORTED = 50_000  # sources that are put in order together; with more, each is fetched from afar
 _GROWTH = 0.35
 _DRAFT_SAMPLE = 15_000
 BIC_SAMPLE = 200_000
@@ -29,10 +30,13 @@ def center_and_scale(values: np.ndarray, whole: Whole = ALONE) -> tuple[np.ndarr
 
 def _problem(data: FieldData, rows: np.ndarray, reddening: np.ndarray, scale: np.ndarray, engine: Engine) -> Problem:
     """On the sources in the mask `rows`."""
+
     # Neighbours in a vector then need the same components, and the E-step can skip the rest.
-    data = data.take(
-        np.flatnonzero(rows)[np.argsort(np.nanmean(data.values[rows], 1).astype(np.float32), kind="stable")]
-    )
+    def in_order(piece: np.ndarray, _: Engine) -> np.ndarray:
+        return piece[np.argsort(np.nanmean(data.values.take(piece, 0), 1).astype(np.float32), kind="stable")]
+
+    pieces = np.array_split(np.flatnonzero(rows), np.count_nonzero(rows) // _SORTED + 1)
+    data = data.take(np.concatenate(engine.map(in_order, pieces)))
     reddened, total = bool(reddening.any() and engine.whole.any(data.av_max)), engine.whole.sum(data.weight.sum())
     return Problem(engine.field_mixture(data, reddening), float(total), scale, reddened, engine.whole)
 

@@ -12,7 +12,7 @@ from ..cluster import Model
 from ..cluster.design import design
 from ..cluster.design_sequence import first_extinction
 from ..cluster.motion import fit_motion
-from ..cluster.posterior import Background
+from ..cluster.posterior import Background, Posterior
 from ..cluster.rivals import Census, Contested
 from ..cluster.structure import Structure
 from ..config import Config
@@ -24,8 +24,8 @@ from ..priors import Prior
 from ..sampling.laplace import Laplace, climb, curvature
 from ..search.seeds import MIN_MEMBERS
 from ..shortcuts.checks import with_nodes
-from ..shortcuts.thinning import MEASURING, ThinnedPosterior, sampled_posterior
-from ..shortcuts.windows import Plan, Scanner, enough_nodes
+from ..shortcuts.thinning import ThinnedPosterior, sampled_posterior
+from ..shortcuts.windows import MIN_ODDS, Plan, Scanner, enough_nodes
 from ..support.progress import Progress
 from .labels import relabel
 
@@ -35,6 +35,7 @@ LIKELY = 0.01  # a source with less weight as a member has no say in a design
 _CERTAIN = 30.0  # log odds
 _ROUGH, _NEAR, _TOP = 5.0, 3.0, 0.1  # nats that a climb may leave: of a new design, between refits, and at the end
 _STEERING = 450  # members, whose curvature is enough to steer a climb
+_SPARSE = 5  # members, for which one in a sample stands
 _SADDLE = -0.5  # a curvature below this is beyond the noise of a float32 gradient
 _SAME_GRID = 0.7, 1.05  # needed nodes over present ones; a new grid costs a scan of every source
 _MAX_CLIMBS = 8  # each on windows of its own; a mode that is still moving after these is reported as unsettled
@@ -50,6 +51,14 @@ class Estimate:
     evaluations: int  # of the gradient, so far
     promised: float  # the members that its start promised
     asked: np.ndarray  # the proper motion that the user pointed at; empty if none
+
+
+def _steering(posterior: Posterior | ThinnedPosterior, at: Laplace) -> Laplace:
+    """`at` with the curvature of `posterior`. That of a sparse sample is sound only at the sample's own mode."""
+    found = curvature(posterior, at)[0]
+    if isinstance(posterior, Posterior) and posterior.weight > _SPARSE:
+        found = replace(curvature(posterior, climb(posterior, found, 40)[0])[0], mode=at.mode)
+    return found
 
 
 class Climber:
@@ -131,8 +140,10 @@ class Climber:
         """A posterior's arguments, with the windows that the current mode needs and a margin to move in."""
         model, terms = estimate.model, self.terms(estimate)
         margin = np.array([-1, 1] * 2) * max(model.structure.color_nodes // 100, 2)
-        windows = np.where((terms.windows[:, ::2] < terms.windows[:, 1::2]).repeat(2, 1), terms.windows + margin, 0)
-        plan = Plan.covering([Plan(terms.log_odds + 1, windows.clip(0, model.structure.color_nodes))])
+        plan = Plan(terms.log_odds + 1, np.zeros(terms.windows.shape, np.int32))
+        own = terms.windows.take(rows := np.flatnonzero(plan.log_odds > np.log(MIN_ODDS)), 0)
+        own = np.where((own[:, ::2] < own[:, 1::2]).repeat(2, 1), own + margin, 0)
+        plan.windows[rows] = own.clip(0, model.structure.color_nodes)
         return self.sources(model), model.structure, model.prior, plan, self.engine
 
     def optimize(self, estimate: Estimate, weights: np.ndarray, enough: float, fresh: bool) -> Estimate:
@@ -143,7 +154,7 @@ class Climber:
                 problem, laplace = self._problem(estimate), estimate.laplace
                 posterior = ThinnedPosterior(*problem, laplace.mode[None])  # exact at that one anchor
                 if fresh or attempt:
-                    laplace = curvature(sampled_posterior(*problem, _STEERING) or posterior, laplace)[0]
+                    laplace = _steering(sampled_posterior(*problem, _STEERING) or posterior, laplace)
                 laplace, gain = climb(posterior, laplace, 25 if fresh and not attempt else 60)
                 estimate = replace(
                     estimate,
@@ -191,8 +202,7 @@ class Climber:
         """Climbs to the very top, and measures the curvature there."""
         estimate = replace(estimate, laplace=relabel(estimate.model, estimate.laplace, self.engine))
         estimate = self.optimize(estimate, weights, enough=_TOP, fresh=True)
-        problem = self._problem(estimate)
-        posterior = sampled_posterior(*problem, MEASURING) or ThinnedPosterior(*problem, estimate.laplace.mode[None])
+        posterior = ThinnedPosterior(*self._problem(estimate), estimate.laplace.mode[None])
         laplace, flattest = curvature(posterior, estimate.laplace, central=True)
         return replace(
             estimate,

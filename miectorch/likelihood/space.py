@@ -55,8 +55,8 @@ class SkyProfile(_WithParameters):
         east, north = (offsets[:, axis] - self._get("center")[..., axis, None] for axis in range(2))
         along, across = self._get("stretch")[..., None].unbind(-2)
         size = (along.square() + across.square() + 1e-12).sqrt()
-        skew = along * (north.square() - east.square()) + 2 * across * east * north
-        return size.cosh() * (east.square() + north.square()) - size.sinh() / size * skew
+        even, odd = size.cosh(), size.sinh() / size
+        return east * ((even + odd * along) * east - 2 * odd * across * north) + (even - odd * along) * north.square()
 
     def _plummer(self, squares: Tensor, log_mass: Tensor) -> Tensor:
         scale = (2 * (self._get("log_radius") - self._get("segregation") * log_mass)).exp()
@@ -79,7 +79,7 @@ class SkyProfile(_WithParameters):
         low, high = float(log_mass.min()), float(log_mass.max())
         nodes = torch.linspace(low, high, _MASS_NODES if high > low else 1).to(log_mass)
         hats = (1 - (log_mass - nodes[:, None]).abs() * (len(nodes) - 1) / (high - low + 1e-300)).clamp(min=0)
-        core = self.density(offsets, log_mass).log() - self.share_inside(nodes).log() @ hats
+        core = self.density(offsets, log_mass if high > low else nodes).log() - self.share_inside(nodes).log() @ hats
         logit = self._get("core_logit")
         return core + nn.functional.logsigmoid(logit), nn.functional.logsigmoid(-logit) - self.areas.sum().log()
 

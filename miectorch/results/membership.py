@@ -55,7 +55,8 @@ def _average_chunk(
     def scans(rows: np.ndarray, count: int) -> Iterator[list[SourceTerms]]:
         """With no windows: those of a few draws cut into the likelihood at others."""
         own = zip(populations, sources)
-        scanners = [Scanner(part.take(rows), each.model.structure, engine, exact=True) for each, part in own]
+        exact = small or count < DRAWS  # only an unlikely source needs the nodes that add nothing to its likelihood
+        scanners = [Scanner(part.take(rows), each.model.structure, engine, exact) for each, part in own]
         draws = range(2) if count == 2 else np.unique(np.linspace(0, len(tables) - 1, count).astype(int))  # 2: a pair
         return ([scan(part) for scan, part in zip(scanners, tables[draw])] for draw in draws)
 

@@ -41,12 +41,12 @@ class Discrepancy:
 def plan_for(model: Model, sources: Sources, engine: Engine, probes: np.ndarray) -> Plan:
     """The plan that serves every flat vector in `probes`."""
     scan = Scanner(sources, model.structure, engine)
-    return Plan.covering(map(scan, model.each_tables(probes)))
+    return Plan.covering(map(scan.plan, model.each_tables(probes)))
 
 
 def _log_odds(model: Model, sources: Sources, engine: Engine, draws: np.ndarray) -> np.ndarray:
     scan = Scanner(sources, model.structure, engine)
-    return np.array([scan(tables).log_odds for tables in model.each_tables(draws)])
+    return np.array([scan.plan(tables).log_odds for tables in model.each_tables(draws)])
 
 
 def with_nodes(model: Model, count: int) -> Model:

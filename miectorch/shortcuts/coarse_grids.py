@@ -3,6 +3,8 @@
 The grid must be fine enough for the best-measured members. For most sources every second, fourth or eighth does.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from ..cluster.structure import Structure
@@ -38,9 +40,7 @@ class _Level:
         self.rows, self._log_widths = rows[order], np.log(widths)
 
     def tables(self, fine: Tables) -> Tables:
-        return fine._replace(
-            log_node_weights=fine.log_node_weights[self.nodes] + self._log_widths, track=fine.track[self.nodes]
-        )
+        return Tables._make([*fine[:-2], fine[-2].take(self.nodes) + self._log_widths, fine[-1].take(self.nodes, 0)])
 
     def per_source(self, fine: Tables, window_threshold: float) -> SourceTerms:
         terms = self.kernel.per_source(self.tables(fine), window_threshold)
@@ -55,17 +55,18 @@ class CoarseGridKernel:
             _Level(sources, structure, plan, engine, np.flatnonzero(steps == step), int(step))
             for step in (np.unique(steps) if len(steps) else [1])
         ]
+        self._nodes = np.concatenate([level.nodes for level in self._levels])
+        self._entries = (self._nodes[:, None] * len(structure.reddening) + np.arange(len(structure.reddening))).ravel()
         self._restore = np.argsort(np.concatenate([level.rows for level in self._levels]))
 
     def value_and_gradient(self, tables: Tables) -> tuple[float, Tables]:
         """The sum over sources of log(1 + odds of membership), and its gradient."""
         values, parts = zip(*(level.kernel.value_and_gradient(level.tables(tables)) for level in self._levels))
-        weights, track = np.zeros_like(tables.log_node_weights), np.zeros_like(tables.track)
-        for level, part in zip(self._levels, parts):
-            weights[level.nodes] += part.log_node_weights
-            track[level.nodes] += part.track
-        off_the_grid = map(sum, zip(*(part[:-2] for part in parts)))
-        return sum(values), Tables._make([*off_the_grid, weights, track])
+        *off_the_grid, by_weight, by_track = zip(*parts)
+        weights = np.bincount(self._nodes, np.concatenate(by_weight), len(tables.track))
+        track = np.bincount(self._entries, np.concatenate(by_track, None), tables.track.size)
+        summed = (reduce(np.add, each) for each in off_the_grid)
+        return sum(values), Tables._make([*summed, weights, track.reshape(tables.track.shape)])
 
     def per_source(self, tables: Tables, window_threshold: float = 0.0, least_share: float = 0.0) -> SourceTerms:
         """Each source's terms."""

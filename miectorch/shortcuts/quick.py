@@ -22,7 +22,7 @@ from .checks import (
     window_error,
     with_nodes,
 )
-from .thinning import MEASURING, ThinnedPosterior, sampled_posterior
+from .thinning import ThinnedPosterior
 from .windows import Plan, Scanner
 
 log = logging.getLogger("miectorch")
@@ -63,7 +63,7 @@ class QuickTarget:
                 earlier, new = [plan], new[len(last.probes) :]
         if len(new):
             earlier.append(
-                Plan.covering(map(self._scanner(model := self._on_grid(approximation)), model.each_tables(new)))
+                Plan.covering(map(self._scanner(model := self._on_grid(approximation)).plan, model.each_tables(new)))
             )
         self._planned = approximation, Plan.covering(earlier)
         return self._planned[1]
@@ -79,12 +79,12 @@ class QuickTarget:
     def pinned(self, probes: np.ndarray) -> ThinnedPosterior:
         """The density on the windows of all `probes`, exact at the first."""
         arguments = self.sources, self.model.structure, self.model.prior, self.plan(self.first(probes)), self.engine
-        return ThinnedPosterior(*arguments, probes[:1], stand_in=sampled_posterior(*arguments, MEASURING))
+        return ThinnedPosterior(*arguments, probes[:1])
 
     def recipe(self, approximation: Approximation, cautious: bool) -> Recipe:
         plan, model, probes = self.plan(approximation), self._on_grid(approximation), approximation.probes
         log.debug(f"plan: {len(probes)} probes, {approximation.resolution} nodes")
-        rows = plan.active(self.sources)
+        rows = plan.active(self.sources, self.engine)
         sources, plan = self.sources.take(rows), plan.take(rows)
         if not self.by_sources:
             sources, plan = plan.joined(sources, self.engine.whole)

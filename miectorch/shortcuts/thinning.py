@@ -17,7 +17,6 @@ from .windows import MIN_ODDS, Plan
 
 _CARRIED_ODDS = (0.03, 0.01, 0.003)  # what a source that is kept stands for; tried in turn
 _MAX_SCATTER = 0.15  # of the error in the log density, over the anchors
-MEASURING = 3000  # members, whose curvature is within a few per cent of that of any more
 _MIN_DROPPED = 2000  # fewer are not worth an approximation
 _MIN_COARSE_WORK = 50_000  # nodes in all windows; with fewer, more calls of the kernel cost what they save
 
@@ -59,9 +58,9 @@ def _approximations(
 def sampled_posterior(
     sources: Sources, structure: Structure, prior: Prior, plan: Plan, engine: Engine, members: int
 ) -> Posterior | None:
-    """On a sample that holds about so many `members`, or None if there are few more. It serves for a curvature.
+    """On a sample that holds about so many `members`, or None if there are few more. It only guides a climb.
 
-    Each direction costs a gradient, and a few hundred members show the curvature as well as many thousands.
+    In directions that few members constrain, its curvature can be far off, and even negative.
     """
     if (step := int(engine.whole.sum(expit(plan.log_odds).sum()) / members)) < 2:
         return None
@@ -77,8 +76,7 @@ class ThinnedPosterior:
     """`Posterior` on fewer sources, tilted so that its value and gradient are right on average over the `anchors`.
 
     anchors is [points, parameters]. With none, or if no thinning is accurate enough at them, this is the posterior
-    itself. If `coarse`, sources may also skip nodes; it takes several anchors to show which. A `stand_in`
-    is tried in place of any thinning.
+    itself. If `coarse`, sources may also skip nodes; it takes several anchors to show which.
     """
 
     def __init__(
@@ -91,15 +89,13 @@ class ThinnedPosterior:
         anchors: np.ndarray,
         counts: Census | None = None,
         coarse: bool = False,
-        stand_in: Posterior | None = None,
     ) -> None:
         counts = Census.of(sources, engine.whole) if counts is None else counts
         sources, plan = plan.balanced(sources, engine.whole)
         self._posterior = complete = Posterior(sources, structure, prior, plan, engine, counts)
         self._offset, self._tilt = 0.0, np.zeros(anchors.shape[1])
         exact = None
-        offered = [stand_in] if stand_in else _approximations(complete, sources, plan, engine, anchors, coarse)
-        for thinned in offered if len(anchors) else ():
+        for thinned in _approximations(complete, sources, plan, engine, anchors, coarse) if len(anchors) else ():
             exact = np.array([np.append(*complete(anchor)) for anchor in anchors]) if exact is None else exact
             with np.errstate(invalid="ignore"):  # an anchor that cannot be evaluated gives NaN, which fails the test
                 errors = exact - [np.append(*thinned(anchor)) for anchor in anchors]

@@ -17,6 +17,7 @@ MIN_NODE_SHARE = 1e-5  # of a source's whole likelihood
 _LEAST_SCANNED_SHARE = MIN_NODE_SHARE / 50
 _MIN_NODES, MAX_NODES = 48, 8000  # the least resolves the colour's own Gaussians
 _PIECE = 25_000  # sources
+_TILED = 2048 * TILE  # sources that are put in order together; with more, each is fetched from afar
 _UNEVEN = 1.25  # the busiest share's work over the mean
 _STEP_IN_SIGMAS = 1.6  # the midpoint rule's error on a Gaussian is 2 exp(-2 pi^2 / step^2): 1e-3 here
 
@@ -108,15 +109,23 @@ class Scanner:
 
     def __call__(self, tables: Tables) -> SourceTerms:
         """Each source's terms, in the original order."""
+        return SourceTerms._make(self._columns(tables, SourceTerms._fields))
+
+    def plan(self, tables: Tables) -> "Plan":
+        """Only the odds and the windows, which is quicker."""
+        return Plan(*self._columns(tables, ("log_odds", "windows")))
+
+    def _columns(self, tables: Tables, names: tuple[str, ...]) -> list[np.ndarray]:
         count, engine = len(self._arguments[0].cell), self._arguments[2]
-        found = SourceTerms._make([*np.empty((len(SourceTerms._fields) - 1, count)), np.empty((count, 4), np.int32)])
+        found = [np.empty((count, 4), np.int32) if name == "windows" else np.empty(count) for name in names]
 
         def scan(rows: slice, own: Engine) -> None:
             if (key := (rows.start, rows.stop)) not in self._pieces:
                 self._pieces[key] = self._piece(rows, tables, own)
             kernel, restore = self._pieces[key]
-            for column, part in zip(found, kernel.per_source(tables, MIN_NODE_SHARE, self._least_share)):
-                part.take(restore, 0, column[rows], "clip")
+            terms = kernel.per_source(tables, MIN_NODE_SHARE, self._least_share)
+            for name, column in zip(names, found):
+                getattr(terms, name).take(restore, 0, column[rows], "clip")
 
         # An even number of pieces that stay in the cache. A GPU is quickest on all at once.
         pieces = 2 * round(count / (2 * _PIECE)) if engine.device == "cpu" else 1
@@ -158,7 +167,7 @@ class Plan:
         """The plan of the sources at `rows`."""
         return Plan(self.log_odds[rows], self.windows[rows])
 
-    def active(self, sources: Sources) -> np.ndarray:
+    def active(self, sources: Sources, engine: Engine | None = None) -> np.ndarray:
         """The rows that matter, ordered so that neighbours in a vector need nearly the same nodes."""
         rows = np.flatnonzero(self.log_odds > np.log(MIN_ODDS))
         empty = (self.windows[rows, ::2] >= self.windows[rows, 1::2]).repeat(2, 1)
@@ -166,8 +175,11 @@ class Plan:
         windows = self.windows[rows]
         # An empty window fits anywhere, so it goes by the source's other one.
         places = np.where(empty, windows[:, [2, 3, 0, 1]], windows)
-        order = _into_tiles(np.c_[places, 30 * empty[:, ::2], 4 * MAX_NODES * _dust_free(sources)[rows]])
-        return np.append(rows[order], nodeless)
+        points = np.c_[places, 30 * empty[:, ::2], 4 * MAX_NODES * _dust_free(sources)[rows]]
+        pieces = (engine or Engine()).map(
+            lambda start, _: rows[start + _into_tiles(points[start : start + _TILED])], range(0, len(rows), _TILED)
+        )
+        return np.concatenate([*pieces, nodeless])
 
     def joined(self, sources: Sources, whole: Whole) -> tuple[Sources, "Plan"]:
         """Every share's `sources`, and their plan."""
@@ -191,7 +203,7 @@ class Plan:
 
     def kernel(self, sources: Sources, structure: Structure, engine: Engine) -> tuple[np.ndarray, ClusterKernel]:
         """The active rows, and the kernel on them within their windows."""
-        rows = self.active(sources)
+        rows = self.active(sources, engine)
         return rows, engine.cluster(
             sources.take(rows), self.windows[rows], structure.reddening, structure.binary_offset
         )

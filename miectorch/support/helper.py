@@ -58,7 +58,12 @@ class _Fork:
     """A copy of this process that serves, with as much of `Popen`'s interface as a `Helper` uses."""
 
     def __init__(self, preload: tuple[str, ...]) -> None:
+        import fcntl  # not on every system
+
         (asked, asking), (answered, answering) = os.pipe(), os.pipe()
+        for end in (asking, answering):
+            with suppress(OSError):  # a user's pipes have a quota
+                fcntl.fcntl(end, fcntl.F_SETPIPE_SZ, 2**20)  # a catalogue then passes sooner
         self.pid, self._status = os.fork(), list[int]()
         for end in (asked, answering) if self.pid else (asking, answered):
             os.close(end)

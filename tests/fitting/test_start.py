@@ -1,6 +1,7 @@
 import pytest
 
 import miectorch
+from miectorch.fitting import mode
 from miectorch.search import sighting
 from miectorch.support.whole import ALONE
 
@@ -32,3 +33,13 @@ def test_a_draft_on_fewer_rows_ends_with_the_same_members(searched_whole, monkey
     result = miectorch.fit(searched_whole.catalog, method="laplace", threads=1)
     assert (result.members["member"] != searched_whole.members["member"]).sum() < 0.02 * result.summary["n_members"]
     assert result.summary["candidates"] == searched_whole.summary["candidates"] and not result.summary["warnings"]
+
+
+def test_a_sample_of_the_members_steers_the_climbs_and_leaves_the_intervals_alone(searched_whole, monkeypatch):
+    monkeypatch.setattr(mode, "_STEERING", 60)
+    result = miectorch.fit(searched_whole.catalog, method="laplace", threads=1)
+    assert result.summary["converged"]
+    for name in ("pmra", "pmdec", "member_fraction", "binary_fraction"):
+        found, expected = (each.summary["parameters"][name] for each in (result, searched_whole))
+        assert found["std"] == pytest.approx(expected["std"], rel=0.2)
+        assert found["median"] == pytest.approx(expected["median"], abs=0.5 * expected["std"])

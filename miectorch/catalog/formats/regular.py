@@ -1,13 +1,18 @@
 """Splits rows that need no care, as a program writes them, by whole arrays. That is several times quicker than by lines."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ...support.helper import available_threads
+
+_THREADS = 2  # at most; more would wait for the interpreter
 _BLOCK = 2**20  # characters, which stay in the cache
 _LONGEST = 200  # characters in a cell; every cell of a column is copied at the length of its longest
-_NEED_CARE = ('"', "#", "`", "=", "--", "\n ")  # quotes, comments, fences, rules and padding
+_NEED_CARE = ('"', "#", "`", "=", "--")  # quotes, comments, fences and rules
 
 
 def blocks(text: str, start: int = 0) -> Iterator[str]:
@@ -20,7 +25,8 @@ def blocks(text: str, start: int = 0) -> Iterator[str]:
 
 def _split(block: str, delimiter: str, names: Sequence[str], wanted: Sequence[int]) -> list[np.ndarray] | None:
     block, width = f"\n{block}\n", len(names)
-    if not block.isascii() or any(mark in block for mark in (*_NEED_CARE, f"{delimiter} ", delimiter.join(names))):
+    marks = (*_NEED_CARE, delimiter.join(names), *(f"{delimiter} ", "\n ") * (" " in block))  # the last two pad a cell
+    if not block.isascii() or any(mark in block for mark in marks):
         return None
     letters = np.frombuffer(block.encode() + bytes(_LONGEST), np.uint8)
     ends = np.flatnonzero((letters == ord(delimiter)) | (letters == ord("\n")))
@@ -40,9 +46,11 @@ def regular_columns(
     text: str, start: int, delimiter: str, names: Sequence[str], wanted: Sequence[int]
 ) -> list[np.ndarray] | None:
     """The `wanted` columns of the rows in `text` from `start` on, as ASCII bytes; None unless every row is regular."""
-    parts = []
-    for block in blocks(text, start):
-        if delimiter == " " or (columns := _split(block, delimiter, names, wanted)) is None:
-            return None
-        parts.append(columns)
+    parts, remaining, threads = [], blocks(text, start), available_threads(_THREADS)
+    with ThreadPoolExecutor(threads) as pool:
+        while delimiter != " " and (batch := list(islice(remaining, 4 * threads))):
+            for columns in pool.map(lambda block: _split(block, delimiter, names, wanted), batch):
+                if columns is None:
+                    return None
+                parts.append(columns)
     return [np.concatenate(column) for column in zip(*parts)] or None
