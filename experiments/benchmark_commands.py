@@ -112,7 +112,9 @@ jobs = {
     "laplace": lambda: one_fit("the paper's kind of catalogue, Laplace", dance, "--method", "laplace"),
     "nuts": lambda: one_fit("the same, NUTS", dance),
     "embedded": lambda: one_fit("an embedded cluster, NUTS, with ages", embedded, "--isochrones", models),
-    "million": lambda: one_fit("a large catalogue, Laplace", million, "--method", "laplace", turns=1),
+    "million": lambda: one_fit(
+        "a large catalogue, Laplace", million, "--method", "laplace", turns=min(config["turns"], 3)
+    ),
     "together": lambda: two_at_once(embedded, models),
     "survey": lambda: survey(listed, models),
 }

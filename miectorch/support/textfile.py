@@ -34,6 +34,8 @@ def decode(data: bytes, name: str) -> tuple[str, bool]:
                 raise InputError(f"{name} is not valid {encoding.upper()} text; it may be truncated.") from None
             continue
         if "\x00" not in text and sum(character < "\t" for character in text[:4096]) < 3:
-            return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), attempt > 0
+            for ending in ("\r\r\n", "\r\n", "\r") if "\r" in text else ():
+                text = text.replace(ending, "\n")
+            return text, attempt > 0
         break
     raise InputError(f"{name} is a binary file of no format that miectorch reads. Save it as CSV, FITS or VOTable.")

@@ -214,7 +214,7 @@ def read_delimited(text: str, name: str, request: Request) -> RawTable:
         if count == SAMPLE_ROWS and not layout.split_spaces and first_row < len(head):
             start, places = sum(len(line) + 1 for line in head[:first_row]), list(map(names.index, parts))
             if whole := regular_columns(text, start, layout.delimiter, layout.names, places):
-                parts, rows, count = {each: [cells] for each, cells in zip(parts, whole)}, iter(()), len(whole[0])
+                columns, parts, rows, count = columns | dict(zip(parts, whole)), {}, iter(()), len(whole[0])
                 last = text[text.rfind("\n", 0, -1) + 1 :].split(layout.delimiter)
         while chunk := list(itertools.islice(rows, _CHUNK_ROWS)):
             count, last = count + len(chunk), chunk[-1]

@@ -36,7 +36,7 @@ def _read_votable(text: str, name: str, request: Request) -> RawTable:
 
 def _one_of_viziers_tables(text: str, name: str, request: Request) -> tuple[str, list[str]]:
     """VizieR writes its tables one below the other, each after a `#Table` line."""
-    starts = list(re.finditer(r"(?m)^#Table\s+([^\s:]+)", text)) if "#Table" in text else []
+    starts = list(re.finditer(r"(?m)^#Table\s+([^\s:]+)", text)) if "#" in text else []
     if not starts:
         return text, request.choose(name, [("", [], text.count("\n"))])[1]
     bounds = [0, *(each.start() for each in starts[1:]), len(text)]
