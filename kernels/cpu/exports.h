@@ -1,8 +1,11 @@
 // The C interface that library.py loads. It passes pointers only, so nothing links against Python or torch.
 #pragma once
 #include "cluster.h"
+#include "detection.h"
 #include "field.h"
 #include "parameters.h"
+#include "stellar.h"
+#include "template_sample.h"
 
 #define MIEC_EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -21,6 +24,15 @@ MIEC_EXPORT void miec_cluster(const ClusterCall* call) { MIEC_DISPATCH(ClusterPa
 MIEC_EXPORT void miec_field(const FieldCall* call) { MIEC_DISPATCH(FieldPass, call) }
 MIEC_EXPORT void miec_tables(const ParameterCall* call) { parameters::forward(*call); }
 MIEC_EXPORT void miec_tables_back(const ParameterCall* call) { parameters::backward(*call); }
+
+// Gaia's bands alone, and with those of 2MASS, get unrolled code.
+#define MIEC_BY_BANDS(function, call) \
+    (call->tables->bands == 3 ? function<3> : call->tables->bands == 6 ? function<6> : function<0>)(*call);
+
+MIEC_EXPORT void miec_stellar_densities(const stellar::DensityCall* call) { MIEC_BY_BANDS(stellar::densities, call) }
+MIEC_EXPORT void miec_stellar_sample(const stellar::SampleCall* call) { MIEC_BY_BANDS(stellar::sample, call) }
+MIEC_EXPORT void miec_stellar_detection(const stellar::DetectionCall* call) { stellar::detection(*call); }
+MIEC_EXPORT void miec_stellar_scan(const stellar::ScanCall* call) { stellar::scan(*call); }
 
 // Independent multiply-adds and nothing else: the arithmetic peak that benchmarks compare the kernel with.
 // Returns the number of floating-point operations done.

@@ -78,7 +78,7 @@ INLINE vec vexp(vec x) {
     return keep(x > -87.f, (vec)((ivec)p + ((ivec)shifted << 23)));
 }
 
-// 2^x for x <= 0, to 3e-6, and never less than 2^-125. It has two thirds of the operations of vexp.
+// 2^x for x < 127, to 3e-6, and never less than 2^-125. It has two thirds of the operations of vexp.
 INLINE vec quick_exp2(vec x) {
     x = vmax(x, splat(-125.f));
     const vec shifted = x + ROUNDER, r = x - (shifted - ROUNDER), r2 = r * r;

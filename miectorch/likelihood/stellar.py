@@ -14,15 +14,15 @@ AV_NODES = (-2.25, -1.5, -0.75, 0.0, 0.75, 1.5, 2.25)
 """The distribution of A is a Gaussian at each of these many sigmas of a log-normal, with weights that may differ."""
 
 STATES = ("bare", "thin disc", "thick disc", "astray")
-_AV_WIDTH = 0.55  # of each Gaussian, in the same sigmas; neighbours then overlap without ripples
+AV_WIDTH = 0.55  # of each Gaussian, in the same sigmas; neighbours then overlap without ripples
 _LONG_TAIL = 0.12  # young stars are mostly near the dwarfs' locus, and here and there far from it
 _PHYSICAL_SHIFTS = ("modulus_shift", "metallicity")  # the other shifts allow for errors of the models
 _NEGLIGIBLE = 30.0  # nats below a star's largest term
-_TAPER_WIDTH = 0.4  # mag
-_AV_FLOOR = 0.02  # mag
-_DISCS = ((0.6, 0.6, 0.3), (0.4, 1.6, 0.65))  # share, mean and sigma in units of the mean excess: about a Gamma(2)
-_DISPLACED = (0.12, 0.7)  # mag that a displaced star has besides: in each band, and in all together
-_SCATTER_FLOOR = (0.01, 0.035)  # the same for every star, so that the templates are dense enough
+TAPER_WIDTH = 0.4  # mag
+AV_FLOOR = 0.02  # mag
+DISCS = ((0.6, 0.6, 0.3), (0.4, 1.6, 0.65))  # share, mean and sigma in units of the mean excess: about a Gamma(2)
+DISPLACED = (0.12, 0.7)  # mag that a displaced star has besides: in each band, and in all together
+SCATTER_FLOOR = (0.01, 0.035)  # the same for every star, so that the templates are dense enough
 
 
 class Shift(NamedTuple):
@@ -44,7 +44,7 @@ class Taper(NamedTuple):
 
     def log_weight(self, magnitudes: Tensor, blur: Any = 0.0) -> Tensor:
         """Of stars at `magnitudes`, in that band, which scatter with the variance `blur`."""
-        edge = torch.sigmoid((self.magnitude - magnitudes) / (_TAPER_WIDTH**2 + blur) ** 0.5)
+        edge = torch.sigmoid((self.magnitude - magnitudes) / (TAPER_WIDTH**2 + blur) ** 0.5)
         return (self.share + (1 - self.share) * edge).log()
 
 
@@ -161,7 +161,7 @@ class StellarPhotometry(nn.Module):
         nodes, width = self.limits.new_tensor(AV_NODES), self._get("av_log_width").exp()
         means = span[..., None] * (self._get("av_log_scale") + width * nodes).exp()
         log_weights = (self._get("av_shape") - 0.5 * nodes.square()).log_softmax(-1)
-        return log_weights, low[..., None] + means, (_AV_WIDTH * width * means).square() + _AV_FLOOR**2
+        return log_weights, low[..., None] + means, (AV_WIDTH * width * means).square() + AV_FLOOR**2
 
     def log_detected(self, magnitudes: Tensor) -> Tensor:
         """The log share of each template [templates] that the survey detects, behind the population's dust."""
@@ -183,7 +183,7 @@ class StellarPhotometry(nn.Module):
             if (spread := self.age_spread()) is None
             else (spread * self._get("by_age")[:, None, None, limited]).square()
         )
-        for share, extra in ((shares[:-1].logsumexp(0), older), (shares[-1], _DISPLACED[1] ** 2)):
+        for share, extra in ((shares[:-1].logsumexp(0), older), (shares[-1], DISPLACED[1] ** 2)):
             # A logistic edge blurred by a Gaussian is nearly a wider logistic one. Whatever scatters a star must be
             # here too, or the fit would gain by hiding its stars beyond the limit and scattering them back.
             blur = (variance[..., None] * ratio.square() + self._scatters()[1].square() + extra) * math.pi / 8
@@ -204,18 +204,18 @@ class StellarPhotometry(nn.Module):
 
     def _scatters(self) -> tuple[Tensor, Tensor]:
         own, shared = self._get("log_scatter").exp(), self._get("log_shared_scatter").exp()
-        return (own.square() + _SCATTER_FLOOR[0] ** 2).sqrt(), (shared.square() + _SCATTER_FLOOR[1] ** 2).sqrt()
+        return (own.square() + SCATTER_FLOOR[0] ** 2).sqrt(), (shared.square() + SCATTER_FLOOR[1] ** 2).sqrt()
 
     def scatter(self, astray: bool) -> Tensor:
         """The covariance [bands, bands] of stars about their template."""
-        own, shared = (each.square() + astray * extra**2 for each, extra in zip(self._scatters(), _DISPLACED))
+        own, shared = (each.square() + astray * extra**2 for each, extra in zip(self._scatters(), DISPLACED))
         return torch.diag_embed(own) + shared[..., None]
 
     def log_shares(self) -> tuple[Tensor, Tensor]:
         """Of the `STATES`, and of the outliers."""
         bare, astray, outlier = nn.functional.pad(self._get("odd_logits"), (1, 0)).log_softmax(-1).unbind(-1)
         logit, logsigmoid = self._get("disc_logit", -40.0)[..., 0], nn.functional.logsigmoid
-        discs = [bare + logsigmoid(logit) + math.log(share) for share, _, _ in _DISCS]
+        discs = [bare + logsigmoid(logit) + math.log(share) for share, _, _ in DISCS]
         return torch.stack([bare + logsigmoid(-logit), *discs, astray], -1), outlier
 
     def age_spread(self) -> Tensor | None:
@@ -249,7 +249,7 @@ class StellarPhotometry(nn.Module):
                 -inverse @ (self._get("excess") * self._get("disc_log_excess").exp()).to(inverse.dtype)[..., None]
             )
             re, ke, ee = dot(offset, disc), dot(dust, disc), dot(disc, disc)
-            for _, mean, sigma in _DISCS:
+            for _, mean, sigma in DISCS:
                 gain, rest = sigma**2 / (1 + sigma**2 * ee), re - mean * ee
                 square = rr - 2 * mean * re + mean**2 * ee - gain * rest.square()
                 height = log_norm - 0.5 * (square + (sigma**2 * ee).log1p())

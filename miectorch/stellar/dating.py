@@ -7,13 +7,10 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 
 import numpy as np
-import torch
 
 from ..isochrones import Isochrones
-from ..likelihood.stellar import Stars
 from ..priors import Values
 from ..sampling.profile import NEGLIGIBLE, Profile, integrate
 from ..sampling.scoring import Point, ascend, information
@@ -22,7 +19,6 @@ from .allowances import IsochroneFamily, log_age_prior
 from .anchors import Anchors
 from .model import StellarModel
 from .sample import Sample
-from .template_sample import pick_templates
 
 log = logging.getLogger("miectorch")
 
@@ -63,23 +59,13 @@ class Node:
     trend: Values = field(default_factory=dict)  # how the parameters changed with log age on the way here
 
 
-@lru_cache(maxsize=8)  # they do not depend on the cluster, so a survey's worker makes them once
-def _coarse_families(isochrones: Isochrones, blank: tuple, layer: int) -> list[IsochroneFamily]:
-    ratios, scales, discs = np.array(blank[0]), np.array(blank[1]), blank[2]
-    return [
-        IsochroneFamily(isochrones.bands, ratios, rows, 0 * rows, age, 1.0, discs, scan.COARSENESS, scales)
-        for age, rows in isochrones.layers[layer].every(scan.AGE_STEP)
-    ]
-
-
 class _Dating:
     def __init__(self, sample: Sample, isochrones: Isochrones, anchors: Anchors) -> None:
         self.sample, self.isochrones, self.anchors = sample, isochrones, anchors
         self.blank = replace(sample.blank, anchors=anchors)
         self.taper = sample.taper(*_EFFECTIVE)
-        self.stars, self.weights = sample.data(_FITTED, self.taper)
-        # Single precision serves, but for the covariances, in which a large error may stand beside a tiny one.
-        self.stars = Stars(*(each.float() for each in self.stars))._replace(covariance=self.stars.covariance)
+        self.stars, weights = sample.data(_FITTED, self.taper)
+        self.weights = weights.cpu().numpy()
         self.highest = -np.inf  # of the nodes so far
         self.picks = int(np.clip(_PAIRS / len(self.weights), *_PICKS))
 
@@ -114,19 +100,17 @@ class _Dating:
 
     def climb(self, model: StellarModel) -> tuple[Point, float, float]:
         """On one set of templates: the best point, what another step promises, and what was gained."""
-        module, weights = model.module().to(self.weights.device, torch.float32), self.weights.cpu().numpy()
-        picks, heights = pick_templates(module, model.family, self.stars, self.picks), []
-        sigmas = model.prior.root.diagonal()
+        stars = model.likelihood(self.sample.device).sample(self.stars, model.values(), self.picks)
+        weights, sigmas, heights = self.weights, model.prior.root.diagonal(), []
         powers = np.concatenate(
             [np.full(part.stop - part.start, _POWERS.get(name, 0)) for name, part in model.prior.parts.items()]
         )
 
         def evaluate(free: np.ndarray) -> Point:
-            values = model.prior.constrain(free)
-            terms, by_value = module.scores(self.stars, picks, values)
-            scores = torch.cat([by_value[name] for name in values], 1).double().cpu().numpy() * sigmas
+            terms, scores = stars.scores(model.prior.constrain(free))
+            scores *= sigmas
             residuals, slopes = self._anchored(model, free)
-            value = float(self.weights @ terms.double()) - 0.5 * (free @ free + residuals @ residuals)
+            value = float(weights @ terms) - 0.5 * (free @ free + residuals @ residuals)
             heights.append(value)
             bend = (-powers * sigmas * (weights @ scores)).clip(0)
             matrix = information(scores, weights) + np.diag(1 + bend) + slopes.T @ slopes
@@ -167,13 +151,11 @@ class _Dating:
         parallax = max(self.anchors.parallax, self.anchors.parallax_error)
         expected = self.anchors.expected_metallicity(np.array([10 - 5 * np.log10(parallax) - self.anchors.modulus]))
         metallicity = expected.clip(*self.anchors.metallicity_range)
-        described = tuple(blank.ratios), tuple(blank.scales), blank.discs
-        families = _coarse_families(self.isochrones, described, self.isochrones.nearest_layer(metallicity[0]))
-        found = []
-        stars, weights, limits = sample.brightest_data(
-            _SCANNED
-        )  # the scan has no allowance for the faint stars' models
-        for start in scan.find_starts(replace(self.blank, limits=limits), families, stars, weights, sample.dust_free):
+        layer, found = self.isochrones.nearest_layer(metallicity[0]), []
+        # The scan has no allowance for the faint stars' models.
+        stars, weights, limits = sample.brightest_data(_SCANNED)
+        scanned = replace(self.blank, limits=limits)
+        for start in scan.find_starts(scanned, self.isochrones, layer, stars, weights, sample.dust_free):
             log.debug(start)
             low, span = self.blank.spans.mean(0)
             scale = np.log([max(start.av - low, 0.05) / max(span, 1e-3)]).clip(max=3)

@@ -10,12 +10,12 @@ import torch
 
 from ..catalog import Catalog
 from ..catalog.columns.bands import WAVELENGTHS
+from ..engine.template_sample import rough_terms
 from ..isochrones import dwarfs
-from ..likelihood.stellar import Picks, Stars
+from ..likelihood.stellar import Stars
 from ..sampling.laplace import Laplace, LogDensity, climb, curvature
 from .model import DRAWS, StellarModel
 from .sample import Sample
-from .template_sample import pick_templates, rough_terms
 from .templates import locus_prior
 
 log = logging.getLogger("miectorch")
@@ -68,18 +68,12 @@ def _scan(sample: Sample) -> StellarModel:
 
 def _density(model: StellarModel, stars: Stars, weights: torch.Tensor, count: int) -> LogDensity:
     """The log posterior on the flat vector, with `count` templates for each star, picked at the model's first draw."""
-    module = model.module().to(weights.device)
-    picks = pick_templates(module, model.family, stars, count)
-    picks = Picks(picks.index, picks.log_weight.float(), picks.reddening.float())
+    sampled, shares = model.likelihood(str(weights.device)).sample(stars, model.values(), count), weights.cpu().numpy()
 
     def evaluate(free: np.ndarray) -> tuple[float, np.ndarray]:
-        values = model.prior.constrain(free)
-        tensors = {name: weights.new_tensor(value).requires_grad_() for name, value in values.items()}
-        with torch.enable_grad():
-            total = weights @ torch.func.functional_call(module, tensors, (stars, picks))
-            parts = torch.autograd.grad(total, list(tensors.values()))
-        gradient = torch.cat(parts).cpu().numpy() @ model.prior.root - free
-        return (total.item() - free @ free / 2, gradient) if np.isfinite(gradient).all() else (-np.inf, 0 * free)
+        terms, scores = sampled.scores(model.prior.constrain(free))
+        gradient = shares @ scores @ model.prior.root - free
+        return (shares @ terms - free @ free / 2, gradient) if np.isfinite(gradient).all() else (-np.inf, 0 * free)
 
     return evaluate
 

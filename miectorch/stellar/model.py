@@ -5,23 +5,44 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from ..dust.gaia import MAX_AV
-from ..likelihood.stellar import Picks, Stars, StellarPhotometry
+from ..engine.compiled_stellar import av_nodes, stellar_likelihood
+from ..engine.stellar import SampledStars, StellarLikelihood
+from ..likelihood.stellar import AV_FLOOR, Picks, Stars, StellarPhotometry
 from ..priors import GaussianPrior, Prior, Values, sample_prior
 from .allowances import IsochroneFamily
 from .anchors import Anchors
 from .observations import Placed, as_stars
-from .template_sample import pick_templates
 from .templates import Family
 
 DRAWS = 200
 VISIBLE_RATIO = 0.6  # a companion shows in the photometry above this share of the primary's mass
-_PICKS, _DRAWS, _CHUNK = 96, 4, 150
+_PICKS, _DRAWS, _CHUNK = 96, 4, 300
 _MASS_ERROR = 0.003  # dex, for the steps between templates; the models' own error is shared, like the age's
 _CORRECTION_ERROR = 0.006  # dex; the fitted corrections of the models move the masses, and a few draws hardly show that
 _EXPLAINED = 0.05  # a star that any template explains with less than this probability gets no mass
+
+
+def _moments(stars: Stars, sampled: SampledStars, values: Values, by_template: Values) -> dict[str, np.ndarray]:
+    """Each star's posterior means at one draw of the `values`."""
+    own, index = sampled.posterior(values), sampled.picks.index.numpy()
+    starts, templates = np.arange(0, index.size + 1, index.shape[1]), len(by_template["log_mass"])
+    shares = csr_array((own.by_pick.ravel(), index.ravel(), starts), (len(index), templates))
+    found = {name: shares @ each for name, each in by_template.items()}
+    # An outlier keeps the population's extinction: its colours say nothing about its own.
+    (log_weights, means, variances), span = av_nodes(values), stars.av_span.numpy()[:, None]
+    means = stars.av_low.numpy()[:, None] + span * means
+    usual = np.array([means, means**2 + span**2 * variances + AV_FLOOR**2]) @ np.exp(log_weights)
+    av, square = own.explained * np.array([own.av, own.av_square]) + (1 - own.explained) * usual
+    binary = own.explained * found["p_binary"]
+    return found | {
+        "av": av, "av_square": square, "explained": own.explained, "p_binary": binary, "binary_square": binary**2,
+        "p_disc": own.explained * own.disc, "in_bin": own.explained[:, None] * found["in_bin"],
+        "ratios": (own.by_pick[:, None] @ sampled.picks.reddening.numpy())[:, 0],
+    }  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -53,13 +74,17 @@ class StellarModel:
         """The parameters at one of the draws."""
         return self.prior.constrain(self.draws[draw])
 
+    def _absolute_limits(self) -> np.ndarray:
+        return np.array([self.limits.get(band, (np.inf, 1)) for band in self.family.bands]) - [self.modulus, 0]
+
     def module(self, draw: int = 0, shift: float = 0.0) -> StellarPhotometry:
         """The likelihood at one of the draws, with the magnitude limits fainter by `shift`."""
-        limits = np.array([self.limits.get(band, (np.inf, 1)) for band in self.family.bands]) + [
-            shift - self.modulus,
-            0,
-        ]
+        limits = self._absolute_limits() + [shift, 0]
         return StellarPhotometry(self.family.templates, self.values(draw), limits, self.spans)
+
+    def likelihood(self, device: str = "cpu") -> StellarLikelihood:
+        """The quickest equal of `module` on that device."""
+        return stellar_likelihood(self.family.templates, self.values(), self._absolute_limits(), self.spans, device)
 
     def typical_av(self) -> float:
         """About the mean A_V, without what the survey's limit does to it."""
@@ -85,37 +110,15 @@ class StellarModel:
             pyro.factor("anchors", -0.5 * torch.cat(self.anchors.residuals(values)).square().sum())
 
     @torch.no_grad()
-    def _moments(self, stars: Stars, picks: Picks, draw: int, mass_edges: np.ndarray) -> dict[str, np.ndarray]:
-        module, family = self.module(draw), self.family
-        terms, index = module.terms(stars, picks), picks.index.numpy()
-        total = terms.log_density.flatten(1).logsumexp(1)
-        shares = (terms.log_density - total[:, None, None, None]).clamp(min=-50).exp()
-        by_pick, by_state = shares.sum((1, 3)).numpy(), shares.sum((1, 2)).numpy()
-        explained = torch.sigmoid(total - module.log_shares()[1] - stars.log_outlier).numpy()
-        # An outlier keeps the population's extinction: its colours say nothing about its own.
-        log_nodes, means, variances = module.extinction(stars.av_low, stars.av_span)
-        av, square = (
-            explained * (shares * own).sum((1, 2, 3)).numpy()
-            + (1 - explained) * (log_nodes.exp() * usual).sum(1).numpy()
-            for own, usual in (
-                (terms.av_mean, means),
-                (terms.av_mean.square() + terms.av_variance, means.square() + variances),
-            )
-        )
-        log_mass, ratio = (
-            family.log_mass(float(self.values(draw).get("age_shift", [0])[0]))[index],
-            family.mass_ratio[index],
-        )
-        half = family.log_mass_width[index][..., None] / 2
-        below = ((np.log10(mass_edges) - log_mass[..., None] + half) / (2 * half)).clip(0, 1)
-        binary = explained * (by_pick * (ratio > VISIBLE_RATIO)).sum(1)
+    def _by_template(self, draw: int, mass_edges: np.ndarray) -> dict[str, np.ndarray]:
+        """What a star is if it is one of the templates, which lie along the first axis."""
+        family = self.family
+        log_mass, half = family.log_mass(float(self.values(draw).get("age_shift", [0])[0])), family.log_mass_width / 2
+        below = ((np.log10(mass_edges) - (log_mass - half)[:, None]) / (2 * half[:, None])).clip(0, 1)
         return {
-            "av": av, "av_square": square, "explained": explained, "p_binary": binary, "binary_square": binary**2,
-            "p_disc": explained * by_state[:, 1:-1].sum(1),
-            "log_mass": (by_pick * log_mass).sum(1), "mass_square": (by_pick * log_mass**2).sum(1),
-            "mass_ratio": (by_pick * ratio).sum(1), "ratios": np.einsum("sp,spb->sb", by_pick, picks.reddening.numpy()),
-            "in_bin": explained[:, None] * np.diff(np.einsum("sp,spe->se", by_pick, below)),
-            "model": np.einsum("sp,spb->sb", by_pick, module.model_stars(corrected=False)[0].numpy()[index]),
+            "log_mass": log_mass, "mass_square": log_mass**2, "mass_ratio": family.mass_ratio,
+            "p_binary": 1.0 * (family.mass_ratio > VISIBLE_RATIO), "in_bin": np.diff(below),
+            "model": self.module(draw).model_stars(corrected=False)[0].numpy(),
         }  # fmt: skip
 
     def describe(self, placed: Placed, mass_edges: np.ndarray | None = None, threads: int = 1) -> dict[str, np.ndarray]:
@@ -124,12 +127,13 @@ class StellarModel:
         Besides the members table's columns: `ratios` and `model` magnitudes by band, and the probability of lying
         `in_bin` between `mass_edges`.
         """
-        edges = np.ones(1) if mass_edges is None else mass_edges
+        edges, likelihood = np.ones(1) if mass_edges is None else mass_edges, self.likelihood()
+        draws = [(self.values(draw), self._by_template(draw, edges)) for draw in range(1, 1 + _DRAWS)]
 
         def of_chunk(start: int) -> dict[str, np.ndarray]:
             stars = self.stars(placed.take(slice(start, start + _CHUNK)))
-            picks = pick_templates(self.module(), self.family, stars, _PICKS)
-            each = [self._moments(stars, picks, draw, edges) for draw in range(1, 1 + _DRAWS)]
+            sampled = likelihood.sample(stars, self.values(), _PICKS)
+            each = [_moments(stars, sampled, *draw) for draw in draws]
             return {name: np.mean([draw[name] for draw in each], 0) for name in each[0]}
 
         with ThreadPoolExecutor(threads) as pool:

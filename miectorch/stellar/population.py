@@ -1,11 +1,11 @@
 """What a stellar model says about the population: its parameters and its mass function."""
 
 import numpy as np
-import torch
 from astropy.table import Table
 from scipy.special import expit, softmax
 
-from ..likelihood.stellar import StellarPhotometry
+from ..engine.compiled_stellar import av_nodes
+from ..likelihood.stellar import AV_FLOOR
 from ..priors import Values
 from .model import StellarModel
 
@@ -15,21 +15,14 @@ MASS_EDGES = np.array(
 TRUSTED, _COUNTED = 0.5, 0.03  # the completeness down to which a bin is trusted, and is corrected at all
 _LEAST_DETECTED = 1e-6  # of the systems; it keeps a draw far out in a slope's tail finite
 _LIMIT_ERROR = 0.12  # mag; a limit read from the counts is uncertain by about this
+_FAR = -160.0  # of minus the squared sigmas; beyond it, exp is slow and adds nothing
 
 
-@torch.no_grad()
-def _detection(model: StellarModel, shift: float) -> np.ndarray:
-    """The detected share at the mode, [templates, spans, nodes of A_V], with the limits fainter by `shift`."""
-    module = model.module(0, shift)
-    magnitudes, log_nodes = module.model_stars()[0], module.extinction(*module.spans.T)[0]
-    return (module.log_detected_by_dust(magnitudes) - log_nodes).exp().numpy()
-
-
-@torch.no_grad()
-def _detected_at_mode(model: StellarModel) -> tuple[np.ndarray, np.ndarray]:
-    """Each template's share of the population, and the share of it that is detected."""
-    magnitudes, log_weights = (module := model.module()).model_stars()
-    return log_weights.exp().numpy(), module.log_detected(magnitudes).exp().numpy()
+def _at_mode(model: StellarModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each template's magnitudes, its share of the population, and the share of it that is detected."""
+    likelihood, values = model.likelihood(), model.values()
+    magnitudes, log_weights = likelihood.magnitudes(values)
+    return magnitudes, np.exp(log_weights), likelihood.detected(values).sum(1) @ np.exp(av_nodes(values)[0])
 
 
 class _Census:
@@ -38,17 +31,15 @@ class _Census:
     The detected share follows each draw's own error in the limit, but the mode's distance and dust.
     """
 
-    @torch.no_grad()
     def __init__(self, model: StellarModel, values: Values, rng: np.random.Generator) -> None:
         plain, count = model.family.templates, len(values["abundance"])
-        module = StellarPhotometry(plain, values, np.zeros((0, 2)), model.spans)
-        unit = torch.ones(1, dtype=torch.float64)
-        log_nodes, self.av, self.av_variance = (each.numpy() for each in module.extinction(0 * unit, unit))
+        (log_nodes, self.av, variance), likelihood = av_nodes(values), model.likelihood()
+        self.av_variance = variance + AV_FLOOR**2
         log_weights = (
             plain.log_weights + values["abundance"] @ plain.weight_basis.T + values["multiplicity_logit"] * plain.paired
         )
         self.shares, self.nodes = softmax(log_weights, 1), np.exp(log_nodes)  # [draws, templates], [draws, nodes]
-        self._detected = [_detection(model, shift) for shift in (0, -_LIMIT_ERROR, _LIMIT_ERROR)]
+        self._detected = [likelihood.detected(model.values(), shift) for shift in (0, -_LIMIT_ERROR, _LIMIT_ERROR)]
         self._errors = rng.standard_normal((count, 1))
 
     def by_dust(self) -> np.ndarray:
@@ -86,7 +77,7 @@ def mass_function(model: StellarModel, seen: np.ndarray, rng: np.random.Generato
     log_mass, half = model.family.log_mass()[:, None], model.family.log_mass_width[:, None] / 2
     inside = np.diff(((np.log10(MASS_EDGES) - log_mass + half) / (2 * half)).clip(0, 1))  # [templates, bins]
     reached, census = inside.any(0), _Census(model, model.prior.constrain(model.draws), rng)
-    inside, seen, (share, detected) = inside[:, reached], seen[reached], _detected_at_mode(model)
+    inside, seen, (_, share, detected) = inside[:, reached], seen[reached], _at_mode(model)
     completeness = (census.detected(inside) / (census.shares @ inside + 1e-300)).clip(max=1)
     completeness[0] = (share * detected) @ inside / (share @ inside + 1e-300)
     low, high = np.quantile(
@@ -111,9 +102,8 @@ def trusted_mass(bins: Table) -> float | None:
 
 def completeness_at(model: StellarModel, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The detected share of the stars at each of `values` of a feature, which is `weights` [bands] times the magnitudes."""
-    share, detected = _detected_at_mode(model)
-    with torch.no_grad():
-        feature = model.module().model_stars()[0].numpy() @ weights + model.modulus * weights.sum()
+    magnitudes, share, detected = _at_mode(model)
+    feature = magnitudes @ weights + model.modulus * weights.sum()
     distance = ((values[:, None] - feature) / (0.15 if weights.sum() else 0.03)) ** 2
-    near = np.exp(0.5 * (distance.min(1, keepdims=True) - distance)) * share
-    return near @ detected / near.sum(1)
+    near = np.exp(0.5 * (distance.min(1, keepdims=True) - distance).clip(_FAR))
+    return near @ (share * detected) / (near @ share)

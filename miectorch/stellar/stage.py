@@ -54,10 +54,6 @@ def on_locus(sample: Sample, members: float, shape: tuple[int, ...], seed: int) 
     return StellarFit(model, _labelled(found, av=model.zero_point_error))
 
 
-def _untapered(model: StellarModel, **changes: float) -> StellarModel:
-    return replace(model, family=replace(model.family, taper=(), **changes))  # type: ignore[arg-type]
-
-
 def _joint_draws(profile: Profile[Node], count: int, members: float, rng: np.random.Generator) -> tuple[Values, Values]:
     """The parameters, and the population's figures. Each draw takes the rest from a node on either side of its age."""
     ages = profile.quantiles(rng.permutation((np.arange(count) + 0.5) / count))
@@ -68,7 +64,7 @@ def _joint_draws(profile: Profile[Node], count: int, members: float, rng: np.ran
         own = node.model.prior.constrain(
             node.model.draws[0] + rng.standard_normal((len(rows), len(node.root))) @ node.root.T
         )
-        for whole, part in ((values, own), (found, population_draws(_untapered(node.model), own, members, rng))):
+        for whole, part in ((values, own), (found, population_draws(node.model, own, members, rng))):
             for name, draws in part.items():
                 whole.setdefault(name, np.zeros((count, *draws.shape[1:])))[rows] = draws
     return values, found
@@ -87,8 +83,9 @@ def _final_model(node: Node, values: Values, dust_free: bool) -> StellarModel:
     # In mirrored pairs: a star's figures come from only a few draws, whose chance mean would shift all stars alike.
     mirrored = np.stack([flat, 2 * flat.mean(0) - flat], 1).reshape(-1, flat.shape[1])
     words = "No extinction is assumed." if dust_free else "The isochrones' colours fix the zero point of A_V."
+    family = replace(model.family, taper=(), coarseness=1.0)  # type: ignore[call-arg]
     return replace(
-        _untapered(model, coarseness=1.0), prior=prior, draws=np.vstack([prior.unconstrain(model.values()), mirrored]),
+        model, family=family, prior=prior, draws=np.vstack([prior.unconstrain(model.values()), mirrored]),
         zero_point=words, zero_point_error=0.0 if dust_free else AV_ERROR,
     )  # fmt: skip
 

@@ -3,12 +3,18 @@
 import torch
 from torch import Tensor
 
+from ..dust.gaia import MAX_AV
 from ..likelihood.gaussian import whitener
 from ..likelihood.stellar import Picks, Stars, StellarPhotometry
-from .templates import Family
 
 _CHUNK = 2**19  # pairs of star and template at a time, which stay in the cache
-_NARROW_SHARE = 0.75  # of the picks go by the usual scatter; the rest serve stars far from their template, and the next steps of a fit
+# This share of the picks go by the usual scatter. The rest serve stars far from their template, and a fit's next steps.
+NARROW_SHARE = 0.75
+SCATTER_WIDENINGS, AV_WIDENINGS = (
+    (1.5, 1.0),
+    (2.0, 4.0),
+)  # of the variances, in that narrow proposal and in the wide one
+DISC_VARIANCE = 0.3  # of the excess in K, in mag^2, if every star has a disc
 
 
 def rough_terms(
@@ -77,29 +83,33 @@ def _sample(shares: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return index, (stride / chance.gather(1, index).clamp(min=1e-30)).log()
 
 
+def _ratios(law: Tensor, av: Tensor) -> Tensor:
+    """A_band / A_V, [stars, picks, bands], from the `law` at the picks."""
+    av = av.clamp(max=MAX_AV)[..., None]
+    return law[0] + av * (law[1] + av * (law[2] + av * law[3]))
+
+
 @torch.no_grad()
-def pick_templates(module: StellarPhotometry, family: Family, stars: Stars, count: int) -> Picks:
+def pick_templates(module: StellarPhotometry, stars: Stars, count: int) -> Picks:
     """`count` templates for each star, at the module's parameters."""
     magnitudes, log_weights = module.model_stars()
-    reddening, excess = (magnitudes.new_tensor(each) for each in (family.templates.reddening, family.templates.excess))
-    older = None if (spread := module.age_spread()) is None else spread * magnitudes.new_tensor(family.templates.by_age)
+    reddening, excess, by_age, law = map(module.get_buffer, ("reddening", "excess", "by_age", "law"))
+    older = None if (spread := module.age_spread()) is None else spread * by_age
     shares = module.log_shares()[0].softmax(0)
-    discs = 0.3 * shares[1:3].sum().sqrt() * torch.outer(excess, excess)
+    discs = DISC_VARIANCE * shares[1:3].sum().sqrt() * torch.outer(excess, excess)
+    scatters = [widening * module.scatter(wide) + discs for widening, wide in zip(SCATTER_WIDENINGS, (False, True))]
     size, parts = max(_CHUNK // len(magnitudes), 1), []
     for start in range(0, len(stars.av_low), size):
         own = Stars(*(column[start : start + size] for column in stars))
         log_nodes, means, variances = module.extinction(own.av_low, own.av_span)
         av = (log_nodes.exp() * means).sum(1, keepdim=True)
         variance = (log_nodes.exp() * (variances + (means - av).square())).sum(1, keepdim=True)
-        narrow, needed = rough_terms(
-            own, 1.5 * module.scatter(False) + discs, magnitudes, reddening, av, 2 * variance, older
-        )
-        wide = rough_terms(own, module.scatter(True) + discs, magnitudes, reddening, av, 4 * variance)[0]
+        narrow, needed = rough_terms(own, scatters[0], magnitudes, reddening, av, AV_WIDENINGS[0] * variance, older)
+        wide = rough_terms(own, scatters[1], magnitudes, reddening, av, AV_WIDENINGS[1] * variance)[0]
         both = [_shares(each + log_weights.float()) for each in (narrow, wide)]
-        index, log_weight = _sample(_NARROW_SHARE * both[0] + (1 - _NARROW_SHARE) * both[1], count)
+        index, log_weight = _sample(NARROW_SHARE * both[0] + (1 - NARROW_SHARE) * both[1], count)
         # The law flattens as A grows, so the A_V found at the typical ratio is corrected to the pair's own.
-        rows, found = index.cpu().numpy(), needed.gather(1, index).double().cpu().numpy().clip(0)
-        color, usual = family.color[rows], family.templates.reddening.sum(-1)[rows]
-        ratios = family.reddening(color, found * usual / family.reddening(color, found).sum(-1))
-        parts.append((index, log_weight.to(magnitudes.dtype), magnitudes.new_tensor(ratios)))
+        found, picked = needed.gather(1, index).clamp(min=0), law[:, index]
+        ratios = _ratios(picked, found * reddening.sum(-1)[index] / _ratios(picked, found).sum(-1))
+        parts.append((index, log_weight.to(magnitudes.dtype), ratios))
     return Picks(*map(torch.cat, zip(*parts)))
