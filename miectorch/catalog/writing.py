@@ -1,5 +1,6 @@
 """Writes tables, in the format that the suffix names."""
 
+import csv
 import io
 import os
 from collections.abc import Iterable, Iterator
@@ -66,6 +67,15 @@ def write_table(table: Table, path: str | os.PathLike) -> None:
     table = for_spreadsheet(table) if kind in ("ascii.csv", "ascii.tab", "ascii.basic") else table
     with atomic_path(path) as partial:
         (encoded(table) if kind in ("fits", "hdf5") else table).write(str(partial), format=kind, **options)
+
+
+def write_plain_ecsv(table: Table, path: Path) -> None:
+    """For columns of float64 and of words, without gaps. astropy writes the header, and would take longer for the rows."""
+    with open(path, "w", encoding="utf-8", newline="") as file:
+        table[:0].write(file, format="ascii.ecsv")
+        csv.writer(file, delimiter=" ", lineterminator="\n").writerows(
+            zip(*(each.tolist() for each in table.itercols()))
+        )
 
 
 def _rows(piece: Table) -> bytes:

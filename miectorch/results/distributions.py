@@ -1,5 +1,6 @@
 """The cluster's population distributions, free of extinction and of measurement errors."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -75,11 +76,16 @@ def _edges(model: Model, posterior: list[Tables]) -> dict[str, np.ndarray]:
 
 
 def density_draws(
-    model: Model, posterior: list[Values], draws: list[Values], given: dict[str, np.ndarray] | None = None
+    model: Model,
+    posterior: list[Values],
+    draws: list[Values],
+    given: dict[str, np.ndarray] | None = None,
+    known: Collection[str] = (),
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """For each feature, a grid that spans the `posterior` [points], and the density at each of `draws` [draws, points].
 
-    `given` has the edges of any grid that is already chosen. With a parallax, `absolute_BAND` is each band less the distance modulus of the draw's mean parallax.
+    `given` has the edges of any grid that is already chosen, and the `known` photometric features get no densities. With
+    a parallax, `absolute_BAND` is each band less the distance modulus of the draw's mean parallax.
     """
     structure = replace(model.structure, color_nodes=_NODES)
     edges = _edges(model, structure.each_tables(posterior)) | (given or {})
@@ -89,7 +95,8 @@ def density_draws(
         for axis, name in enumerate(model.features.astrometry)
     }
     for feature, name in enumerate(model.features.photometry):
-        masses[name] = [_light(each, feature, structure.binary_offset[feature], edges[name]) for each in tables]
+        wanted = tables * (name not in known)
+        masses[name] = [_light(each, feature, structure.binary_offset[feature], edges[name]) for each in wanted]
     if "parallax" in masses and min(values["astrometry_mean"][2] for values in posterior) > 0:
         usual = np.median(distance_modulus(np.array([values["astrometry_mean"][2] for values in posterior])))
         moduli = np.nan_to_num(distance_modulus(np.array([each.means[0, 2] for each in tables])), nan=usual)
@@ -97,10 +104,10 @@ def density_draws(
             edges[f"absolute_{band}"] = own = edges[band] - usual
             masses[f"absolute_{band}"] = [
                 _light(each, feature, structure.binary_offset[feature], own + modulus)
-                for each, modulus in zip(tables, moduli)
+                for each, modulus in zip(tables * (f"absolute_{band}" not in known), moduli)
             ]
     return {
-        name: ((edges[name][1:] + edges[name][:-1]) / 2, np.array(mass) / np.diff(edges[name]))
+        name: ((edges[name][1:] + edges[name][:-1]) / 2, np.reshape(mass, (-1, POINTS)) / np.diff(edges[name]))
         for name, mass in masses.items()
     }
 

@@ -78,7 +78,8 @@ class Fit:
             name: np.append(grid, 2 * grid[-1] - grid[-2]) - (grid[1] - grid[0]) / 2
             for name, (grid, _) in measured.items()
         }
-        return density_draws(model, posterior, draws, edges) | ({} if prior else measured)
+        known = {} if prior else measured
+        return density_draws(model, posterior, draws, edges, known) | known
 
     def distributions(self, prior: bool = False, population: int = 1) -> Table:
         """A population's densities, free of extinction: columns feature, value, density, low, high, completeness."""

@@ -1,6 +1,5 @@
 """The run folder: writes it so that it is whole or absent, and reads it without running any of its content."""
 
-import io
 import json
 import os
 import shutil
@@ -10,13 +9,11 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import h5netcdf
-import h5py
 import numpy as np
 from astropy.table import Table
 
 from ..catalog import Catalog
-from ..catalog.writing import write_chunks
+from ..catalog.writing import write_chunks, write_plain_ecsv
 from ..cluster import Model
 from ..config import Config
 from ..engine import limited_threads
@@ -34,22 +31,8 @@ from ..support.records import from_plain, to_plain
 from .drawing import drawing_report
 from .manifest import damage, describe_files
 from .migrations import Saved, migrate
+from .posterior_file import population_suffix, write_posterior
 from .preparation import OPTIONAL_FILES, RUN_FILES, claim_folder
-
-_AXES = {  # of the parameters in posterior.nc; any other's are numbered
-    "membership_weights": ("population",),
-    "prior_effects": ("effect",),
-    "astrometry_mean": ("axis",),
-    "astrometry_weights": ("component",),
-    "astrometry_sigmas": ("component", "axis"),
-    "astrometry_correlations": ("component", "axis_pair"),
-    "class_weights": ("class",),
-    **dict.fromkeys(("color_weights", "color_means", "color_sigmas"), ("color_component",)),
-    "coefficients": ("band", "coefficient"),
-    "dispersion": ("feature",),
-    **dict.fromkeys(("shared_scatter", "av_scatter"), ("scatter",)),
-    "av_shares": ("av_range",),
-}
 
 
 @dataclass(frozen=True)
@@ -60,43 +43,6 @@ class _Stored:
     depth: Depth | None
     stars: StellarModel | None
     profile: Profile | None = None
-
-
-def _suffix(number: int) -> str:
-    """Of a population's files and groups. The first has none."""
-    return f"_{number}" if number > 1 else ""
-
-
-def _write_draws(group: h5netcdf.Group, arrays: dict[str, np.ndarray], labels: dict[str, tuple[str, ...]]) -> None:
-    """As xarray would, which takes longer to import than this does to run."""
-    for name, values in arrays.items():
-        numbered = (f"{name}_dim_{index}" for index in range(values.ndim - 2))
-        axes = ("chain", "draw", *_AXES.get(name.removeprefix("binary_"), numbered))
-        for axis, size in zip(axes, values.shape, strict=True):
-            if axis not in group.dimensions:
-                group.dimensions[axis] = size
-                ticks = np.array(labels[axis][:size], h5py.string_dtype()) if axis in labels else np.arange(size)
-                group.create_variable(axis, (axis,), data=ticks)
-        variable = group.create_variable(name, axes, data=values.astype(np.int8) if values.dtype == bool else values)
-        if values.dtype == bool:
-            variable.attrs["dtype"] = "bool"
-
-
-def _write_posterior(result: Fit, path: Path) -> None:
-    features = result.model.features
-    labels = {"population": ("field", "cluster"), "class": ("single", "binary", "off_sequence"), "axis": features.astrometry,
-              "band": features.bands, "feature": features.photometry, "av_range": ("within", "beyond")}  # fmt: skip
-    # In memory first: HDF5 crashes the process when the disk fills up under it.
-    with h5netcdf.File(content := io.BytesIO(), "w") as file:
-        for number, each in enumerate(result.populations, 1):
-            for name, arrays in (("posterior", each.posterior), ("sample_stats", each.sample_stats)):
-                if arrays:
-                    group = file.create_group(name + _suffix(number))
-                    group.attrs.update({"inference_library": "miectorch", "method": result.config.method})
-                    _write_draws(group, arrays, labels)
-                    for key in each.methods.keys() & arrays.keys():
-                        group.variables[key].attrs["method"] = each.methods[key]
-    path.write_bytes(content.getbuffer())
 
 
 def _write_rows(shares: Shares, folder: Path) -> None:
@@ -111,7 +57,7 @@ def _write_rows(shares: Shares, folder: Path) -> None:
 
 
 def _write_model(result: Fit, folder: Path) -> None:
-    _write_posterior(result, folder / "posterior.nc")
+    write_posterior(result, folder / "posterior.nc")
     stored = [
         _Stored(each.model if index else None, each.depth, each.stars, each.profile)
         for index, each in enumerate(result.populations)
@@ -120,7 +66,9 @@ def _write_model(result: Fit, folder: Path) -> None:
     (folder / "model.json").write_text(json.dumps(saved), encoding="utf-8")
     (folder / "config.toml").write_text(result.config.to_toml(), encoding="utf-8")
     for number in range(1, len(result.populations) + 1):
-        result.distributions(population=number).write(folder / f"distributions{_suffix(number)}.ecsv")
+        write_plain_ecsv(
+            result.distributions(population=number), folder / f"distributions{population_suffix(number)}.ecsv"
+        )
     if result.mass_function is not None:
         result.mass_function.write(folder / "mass_function.ecsv")
 
@@ -212,7 +160,10 @@ def _read(folder: Path, summary: dict) -> Fit:
     catalog = replace(catalog, gaia_release=summary["gaia_release"])
     populations = []
     for number, stored in enumerate(from_plain(list[_Stored], saved["populations"]), 1):
-        posterior, statistics = groups[f"posterior{_suffix(number)}"], groups.get(f"sample_stats{_suffix(number)}", {})
+        posterior, statistics = (
+            groups[f"posterior{population_suffix(number)}"],
+            groups.get(f"sample_stats{population_suffix(number)}", {}),
+        )
         told = summary["populations"][number - 1]["parameters"]
         methods, systematics = ({name: each[key] for name, each in told.items()} for key in ("method", "systematic"))
         later = stored.depth, stored.stars, methods, systematics, stored.profile
