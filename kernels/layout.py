@@ -1,5 +1,7 @@
 """The flat memory layout that the C++ and Triton kernels share. The row order here is the one they index."""
 
+from functools import cache
+
 import numpy as np
 
 from .interface import FieldData, FieldParameters, FieldStatistics, Sources, SourceTerms, Tables
@@ -102,9 +104,11 @@ def pack_field_data(data: FieldData) -> np.ndarray:
 
 def pack_field_parameters(field: FieldParameters, features: int) -> np.ndarray:
     """[components, 3 + features + features**2] float32."""
-    covariances = field.covariances.reshape(len(field.weights), features**2)
-    columns = [np.log(field.weights), field.depths, field.depth_variances, field.means.reshape(-1, features)]
-    return np.ascontiguousarray(np.column_stack([*columns, covariances]), np.float32)
+    packed = np.empty((len(field.weights), 3 + features + features**2), np.float32)
+    packed[:, 0], packed[:, 1], packed[:, 2] = np.log(field.weights), field.depths, field.depth_variances
+    packed[:, 3 : 3 + features] = field.means.reshape(-1, features)
+    packed[:, 3 + features :] = field.covariances.reshape(-1, features**2)
+    return packed
 
 
 def statistics_stride(features: int) -> int:
@@ -112,13 +116,16 @@ def statistics_stride(features: int) -> int:
     return 2 + (features + 1) * (features + 3)
 
 
-def unpack_statistics(sums: np.ndarray, features: int) -> FieldStatistics:
-    """The field kernel's sums, with the triangles made whole."""
-    size = features + 1
-    rows = sums[:-2].reshape(-1, statistics_stride(features))
+@cache
+def _triangle_places(size: int) -> np.ndarray:
+    """Where a component's sums have each entry of its two symmetric matrices, [2, size, size]."""
     i, j = np.maximum.outer(np.arange(size), np.arange(size)), np.minimum.outer(np.arange(size), np.arange(size))
     outer = 1 + size + i * (i + 1) // 2 + j
-    information = outer + size * (size + 1) // 2
-    return FieldStatistics(
-        rows[:, 0], rows[:, 1 : 1 + size], rows[:, outer], rows[:, information], rows[:, -1], sums[-2], sums[-1]
-    )
+    return np.array([outer, outer + size * (size + 1) // 2])
+
+
+def unpack_statistics(sums: np.ndarray, features: int) -> FieldStatistics:
+    """The field kernel's sums, with the triangles made whole."""
+    rows = sums[:-2].reshape(-1, statistics_stride(features))
+    outer, information = rows.take(_triangle_places(features + 1), 1).swapaxes(0, 1)
+    return FieldStatistics(rows[:, 0], rows[:, 1 : 2 + features], outer, information, rows[:, -1], sums[-2], sums[-1])

@@ -1,6 +1,7 @@
 """The field's E-step on the CPU (field.h)."""
 
 import ctypes
+import math
 
 import numpy as np
 
@@ -22,14 +23,20 @@ class CpuFieldKernel:
         self._count, self._features = data.values.shape
         self._rows = layout.pack_field_data(data)
         self._reddening = np.array(reddening, np.float32).reshape(self._features)
-        self._threads = threads
+        self._threads, self._addresses = threads, (self._rows.ctypes.data, self._reddening.ctypes.data)
 
     def _call(self, parameters: FieldParameters, per_source: np.ndarray | None) -> np.ndarray:
         packed = layout.pack_field_parameters(parameters, self._features)
         sums = np.empty(len(packed) * layout.statistics_stride(self._features) + 2)
-        arrays = (self._rows, packed, self._reddening, sums, per_source)
-        pointers = [None if array is None else array.ctypes.data for array in arrays]
-        log_uniform = np.log(max(parameters.uniform_weight, 1e-300))
+        rows, reddening = self._addresses
+        pointers = (
+            rows,
+            packed.ctypes.data,
+            reddening,
+            sums.ctypes.data,
+            None if per_source is None else per_source.ctypes.data,
+        )
+        log_uniform = math.log(max(parameters.uniform_weight, 1e-300))
         threads = min(self._threads, 1 + self._count * len(packed) * self._features // _WORTH_A_THREAD)
         call = _Call(*pointers, len(self._rows), threads, len(packed), self._features, log_uniform)
         self._run(ctypes.byref(call))

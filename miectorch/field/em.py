@@ -1,6 +1,7 @@
 """Expectation-maximisation for one mixture: extreme deconvolution, with a Newton step on the means, and SQUAREM."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..support.whole import ALONE, Whole
 DEPTH_PRIOR = (0.8, 0.5)  # mean and sigma; decides only where av_max hardly varies
 MAX_DEPTH, MAX_DEPTH_SIGMA = 1.5, 0.6
 _FLOOR = 0.15  # every component holds one imaginary source this many robust sigmas wide, so it cannot collapse
+_THINNEST = 1e-6  # a covariance's least eigenvalue over its largest
 
 
 @dataclass(frozen=True)
@@ -23,22 +25,47 @@ class Problem:
     reddened: bool
     whole: Whole = ALONE
 
+    @cached_property
+    def units(self) -> np.ndarray:
+        """Of a covariance."""
+        return np.outer(self.scale, self.scale)
+
+    @cached_property
+    def least_scatter(self) -> np.ndarray:
+        """That of each component's imaginary source."""
+        return np.diag((_FLOOR * self.scale) ** 2)
+
+    @cached_property
+    def damping(self) -> np.ndarray:
+        """What is added to the information on the means and the depth."""
+        return np.diag(np.append(self.scale**-2, DEPTH_PRIOR[1] ** -2))
+
     def statistics(self, field: FieldParameters) -> FieldStatistics:
         """The E-step over every share's sources."""
+        if self.whole.size == 1:
+            return self.kernel.statistics(field)
         own = tuple(map(np.asarray, self.kernel.statistics(field)))
         return FieldStatistics(*layout.unflatten(self.whole.sum(layout.flatten(own, np.float64)), own))
 
 
 def _mean_steps(field: FieldParameters, sums: FieldStatistics, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """Generalised least squares for means and depths. EM's own step crawls along a mostly missing feature."""
-    size = len(problem.scale)
-    information = sums.information + np.diag(np.append(problem.scale**-2, DEPTH_PRIOR[1] ** -2))
-    score = sums.score.copy()
-    score[:, -1] += (DEPTH_PRIOR[0] - field.depths) / DEPTH_PRIOR[1] ** 2
-    depth_step = np.linalg.solve(information, score[..., None])[:, -1, 0] * problem.reddened
-    depth_step = (field.depths + depth_step).clip(0, MAX_DEPTH) - field.depths
-    remaining = score[:, :size] - information[:, :size, -1] * depth_step[:, None]
-    return np.linalg.solve(information[:, :size, :size], remaining[..., None])[..., 0], depth_step
+    information, score, depth_step = sums.information + problem.damping, sums.score[:, :-1, None], 0 * field.depths
+    if problem.reddened:
+        whole = sums.score.copy()
+        whole[:, -1] += (DEPTH_PRIOR[0] - field.depths) / DEPTH_PRIOR[1] ** 2
+        depth_step = np.linalg.solve(information, whole[..., None])[:, -1, 0]
+        depth_step = (field.depths + depth_step).clip(0, MAX_DEPTH) - field.depths
+        score = score - information[:, :-1, -1:] * depth_step[:, None, None]
+    return np.linalg.solve(information[:, :-1, :-1], score)[..., 0], depth_step
+
+
+def _positive_definite(covariances: np.ndarray) -> np.ndarray:
+    """The E-step is in float32, whose rounding can leave a very thin component just short of that."""
+    if (values := np.linalg.eigvalsh(covariances))[:, 0].min() >= _THINNEST * values[:, -1].max():
+        return (covariances + covariances.mT) / 2
+    values, vectors = np.linalg.eigh(covariances)
+    return (vectors * np.maximum(values, _THINNEST * values[:, -1:])[:, None, :]) @ vectors.mT
 
 
 def maximize(field: FieldParameters, sums: FieldStatistics, problem: Problem) -> FieldParameters:
@@ -47,17 +74,13 @@ def maximize(field: FieldParameters, sums: FieldStatistics, problem: Problem) ->
     mean_step, depth_step = _mean_steps(field, sums, problem)
     excess = sums.outer - sums.score[:, :, None] * sums.score[:, None, :] / counts - sums.information
     scatter = counts * field.covariances + field.covariances @ excess[:, :-1, :-1] @ field.covariances
-    covariances = (scatter + np.diag((_FLOOR * problem.scale) ** 2)) / (counts + 1)
-    # The E-step is in float32, whose rounding can leave a very thin component just short of positive definite.
-    units = np.outer(problem.scale, problem.scale)
-    values, vectors = np.linalg.eigh(covariances / units)
-    covariances = (vectors * np.maximum(values, 1e-6 * values[:, -1:])[:, None, :]) @ vectors.swapaxes(1, 2) * units
+    covariances = _positive_definite((scatter + problem.least_scatter) / (counts + 1) / problem.units) * problem.units
     variances = field.depth_variances + 0.5 * excess[:, -1, -1] / (sums.depth_curvature + 1e3)
-    weights = np.append(sums.counts + 1e-3, max(sums.uniform_count, 1.0))  # the uniform part is the outliers' floor
-    weights /= weights.sum()
+    weights = sums.counts + 1e-3
+    total = weights.sum() + (uniform := max(sums.uniform_count, 1.0))  # the uniform part is the outliers' floor
     return FieldParameters(
-        weights[:-1], field.means + mean_step, covariances, field.depths + depth_step,
-        variances.clip(0, MAX_DEPTH_SIGMA**2), weights[-1],
+        weights / total, field.means + mean_step, covariances, field.depths + depth_step,
+        variances.clip(0, MAX_DEPTH_SIGMA**2), uniform / total,
     )  # fmt: skip
 
 

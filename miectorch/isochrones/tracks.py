@@ -53,6 +53,24 @@ def rows_at(rows: np.ndarray, places: np.ndarray) -> np.ndarray:
     return rows[below] + (places - below)[:, None] * (rows[below + 1] - rows[below])
 
 
+def _cheapest_path(cost: np.ndarray) -> np.ndarray:
+    """From the first corner to the last, [steps, 2]. A diagonal step pays one and a half times its cell's cost."""
+    running = cost.cumsum(1)
+    down, across = cost - running, (1.5 * cost - running)[:, 1:]
+    total = np.full(np.add(cost.shape, 1), np.inf)  # with a wall before the first row and column
+    total[1, 1:] = running[0]
+    for row in range(1, len(cost)):
+        entry = total[row, 1:] + down[row]
+        np.minimum(entry[1:], total[row, 1:-1] + across[row], out=entry[1:])
+        np.add(running[row], np.minimum.accumulate(entry), out=total[row + 1, 1:])
+    (i, j), at, path = cost.shape, total.item, [cost.shape]
+    while i + j > 2:
+        both, up, left = at(i - 1, j - 1), at(i - 1, j), at(i, j - 1)
+        i, j = (i - 1, j - 1) if both <= min(up, left) else (i - 1, j) if up <= left else (i, j - 1)
+        path.append((i, j))
+    return np.array(path[::-1], float) - 1
+
+
 def matched(*pair: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For the `Track.rows` of two neighbouring isochrones, fractional indices of points at the same evolutionary stage.
 
@@ -61,23 +79,12 @@ def matched(*pair: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     even = [_even(rows) for rows in pair]
     first, second = map(rows_at, pair, even)
-    apart = cdist(_seen_as(first), _seen_as(second))
     end, drop = first[-1, 0], first[-1, 0] - second[-1, 0]
     partner = first[:, :1] - drop * np.exp((first[:, :1] - end) / (_EVOLVED + abs(drop)))  # its likely log mass
-    cost = apart + _MASS_WEIGHT * np.abs(partner - second[:, 0])
-    total = np.empty_like(cost)
-    total[0] = cost[0].cumsum()
-    for row in range(1, len(cost)):
-        entry = np.minimum(total[row - 1], np.append(np.inf, total[row - 1, :-1]) + cost[row] * 0.5)
-        running = cost[row].cumsum()
-        total[row] = running + np.minimum.accumulate(entry + cost[row] - running)
-    path = [(len(first) - 1, len(second) - 1)]
-    while path[-1] != (0, 0):
-        i, j = path[-1]
-        steps = [(i - a, j - b) for a, b in ((1, 1), (1, 0), (0, 1)) if i >= a and j >= b]
-        path.append(min(steps, key=total.__getitem__))
+    cost = cdist(_seen_as(first), _seen_as(second))
+    cost += cdist(_MASS_WEIGHT * partner, _MASS_WEIGHT * second[:, :1], "cityblock")
     # The path is a staircase, and its steps would show as ripples in the mass function.
-    places = np.array(path[::-1], float)
+    places = _cheapest_path(cost)
     padded = np.vstack([2 * places[0] - places[10:0:-1], places, 2 * places[-1] - places[-2:-12:-1]])
     smooth = [np.convolve(column, np.full(21, 1 / 21), "valid") for column in padded.T]
     index = np.arange(_MATCHED_POINTS, dtype=float)

@@ -48,7 +48,7 @@ class Normal:
 def normal(mean: float | np.ndarray | list[float], sigma: float | list[float]) -> Normal:
     """A prior of independent Gaussians."""
     center = np.atleast_1d(np.array(mean, float))
-    return Normal(center, np.diag(np.broadcast_to(np.square(sigma), center.shape[:1]).astype(float)))
+    return Normal(center, np.eye(len(center)) * np.square(sigma))
 
 
 @dataclass(frozen=True)

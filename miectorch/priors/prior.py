@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 import torch
-from scipy.linalg import block_diag
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
@@ -16,7 +16,7 @@ Values = dict[str, np.ndarray]
 
 
 def _slices(sizes: Mapping[str, int]) -> dict[str, slice]:
-    return {name: slice(stop - sizes[name], stop) for name, stop in zip(sizes, np.cumsum(list(sizes.values())))}
+    return {name: slice(stop - sizes[name], stop) for name, stop in zip(sizes, accumulate(sizes.values()))}
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,10 @@ class GaussianPrior:
     @cached_property
     def root(self) -> np.ndarray:
         """The derivatives of the parameters, end to end, by the flat vector."""
-        return np.linalg.cholesky(block_diag(*(block.covariance for block in self.blocks.values())))
+        covariance = np.zeros((len(self.mean), len(self.mean)))
+        for block, part in zip(self.blocks.values(), self.parts.values()):
+            covariance[part, part] = block.covariance
+        return np.linalg.cholesky(covariance)
 
     def constrain(self, free: np.ndarray) -> Values:
         """The parameters at flat vectors [..., parameters]."""

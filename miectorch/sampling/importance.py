@@ -10,7 +10,7 @@ import torch
 from scipy.special import gammaln, logsumexp, softmax
 from torch import Tensor
 
-from .laplace import Laplace, climb, curvature
+from .laplace import Laplace, climb, curvature_at_once
 
 Batched = Callable[[Tensor], Tensor]
 """A log density at flat vectors, from [..., parameters] to [...], on which the prior is a unit Gaussian."""
@@ -32,14 +32,21 @@ class Posterior(NamedTuple):
 def find_mode(density: Batched, start: np.ndarray, device: str) -> Laplace:
     """With the curvature there."""
 
-    def with_gradient(free: np.ndarray) -> tuple[float, np.ndarray]:
-        with torch.enable_grad():
-            value = density(point := torch.tensor(free, device=device, requires_grad=True))
-            gradient = torch.autograd.grad(value, point)[0].cpu().numpy()
-        return (value.item(), gradient) if np.isfinite(gradient).all() else (-np.inf, 0 * free)
+    @torch.enable_grad()
+    def evaluate(free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = density(points := torch.tensor(free, device=device, requires_grad=True))
+        gradients = torch.autograd.grad(values.sum(), points)[0].cpu().numpy()
+        finite = np.isfinite(gradients).all(-1)
+        return np.where(finite, values.detach().cpu().numpy(), -np.inf), np.where(finite[..., None], gradients, 0)
 
-    frame = curvature(with_gradient, Laplace(start, 0.01 * np.eye(len(start))))[0]
-    return curvature(with_gradient, climb(with_gradient, frame, 40)[0])[0]
+    def with_gradient(free: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = evaluate(free)
+        return float(value), gradient
+
+    def curved(frame: Laplace) -> Laplace:
+        return curvature_at_once(lambda points: evaluate(points)[1], frame)[0]
+
+    return curved(climb(with_gradient, curved(Laplace(start, 0.01 * np.eye(len(start)))), 40)[0])
 
 
 @torch.no_grad()

@@ -41,7 +41,13 @@ def curvature(density: LogDensity, at: Laplace, central: bool = False) -> tuple[
     # The steps are in sigmas, and well above the noise of a float32 gradient.
     if central:
         return _from_changes(at, (_gradients(density, at, -0.25) - _gradients(density, at, 0.25)) / 0.5)
-    return _from_changes(at, (density(at.mode)[1] - _gradients(density, at, 0.05)) / 0.05)
+    return curvature_at_once(lambda points: np.array([density(point)[1] for point in points]), at)
+
+
+def curvature_at_once(gradients: Callable[[np.ndarray], np.ndarray], at: Laplace) -> tuple[Laplace, float]:
+    """`curvature`, from a function that takes all of the points together."""
+    found = gradients(np.vstack([at.mode, at.mode + 0.05 * at.root.T]))
+    return _from_changes(at, (found[0] - found[1:]) / 0.05)
 
 
 def allow_for_skew(density: LogDensity, at: Laplace) -> Laplace:
@@ -59,10 +65,11 @@ def allow_for_skew(density: LogDensity, at: Laplace) -> Laplace:
 
 def climb(density: LogDensity, start: Laplace, steps: int) -> tuple[Laplace, float]:
     """L-BFGS in whitened coordinates. Returns the new mode, and the log density gained."""
-    height = density(start.mode)[0]
+    height, slope = density(start.mode)
+    slope = slope.copy()
 
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = density(start.mode + start.root @ z)
+        value, gradient = density(start.mode + start.root @ z) if z.any() else (height, slope)
         return min(height - value, 1e10), -gradient @ start.root
 
     options = {"maxiter": steps, "maxcor": 40, "gtol": 0.01, "ftol": 0.0, "maxls": 8}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import log_expit, logsumexp
+from scipy.special import expit, log_expit
 
 from ..catalog import Catalog
 from ..catalog.columns.bands import require_band
@@ -25,11 +25,14 @@ def half_complete(magnitudes: np.ndarray) -> tuple[float, float]:
     counts, edges = np.histogram(magnitudes, np.linspace(faintest - _RANGE, faintest + 1, 161))
     middles = (edges[1:] + edges[:-1]) / 2 - faintest
 
-    def loss(free: np.ndarray) -> float:
-        density = free[0] * middles + log_expit((free[1] - middles) / np.exp(free[2]))
-        return -float(counts @ (density - logsumexp(density)))
+    def loss(free: np.ndarray) -> tuple[float, np.ndarray]:
+        inside = (free[1] - middles) / (width := np.exp(free[2]))
+        density = free[0] * middles + log_expit(inside)
+        density -= np.logaddexp.reduce(density)
+        slopes = np.array([middles, expit(-inside) / width, -expit(-inside) * inside])
+        return -float(counts @ density), slopes @ (counts.sum() * np.exp(density) - counts)
 
-    best = minimize(loss, [0.4, -0.3, -2], method="L-BFGS-B", bounds=[(-0.5, 1.5), (-2, 0.5), (-4, -0.5)]).x
+    best = minimize(loss, [0.4, -0.3, -2], method="L-BFGS-B", jac=True, bounds=[(-0.5, 1.5), (-2, 0.5), (-4, -0.5)]).x
     return float(faintest + best[1]), float(np.exp(best[2]))
 
 

@@ -43,12 +43,16 @@ class WeightedFit:
         values = {name: joined[..., part] for name, part in self.prior.parts.items()}
         return self.log_likelihood(values) - 0.5 * free.square().sum(-1)
 
+    @torch.no_grad()
+    def best(self, starts: list[Values]) -> tuple[float, np.ndarray]:
+        """The highest log density among the `starts`, and its flat vector."""
+        points = np.array([self.prior.unconstrain(each) for each in starts])
+        heights = self.log_density(torch.tensor(points, device=self.device)).nan_to_num(-np.inf)
+        return float(heights.max()), points[int(heights.argmax())]
+
     def mode(self, starts: list[Values]) -> Laplace:
         """Climbs from the best of the `starts`."""
-        points = np.array([self.prior.unconstrain(each) for each in starts])
-        with torch.no_grad():
-            best = int(self.log_density(torch.tensor(points, device=self.device)).nan_to_num(-np.inf).argmax())
-        return find_mode(self.log_density, points[best], self.device)
+        return find_mode(self.log_density, self.best(starts)[1], self.device)
 
     def draws(self, mode: Laplace, count: int, rng: np.random.Generator) -> tuple[Values, float]:
         """Each [count, entries], and the log evidence."""

@@ -114,19 +114,16 @@ def fit_profile(
         module = SkyProfile({name: block.mean for name, block in blocks.items()}, *footprint.quadrature(center))
         return WeightedFit(module.to(device), GaussianPrior(blocks), data, lambda terms: terms @ own, device)
 
-    def height(fit: WeightedFit, start: Values) -> float:
-        with torch.no_grad():
-            return float(fit.log_density(torch.tensor(fit.prior.unconstrain(start), device=device)))
+    def tried(center: np.ndarray) -> tuple[WeightedFit, float, np.ndarray]:
+        starts = [
+            {"center": center, "log_radius": np.log([share * footprint.radius]), "core_logit": np.array([logit])}
+            for share in _TRIED_RADII
+            for logit in _TRIED_SHARES
+        ]
+        return (fit := about(center)), *fit.best(starts)
 
-    fits = [(about(center), center) for center in ([aim] if aim is not None else _centers(offsets, weights))]
-    starts = [
-        (fit, {"center": center, "log_radius": np.log([share * footprint.radius]), "core_logit": np.array([logit])})
-        for fit, center in fits
-        for share in _TRIED_RADII
-        for logit in _TRIED_SHARES
-    ]
-    fit, start = max(starts, key=lambda pair: height(*pair))
-    mode = fit.mode([start])
+    fit, _, start = max(map(tried, [aim] if aim is not None else _centers(offsets, weights)), key=lambda each: each[1])
+    mode = fit.mode([fit.prior.constrain(start)])
     fit = about(fit.prior.constrain(mode.mode)["center"])
     draws, evidence = fit.draws(mode, count, rng)
     at_mode, quadrature = (

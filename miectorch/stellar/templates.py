@@ -24,12 +24,15 @@ _EXCESS = (
     (4400, 5500, 7800, 12500, 16500, 21600, 34000, 46000, 79000),
     (0.15, 0.08, 0.03, 0.17, 0.48, 1, 1.8, 2.4, 3.6),
 )
+_LAW_NODES = np.linspace(0, MAX_AV, 4)
+_TO_CUBIC = np.linalg.inv(np.vander(_LAW_NODES, increasing=True))
 DISC_BANDS_FROM = 20_000  # angstrom; without a band beyond this, a disc cannot be told from dust
 
 
 def hats(values: np.ndarray, nodes: tuple[float, ...]) -> np.ndarray:
     """The basis of linear interpolation between `nodes`, [values, nodes]."""
-    return np.transpose([np.interp(values, nodes, row) for row in np.eye(len(nodes))])
+    index = np.arange(len(nodes), dtype=float)
+    return np.maximum(1 - np.abs(np.interp(values, nodes, index)[:, None] - index), 0)
 
 
 def _together(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -148,13 +151,11 @@ class Family:
             )
         excess = np.interp([WAVELENGTHS.get(band, 0) for band in self.bands], *_EXCESS) * self.discs
         errors = np.outer(_MODEL_ERRORS, [2 if WAVELENGTHS.get(band, 1e4) < 5600 else 1 for band in self.bands])
-        avs = np.linspace(0, MAX_AV, 4)
-        law = np.einsum(
-            "pa,atb->ptb", np.linalg.inv(np.vander(avs, increasing=True)), self.reddening(self.color, avs[:, None])
-        )
+        ratios = self.reddening(self.color, np.append(_LAW_NODES, self.typical_av)[:, None])
+        law = np.tensordot(_TO_CUBIC, ratios[:-1], 1)
         return Templates(
             magnitudes, self.change(self.slope), hats(single_color, _COLOR_NODES), errors, log_weights, basis,
-            (self.mass_ratio > 0) * 1.0, self.reddening(self.color, np.array(self.typical_av)), law, excess,
+            (self.mass_ratio > 0) * 1.0, ratios[-1], law, excess,
         )  # fmt: skip
 
 
