@@ -3,6 +3,8 @@ import io
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import miectorch
 from miectorch.catalog.formats import delimited, regular
@@ -51,3 +53,21 @@ def test_an_odd_line_late_in_a_file_is_read_as_it_is_line_by_line(line, units, t
     quick = outcome()
     monkeypatch.setattr(delimited, "regular_columns", lambda *arguments: None)
     assert quick == outcome()
+
+
+@settings(max_examples=300, derandomize=True, deadline=None, database=None)
+@given(st.lists(st.from_regex(r"-?[0-9]{0,10}\.?[0-9]{0,9}|[-+.e0-9 \x00]{0,5}|nan", fullmatch=True), max_size=6))
+def test_decimals_are_read_to_the_last_bit_as_float_reads_them(cells):
+    cells = np.array(cells, "S")
+    try:
+        expected = np.array([float(cell or "nan") for cell in cells])
+    except ValueError:
+        with pytest.raises(ValueError):
+            regular.as_floats(cells)
+    else:
+        assert regular.as_floats(cells).tobytes() == expected.tobytes()
+
+
+def test_a_long_column_of_decimals():
+    values = np.random.default_rng(0).normal(0, 1000, 50_000).round(7)
+    np.testing.assert_array_equal(regular.as_floats(values.astype("S16"))[::-1], values[::-1])

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...errors import InputError
 from .cells import to_numbers
+from .regular import as_floats
 
 MAX_ROWS = 500_000_000
 MAX_COLUMNS = 5_000
@@ -113,7 +114,7 @@ class RawTable:
         if cells is None or cells.dtype.kind != "S" or b"_" in cells.tobytes():  # numpy would read 1_0 as 10
             return None
         try:
-            return np.where(cells == b"", b"nan", cells).astype(float)
+            return as_floats(cells)
         except ValueError:
             return None
 

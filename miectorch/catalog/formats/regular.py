@@ -12,6 +12,9 @@ from ...support.helper import available_threads
 _THREADS = 2  # at most; more would wait for the interpreter
 _BLOCK = 2**20  # characters, which stay in the cache
 _LONGEST = 200  # characters in a cell; every cell of a column is copied at the length of its longest
+_CELLS = 2**14  # that are turned into numbers together, and stay in the cache
+_EXACT_DIGITS = 15  # so many are a whole float, and one division by a power of ten then rounds it correctly
+_POWERS_OF_TEN = np.array([float(10**power) for power in range(_EXACT_DIGITS + 3)])
 _NEED_CARE = ('"', "#", "`", "=", "--")  # quotes, comments, fences and rules
 
 
@@ -54,3 +57,32 @@ def regular_columns(
                     return None
                 parts.append(columns)
     return [np.concatenate(column) for column in zip(*parts)] or None
+
+
+def _short_decimals(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values, and a mask of the cells that they hold for: empty ones, and those like -12.345."""
+    letters = np.ascontiguousarray(cells.view(np.uint8).reshape(len(cells), -1).T)
+    digits, points, ended, negative = letters - ord("0"), letters == ord("."), letters == 0, letters[0] == ord("-")
+    is_digit, (whole, places, after) = digits < 10, (np.zeros(len(cells), kind) for kind in (float, np.uint8, bool))
+    for factor, digit, counts, point in zip(is_digit * np.uint8(9) + np.uint8(1), digits * is_digit, is_digit, points):
+        whole *= factor
+        whole += digit
+        places += counts & after
+        after |= point
+    found, dots, padding = (each.sum(0, np.uint8) for each in (is_digit, points, ended))
+    plain = (found + dots + padding + negative == len(letters)) & (dots <= 1) & (ended[:-1] <= ended[1:]).all(0)
+    values = whole / _POWERS_OF_TEN[places]
+    np.negative(values, values, where=negative)
+    values[empty := padding == len(letters)] = np.nan
+    return values, plain & ((found > 0) | empty) & (found <= _EXACT_DIGITS)
+
+
+def as_floats(cells: np.ndarray) -> np.ndarray:
+    """ASCII `cells` as `float` reads them, with NaN where they are empty. Raises a ValueError as that does."""
+    values, done = np.empty(len(cells)), np.zeros(len(cells), bool)
+    for start in range(0, len(cells) * (0 < cells.itemsize < len(_POWERS_OF_TEN)), _CELLS):
+        rows = slice(start, start + _CELLS)
+        values[rows], done[rows] = _short_decimals(np.ascontiguousarray(cells[rows]))
+    rest = cells[~done]
+    values[~done] = np.where(rest == b"", b"nan", rest).astype(float)
+    return values
