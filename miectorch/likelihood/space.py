@@ -52,15 +52,20 @@ class SkyProfile(_WithParameters):
 
     def _squares(self, offsets: Tensor) -> Tensor:
         """The squared elliptical radius, [..., points]."""
-        east, north = (offsets[:, axis] - self._get("center")[..., axis, None] for axis in range(2))
-        along, across = self._get("stretch")[..., None].unbind(-2)
+        (x, y), (along, across) = (self._get(name).double().unbind(-1) for name in ("center", "stretch"))
         size = (along.square() + across.square() + 1e-12).sqrt()
         even, odd = size.cosh(), size.sinh() / size
-        return east * ((even + odd * along) * east - 2 * odd * across * north) + (even - odd * along) * north.square()
+        xx, yy, xy = even + odd * along, even - odd * along, -odd * across
+        by_x, by_y = xx * x + xy * y, xy * x + yy * y
+        # As one product with the points' monomials, since there are many points. Its terms cancel, so it is in float64.
+        factors = torch.broadcast_tensors(xx, yy, 2 * xy, -2 * by_x, -2 * by_y, x * by_x + y * by_y)
+        east, north = offsets.double().T
+        squares = torch.stack(factors, -1) @ torch.stack([east**2, north**2, east * north, east, north, 1 + 0 * east])
+        return squares.to(torch.promote_types(offsets.dtype, self._get("center").dtype))
 
     def _plummer(self, squares: Tensor, log_mass: Tensor) -> Tensor:
         scale = (2 * (self._get("log_radius") - self._get("segregation") * log_mass)).exp()
-        return scale / (math.pi * (scale + squares).square())
+        return scale / math.pi / (scale + squares).square()
 
     def density(self, offsets: Tensor, log_mass: Tensor) -> Tensor:
         """P, per square degree, [..., stars]."""
@@ -71,21 +76,28 @@ class SkyProfile(_WithParameters):
         squares = self._squares(self.points)
         return torch.stack([self._plummer(squares, each) @ self.areas for each in log_mass], -1)
 
+    def _parts(self, offsets: Tensor, log_mass: Tensor) -> tuple[Tensor, Tensor]:
+        low, high = float(log_mass.min()), float(log_mass.max())
+        nodes, logit = torch.linspace(low, high, _MASS_NODES if high > low else 1).to(log_mass), self._get("core_logit")
+        log_factor = nn.functional.logsigmoid(logit) - self.share_inside(nodes).log()
+        if high > low:
+            log_factor = log_factor @ (1 - (log_mass - nodes[:, None]).abs() * (len(nodes) - 1) / (high - low)).clamp(
+                min=0
+            )
+        core = self.density(offsets, log_mass if high > low else nodes) * log_factor.exp()
+        return core, torch.sigmoid(-logit) / self.areas.sum()
+
     def log_parts(self, offsets: Tensor, log_mass: Tensor) -> tuple[Tensor, Tensor]:
         """The log joint density of each star's place and of its being in the core, or in the even part, [..., stars].
 
         `offsets` are [stars, 2], and `log_mass` [stars] is the natural log of each mass over a typical one.
         """
-        low, high = float(log_mass.min()), float(log_mass.max())
-        nodes = torch.linspace(low, high, _MASS_NODES if high > low else 1).to(log_mass)
-        hats = (1 - (log_mass - nodes[:, None]).abs() * (len(nodes) - 1) / (high - low + 1e-300)).clamp(min=0)
-        core = self.density(offsets, log_mass if high > low else nodes).log() - self.share_inside(nodes).log() @ hats
-        logit = self._get("core_logit")
-        return core + nn.functional.logsigmoid(logit), nn.functional.logsigmoid(-logit) - self.areas.sum().log()
+        core, even = self._parts(offsets, log_mass)
+        return core.log(), even.log()
 
     def forward(self, offsets: Tensor, log_mass: Tensor) -> Tensor:
         """The log density of each star's place, per square degree, [..., stars]."""
-        return torch.logaddexp(*self.log_parts(offsets, log_mass))
+        return torch.add(*self._parts(offsets, log_mass)).log()
 
 
 class Movers(NamedTuple):

@@ -14,7 +14,7 @@ from ..priors import GaussianPrior, Prior, Values, sample_prior
 from ..sampling.importance import find_mode, resample
 from ..sampling.laplace import Laplace
 
-_IN_CACHE = 50_000  # pairs of draw and star that are evaluated at once
+_IN_CACHE = 100_000  # pairs of draw and star that are evaluated at once
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,8 @@ def angles(vectors: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 def separations(vectors: np.ndarray, center: np.ndarray) -> np.ndarray:
     """Degrees from the unit vector `center`."""
-    return np.degrees(2 * np.arcsin((np.linalg.norm(vectors - center, axis=-1) / 2).clip(max=1)))
+    chords = np.sqrt(sum((vectors[..., axis] - center[..., axis]) ** 2 for axis in range(3)))
+    return np.degrees(2 * np.arcsin(np.minimum(chords / 2, 1)))
 
 
 def central_direction(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
