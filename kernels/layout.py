@@ -1,11 +1,13 @@
 """The flat memory layout that the C++ and Triton kernels share. The row order here is the one they index."""
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
 from .interface import FieldData, FieldParameters, FieldStatistics, Sources, SourceTerms, Tables
 
+Packer = Callable[[list[np.ndarray]], np.ndarray]
 TILE = 16
 MAX_FEATURES = 16
 MAX_BOXES = 4
@@ -17,7 +19,7 @@ def _measurement(values: np.ndarray, covariance: np.ndarray) -> list[np.ndarray]
     return [*values.T, *(covariance[:, i, j] for i, j in zip(*np.tril_indices(values.shape[1])))]
 
 
-def _tiled(columns: list[np.ndarray]) -> np.ndarray:
+def tiled(columns: list[np.ndarray]) -> np.ndarray:
     """[tiles, rows, TILE] float32. Padding repeats the last source, with the first row (its weight) zero."""
     count = len(columns[0])
     packed = np.empty((-(-count // TILE), len(columns), TILE), np.float32)
@@ -35,13 +37,13 @@ def untile(tiles: np.ndarray, count: int) -> np.ndarray:
     return tiles.transpose(1, 0, 2).reshape(tiles.shape[1], -1)[:, :count]
 
 
-def pack_sources(sources: Sources, windows: np.ndarray) -> np.ndarray:
+def pack_sources(sources: Sources, windows: np.ndarray, pack: Packer = tiled) -> np.ndarray:
     """Rows of the cluster kernel, [tiles, rows, TILE]."""
     if sources.photometry.shape[1] > MAX_FEATURES or sources.av_edges.shape[1] > MAX_BOXES + 1:
         raise ValueError(f"the kernels take up to {MAX_FEATURES} photometric features and {MAX_BOXES} A_V boxes")
     if sources.astrometry.shape[1] not in (2, 3):
         raise ValueError("the kernels take two or three astrometric features")
-    return _tiled(
+    return pack(
         [
             np.ones(len(sources.cell)),
             sources.cell,
@@ -95,11 +97,11 @@ def unpack_terms(tiles: np.ndarray, count: int) -> SourceTerms:
     return SourceTerms._make([*rows[:8].astype(float), rows[8:].T.astype(np.int32, "C")])
 
 
-def pack_field_data(data: FieldData) -> np.ndarray:
+def pack_field_data(data: FieldData, pack: Packer = tiled) -> np.ndarray:
     """Rows of the field kernel, [tiles, rows, TILE]."""
     if data.values.shape[1] > MAX_FEATURES:
         raise ValueError(f"the kernels take up to {MAX_FEATURES} features")
-    return _tiled([data.weight, data.av_max, data.log_uniform, *_measurement(data.values, data.covariance)])
+    return pack([data.weight, data.av_max, data.log_uniform, *_measurement(data.values, data.covariance)])
 
 
 def pack_field_parameters(field: FieldParameters, features: int) -> np.ndarray:

@@ -1,6 +1,8 @@
 // Sum over sources of log(1 + odds of membership), and its gradient with respect to the tables, in one pass.
 // miectorch.likelihood.cluster_terms is the specification; layout.py describes the rows and the tables.
 #pragma once
+#include <optional>
+
 #include "blocks.h"
 #include "extinction.h"
 #include "gaussian.h"
@@ -49,13 +51,17 @@ struct ClusterPass : Shape<FIXED> {
     struct Sequence {  // single stars or binaries
         int start, stop;
         vec sum, log_density, parts[MAX_BOXES];
-        Scratch<Node> nodes;
+        Scratch<Node> room;
+        Node* first;  // that of `start`
+
+        Node* begin() const { return first; }
+        Node* end() const { return first + std::max(stop - start, 0); }
     };
 
     const ClusterCall& call;
     const TableOffsets at;
     const int64_t photometry_row, edge_row, row_count;
-    const Reach<FIXED> reach;
+    std::optional<Reach<FIXED>> reach;  // made when it is first needed
     const float log_least_share = std::log(call.least_share);
     std::vector<float> linear;  // the tables' weights and shares, out of their logarithms
     Scratch<vec> partial;  // zero between flushes
@@ -72,7 +78,6 @@ struct ClusterPass : Shape<FIXED> {
         : Shape<FIXED>{int(c.features)}, call(c), at(c),
           photometry_row(ASTROMETRY + c.dimensions + lower(c.dimensions, 0)),
           edge_row(photometry_row + c.features + lower(c.features, 0)), row_count(edge_row + c.boxes + 1),
-          reach(c.tables + at.track, c.tables + at.node_weights, c.nodes, c.features),
           linear(at.node_weights), partial(at.value), components(c.components), touched_start(c.nodes) {
         for (int64_t i = at.weights; i < at.means; ++i) linear[i] = std::exp(c.tables[i]);
         for (int64_t i = at.shares; i < at.node_weights; ++i) linear[i] = std::exp(c.tables[i]);
@@ -110,19 +115,18 @@ struct ClusterPass : Shape<FIXED> {
     // The union of the lanes' windows.
     void open_window(Sequence& s, const float* window_rows) {
         s.start = call.nodes, s.stop = 0;
-        if (!any(load(window_rows) < load(window_rows + TILE))) return;
-        for (int i = 0; i < LANES; ++i) {
-            const int start = window_rows[i], stop = window_rows[TILE + i];
-            if (start < stop) s.start = std::min(s.start, start), s.stop = std::max(s.stop, stop);
-        }
+        const vec start = load(window_rows), stop = load(window_rows + TILE);
+        const ivec open = start < stop;
+        if (!any(open)) return;
+        s.start = -largest(open ? -start : splat(-call.nodes)), s.stop = largest(keep(open, stop));
     }
 
     // Each node's distance from the source: across the reddening vector into its term, and along it.
     void measure(Sequence& s, const vec* y) {
         const int n = features();
-        s.nodes.reach(std::max(s.stop - s.start, 0));
+        s.room.reach(std::max(s.stop - s.start, 0));
         const float *track = call.tables + at.track, *weights = call.tables + at.node_weights;
-        Node* node = s.nodes.data();
+        Node* node = s.first = s.room.data();
         for (int c = s.start, stop = s.stop; c < stop; ++c, ++node) {
             vec r[N], z[N], t = {}, across = {};
             for (int i = 0; i < n; ++i) r[i] = y[i] - track[c * n + i];
@@ -137,11 +141,24 @@ struct ClusterPass : Shape<FIXED> {
         }
     }
 
+    // Drops the nodes at both ends whose term, at its likeliest A_V, is in every lane far below the best or the `floor`.
+    void trim(Sequence& s, vec floor) {
+        auto highest = [&](const Node& node) {
+            const vec outside = vmax(vmax(-node.along, node.along - boxes.span), vec{});
+            return node.term - 0.5f * outside * outside;
+        };
+        vec best = splat(-3e38f);
+        for (const Node* node = s.begin(); node < s.end(); node += 2) best = vmax(best, highest(*node));
+        const vec least = vmax(best - OUT_OF_REACH, floor);
+        while (s.start < s.stop && !any(highest(*s.first) > least)) ++s.start, ++s.first;
+        while (s.start < s.stop && !any(highest(s.end()[-1]) > least)) --s.stop;
+    }
+
     // The integral over A_V at each node. Short loops keep more nodes in flight than one long one would.
     template <int COUNT>
     void integrate(Sequence& s) {
         const int count = COUNT ? COUNT : boxes.count;
-        Node *const begin = s.nodes.data(), *const end = begin + std::max(s.stop - s.start, 0);
+        Node *const begin = s.begin(), *const end = s.end();
         vec sum = {}, sums[MAX_BOXES] = {};
         for (Node* node = begin; node < end; ++node) node->term = vexp(node->term);
         for (Node* node = begin; node < end; ++node) {
@@ -162,7 +179,7 @@ struct ClusterPass : Shape<FIXED> {
     // The same where A_V is known.
     void integrate_point(Sequence& s) {
         vec sum = {};
-        for (Node *node = s.nodes.data(), *end = node + std::max(s.stop - s.start, 0); node < end; ++node) {
+        for (Node *node = s.begin(), *end = s.end(); node < end; ++node) {
             node->mean = node->along, node->spread = vec{};
             sum += node->term = vexp(node->term - 0.5f * node->along * node->along);
         }
@@ -172,9 +189,12 @@ struct ClusterPass : Shape<FIXED> {
 
     // A node whose log density is below `floor` may be left out.
     void forward(Sequence& s, const vec* y, vec floor) {
-        if (reach.worthwhile && s.stop - s.start == call.nodes)
-            reach.narrow(s.start, s.stop, y, whitener, direction, boxes, vmax(floor - whitener.log_norm, splat(-HEADROOM - 88.f)));
+        const bool whole_grid = s.stop - s.start == call.nodes;  // a window is narrow already
+        if (whole_grid && !reach) reach.emplace(call.tables + at.track, call.tables + at.node_weights, call.nodes, call.features);
+        if (whole_grid && reach->worthwhile)
+            reach->narrow(s.start, s.stop, y, whitener, direction, boxes, vmax(floor - whitener.log_norm, splat(-HEADROOM - 88.f)));
         measure(s, y);
+        if (whole_grid && !boxes.all_points) trim(s, floor - whitener.log_norm + HEADROOM);
         if (boxes.all_points) integrate_point(s);
         else if (boxes.adjacent && boxes.count == 2) integrate<2>(s);
         else integrate<0>(s);
@@ -188,7 +208,7 @@ struct ClusterPass : Shape<FIXED> {
         touched_start = std::min(touched_start, s.start), touched_stop = std::max(touched_stop, s.stop);
         const vec scale = responsibility / s.sum;
         vec spread = {}, total = {}, pull[N], *by_weight = &partial[at.node_weights + s.start], *by_track = &partial[at.track + s.start * n];
-        Node *const begin = s.nodes.data(), *const end = begin + (s.stop - s.start);
+        Node *const begin = s.begin(), *const end = s.end();
         // Each node's term becomes its weight, and its residual its score.
         for (Node* node = begin; node < end; ++node, by_track += n) {
             const vec weight = node->term *= scale;
@@ -253,7 +273,7 @@ struct ClusterPass : Shape<FIXED> {
             vec start = splat(call.nodes), stop = {};
             const vec per_term = classes[kind] / s.sum;
             for (int c = s.start; c < s.stop; ++c) {
-                const Node& node = s.nodes[c - s.start];
+                const Node& node = s.first[c - s.start];
                 const vec weight = node.term * per_term, extinction = node.along - node.mean;  // from boxes.start
                 used += weight;
                 mean += weight * extinction;

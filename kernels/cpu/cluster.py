@@ -1,14 +1,17 @@
 """The cluster likelihood on the CPU (cluster.h)."""
 
 import ctypes
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .. import layout
 from ..interface import Sources, SourceTerms, Tables
 from .library import call_type, load
+from .tiles import tiled
 
-_Call = call_type(pointers=6, integers=8, doubles=2)
+_Call, _GridsCall = call_type(pointers=6, integers=8, doubles=2), call_type(pointers=5, integers=2, doubles=0)
 
 
 class CpuClusterKernel:
@@ -23,20 +26,26 @@ class CpuClusterKernel:
         threads: int = 1,
         instruction_set: str | None = None,
     ) -> None:
-        self._run = load(instruction_set).miec_cluster
+        self.library = load(instruction_set)
         self._shape = layout.SourceShape(sources, windows)
-        self._rows = layout.pack_sources(sources, windows)
+        self._rows = layout.pack_sources(sources, windows, tiled)
         self._vectors = np.array([reddening, binary_offset], np.float32).reshape(2, self._shape.features)
         self._threads = threads
         self._addresses = [array.ctypes.data for array in (self._rows, *self._vectors)]  # each costs a microsecond
 
-    def _call(self, tables: Tables, per_source: np.ndarray | None, *shares: float) -> np.ndarray:
+    def prepared(
+        self, tables: Tables, per_source: np.ndarray | None, *shares: float
+    ) -> tuple[Any, np.ndarray, np.ndarray]:
+        """The C call, and the tables and the sums that it points to."""
         flat = layout.flatten(tables)
         sums = np.empty(len(flat) + 1)
         (rows, *vectors), out = self._addresses, None if per_source is None else per_source.ctypes.data
         pointers = rows, flat.ctypes.data, *vectors, sums.ctypes.data, out
-        call = _Call(*pointers, len(self._rows), self._threads, *self._shape.sizes(tables), *shares)
-        self._run(ctypes.byref(call))
+        return _Call(*pointers, len(self._rows), self._threads, *self._shape.sizes(tables), *shares), flat, sums
+
+    def _call(self, tables: Tables, per_source: np.ndarray | None, *shares: float) -> np.ndarray:
+        call, _flat, sums = self.prepared(tables, per_source, *shares)
+        self.library.miec_cluster(ctypes.byref(call))
         return sums
 
     def value_and_gradient(self, tables: Tables) -> tuple[float, Tables]:
@@ -49,3 +58,32 @@ class CpuClusterKernel:
         out = np.empty((len(self._rows), layout.OUTPUTS, layout.TILE), np.float32)
         self._call(tables, out, window_threshold, least_share)
         return layout.unpack_terms(out, self._shape.count)
+
+
+class CpuGridSums:
+    """The sum of several kernels, for tables shaped `like` these. Each comes with its nodes and their log widths."""
+
+    def __init__(self, groups: Sequence[tuple[CpuClusterKernel, np.ndarray, np.ndarray]], like: Tables) -> None:
+        self._groups, self._shapes = groups, [table.shape for table in like]
+        self._prepared = [
+            kernel.prepared(like._replace(log_node_weights=like.log_node_weights[nodes], track=like.track[nodes]), None)
+            for kernel, nodes, _ in groups
+        ]
+        kernels, nodes, log_widths = zip(*groups)
+        self._tables = layout.flatten(like, float)
+        self._arrays = (  # kept alive here, as the call holds only their addresses
+            np.array([ctypes.addressof(each[0]) for each in self._prepared], np.uintp), layout.flatten(nodes, np.int64),
+            layout.flatten(log_widths, float), self._tables, np.empty(len(self._tables) + 1),
+        )  # fmt: skip
+        self._call = ctypes.pointer(
+            _GridsCall(*(each.ctypes.data for each in self._arrays), len(groups), len(like.track))
+        )
+        self._run = kernels[0].library.miec_cluster_grids
+
+    def __call__(self, tables: Tables) -> np.ndarray:
+        """The gradient by the `tables`, end to end, and then the value. The next call overwrites them."""
+        if [table.shape for table in tables] != self._shapes:
+            raise ValueError("the tables have changed their shapes")
+        np.concatenate(tables, None, out=self._tables)
+        self._run(self._call)
+        return self._arrays[-1]

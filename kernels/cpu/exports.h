@@ -3,9 +3,11 @@
 #include "cluster.h"
 #include "detection.h"
 #include "field.h"
+#include "grids.h"
 #include "parameters.h"
 #include "stellar.h"
 #include "template_sample.h"
+#include "tiles.h"
 
 #define MIEC_EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -21,7 +23,10 @@
     }
 
 MIEC_EXPORT void miec_cluster(const ClusterCall* call) { MIEC_DISPATCH(ClusterPass, call) }
+MIEC_EXPORT void miec_cluster_grids(const GridsCall* call) { sum_over_grids(*call, miec_cluster); }
 MIEC_EXPORT void miec_field(const FieldCall* call) { MIEC_DISPATCH(FieldPass, call) }
+MIEC_EXPORT void miec_field_walls(const WallsCall* call) { beyond_walls(*call); }
+MIEC_EXPORT void miec_tiles(const TilesCall* call) { pack_tiles(*call); }
 MIEC_EXPORT void miec_tables(const ParameterCall* call) { parameters::forward(*call); }
 MIEC_EXPORT void miec_tables_back(const ParameterCall* call) { parameters::backward(*call); }
 

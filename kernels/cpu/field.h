@@ -12,9 +12,43 @@ struct FieldCall {
     double log_uniform_weight;
 };
 
+struct WallsCall {
+    const float *rows, *reddening, *parameters, *box;
+    float* masses;  // [2, tiles, components, TILE]
+    int64_t tiles, components, features;
+    double far;
+};
+
 namespace {
 
 enum FieldRow { FIELD_WEIGHT, AV_MAX, LOG_UNIFORM, FIELD_VALUES };
+
+// Each Gaussian's mass outside the box along each feature that a source has: the largest of those, and their sum.
+inline void beyond_walls(const WallsCall& call) {
+    const int n = call.features;
+    for (int64_t first = 0; first < call.tiles * TILE; first += LANES) {
+        const float* rows = call.rows + first / TILE * (FIELD_VALUES + n + lower(n, 0)) * TILE + first % TILE;
+        for (int k = 0; k < call.components; ++k) {
+            const float *own = call.parameters + k * (3 + n + n * n), *mean = own + 3, *cov = mean + n;
+            vec most = {}, total = {};
+            for (int i = 0; i < n; ++i) {
+                const vec shift = load(rows + AV_MAX * TILE) * call.reddening[i], value = load(rows + (FIELD_VALUES + i) * TILE);
+                const vec variance = cov[i * n + i] + load(rows + (FIELD_VALUES + n + lower(i, i)) * TILE) + own[2] * shift * shift;
+                const vec center = mean[i] + own[1] * shift, inverse = 1.f / vsqrt(variance);
+                vec outside = {};
+                for (const vec x : {(center - call.box[i]) * inverse, (call.box[n + i] - center) * inverse}) {
+                    const ivec near = (x < float(call.far)) & (value == value);
+                    if (!any(near)) continue;
+                    const vec tail = vexp(-0.5f * x * x) * scaled_tail(vabs(x));
+                    outside += keep(near, x > 0.f ? tail : 1.f - tail);
+                }
+                most = vmax(most, outside), total += outside;
+            }
+            float* out = call.masses + (first / TILE * call.components + k) * TILE + first % TILE;
+            store(out, most), store(out + call.tiles * call.components * TILE, total);
+        }
+    }
+}
 
 template <int FIXED>
 struct FieldPass : Shape<FIXED> {

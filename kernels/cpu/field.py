@@ -8,8 +8,9 @@ import numpy as np
 from .. import layout
 from ..interface import FieldData, FieldParameters, FieldStatistics
 from .library import call_type, load
+from .tiles import tiled
 
-_Call = call_type(pointers=5, integers=4, doubles=1)
+_Call, _WallsCall = call_type(pointers=5, integers=4, doubles=1), call_type(pointers=5, integers=3, doubles=1)
 _WORTH_A_THREAD = 200_000  # sources x components x features, which take about three times as long as starting one
 
 
@@ -19,9 +20,9 @@ class CpuFieldKernel:
     def __init__(
         self, data: FieldData, reddening: np.ndarray, threads: int = 1, instruction_set: str | None = None
     ) -> None:
-        self._run = load(instruction_set).miec_field
+        self._library = load(instruction_set)
         self._count, self._features = data.values.shape
-        self._rows = layout.pack_field_data(data)
+        self._rows = layout.pack_field_data(data, tiled)
         self._reddening = np.array(reddening, np.float32).reshape(self._features)
         self._threads, self._addresses = threads, (self._rows.ctypes.data, self._reddening.ctypes.data)
 
@@ -39,7 +40,7 @@ class CpuFieldKernel:
         log_uniform = math.log(max(parameters.uniform_weight, 1e-300))
         threads = min(self._threads, 1 + self._count * len(packed) * self._features // _WORTH_A_THREAD)
         call = _Call(*pointers, len(self._rows), threads, len(packed), self._features, log_uniform)
-        self._run(ctypes.byref(call))
+        self._library.miec_field(ctypes.byref(call))
         return sums
 
     def statistics(self, parameters: FieldParameters) -> FieldStatistics:
@@ -51,3 +52,20 @@ class CpuFieldKernel:
         out = np.empty((len(self._rows), len(parameters.weights), layout.TILE), np.float32)
         self._call(parameters, out)
         return layout.untile(out, self._count).T
+
+    def beyond_walls(
+        self, parameters: FieldParameters, box: np.ndarray, far: float, rows: np.ndarray, components: np.ndarray
+    ) -> np.ndarray:
+        """For pairs of source and component, the largest and the sum of the masses outside the `box` [2, features] along
+        each feature: [2, pairs]. A wall that is `far` sigmas away counts for nothing."""
+        packed, box = (
+            layout.pack_field_parameters(parameters, self._features),
+            np.array(box, np.float32).reshape(2, self._features),
+        )
+        out = np.empty((2, len(self._rows), len(packed), layout.TILE), np.float32)
+        pointers = *self._addresses, packed.ctypes.data, box.ctypes.data, out.ctypes.data
+        self._library.miec_field_walls(
+            ctypes.byref(_WallsCall(*pointers, len(self._rows), len(packed), self._features, far))
+        )
+        places = (rows // layout.TILE * len(packed) + components) * layout.TILE + rows % layout.TILE
+        return out.reshape(2, -1).take(places, 1).astype(float)

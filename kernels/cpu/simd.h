@@ -58,6 +58,19 @@ INLINE float quick_sum(Vector x) {
     }
 }
 
+// The largest of the lanes, by halves.
+template <int COUNT = LANES, class Vector>
+INLINE float largest(Vector x) {
+    if constexpr (COUNT == 2) {
+        return x[0] > x[1] ? x[0] : x[1];
+    } else {
+        typedef float Half __attribute__((vector_size(COUNT * 2)));
+        Half halves[2];
+        std::memcpy(halves, &x, sizeof x);
+        return largest<COUNT / 2>(halves[0] > halves[1] ? halves[0] : halves[1]);
+    }
+}
+
 INLINE bool any(ivec mask) {
 #if defined(__AVX__) && MIEC_LANES == 8
     return __builtin_ia32_movmskps256((vec)mask);

@@ -44,12 +44,6 @@ enum Column {
     BY_NODES = BY_STATES + STATES, BY_SHARED_VARIANCE = BY_NODES + 3 * NODES, BY_OWN_VARIANCES
 };
 
-INLINE float largest(vec x) {
-    float top = x[0];
-    for (int i = 1; i < LANES; ++i) top = std::max(top, x[i]);
-    return top;
-}
-
 INLINE vec dot(const vec* first, const vec* second, int size) {
     vec total = {};
     for (int i = 0; i < size; ++i) total += first[i] * second[i];

@@ -1,5 +1,6 @@
 """A population's posterior: its definition as a Pyro model, and the same density on the flat, unconstrained vector."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from ..engine import Engine
 from ..kernels import layout
 from ..kernels.autograd import fused_log_likelihood
+from ..kernels.cpu.cluster import CpuClusterKernel, CpuGridSums
 from ..kernels.interface import ClusterKernel, Sources, Tables
 from ..priors import Prior, sample_prior
 from .compiled import CompiledDensity, can_compile
@@ -79,10 +81,24 @@ class Background:
             return (float(found[-1]), found[:-1].copy()) if np.isfinite(found.sum()) else (-np.inf, np.zeros_like(free))
 
 
+def _summing(kernel: ClusterKernel, like: Tables) -> Callable[[Tables], np.ndarray]:
+    """The kernel's gradient and value end to end. A kernel of several parts lists them as its `groups`."""
+    groups = getattr(kernel, "groups", [(kernel, np.arange(len(like.track)), np.zeros(len(like.track)))])
+    if all(isinstance(group[0], CpuClusterKernel) for group in groups):
+        return CpuGridSums(groups, like)
+
+    def joined(tables: Tables) -> np.ndarray:
+        value, gradient = kernel.value_and_gradient(tables)
+        return np.concatenate((*gradient, value), None)
+
+    return joined
+
+
 class Posterior(Background):
     """The whole of `pyro_model`, on the sources and windows of a plan."""
 
     weight = 1  # of each source, if they are a sample
+    _summing: tuple[ClusterKernel, Callable[[Tables], np.ndarray]] | None = None
 
     def __init__(
         self,
@@ -99,5 +115,6 @@ class Posterior(Background):
         (self.rows, self.kernel), self._whole = plan.kernel(sources, structure, engine), engine.whole
 
     def sums(self, tables: Tables) -> np.ndarray:
-        value, gradient = self.kernel.value_and_gradient(tables)
-        return self._whole.sum(np.concatenate((*gradient, value), None)) * self.weight
+        if self._summing is None or self._summing[0] is not self.kernel:
+            self._summing = self.kernel, _summing(self.kernel, tables)
+        return self._whole.sum(self._summing[1](tables)) * self.weight

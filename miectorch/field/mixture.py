@@ -11,15 +11,19 @@ from scipy.special import ndtr
 from ..catalog import Catalog
 from ..catalog.catalog import in_chunks
 from ..engine import Engine
+from ..kernels.cpu import CpuFieldKernel
 from ..kernels.interface import FieldData, FieldParameters
 from ..likelihood import FieldMixture, log_box_mass
+from ..likelihood.gaussian import FAR_WALL
 from .dust import FieldDust
 
 Done = TypeVar("Done")
 CHUNK = 12_500
 _MATTERS = 1e-5  # a component with less of a source's density than this is not truncated
 _ROUGH_ENOUGH = 1e-3  # the error in a source's log density that one component's bounds may leave
+_RESOLVED = 1e-3  # a smaller mass is lost in the rounding of those beyond the walls
 _LATTICE_POINTS = 32
+_NOTHING = -600.0  # nats below the largest term; exp is slow beyond
 
 
 def field_data(
@@ -76,41 +80,55 @@ class Mixture:
 
     def shares(self, data: FieldData, engine: Engine) -> tuple[np.ndarray, np.ndarray]:
         """The log density [sources], and each component's share of it [sources, components + 1], with truncation."""
-        gaussians = engine.field_mixture(data, self.reddening).log_terms(self.parameters)
-        terms = np.c_[gaussians, np.log(max(self.parameters.uniform_weight, 1e-300)) + data.log_uniform]
-        top = terms.max(1)
-        shares = np.exp(terms - top[:, None])
-        rows, components = np.nonzero(shares[:, :-1] > _MATTERS)
-        importance = shares[rows, components] / shares.sum(1)[rows]
-        shares[rows, components] /= self._mass_inside(data, rows, components, importance)
-        total = shares.sum(1)
-        return top + np.log(total), shares / total[:, None]
+        kernel = engine.field_mixture(data, self.reddening)
+        uniform = np.log(max(self.parameters.uniform_weight, 1e-300)) + data.log_uniform
+        terms = np.vstack(
+            [kernel.log_terms(self.parameters).T, uniform]
+        )  # a sum over the components then adds long rows
+        top = terms.max(0)
+        shares = np.exp((terms - top).clip(_NOTHING))
+        pairs = np.flatnonzero(shares[:-1] > _MATTERS)
+        components, rows = np.divmod(pairs, len(top))
+        if isinstance(kernel, CpuFieldKernel):
+            beyond = kernel.beyond_walls(self.parameters, np.array([self.low, self.high]), FAR_WALL, rows, components)
+        else:
+            beyond = self._beyond_walls(data, rows, components)
+        importance = (own := shares.take(pairs)) / shares.sum(0)[rows]
+        shares.put(pairs, own / self._mass_inside(data, rows, components, importance, beyond))
+        total = shares.sum(0)
+        return top + np.log(total), (shares / total).T
 
-    def _mass_inside(
-        self, data: FieldData, rows: np.ndarray, components: np.ndarray, importance: np.ndarray
-    ) -> np.ndarray:
-        """P_k for pairs of source and component: from bounds where these are close, and by Genz's method elsewhere."""
+    def _beyond_walls(self, data: FieldData, rows: np.ndarray, components: np.ndarray) -> np.ndarray:
+        """For pairs of source and component, the largest and the sum of the masses beyond each feature's walls."""
         p, av_max = self.parameters, data.av_max[rows]
         depth, depth_variance = p.depths[components] * av_max, p.depth_variances[components] * av_max**2
-        largest, total = np.zeros((2, len(rows)))  # of the masses beyond each feature's walls
+        largest, total = np.zeros((2, len(rows)))
         for i, reddening in enumerate(self.reddening):
             mean = p.means[:, i][components] + depth * reddening
             noise = np.where(np.isnan(data.values[:, i]), np.nan, data.covariance[:, i, i])
             sigma = np.sqrt(p.covariances[:, i, i][components] + noise[rows] + depth_variance * reddening**2)
             outside = np.zeros(len(rows))
             for distance in ((mean - self.low[i]) / sigma, (self.high[i] - mean) / sigma):
-                near = np.flatnonzero(distance < 4)
+                near = np.flatnonzero(distance < FAR_WALL)
                 outside[near] += ndtr(-distance[near])
             largest, total = np.maximum(largest, outside), total + outside
+        return np.array([largest, total])
+
+    def _mass_inside(
+        self, data: FieldData, rows: np.ndarray, components: np.ndarray, importance: np.ndarray, beyond: np.ndarray
+    ) -> np.ndarray:
+        """P_k for pairs of source and component: from bounds where these are close, and by Genz's method elsewhere."""
+        p, (largest, total) = self.parameters, beyond
         most, least = (1 - largest).clip(1e-12), (1 - total).clip(1e-12)
         mass = (most + least) / 2
-        loose = np.flatnonzero(importance * (most / least - 1) > 2 * _ROUGH_ENOUGH)
+        loose = np.flatnonzero((importance * (most / least - 1) > 2 * _ROUGH_ENOUGH) | (most < _RESOLVED))
         for start in range(0, len(loose), 4096):
             part = loose[start : start + 4096]
             covariance = p.covariances[components[part]] + data.covariance[rows[part]]
-            covariance += depth_variance[part, None, None] * np.outer(self.reddening, self.reddening)
+            shift = np.outer(data.av_max[rows[part]], self.reddening)
+            covariance += p.depth_variances[components[part], None, None] * shift[:, :, None] * shift[:, None]
             mean, seen = (
-                p.means[components[part]] + np.outer(depth[part], self.reddening),
+                p.means[components[part]] + p.depths[components[part], None] * shift,
                 ~np.isnan(data.values[rows[part]]),
             )
             box = [torch.from_numpy(each) for each in (mean, covariance, self.low, self.high, seen)]

@@ -37,10 +37,12 @@ class _Level:
         self.nodes, widths = _every(step, structure.color_nodes)
         own = Plan(plan.log_odds[rows], self.nodes.searchsorted(plan.windows[rows]))
         order, self.kernel = own.kernel(sources.take(rows), structure, engine)
-        self.rows, self._log_widths = rows[order], np.log(widths)
+        self.rows, self.log_widths = rows[order], np.log(widths)
 
     def tables(self, fine: Tables) -> Tables:
-        return Tables._make([*fine[:-2], fine[-2].take(self.nodes) + self._log_widths, fine[-1].take(self.nodes, 0)])
+        return fine._replace(
+            log_node_weights=fine.log_node_weights[self.nodes] + self.log_widths, track=fine.track[self.nodes]
+        )
 
     def per_source(self, fine: Tables, window_threshold: float) -> SourceTerms:
         terms = self.kernel.per_source(self.tables(fine), window_threshold)
@@ -55,6 +57,7 @@ class CoarseGridKernel:
             _Level(sources, structure, plan, engine, np.flatnonzero(steps == step), int(step))
             for step in (np.unique(steps) if len(steps) else [1])
         ]
+        self.groups = [(level.kernel, level.nodes, level.log_widths) for level in self._levels]
         self._nodes = np.concatenate([level.nodes for level in self._levels])
         self._entries = (self._nodes[:, None] * len(structure.reddening) + np.arange(len(structure.reddening))).ravel()
         self._restore = np.argsort(np.concatenate([level.rows for level in self._levels]))

@@ -8,8 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from miectorch.engine.plain import TorchClusterKernel, TorchFieldKernel
+from miectorch.field import Mixture
+from miectorch.kernels import layout
 from miectorch.kernels.autograd import fused_log_likelihood
 from miectorch.kernels.cpu import CpuClusterKernel, CpuFieldKernel, instruction_sets
+from miectorch.kernels.cpu.tiles import tiled
 from miectorch.kernels.interface import Sources, Tables
 from miectorch.likelihood import cluster_terms
 
@@ -106,3 +109,14 @@ def test_tables_too_small_for_the_windows_are_refused():
     short = tables._replace(track=tables.track[:5], log_node_weights=tables.log_node_weights[:5])
     with pytest.raises(ValueError, match="shapes"):
         CpuClusterKernel(*arguments).value_and_gradient(short)
+
+
+@every_build
+@seeded
+@given(seeds, st.integers(1, 70), st.integers(1, 8))
+def test_the_masses_beyond_the_walls_and_the_tiles_equal_numpys(build, seed, count, features):
+    (data, reddening), field = cases.random_field(seed, count, features)
+    box, (rows, components) = np.outer([13, 18], np.ones(features)), np.divmod(np.arange(3 * count), 3)
+    found = CpuFieldKernel(data, reddening, instruction_set=build).beyond_walls(field, box, 4, rows, components)
+    np.testing.assert_allclose(found, Mixture(field, *box, reddening)._beyond_walls(data, rows, components), atol=4e-5)
+    np.testing.assert_array_equal(layout.pack_field_data(data, tiled), layout.pack_field_data(data))

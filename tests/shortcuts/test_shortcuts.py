@@ -6,6 +6,7 @@ import pytest
 import miectorch
 from miectorch.engine import Engine
 from miectorch.inference import Posterior
+from miectorch.kernels.cpu.cluster import CpuGridSums
 from miectorch.shortcuts import windows
 from miectorch.shortcuts.checks import density_error, plan_for, refine_grid, sharpest, window_error, with_nodes
 from miectorch.shortcuts.coarse_grids import CoarseGridKernel, choose_steps
@@ -86,6 +87,19 @@ def test_a_strided_kernel_integrates_and_differentiates_as_the_whole_one(result,
     if nodes > 1000 or nodes < 3:
         whole = whole_kernel(sources, model.structure, engine).per_source(tables)
         np.testing.assert_allclose(kernel.per_source(tables).log_odds, whole.log_odds, atol=0.01)
+
+
+def test_one_call_sums_the_strided_kernels_as_numpy_does(result):
+    model, rng = with_nodes(result.model, 300), np.random.default_rng(0)
+    sources = model.sources(result.catalog.take(np.argsort(result.members["p_member"])[-90:]), Engine())
+    first, tables = (model.structure.tables(result.parameters(draw)) for draw in (0, 1))
+    plan = Plan(np.zeros(90), np.tile([0, 300], (90, 2)))
+    kernel = CoarseGridKernel(sources, model.structure, plan, Engine(), rng.choice([1, 2, 8], 90))
+    value, gradient = kernel.value_and_gradient(tables)
+    summing = CpuGridSums(kernel.groups, first)
+    np.testing.assert_allclose(summing(tables), np.concatenate((*gradient, value), None), rtol=1e-12, atol=1e-12)
+    with pytest.raises(ValueError, match="shapes"):
+        summing(tables._replace(track=tables.track[1:]))
 
 
 def test_a_scan_in_pieces_gives_each_source_its_own_terms(result, monkeypatch):
