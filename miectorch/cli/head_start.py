@@ -58,7 +58,7 @@ def head_start(paths: list[str], config: Config) -> tuple[Catalog, Config, float
     """What `prepare` returns, the seconds that it took, and the search. This process must have started no threads."""
     with closing(Helper(fork=True)) as helper:
         helper.send(_read_and_search, paths, config)
-        for module in ["matplotlib.figure"] * config.report + [".pipeline"]:
+        for module in ("scipy.optimize", "scipy.interpolate", "h5py", ".pipeline"):
             if not helper.has_answer():  # a refusal need not wait for torch
                 import_for_good(module)
         read, seconds, found = helper.receive()

@@ -116,11 +116,11 @@ def write_report(result: Fit, folder: str | os.PathLike) -> Path:
     with limited_threads(1):
         for plate in plates(result):
             plate.save(result, pictures)
-    return write_page(result, Path(folder))
+    return write_page(result, Path(folder), result.config.to_toml())
 
 
-def write_page(result: Fit, folder: Path) -> Path:
-    """report.html, from the figures that are in `folder`."""
+def write_page(result: Fit, folder: Path, settings: str) -> Path:
+    """report.html, from the figures that are in `folder`. It shows the `settings`, which are TOML."""
     drawn = [
         plate._asdict() | {"png": base64.b64encode((folder / "figures" / f"{plate.name}.png").read_bytes()).decode()}
         for plate in plates(result)
@@ -147,7 +147,7 @@ def write_page(result: Fit, folder: Path) -> Path:
         colors=[population_color(number) for number in range(1, len(populations) + 1)],
         offset=result.config.parallax_offset or OFFSET_COLUMN in result.catalog.data,
         figures=drawn,
-        settings=result.config.to_toml(),
+        settings=settings,
         model=result.model.describe(),
     )
     write_text(path := folder / "report.html", page)

@@ -89,7 +89,9 @@ def _stage(folder: Path, overwrite: bool, stack: ExitStack) -> Path:
     claim_folder(folder, False, overwrite)
     for stale in folder.glob(".staging-*"):
         shutil.rmtree(stale, ignore_errors=True)
-    return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".staging-", dir=folder)))
+    return Path(
+        stack.enter_context(tempfile.TemporaryDirectory(prefix=".staging-", dir=folder, ignore_cleanup_errors=True))
+    )
 
 
 def _move_in(staging: Path, folder: Path) -> None:

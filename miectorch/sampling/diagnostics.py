@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 
 
@@ -29,6 +28,8 @@ def _normal_scores(values: np.ndarray) -> torch.Tensor:
 
 def diagnose(quantities: dict[str, np.ndarray]) -> Diagnostics:
     """`quantities` are [chains, draws, size] each."""
+    from pyro.ops.stats import effective_sample_size, split_gelman_rubin  # a fit by Laplace's method does without it
+
     names = [name for name, values in quantities.items() for _ in range(values.shape[-1])]
     values = np.concatenate(list(quantities.values()), -1)
     chains, draws, size = values.shape
