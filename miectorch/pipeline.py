@@ -186,7 +186,7 @@ def fit_prepared(
         engine = replace(ranks.together(lambda: Engine.choose(*choices)), ranks=ranks)
     on_device = torch.cuda.device(engine.device if engine.device != "cpu" else -1)
 
-    with on_device, _silent_unless(ranks.rank == 0), limited_threads(engine.threads), ExitStack() as held:
+    with on_device, _silent_unless(ranks.rank == 0), limited_threads(engine.torch_threads), ExitStack() as held:
         if folder is not None:
             ranks.on_first(lambda: held.enter_context(locked(folder)))
         checkpoints = Checkpoints(folder and folder / CHECKPOINTS, ranks, inputs)

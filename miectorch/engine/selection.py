@@ -113,6 +113,11 @@ class Engine:
         """The sums, samples and rows of the whole catalogue, which is all that a stage may know of the `ranks`."""
         return self.ranks
 
+    @property
+    def torch_threads(self) -> int:
+        """One beside the CPU's kernel, since torch's idle threads spin on the cores that the kernel needs."""
+        return 1 if self.backend == "cpu-kernel" else self.threads
+
     def alone(self, threads: int) -> "Engine":
         """This engine for one process's own work, with no other ranks."""
         return replace(self, ranks=ONE_RANK, threads=threads)

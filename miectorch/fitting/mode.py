@@ -35,6 +35,7 @@ LIKELY = 0.01  # a source with less weight as a member has no say in a design
 _CERTAIN = 30.0  # log odds
 _ROUGH, _NEAR, _TOP = 5.0, 3.0, 0.1  # nats that a climb may leave: of a new design, between refits, and at the end
 _STEERING = 450  # members, whose curvature is enough to steer a climb
+_APPROACH = 2000  # members, on whom a new design makes its first climb
 _SPARSE = 5  # members, for which one in a sample stands
 _SADDLE = -0.5  # a curvature below this is beyond the noise of a float32 gradient
 _SAME_GRID = 0.7, 1.05  # needed nodes over present ones; a new grid costs a scan of every source
@@ -152,14 +153,16 @@ class Climber:
             for attempt in range(_MAX_CLIMBS):
                 estimate = self._regrid(estimate, weights, attempt < 2)  # two grids could else call for each other
                 problem, laplace = self._problem(estimate), estimate.laplace
-                posterior = ThinnedPosterior(*problem, laplace.mode[None])  # exact at that one anchor
+                # A new design is far from its mode, and a sample of the members shows the way as well as all.
+                sample = sampled_posterior(*problem, _APPROACH) if enough == _ROUGH and not attempt else None
+                posterior = sample or ThinnedPosterior(*problem, laplace.mode[None])  # exact at that one anchor
                 if fresh or attempt:
                     laplace = _steering(sampled_posterior(*problem, _STEERING) or posterior, laplace)
                 laplace, gain = climb(posterior, laplace, 25 if fresh and not attempt else 60)
                 estimate = replace(
                     estimate,
                     laplace=laplace,
-                    settled=gain < enough,
+                    settled=gain < enough and not sample,
                     evaluations=estimate.evaluations + posterior.evaluations,
                 )
                 weights = expit(self.terms(estimate).log_odds)

@@ -97,7 +97,7 @@ def classify_chunks(
                 for message in (each for each in messages if each not in said):
                     said[message] = level
                     log.log(level, message)
-            with limited_threads(engine.threads):
+            with limited_threads(engine.torch_threads):
                 members = members_table(chunk, populations, config, engine)
                 add_distances(members, chunk, populations)
                 add_stars(members, chunk, populations, config)

@@ -40,7 +40,7 @@ class Chains:
         own, processes = range(self._ranks.rank, len(tasks), self._ranks.size), len(self._helpers) + 1
         for index, helper in enumerate(self._helpers, 1):
             helper.send(_run_rounds, self._target, self._engine, [tasks[chain] for chain in own[index::processes]])
-        with limited_threads(self._engine.threads):
+        with limited_threads(self._engine.torch_threads):
             if self._target:  # only now, so that the helpers build theirs meanwhile
                 self._posterior, self._target = self._target(self._engine), None
             done = {chain: run_round(self._posterior, tasks[chain]) for chain in own[::processes]}
