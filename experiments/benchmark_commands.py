@@ -55,9 +55,16 @@ def seconds(commands: list[Command]) -> float:
 
 
 def compare(work: str, contenders: dict[str, list[Command]], turns: int) -> dict[str, Any]:
-    """The contenders take turns, so that a machine whose speed drifts treats them alike."""
+    """The contenders take turns, so that a machine whose speed drifts treats them alike.
+
+    Each turn has its own seed, since one seed's chains may need three times the draws of another's.
+    """
     contenders = {name: commands for name, commands in contenders.items() if commands[0][0]}
-    times = [{name: seconds(commands) for name, commands in contenders.items()} for _ in range(turns)]
+    times = [
+        {name: seconds([[*each, *["--seed", turn] * (turns > 1)] for each in own]) for name, own in contenders.items()}
+        for turn in range(turns)
+    ]
+    print(work, times)
     median = {name: np.median([turn.get(name, np.nan) for turn in times]) for name in ("this", "release")}
     if np.isnan(median["this"]):
         raise SystemExit(f"{work} failed")
