@@ -60,8 +60,17 @@ def _as(dtype: type, *arrays: Any) -> list[np.ndarray]:
 
 def _tables(tables: StellarTables) -> Any:
     bands, count = tables.older.shape
-    if tables.rows.shape != (bands + 1, count) or tables.law.shape != (4, bands, count) or count % TILE:
-        raise ValueError("the tables differ in their bands or templates")
+    expected = [
+        (bands + 1, count),
+        (bands, count),
+        (4, bands, count),
+        (2, bands, bands),
+        (bands,),
+        (len(tables.states), 3),
+        (3, NODES),
+    ]
+    if [np.shape(table) for table in tables[:7]] != expected or count % TILE or len(tables.states) not in (2, 4):
+        raise ValueError("the stellar tables' shapes do not fit each other")
     arrays = _as(np.float32, *tables[:3]) + _as(float, *tables[3:7])
     return _call(_Tables, arrays, bands, count, len(tables.states), *tables[7:])
 
@@ -72,24 +81,31 @@ class CpuStarSample:
     def __init__(self, stars: tuple, picks: int, instruction_set: str | None = None) -> None:
         arrays, self._library = _as(float, *stars), load(instruction_set)
         count, self._bands = arrays[0].shape
+        if [each.shape for each in arrays[1:]] != [(count, self._bands, self._bands), (count,), (count,)]:
+            raise ValueError("the stars' arrays differ in their shapes")
         self.index, self.log_weight = np.zeros((count, picks), np.int64), np.zeros((count, picks), np.float32)
         self.reddening = np.zeros((count, picks, self._bands), np.float32)
         self._stars = _call(_Stars, [*arrays, self.index, self.log_weight, self.reddening], count, picks)
 
+    def _with(self, tables: StellarTables) -> list[Any]:
+        if len(tables.older) != self._bands:
+            raise ValueError("the stars and the templates differ in their bands")
+        return [_tables(tables), self._stars]
+
     def draw(self, tables: StellarTables, typical: np.ndarray, narrow_share: float, widenings: tuple) -> None:
         """Fills in the sample. `typical` is A_band / A_V, [bands, templates] `in_lanes`."""
-        call = _call(_SampleCall, [_tables(tables), self._stars, typical], narrow_share, *widenings)
+        call = _call(_SampleCall, [*self._with(tables), typical], narrow_share, *widenings)
         self._library.miec_stellar_sample(ctypes.byref(call))
 
     def densities(self, tables: StellarTables, basis: np.ndarray) -> list[np.ndarray]:
         """Each star's row of results, its derivatives along the `basis`, and its posterior over its templates."""
         count, linear = len(self.index), basis.shape[-1]
-        found = [
+        found: list[np.ndarray] = [
             np.empty((count, BY_OWN_VARIANCES + self._bands)),
             np.empty((count, linear), np.float32),
             np.empty(self.index.shape, np.float32),
         ]
-        call = _call(_DensityCall, [_tables(tables), self._stars, basis, *found], linear)
+        call = _call(_DensityCall, [*self._with(tables), basis, *found], linear)
         self._library.miec_stellar_densities(ctypes.byref(call))
         return found
 
@@ -105,7 +121,7 @@ def detection(
 
     That is [spans, nodes, templates]. `taper` has the band, the magnitude, the share and the width.
     """
-    found = [
+    found: list[np.ndarray] = [
         np.empty(BY_OWN_VARIANCES + len(limits)),
         np.empty(tables.rows.shape, np.float32),
         np.empty((len(spans), NODES, tables.rows.shape[1]), np.float32),

@@ -20,7 +20,7 @@ from .stellar import StarPosterior, StellarLikelihood, TorchStellarLikelihood
 
 _AV_NODES = np.array(model.AV_NODES)
 _LINEAR = ("discrepancy", "age_shift", "brightness", "av_offset", "abundance", "multiplicity_logit")  # and the shifts
-_NEEDED = {"av_log_scale", "av_log_width", "av_shape", "log_scatter", "log_shared_scatter", "odd_logits"}
+_NEEDED = {"av_log_scale", "av_log_width", "av_shape", "log_scatter", "log_shared_scatter", "odd_logits", "discrepancy"}
 _OPTIONAL = {"disc_logit", "disc_log_excess", "age_log_spread"}
 _LEAST_DETECTED = 1e-30  # float32 ends soon after, and a ratio of two such shares must stay finite
 
@@ -127,7 +127,7 @@ class CompiledStellarLikelihood:
         usual = np.diag(own + model.SCATTER_FLOOR[0] ** 2) + (shared + model.SCATTER_FLOOR[1] ** 2)
         scatters = np.array([usual, usual + (model.DISPLACED[0] ** 2 * np.eye(len(own)) + model.DISPLACED[1] ** 2)])
         bare, displaced, _ = _log_softmax(np.append(0, values["odd_logits"]))
-        states = [(bare, 0, 0), (displaced, 0, 0)]
+        states: list[tuple] = [(bare, 0, 0), (displaced, 0, 0)]
         if "disc_logit" in values:
             without, some = bare + log_expit(np.array([-1, 1]) * values["disc_logit"])
             states[:1] = [(without, 0, 0), *((some + np.log(share), *rest) for share, *rest in model.DISCS)]
@@ -211,6 +211,7 @@ class CompiledSampledStars:
         tables, log_odd = self._likelihood.tables(values), _log_softmax(np.append(0, values["odd_logits"]))[1:]
         return self._likelihood.densities(tables, self._sample, self._log_outlier + log_odd[1]), tables, np.exp(log_odd)
 
+    @np.errstate(all="ignore")  # a step that goes too far gives NaN, which the climb turns away from
     def scores(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         found, tables, odd_shares = self._densities(values)
         explained = found.explained[:, None]

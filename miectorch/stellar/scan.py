@@ -78,7 +78,7 @@ def _coarse_models(
         features = np.concatenate(
             [light[..., first] * light[..., second], light, ones, ones * log_weights[:, None]], -1
         )
-        found.append(_Coarse(age, *(each.astype(np.float32) for each in (light, log_weights, features)), plain.excess))
+        found.append(_Coarse(age, light, log_weights, features.astype(np.float32), plain.excess))
     return found
 
 

@@ -83,7 +83,7 @@ def _final_model(node: Node, values: Values, dust_free: bool) -> StellarModel:
     # In mirrored pairs: a star's figures come from only a few draws, whose chance mean would shift all stars alike.
     mirrored = np.stack([flat, 2 * flat.mean(0) - flat], 1).reshape(-1, flat.shape[1])
     words = "No extinction is assumed." if dust_free else "The isochrones' colours fix the zero point of A_V."
-    family = replace(model.family, taper=(), coarseness=1.0)  # type: ignore[call-arg]
+    family = replace(model.family, taper=(), coarseness=1.0)  # type: ignore[arg-type]
     return replace(
         model, family=family, prior=prior, draws=np.vstack([prior.unconstrain(model.values()), mirrored]),
         zero_point=words, zero_point_error=0.0 if dust_free else AV_ERROR,
