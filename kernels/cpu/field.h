@@ -53,7 +53,7 @@ inline void beyond_walls(const WallsCall& call) {
 template <int FIXED>
 struct FieldPass : Shape<FIXED> {
     static constexpr int N = Shape<FIXED>::N;
-    struct Component { Whitener<FIXED> whitener; vec z[N], term; };
+    struct Component { Whitener<FIXED> whitener; typename Whitener<FIXED>::Work work; vec z[N], term; };
 
     const FieldCall& call;
     std::vector<vec> partial;
@@ -74,11 +74,15 @@ struct FieldPass : Shape<FIXED> {
 
         const vec log_uniform = load(rows + LOG_UNIFORM * TILE) + float(call.log_uniform_weight);
         vec top = log_uniform;
+        UNROLL_FIXED for (int row = 0; row < n; ++row)
+            for (int k = 0; k < count; ++k) {
+                const float *own = call.parameters + k * (3 + n + n * n), depth_variance = own[2], *cov = own + 3 + n;
+                auto intrinsic = [&](int i, int j) { return cov[i * n + j] + depth_variance * shift[i] * shift[j]; };
+                components[k].whitener.add_row(row, m, intrinsic, components[k].work);
+            }
         for (int k = 0; k < count; ++k) {
-            const float *own = call.parameters + k * (3 + n + n * n), *mean = own + 3, *cov = mean + n;
-            const float log_weight = own[0], depth = own[1], depth_variance = own[2];
+            const float *own = call.parameters + k * (3 + n + n * n), *mean = own + 3, log_weight = own[0], depth = own[1];
             Component& c = components[k];
-            c.whitener.factor(m, [&](int i, int j) { return cov[i * n + j] + depth_variance * shift[i] * shift[j]; });
             vec r[N];
             for (int i = 0; i < n; ++i) r[i] = m.value[i] - mean[i] - depth * shift[i];
             c.term = log_weight + c.whitener.log_norm - 0.5f * c.whitener.apply(r, c.z);

@@ -39,35 +39,39 @@ template <int FIXED>
 struct Whitener : Shape<FIXED> {
     vec w[Shape<FIXED>::TRIANGLE], log_norm, height;
 
+    // The factoring goes by way of U D U^T, with U of unit diagonal, so that no row waits for a square root.
+    struct Work { vec unit[Shape<FIXED>::TRIANGLE], undone[Shape<FIXED>::TRIANGLE], per_pivot[Shape<FIXED>::N]; };
+
     // Without LOG there is no log_norm, only `height`, the product of W's diagonal. That suits up to six features.
     template <bool LOG = true, class Intrinsic>
     __attribute__((always_inline)) void factor(const Measurement<FIXED>& m, Intrinsic intrinsic) {
-        this->given = m.size();
-        const int n = this->size();
-        vec l[Shape<FIXED>::TRIANGLE];
-        height = splat(1), log_norm = -HALF_LOG_2PI * m.count;
-        // A missing feature gets a zero on W's diagonal, which keeps its row and column out of all that follows.
-        UNROLL_FIXED for (int i = 0; i < n; ++i) {
-            UNROLL_FIXED for (int j = 0; j <= i; ++j) {
-                vec entry = intrinsic(i, j) + load(m.noise + lower(i, j) * TILE), rest = entry;
-                for (int k = 0; k < j; ++k) rest -= l[lower(i, k)] * l[lower(j, k)];
-                if (j < i) {
-                    l[lower(i, j)] = rest * w[lower(j, j)];
-                } else {
-                    const vec inverse = 1.f / vsqrt(vmax(rest, 1e-7f * entry + 1e-12f));
-                    height *= m.seen[i] ? inverse : splat(1);
-                    w[lower(i, i)] = keep(m.seen[i], inverse);
-                }
-            }
-            UNROLL_FIXED for (int j = 0; j < i; ++j) {
-                vec total = {};
-                for (int k = j; k < i; ++k) total -= l[lower(i, k)] * w[lower(k, j)];
-                w[lower(i, j)] = total * w[lower(i, i)];
-            }
-            if (LOG && (i % 6 == 5 || i == n - 1)) {  // before the product can overflow
-                log_norm += vlog(height);
-                height = splat(1);
-            }
+        Work work;
+        const int n = m.size();
+        UNROLL_FIXED for (int i = 0; i < n; ++i) add_row<LOG>(i, m, intrinsic, work);
+    }
+
+    // Each row waits for the last. A caller with several Gaussians gains by taking them all through one row at a time.
+    template <bool LOG = true, class Intrinsic>
+    __attribute__((always_inline)) void add_row(int i, const Measurement<FIXED>& m, Intrinsic intrinsic, Work& work) {
+        if (i == 0) this->given = m.size(), height = splat(1), log_norm = -HALF_LOG_2PI * m.count;
+        vec row[Shape<FIXED>::N];
+        UNROLL_FIXED for (int j = 0; j <= i; ++j) {
+            vec entry = intrinsic(i, j) + load(m.noise + lower(i, j) * TILE), rest = entry;
+            for (int k = 0; k < j; ++k) rest -= row[k] * work.unit[lower(j, k)];
+            // A missing feature gets a zero for its inverse pivot, which keeps it out of all that follows.
+            if (j < i) row[j] = rest, work.unit[lower(i, j)] = rest * work.per_pivot[j];
+            else work.per_pivot[i] = keep(m.seen[i], 1.f / vmax(rest, 1e-7f * entry + 1e-12f));
+        }
+        const vec diagonal = w[lower(i, i)] = vsqrt(work.per_pivot[i]);
+        height *= m.seen[i] ? diagonal : splat(1);
+        UNROLL_FIXED for (int j = 0; j < i; ++j) {
+            vec total = -work.unit[lower(i, j)];
+            for (int k = j + 1; k < i; ++k) total -= work.unit[lower(i, k)] * work.undone[lower(k, j)];
+            work.undone[lower(i, j)] = total, w[lower(i, j)] = total * diagonal;
+        }
+        if (LOG && (i % 6 == 5 || i == m.size() - 1)) {  // before the product can overflow
+            log_norm += vlog(height);
+            height = splat(1);
         }
     }
 

@@ -95,7 +95,8 @@ def _fit(
     dust: FieldDust | None = None,
 ) -> Mixture:
     values = getattr(catalog, kind)
-    low, high = (sign * engine.whole.max(np.fmax.reduce(sign * values, initial=-np.inf)) for sign in (-1, 1))
+    low = -engine.whole.max([-np.fmin.reduce(column, initial=np.inf) for column in values.T])
+    high = engine.whole.max([np.fmax.reduce(column, initial=-np.inf) for column in values.T])
     high = np.maximum(high, low + 1e-2)
     reddened = kind == "photometry" and config.field_extinction and engine.whole.any(catalog.av_max)
     reddening = np.array(catalog.features.reddening) if reddened else np.zeros(len(low))

@@ -58,13 +58,14 @@ def alike_together(sources: Sources, structure: Structure, log_odds: np.ndarray 
 
     The kernel can then skip the same nodes for all of them.
     """
-    light = sources.photometry - np.outer((sources.av_edges[:, 0] + sources.av_edges[:, -1]) / 2, structure.reddening)
+    dust = np.outer(structure.reddening, (sources.av_edges[:, 0] + sources.av_edges[:, -1]) / 2)
+    light = np.subtract(sources.photometry.T, dust, out=dust)  # a sum over the features then adds long rows
     seen = ~np.isnan(light)
     light[~seen] = 0
-    bands = ((light - light.sum(0) / seen.sum(0).clip(1)) * seen)[:, 1:]
-    brightness = bands.sum(1) / seen[:, 1:].sum(1).clip(1)
-    kind = 4 * _dust_free(sources) + 2 * seen[:, 0] + seen[:, 1:].any(1) + 8 * np.digitize(log_odds, (-14, -11, -8))
-    return np.argsort(1000 * kind + np.round(4 * brightness) + light[:, 0] / 20, kind="stable")
+    bands = ((light - (light.sum(1) / seen.sum(1).clip(1))[:, None]) * seen)[1:]
+    brightness = bands.sum(0) / seen[1:].sum(0).clip(1)
+    kind = 4 * _dust_free(sources) + 2 * seen[0] + seen[1:].any(0) + 8 * np.digitize(log_odds, (-14, -11, -8))
+    return np.argsort(1000 * kind + np.round(4 * brightness) + light[0] / 20, kind="stable")
 
 
 def _into_tiles(points: np.ndarray) -> np.ndarray:
