@@ -36,7 +36,7 @@ def outside_the_kernel(posterior: Posterior, mode: np.ndarray) -> float:
     frame = Laplace(mode, np.eye(len(mode)) / 50)
     for _ in range(2):
         frame = curvature(posterior, frame)[0]
-    inner, spent = posterior.kernel.value_and_gradient, []
+    inner, spent = posterior.sums, []
 
     def timed(tables: Any) -> Any:
         start = time.perf_counter()
@@ -49,7 +49,7 @@ def outside_the_kernel(posterior: Posterior, mode: np.ndarray) -> float:
         total = seconds(lambda: run_round(posterior, Task(frame, mode, 0.15, 5, None, seed)), 1)
         return (total - sum(spent)) / len(spent)
 
-    posterior.kernel.value_and_gradient = timed
+    posterior.sums = timed
     return float(np.median([one_round(seed) for seed in range(7)]))
 
 
