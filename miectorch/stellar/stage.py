@@ -59,11 +59,11 @@ def _joint_draws(profile: Profile[Node], count: int, members: float, rng: np.ran
     ages = profile.quantiles(rng.permutation((np.arange(count) + 0.5) / count))
     owners = (np.interp(ages, profile.places, np.arange(len(profile.places))) + rng.random(count)).astype(int)
     values, found = {"log_age": ages}, dict[str, np.ndarray]()
+    # Drawn at once: else one draw that rounding gives to another node would change all of the others.
+    steps = rng.standard_normal((count, len(profile.nodes[0].root)))
     for index in np.unique(owners):
         node, rows = profile.nodes[index], np.flatnonzero(owners == index)
-        own = node.model.prior.constrain(
-            node.model.draws[0] + rng.standard_normal((len(rows), len(node.root))) @ node.root.T
-        )
+        own = node.model.prior.constrain(node.model.draws[0] + steps[rows] @ node.root.T)
         for whole, part in ((values, own), (found, population_draws(node.model, own, members, rng))):
             for name, draws in part.items():
                 whole.setdefault(name, np.zeros((count, *draws.shape[1:])))[rows] = draws
