@@ -7,7 +7,7 @@ from importlib import import_module
 from pkgutil import extend_path
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 # In a checkout, kernels/ lies beside this folder. After `pip install .`, this finds the installed, compiled one.
 __path__ = extend_path(__path__, __name__)

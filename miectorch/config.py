@@ -1,6 +1,5 @@
 """The one description of a fit. Flags, TOML files and keyword arguments all fill it."""
 
-import math
 import os
 import tomllib
 from collections.abc import Callable
@@ -46,6 +45,7 @@ READING, SEARCH, FIELD, MODEL, STARS, COMPUTING = GROUPS = (
 )
 EXCLUSIVE = (("center", "members"), ("av_max", "extinction_map"))
 PATHS = ("members", "extinction_map", "isochrones")
+MAX_AV = 1000.0  # mag
 
 CLASSIFY_SETTINGS = (
     "columns",
@@ -71,8 +71,9 @@ AGES_SETTINGS = ("metallicity", "distance", "magnitude_limits", "discs", "seed",
 """What may differ from the fit when ages are added to it."""
 
 
-def _setting(group: str, default: Any, help: str, low: float | None = None, high: float = math.inf) -> Any:
-    metadata = {"help": help, "range": None if low is None else (low, high), "group": group}
+def _setting(group: str, default: Any, help: str, *limits: float) -> Any:
+    """A setting that takes numbers gives the lowest and the highest as its `limits`."""
+    metadata = {"help": help, "range": limits or None, "group": group}
     if isinstance(default, dict):
         return field(default_factory=dict, metadata=metadata)
     return field(default=default, metadata=metadata)
@@ -90,23 +91,27 @@ class Config:
     )
     bands: tuple[str, ...] | None = _reading(None, "magnitudes to model, such as Y,J,H,K (default: the best observed)")
     columns: dict[str, str] = _reading({}, "the column for a role, such as pmra=mu_x, K=Kmag3 or K_error=dK")
-    wavelengths: dict[str, float] = _reading({}, "a band's effective wavelength in angstrom, such as F814W=8040", 1)
+    wavelengths: dict[str, float] = _reading(
+        {}, "a band's effective wavelength in angstrom, such as F814W=8040", 1, 1e8
+    )
     extinction_ratios: dict[str, float] = _reading({}, "a band's A/A_V, such as I1=0.06, in place of the law's", 0, 20)
     parallax: bool = _reading(True, "model the parallax, if the catalogue has one")
     photometry: bool = _reading(True, "model the photometry, if the catalogue has a colour")
     av_max: float | str | None = _reading(
-        None, "upper limit on A_V: a column or a number (default: column av_max); 0 assumes no dust", 0
+        None, "upper limit on A_V: a column or a number (default: column av_max); 0 assumes no dust", 0, MAX_AV
     )
-    av_min: float | str | None = _reading(None, "lower limit on A_V: a column or a number (default: av_min, or 0)", 0)
+    av_min: float | str | None = _reading(
+        None, "lower limit on A_V: a column or a number (default: av_min, or 0)", 0, MAX_AV
+    )
     rv: float = _reading(3.1, "R_V of the Cardelli extinction law", 1, 10)
     extinction_map: str | Callable | None = _reading(None, "FITS image or HEALPix map that gives av_max")
-    map_scale: float | None = _reading(None, "A_V per unit of the map, such as 2.742 for SFD's E(B-V)", 1e-9)
+    map_scale: float | None = _reading(None, "A_V per unit of the map, such as 2.742 for SFD's E(B-V)", 1e-30, 1e9)
     map_frame: Literal["galactic", "icrs"] | None = _reading(None, "frame of a HEALPix map (default: its header's)")
-    astrometric_error_floor: float = _reading(0.0, "added in quadrature to astrometric errors, mas/yr and mas", 0)
-    photometric_error_floor: float = _reading(0.0, "added in quadrature to magnitude errors, mag", 0)
+    astrometric_error_floor: float = _reading(0.0, "added in quadrature to astrometric errors, mas/yr and mas", 0, 1000)
+    photometric_error_floor: float = _reading(0.0, "added in quadrature to magnitude errors, mag", 0, 10)
 
     center: tuple[float, float] | tuple[tuple[float, float], ...] | None = _search(
-        None, "a population's pmra and pmdec in mas/yr; repeat for several (default: search)"
+        None, "a population's pmra and pmdec in mas/yr; repeat for several (default: search)", -2e4, 2e4
     )
     members: str | None = _search(None, "a table or list of the ids of known members, to start from")
     preset: Literal["pleiades-dance"] | None = _model(None, "use the paper's priors, knots and features")
@@ -124,19 +129,23 @@ class Config:
     color_basis: bool = _model(True, "model the colours by many fixed Gaussians, not by a few free ones")
     physical_widths: bool = _model(True, "limit the cluster's widths: in km/s and pc, or else by its seeds'")
     velocity_dispersion: float | None = _model(
-        None, "soft limit on the velocity dispersion, km/s (default: follows the cluster)", 1e-3
+        None, "soft limit on the velocity dispersion, km/s (default: follows the cluster)", 1e-3, 1e4
     )
-    depth: float | None = _model(None, "soft limit on the depth (one sigma), pc (default: follows the cluster)", 1e-3)
+    depth: float | None = _model(
+        None, "soft limit on the depth (one sigma), pc (default: follows the cluster)", 1e-3, 1e6
+    )
     binaries: Literal["simplified", "basic"] = _model("simplified", "basic gives binaries their own astrometry")
     informative_prior: bool = _model(False, "use the paper's informative astrometric prior for the Pleiades")
     av_steps: int | None = _model(None, "sum over this many extinctions, as the paper's 20; very slow", 1, 1000)
     color_nodes: int | None = _model(None, "steps of the colour integral (default: as many as needed)", 8, 20_000)
-    knots: tuple[float, ...] | None = _model(None, "spline knots in mag; the first and last set the colour range")
+    knots: tuple[float, ...] | None = _model(
+        None, "spline knots in mag; the first and last set the colour range", -50, 50
+    )
     astrometry_components: int | None = _model(None, "Gaussians in the cluster's astrometry (default: 1 to 4)", 1, 8)
     color_components: int | None = _model(None, "Gaussians in the cluster's colours (default: 1 to 20)", 1, 40)
     field_components: int = _field(40, "most Gaussians that BIC may give each field mixture", 1, 200)
     field_sample: int | None = _field(
-        None, "most sources on which BIC chooses the field's size (default: 200,000)", 100
+        None, "most sources on which BIC chooses the field's size (default: 200,000)", 100, 10**9
     )
     threshold: float | None = _model(None, "probability that makes a member (default: 0.5; 0.68 with paper)", 0, 1)
 
@@ -145,7 +154,7 @@ class Config:
     )
     thorough: bool = _computing(False, "run four chains to R-hat 1.01 and ESS 400, for publishing parameters")
     chains: int | None = _computing(None, "NUTS chains (default: 2, or 4 when thorough)", 2, 256)
-    max_draws: int | None = _computing(None, "cap on draws per chain (default: 2000, or 5000 when thorough)", 8)
+    max_draws: int | None = _computing(None, "cap on draws per chain (default: 2000, or 5000 when thorough)", 8, 10**9)
     seed: int = _computing(0, "seed of every random choice", 0, 2**63 - 1)
     device: Literal["cpu", "cuda"] | None = _computing(
         None, "where to compute (default: a GPU if there is one and the catalogue is large)"
@@ -153,7 +162,7 @@ class Config:
     backend: Literal["cpu-kernel", "triton", "torch"] | None = _computing(
         None, "back end (default: the device's fastest)"
     )
-    threads: int | None = _computing(None, "most CPU threads to use (default: all that this process may)", 1)
+    threads: int | None = _computing(None, "most CPU threads to use (default: all that this process may)", 1, 4096)
     split: Literal["auto", "sources", "chains"] = _computing("auto", "what torchrun's ranks share out while sampling")
 
     # New settings go last, so that the others keep their places as arguments.
@@ -166,7 +175,9 @@ class Config:
         None, "subtracted from each parallax in place of Gaia's zero point: a column, or a number in mas", -5, 5
     )
     gaia_quality: bool = _reading(True, "distrust Gaia's BP beyond 20.3 mag, and flag a RUWE above 1.4")
-    table: int | str | None = _reading(None, "the table of a file that has several: its name, or its number from 1", 1)
+    table: int | str | None = _reading(
+        None, "the table of a file that has several: its name, or its number from 1", 1, 10**6
+    )
     map_column: str | None = _reading(None, "the column of a HEALPix map (default: its A_V or E(B-V))")
     measure_extinction: bool = _stars(True, "fit the members' extinction from their colours, and its distribution")
     gaia_law: bool = _reading(True, "let Gaia's extinction ratios depend on the star's colour and on A_V")
@@ -193,7 +204,10 @@ class Config:
         None, "take the catalogue as a list of members, and fit no field (default: told from the data)"
     )
     target: str | tuple[float, float] | None = _search(
-        None, "the cluster that is meant, as ra and dec in degrees or sexagesimal, or by name (default: the largest)"
+        None,
+        "the cluster that is meant, as ra and dec in degrees or sexagesimal, or by name (default: the largest)",
+        -360,
+        360,
     )
     terms: tuple[str, ...] = _model((), "names of registered terms of one's own, to add to the membership model")
 
@@ -204,7 +218,7 @@ class Config:
                 value = convert(given, spec.type)
             except (TypeError, ValueError):
                 raise InputError(f"Setting {spec.name} cannot be {given!r}: it takes {describe(spec.type)}.") from None
-            check_range(spec.name, value, spec.metadata["range"])
+            check_range(f"Setting {spec.name}", value, spec.metadata["range"])
             object.__setattr__(self, spec.name, value)
         for first, second in EXCLUSIVE:
             if getattr(self, first) is not None and getattr(self, second) is not None:
@@ -261,16 +275,21 @@ class Config:
     @classmethod
     def from_toml(cls, path: str | os.PathLike) -> "Config":
         """Reads a TOML file of settings. Relative paths in it start from its own folder."""
-        try:
-            settings = tomllib.loads(decode(Path(path).read_bytes(), str(path))[0])
-        except OSError as error:
-            raise InputError(f"Cannot read the config {path}: {error.strerror}.") from None
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"The config {path} is not valid TOML: {error}.") from None
-        for name in PATHS:
-            if isinstance(settings.get(name), str):
-                settings[name] = str(Path(path).parent / Path(settings[name]).expanduser())
-        return cls().updated(**settings)
+        return cls().updated(**read_settings(path))
+
+
+def read_settings(path: str | os.PathLike) -> dict[str, Any]:
+    """The settings in a TOML file, not yet checked."""
+    try:
+        settings = tomllib.loads(decode(Path(path).read_bytes(), str(path))[0])
+    except OSError as error:
+        raise InputError(f"Cannot read the config {path}: {error.strerror}.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"The config {path} is not valid TOML: {error}.") from None
+    for name in PATHS:
+        if isinstance(settings.get(name), str):
+            settings[name] = str(Path(path).parent / Path(settings[name]).expanduser())
+    return settings
 
 
 def overlaid(config: Config, settings: dict[str, Any]) -> Config:

@@ -1,6 +1,5 @@
 """The stages of a fit, in order: catalogue, start, field, mode, draws, members, stars, run folder."""
 
-import hashlib
 import logging
 import os
 import time
@@ -34,8 +33,11 @@ from .results.population import FittedPopulation
 from .results.shares import Shares
 from .results.summary import summarize
 from .run.folder import save
+from .run.inputs import content_hash, describe_inputs, input_hashes, input_paths
 from .run.later_stages import read_isochrones, with_later_stages
-from .run.preparation import CHECKPOINTS, claim_folder, describe_inputs, early_helper, prepare
+from .run.manifest import CHECKPOINTS
+from .run.preparation import early_helper, prepare
+from .run.protection import claim_folder
 from .run.result import Result, load
 from .sampling.checkpoints import Checkpoints, require_same_inputs
 from .search.sighting import Sighting, in_fitting_order, search
@@ -124,7 +126,9 @@ def ages(result: Result, isochrones: str | os.PathLike, **settings: Any) -> Resu
         raise InputError(f"The fit has fixed {fixed[0]}; ages can change only {', '.join(AGES_SETTINGS)}.")
     models = read_isochrones(result.catalog, config)
     log.info(models and models.describe())
-    aged = _with_later_stages(replace(result, config=config), models, choose_device(config.device or "cpu"))
+    hashes = result.summary["input_files"] | {"isochrones": content_hash(isochrones)}
+    result = replace(result, config=config, summary=result.summary | {"input_files": hashes})
+    aged = _with_later_stages(result, models, choose_device(config.device or "cpu"))
     for warning in aged.summary["ages"]["warnings"]:
         log.warning(warning)
     return aged
@@ -155,10 +159,18 @@ def fit(
             return fit_prepared(catalog, config, out, resume, overwrite, seconds, helper, ranks).joined()
 
 
-def _finished(folder: Path, inputs: dict[str, Any], ranks: Ranks) -> Shares[Result]:
+def _finished(folder: Path, config: Config, fingerprint: str, hashes: dict[str, str], ranks: Ranks) -> Shares[Result]:
     finished = ranks.on_first(lambda: load(folder))
-    before = describe_inputs(finished.config, finished.summary["catalog_sha256"], inputs["the member list"])
-    require_same_inputs(before, inputs, folder, (finished.summary["ranks"], ranks.size))
+    summary = finished.summary
+    # An earlier release recorded no hashes, so only the paths of its files can be compared.
+    unhashed = [name for name in hashes if getattr(finished.config, name) and name not in summary["input_files"]]
+    comparable = {name: digest for name, digest in hashes.items() if name not in unhashed}
+    before = describe_inputs(finished.config, summary["catalog_sha256"], summary["input_files"])
+    require_same_inputs(
+        before, describe_inputs(config, fingerprint, comparable), folder, (summary["ranks"], ranks.size)
+    )
+    for name in unhashed:
+        log.warning(f"The run has no hash of {getattr(config, name)}. If that has changed since, use --overwrite.")
     log.info(f"The run in {folder} is already finished.")
     return Shares(finished, ALONE)
 
@@ -179,8 +191,7 @@ def fit_prepared(
     offered = catalog if ranks.size == 1 else Subset(catalog, ranks).catalog  # a share may lack a band
     isochrones, total = read_isochrones(offered, config), ranks.span(len(catalog))[1]
     folder = None if out is None else Path(out)
-    listed = hashlib.sha256(Path(config.members).read_bytes()).hexdigest() if config.members else None
-    inputs = describe_inputs(config, fingerprint := catalog.fingerprint(ranks), listed)
+    fingerprint, hashes = catalog.fingerprint(ranks), ranks.on_first(lambda: input_hashes(config))
     choices = config.backend, config.device, config.threads, config.av_steps, len(catalog.features.reddening), total
     with _silent_unless(ranks.rank == 0):
         engine = replace(ranks.together(lambda: Engine.choose(*choices)), ranks=ranks)
@@ -189,9 +200,10 @@ def fit_prepared(
     with on_device, _silent_unless(ranks.rank == 0), limited_threads(engine.torch_threads), ExitStack() as held:
         if folder is not None:
             ranks.on_first(lambda: held.enter_context(locked(folder)))
-        checkpoints = Checkpoints(folder and folder / CHECKPOINTS, ranks, inputs)
-        if folder is not None and ranks.on_first(lambda: claim_folder(folder, resume, overwrite)):
-            return _finished(folder, inputs, ranks)
+        checkpoints = Checkpoints(folder and folder / CHECKPOINTS, ranks, describe_inputs(config, fingerprint, hashes))
+        read = input_paths(catalog.source, config)
+        if folder is not None and ranks.on_first(lambda: claim_folder(folder, resume, overwrite, read)):
+            return _finished(folder, config, fingerprint, hashes, ranks)
         if not resume:
             checkpoints.clear()
         remarks = (
@@ -209,6 +221,7 @@ def fit_prepared(
         except NoClusterError:
             checkpoints.clear()
             raise
+        fitted.summary["input_files"] = hashes
         shares = Shares(fitted, ranks)
         shares.update(_with_later_stages(shares.common, isochrones, choose_device(config.device or "cpu")))
         log.info(shares.common.summary["extinction"]["statement"])

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -12,6 +14,12 @@ torch.set_num_threads(1)  # the suite already runs on every core, where torch's 
 # Triton reads this when a kernel is defined. With a GPU, the same tests run the compiled kernels.
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
+
+
+def pytest_configure(config):
+    # ArviZ writes a stamp at its first import of the day, and two workers that do so at once can collide.
+    if getattr(config.option, "numprocesses", None):
+        subprocess.run([sys.executable, "-W", "ignore", "-c", "import arviz"], check=False)
 
 
 def small_simulation(seed=3, sources=1200, dust="map2", **population):

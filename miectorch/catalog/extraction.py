@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ..config import Config
+from ..config import MAX_AV, Config
 from ..errors import InputError
 from .catalog import unit_of
 from .columns.header import Roles
@@ -17,7 +17,6 @@ ASSUMED_ERRORS = {"pmra": 0.3, "pmdec": 0.3, "parallax": 0.3, "pml": 0.3, "pmb":
 _FASTEST = 600.0  # km/s; a catalogue whose typical star is faster is in m/s
 _LIMITS_HAVE_NO_ERROR = ("W1", "W2", "W3", "W4")
 ASSUMED_MAGNITUDE_ERROR = 0.02
-MAX_AV = 1000.0
 REPEATED_IDS = "the id of an earlier row"
 _MAG_PER_FLUX = 2.5 / np.log(10)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..config import Config
+from ..config import MAX_AV, Config
 from ..errors import InputError
 from ..support.ranks import ONE_RANK, Ranks
 from .catalog import Catalog, Features
@@ -43,7 +43,7 @@ def _sample_map(dust: Callable, data: dict[str, np.ndarray]) -> np.ndarray:
             f"The extinction map returned shape {found.shape}; it must give one A_V per source, or (av_min, av_max)."
         )
     limits = np.full((*found.shape[:-1], len(placed)), np.nan)
-    limits[..., placed] = np.where(np.isfinite(found), found.clip(0), np.nan)
+    limits[..., placed] = np.where(np.isfinite(found) & (found <= MAX_AV), found.clip(0), np.nan)
     return limits
 
 

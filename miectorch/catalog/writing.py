@@ -13,7 +13,7 @@ from astropy.table import Column, Table, vstack
 from ..errors import InputError
 from ..support.atomic import atomic_path, make_writable_folder
 from ..support.whole import ALONE, Whole
-from .formats.cells import inert
+from .formats.cells import inert, quoted_first
 from .pieces import with_common_type
 
 _PIECE_ROWS = 100_000
@@ -60,13 +60,25 @@ def for_spreadsheet(table: Table) -> Table:
     return table
 
 
+def write_ecsv(table: Table, path: Path, delimiter: str = " ") -> None:
+    """As astropy writes it, but that a row which starts with # is quoted, since astropy would read it as a comment."""
+    table.write(text := io.StringIO(), format="ascii.ecsv", delimiter=delimiter)
+    lines = text.getvalue().split("\n")
+    start = next(index for index, line in enumerate(lines) if not line.startswith("#"))
+    rows = [quoted_first(line, delimiter) if line.startswith("#") else line for line in lines[start:]]
+    path.write_text("\n".join(lines[:start] + rows), encoding="utf-8", newline="")
+
+
 def write_table(table: Table, path: str | os.PathLike) -> None:
     """Writes `table` to `path`, whole or not at all."""
     kind = output_format(path)
     options = {"path": "data", "serialize_meta": True} if kind == "hdf5" else {}
     table = for_spreadsheet(table) if kind in ("ascii.csv", "ascii.tab", "ascii.basic") else table
     with atomic_path(path) as partial:
-        (encoded(table) if kind in ("fits", "hdf5") else table).write(str(partial), format=kind, **options)
+        if kind == "ascii.ecsv":
+            write_ecsv(table, partial)
+        else:
+            (encoded(table) if kind in ("fits", "hdf5") else table).write(str(partial), format=kind, **options)
 
 
 def write_plain_ecsv(table: Table, path: Path) -> None:

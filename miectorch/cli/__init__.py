@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command, and returns its exit status."""
     if "numpy" not in sys.modules:  # the matrices here are small, and idle BLAS threads spin
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    from .parser import build_parser
+    from .parser import build_parser, check_numbers
 
     arguments = build_parser().parse_args(argv)
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch queue's SIGTERM acts as Ctrl-C
@@ -49,6 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     gc.set_threshold(COLLECT_AFTER)
     try:
         with console(logging.WARNING if arguments.quiet else logging.INFO):
+            check_numbers(arguments)
             return arguments.run(arguments) or 0
     except InputError as error:
         return _fail(str(error), 2)

@@ -9,7 +9,7 @@ from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..config import Config
+from ..config import Config, overlaid
 from ..errors import InputError
 from ..support.helper import available_threads, import_for_good
 from .console import say
@@ -56,9 +56,8 @@ def announce(result: "Result", folder: str) -> None:
     )
 
 
-def _keep_input(out: str, catalogs: list[str]) -> None:
-    if any(Path(out).resolve() == Path(each).resolve() for each in catalogs):
-        raise InputError(f"--out {out} would replace the catalogue itself. Choose another name.")
+def _config_file(arguments: Namespace) -> list[Path]:
+    return [Path(arguments.config)] if arguments.config else []
 
 
 def _show(table: Any) -> None:
@@ -78,8 +77,10 @@ def fit(arguments: Namespace) -> None:
     fork, searched = _may_fork(config := config_from(arguments)), None
     import_for_good(".cli.head_start" if fork else ".run.preparation")
     from ..run.preparation import early_helper, prepare
+    from ..run.protection import keep_inputs, run_outputs
     from ..support.ranks import joined_ranks
 
+    keep_inputs(run_outputs(Path(arguments.out)), _config_file(arguments))
     if fork and not arguments.resume:
         from .head_start import head_start
 
@@ -112,6 +113,7 @@ def survey(arguments: Namespace) -> int:
 def download(arguments: Namespace) -> None:
     from .. import archive
     from ..catalog.places import resolve
+    from ..run.protection import claim_file
 
     target = " ".join(arguments.place)
     if arguments.query_only:
@@ -119,6 +121,7 @@ def download(arguments: Namespace) -> None:
         return
     if not arguments.out:
         raise InputError("Give --out FILE for the catalogue, or --query-only.")
+    claim_file(arguments.out)
     options = {name: getattr(arguments, name) for name in ("service", "timeout", "max_rows", "overwrite")}
     given = {name: value for name, value in options.items() if value is not None}
     say(f"{len(archive.download(target, arguments.radius, arguments.out, **given)):,} sources: {arguments.out}")
@@ -132,12 +135,13 @@ def export(arguments: Namespace) -> None:
 
 
 def ages(arguments: Namespace) -> None:
+    from ..isochrones.files import files_at
     from ..pipeline import ages as add_ages
-    from ..run.preparation import claim_folder
+    from ..run.protection import claim_folder
     from ..run.result import load
 
     run = load(arguments.run_folder)
-    claim_folder(Path(arguments.out), False, arguments.overwrite)
+    claim_folder(Path(arguments.out), False, arguments.overwrite, files_at(Path(arguments.isochrone_path)))
     result = add_ages(run, arguments.isochrone_path, **given_settings(arguments))
     result.save(arguments.out, arguments.overwrite)
     announce(result, arguments.out)
@@ -162,11 +166,13 @@ def _describe_members(catalog: "Catalog", path: str) -> str:
 def inspect(arguments: Namespace) -> None:
     from ..catalog import read_catalog, write_table
     from ..catalog.describe import describe_choices, describe_columns
+    from ..run.inputs import input_paths
+    from ..run.protection import claim_file
 
     config = config_from(arguments)
     catalog = read_catalog(arguments.catalog, config)
     if arguments.out:
-        _keep_input(arguments.out, arguments.catalog)
+        claim_file(arguments.out, input_paths(arguments.catalog, config) + _config_file(arguments))
         write_table(catalog.to_table(), arguments.out)
     say(f"{describe_choices(catalog)}\n\n{describe_columns(catalog)}")
     warnings = list(catalog.warnings)
@@ -186,16 +192,16 @@ def inspect(arguments: Namespace) -> None:
 def classify(arguments: Namespace) -> None:
     from ..catalog.writing import output_format
     from ..results.classification import classify_to_file
-    from ..run.preparation import RUN_FILES
+    from ..run.inputs import input_paths
+    from ..run.protection import claim_file
     from ..run.result import load
     from ..support.ranks import joined_ranks
 
-    _keep_input(arguments.out, arguments.catalog)
-    if any(Path(arguments.out).resolve() == Path(arguments.run_folder, name).resolve() for name in RUN_FILES):
-        raise InputError(f"--out {arguments.out} would replace a file of the run. Choose another name.")
     with joined_ranks() as ranks:
         ranks.on_first(lambda: output_format(arguments.out))
         run, settings = ranks.together(lambda: load(arguments.run_folder)), given_settings(arguments)
+        read = input_paths(arguments.catalog, overlaid(run.config, settings))
+        ranks.on_first(lambda: claim_file(arguments.out, read))
         members, total = classify_to_file(
             run.populations, run.config, arguments.catalog, settings, arguments.out, ranks
         )
@@ -203,8 +209,9 @@ def classify(arguments: Namespace) -> None:
 
 
 def evaluate(arguments: Namespace) -> None:
-    from ..evaluation.outputs import write_comparison, write_evaluation
+    from ..evaluation.outputs import TABLES, write_comparison, write_evaluation
     from ..evaluation.truth import read_truth
+    from ..run.protection import keep_inputs
     from ..run.result import load
 
     if Path(arguments.out, "summary.json").exists():
@@ -219,6 +226,7 @@ def evaluate(arguments: Namespace) -> None:
         return
     truth = binaries = None
     if arguments.truth:
+        keep_inputs([Path(arguments.out, name) for name in TABLES], [Path(arguments.truth)])
         sources = run.catalog.data["id"] if "id" in run.summary["columns"] else None, len(run.catalog)
         truth = read_truth(arguments.truth, arguments.truth_column, *sources)
         binaries = read_truth(

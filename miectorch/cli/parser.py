@@ -7,12 +7,36 @@ from typing import Any
 
 from .. import __version__
 from ..config import AGES_SETTINGS, CLASSIFY_SETTINGS
+from ..support.settings import check_range, describe_range
 from . import commands, simulating
 from .settings import GROUPED, add_settings
 
 _CATALOG = "a table of sources with proper motions: CSV or other text, FITS, VOTable, ECSV, Parquet or HDF5. Several files are read as one"
 _RUN = "a folder that `miectorch fit` wrote"
 _TABLE = "its suffix sets the format: .fits, .ecsv, .csv, .vot, .parquet or .h5"
+_RANGES = {  # of the commands' own numbers; the settings have theirs in Config
+    "--workers": (1, 4096),
+    "--timeout": (1e-3, 1e9),
+    "--radius": (1e-6, 90),
+    "--max-rows": (1, 10**9),
+    "--sources": (1, 10**8),
+    "--member-fraction": (0, 1),
+    "--systems": (0, 10**7),
+    "--field": (0, 10**8),
+    "--log-age": (6, 10),
+    "--av": (0, 20),
+    "--cloud": (-1e6, 1e6),
+}
+
+
+def check_numbers(arguments: argparse.Namespace) -> None:
+    """Raises an InputError if one of a command's own numbers is outside its range."""
+    for flag, limits in _RANGES.items():
+        check_range(flag, getattr(arguments, flag[2:].replace("-", "_"), None), limits)
+
+
+def _number(parser: argparse.ArgumentParser, flag: str, help: str, **options: Any) -> None:
+    parser.add_argument(flag, help=f"{help}; {describe_range(_RANGES[flag])}", **options)
 
 
 def _count(text: str) -> int:
@@ -51,8 +75,8 @@ def _add_survey(top: Any) -> None:
     fields = "a folder of catalogues, or a table with the columns name and catalog, and any setting as a further column"
     survey.add_argument("fields", metavar="FIELDS", help=fields)
     survey.add_argument("--out", required=True, metavar="DIR", help="folder for clusters.ecsv and each field's run")
-    survey.add_argument("--workers", type=_count, metavar="N", help="fields to fit at once (default: one on each core)")
-    survey.add_argument("--timeout", type=float, metavar="SECONDS", help="give up on a field after this long")
+    _number(survey, "--workers", type=_count, metavar="N", help="fields to fit at once (default: one on each core)")
+    _number(survey, "--timeout", type=float, metavar="SECONDS", help="give up on a field after this long")
     survey.add_argument("--resume", action="store_true", help="fit only the fields that are missing, failed or changed")
     survey.add_argument("--overwrite", action="store_true", help="fit every field again, though --out has its run")
     _takes_settings(survey, list(GROUPED))
@@ -61,11 +85,11 @@ def _add_survey(top: Any) -> None:
 def _add_download(top: Any) -> None:
     download = _command(top, "download", commands.download, "download a cone of Gaia DR3, joined to 2MASS")
     download.add_argument("place", nargs="+", metavar="TARGET", help="a name, or RA and DEC in degrees or sexagesimal")
-    download.add_argument("--radius", type=float, required=True, metavar="DEG", help="of the cone")
+    _number(download, "--radius", type=float, required=True, metavar="DEG", help="of the cone")
     download.add_argument("--out", metavar="FILE", help="the catalogue to write: .fits, .vot or .ecsv")
     download.add_argument("--service", metavar="URL", help="a TAP service with Gaia's tables (default: ESA's)")
-    download.add_argument("--timeout", type=float, metavar="SECONDS", help="give up after this long (default: 3600)")
-    download.add_argument("--max-rows", type=_count, metavar="N", help="fail on a cone with more (default: 3000000)")
+    _number(download, "--timeout", type=float, metavar="SECONDS", help="give up after this long (default: 3600)")
+    _number(download, "--max-rows", type=_count, metavar="N", help="fail on a cone with more (default: 3000000)")
     download.add_argument("--query-only", action="store_true", help="print the ADQL, and download nothing")
     download.add_argument("--overwrite", action="store_true", help="replace a file that is already at --out")
 
@@ -85,10 +109,8 @@ def _add_simulate(top: Any) -> None:
     dance = _command(
         kinds, "dance", simulating.simulate_dance, "a catalogue like the paper's: the Pleiades in DANCe, behind a cloud"
     )
-    dance.add_argument("--sources", type=_count, default=100_000, metavar="N", help="rows (default: 100000)")
-    dance.add_argument(
-        "--member-fraction", type=float, default=0.02, metavar="X", help="share of members (default: 0.02)"
-    )
+    _number(dance, "--sources", type=_count, default=100_000, metavar="N", help="rows (default: 100000)")
+    _number(dance, "--member-fraction", type=float, default=0.02, metavar="X", help="share of members (default: 0.02)")
     dance.add_argument(
         "--rough",
         action="store_true",
@@ -100,10 +122,10 @@ def _add_simulate(top: Any) -> None:
         simulating.simulate_region,
         "a Gaia and 2MASS catalogue of a cluster of toy stars, with their isochrones",
     )
-    region.add_argument("--systems", type=_count, default=600, metavar="N", help="born in the cluster (default: 600)")
-    region.add_argument("--field", type=_count, default=4000, metavar="N", help="field stars (default: 4000)")
-    region.add_argument("--log-age", type=float, default=6.5, metavar="X", help="in years (default: 6.5)")
-    region.add_argument("--av", type=float, default=2.5, metavar="X", help="the members' median A_V (default: 2.5)")
+    _number(region, "--systems", type=_count, default=600, metavar="N", help="born in the cluster (default: 600)")
+    _number(region, "--field", type=_count, default=4000, metavar="N", help="field stars (default: 4000)")
+    _number(region, "--log-age", type=float, default=6.5, metavar="X", help="in years (default: 6.5)")
+    _number(region, "--av", type=float, default=2.5, metavar="X", help="the members' median A_V (default: 2.5)")
     redden = _command(
         kinds,
         "redden",
@@ -139,7 +161,8 @@ def _add_simulate(top: Any) -> None:
             default="map2",
             help="the paper's map of low, middling or high extinction (default: map2)",
         )
-        parser.add_argument(
+        _number(
+            parser,
             "--cloud",
             action="append",
             nargs=4,

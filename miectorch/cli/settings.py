@@ -8,7 +8,7 @@ from typing import Any
 
 from ..config import GROUPS, Config, overlaid
 from ..errors import InputError
-from ..support.settings import alternatives
+from ..support.settings import alternatives, describe_range
 
 _SINGULAR = {
     "columns": "column",
@@ -49,6 +49,8 @@ def add_settings(parser: argparse.ArgumentParser, title: str, names: Iterable[st
             options, text = options | {"action": "append"}, f"{text}; repeat for several"
         elif spec.name == "center":
             options |= {"nargs": 2, "action": "append"}
+        if spec.metadata["range"]:
+            text += f"; {describe_range(spec.metadata['range'])}"
         if kind is not bool and isinstance(spec.default, (int, float, str)):
             text += f" (default: {spec.default})"
         group.add_argument(flag(spec.name), dest=spec.name, default=argparse.SUPPRESS, help=text, **options)

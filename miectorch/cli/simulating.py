@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
+from ..support.atomic import written_together
 from ..support.flags import Flag, as_summary
 from .commands import announce
 from .console import say
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from ..simulate import Simulation
 
 log = logging.getLogger("miectorch")
+_TOY_ISOCHRONES = "toy_isochrones.ecsv"
 
 
 def _refuse_to_replace(paths: list[Path], overwrite: bool) -> None:
@@ -22,13 +24,18 @@ def _refuse_to_replace(paths: list[Path], overwrite: bool) -> None:
         raise InputError(f"{taken[0]} exists. Choose another --out, or use --overwrite.")
 
 
-def _write_simulation(simulation: "Simulation", arguments: Namespace) -> Path:
+def _write_simulation(simulation: "Simulation", arguments: Namespace, with_isochrones: bool = False) -> Path:
     from ..catalog import write_table
+    from ..simulate import toy_isochrones
 
-    paths = [Path(arguments.out, name) for name in ("catalog.csv", "truth.csv")]
+    tables = dict(zip(("catalog.csv", "truth.csv"), simulation))
+    if with_isochrones:
+        tables[_TOY_ISOCHRONES] = toy_isochrones()
+    paths = [Path(arguments.out, name) for name in tables]
     _refuse_to_replace(paths, arguments.overwrite)
-    for table, path in zip(simulation, paths):
-        write_table(table, path)
+    with written_together(arguments.out) as folder:
+        for name, table in tables.items():
+            write_table(table, folder / name)
     say(
         f"Simulated {simulation.truth['true_member'].sum():,} members among {len(simulation.truth):,} sources: {paths[0]}, {paths[1]}"
     )
@@ -49,17 +56,13 @@ def simulate_dance(arguments: Namespace) -> None:
 
 
 def simulate_region(arguments: Namespace) -> None:
-    from ..catalog import write_table
-    from ..simulate import Cluster, region_catalog, toy_isochrones
+    from ..simulate import Cluster, region_catalog
 
     cluster = Cluster(
         arguments.systems, arguments.log_age, av=arguments.av, disc_fraction=0.4 * (arguments.log_age < 7)
     )
-    if not (6 <= cluster.log_age <= 10 and 0 <= cluster.av <= 20):
-        raise InputError("--log-age must be from 6 to 10, and --av from 0 to 20.")
-    _refuse_to_replace([models := Path(arguments.out, "toy_isochrones.ecsv")], arguments.overwrite)
-    _write_simulation(region_catalog([cluster], arguments.field, seed=arguments.random_seed), arguments)
-    write_table(toy_isochrones(), models)
+    simulation = region_catalog([cluster], arguments.field, seed=arguments.random_seed)
+    _write_simulation(simulation, arguments, with_isochrones=True)
 
 
 def simulate_redden(arguments: Namespace) -> None:
@@ -80,25 +83,23 @@ def simulate_from_run(arguments: Namespace) -> None:
 
 
 def simulate_map(arguments: Namespace) -> None:
+    from ..run.protection import claim_file
+
+    claim_file(arguments.out)
     _refuse_to_replace([Path(arguments.out)], arguments.overwrite)
     _dust(arguments).write(arguments.out)
     say(f"Map: {arguments.out}")
 
 
 def demo(arguments: Namespace) -> None:
-    from ..catalog import write_table
     from ..evaluation import evaluate as rates
     from ..pipeline import fit as fit_catalog
-    from ..run.preparation import claim_folder
-    from ..simulate import Cluster, region_catalog, toy_isochrones
+    from ..run.protection import claim_folder
+    from ..simulate import Cluster, region_catalog
 
     claim_folder(Path(arguments.out), False, arguments.overwrite)
-    simulation, models = (
-        region_catalog([Cluster(systems=500)], 3000, seed=1),
-        Path(arguments.out, "toy_isochrones.ecsv"),
-    )
-    catalog = _write_simulation(simulation, arguments)
-    write_table(toy_isochrones(), models)
+    simulation, models = region_catalog([Cluster(systems=500)], 3000, seed=1), Path(arguments.out, _TOY_ISOCHRONES)
+    catalog = _write_simulation(simulation, arguments, with_isochrones=True)
     result = fit_catalog(catalog, isochrones=models, **given_settings(arguments))
     toy = f"The stars and {models.name} are toy models, made for this demo. The true log age is {Cluster().log_age}."
     result.summary.update(as_summary([*(Flag(**flag) for flag in result.summary["flags"]), Flag("toy_models", toy)]))

@@ -11,11 +11,15 @@ from ..catalog import write_table
 from ..report import quality as figures
 from ..report.style import figure_file
 from ..results import Fit
-from ..support.atomic import atomic_path, make_writable_folder, write_text
+from ..support.atomic import atomic_path, write_text, written_together
 from .comparison import Comparison, compare
 from .metrics import calibration, rates_by_bin, threshold_curves
 from .strategies import Labelled, expected_table, quality_table, synthetic_trial, third_thresholds
 
+TABLES = tuple(
+    f"{name}.ecsv" for name in ("quality", "expected", "binaries", "thresholds", "calibration", "magnitudes")
+) + ("quality.tex", "expected.tex")
+"""What an evaluation writes, besides its figures."""
 _LATEX_COLUMNS = {
     "strategy": "Strategy", "av": "$A_V$", "threshold": "$p_t$", "tpr": "TPR", "tpr_color_observed": r"TPR$_\mathrm{obs}$",
     "tpr_color_missing": r"TPR$_\mathrm{na}$", "cr": "CR", "cr_color_observed": r"CR$_\mathrm{obs}$",
@@ -112,8 +116,14 @@ def write_evaluation(
 
     Returns the tables `quality`, `expected` and, with photometry, `binaries`. It refits two synthetic catalogues.
     """
-    folder = make_writable_folder(out)
     labelled = None if truth is None else Labelled(result, np.asarray(truth, bool), binaries)
+    with written_together(out) as folder:
+        return _evaluate_into(folder, result, labelled, binaries is not None, seed)
+
+
+def _evaluate_into(
+    folder: Path, result: Fit, labelled: Labelled | None, knows_binaries: bool, seed: int
+) -> dict[str, Table]:
     dust_free = synthetic_trial(result, False, seed)
     dusty = synthetic_trial(result, True, seed) if result.catalog.av_max.any() else dust_free
     tables = {"quality": quality_table(dust_free, labelled), "expected": expected_table(dusty)}
@@ -123,7 +133,7 @@ def write_evaluation(
         tables["expected"], folder / "expected.tex", f"Expected quality for {name}, from synthetic data, in per cent."
     )
     if result.model.features.color:
-        known = [labelled.binary_row("second")] if labelled and binaries is not None else []
+        known = [labelled.binary_row("second")] if labelled and knows_binaries else []
         tables["binaries"] = Table([dust_free.binary_row("first"), *known])
     for name, table in tables.items():
         write_table(table, folder / f"{name}.ecsv")
@@ -135,7 +145,13 @@ def write_comparison(
     result: Fit, other: Fit, out: str | os.PathLike, labels: tuple[str, str] = ("this run", "the other")
 ) -> Comparison:
     """Compares two runs into the folder `out`: comparison.json, parameters.ecsv and their distributions overlaid."""
-    comparison, folder = compare(result, other), make_writable_folder(out)
+    comparison = compare(result, other)
+    with written_together(out) as folder:
+        _compare_into(folder, comparison, result, other, labels)
+    return comparison
+
+
+def _compare_into(folder: Path, comparison: Comparison, result: Fit, other: Fit, labels: tuple[str, str]) -> None:
     counts = {name: getattr(comparison, name) for name in ("common", "gained", "lost", "discrepant_share")}
     write_text(folder / "comparison.json", json.dumps(counts, indent=2))
     write_table(comparison.parameters, folder / "parameters.ecsv")
@@ -147,4 +163,3 @@ def write_comparison(
             figures.overlaid_distributions(
                 ax, result, name, [(label, each[name]) for label, each in zip(labels, densities)]
             )
-    return comparison

@@ -10,7 +10,7 @@ from astropy.io import votable
 from astropy.table import Table
 
 from ..errors import InputError
-from ..support.atomic import atomic_path, make_writable_folder, write_text
+from ..support.atomic import atomic_path, write_text, written_together
 from . import latex
 from .cds import cds_files
 from .gathering import cluster_rows, clusters_of, members_of, runs_in
@@ -58,11 +58,11 @@ def export(source: str | os.PathLike, out: str | os.PathLike, overwrite: bool = 
     files = cds_files({f"{name}.dat": each for name, each in tables.items()}, without_markup(text))
     files |= {"clusters.tex": latex.cluster_tables(rows), "members.tex": latex.member_table(members)}
     files |= {"methods.tex": text, "references.bib": bibtex(cited(text)), "paper.tex": latex.DOCUMENT}
-    make_writable_folder(folder)
-    for name, content in files.items():
-        write_text(folder / name, content)
-    for name, (_, table) in tables.items():
-        _write_votable(table, folder / f"{name}.vot")
+    with written_together(folder) as staging:
+        for name, content in files.items():
+            write_text(staging / name, content)
+        for name, (_, table) in tables.items():
+            _write_votable(table, staging / f"{name}.vot")
     if flagged := sum(bool(row["flags"]) for row in rows):
         log.warning(f"{flagged} of the {len(rows)} populations have warnings. Read them before you publish the tables.")
     return folder

@@ -165,12 +165,16 @@ def _version(path: Path) -> tuple[int, ...]:
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
+def files_at(path: Path) -> list[Path]:
+    """The file itself, or those files of a folder that are read."""
+    if not path.is_dir():
+        return [path]
+    return sorted(each for each in path.rglob("*") if each.is_file() and not re.match(r"(?i)\.|readme", each.name))
+
+
 def file_versions(path: Path) -> tuple[tuple, ...]:
-    """The file, or the files of a folder, each with what changes when it is rewritten."""
-    files = [path]
-    if path.is_dir():
-        files = sorted(each for each in path.rglob("*") if each.is_file() and not re.match(r"(?i)\.|readme", each.name))
-    return tuple((file, *_version(file)) for file in files)
+    """The `files_at` a path, each with what changes when it is rewritten."""
+    return tuple((file, *_version(file)) for file in files_at(path))
 
 
 @lru_cache(maxsize=1)  # a survey's fields may ask for different bands of them

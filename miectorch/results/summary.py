@@ -26,7 +26,7 @@ from .population import FittedPopulation
 from .stars import extinction_statement
 from .warnings import field_warnings, population_warnings, sampler_warnings
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _UNITS = {
     name: unit
     for unit, names in {

@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import tempfile
 import time
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -26,13 +25,15 @@ from ..search.selection import magnitude_limits
 from ..space.distances import Depth
 from ..space.profile import Profile
 from ..stellar.model import StellarModel
+from ..support.atomic import STAGING_PREFIX, despite_interruption, move_all, planned_moves, staging_folder
 from ..support.helper import Helper
 from ..support.records import from_plain, to_plain
 from .drawing import drawing_report
-from .manifest import damage, describe_files
-from .migrations import Saved, migrate
+from .inputs import input_paths
+from .manifest import OUTDATED_SUMMARY, SUMMARY, damage, describe_files, removable_files, retire
+from .migrations import Saved, migrate, saved_config
 from .posterior_file import population_suffix, write_posterior
-from .preparation import OPTIONAL_FILES, RUN_FILES, claim_folder
+from .protection import claim_folder, why_not_a_run
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ def _write_summary(result: Fit, folder: Path, start: float) -> None:
     seconds = result.summary["seconds"] | {"writing": round(time.perf_counter() - start, 3)}
     (folder / "summary.json").write_text(
         json.dumps(
-            result.summary | {"format_version": FORMAT_VERSION, "seconds": seconds, "files": describe_files(folder)},
+            result.summary | {"format_version": FORMAT_VERSION, "seconds": seconds} | describe_files(folder),
             indent=2,
             allow_nan=False,
         ),
@@ -85,38 +86,35 @@ def _write_summary(result: Fit, folder: Path, start: float) -> None:
     )
 
 
-def _stage(folder: Path, overwrite: bool, stack: ExitStack) -> Path:
-    claim_folder(folder, False, overwrite)
-    for stale in folder.glob(".staging-*"):
+def _stage(result: Fit, folder: Path, overwrite: bool, stack: ExitStack) -> Path:
+    claim_folder(folder, False, overwrite, input_paths(result.catalog.source, result.config))
+    for stale in folder.glob(f"{STAGING_PREFIX}*"):  # left by a process that was killed
         shutil.rmtree(stale, ignore_errors=True)
-    return Path(
-        stack.enter_context(tempfile.TemporaryDirectory(prefix=".staging-", dir=folder, ignore_cleanup_errors=True))
-    )
+    return stack.enter_context(staging_folder(folder))
 
 
 def _move_in(staging: Path, folder: Path) -> None:
-    (folder / "summary.json").unlink(missing_ok=True)
-    for pattern in OPTIONAL_FILES:  # an earlier run's would pass for this one's
-        for earlier in folder.glob(pattern):
-            earlier.unlink()
-        for path in staging.glob(pattern):
-            os.replace(path, folder / path.name)
-    for name in RUN_FILES:
-        if name == "report.html" and not (staging / name).exists():  # an earlier run's would pass for this one's
-            (folder / name).unlink(missing_ok=True)
-        elif name == "figures":  # file by file: the user may keep figures of their own there
-            for figure in (staging / name).glob("*"):
-                (folder / name).mkdir(exist_ok=True)
-                os.replace(figure, folder / name / figure.name)
-        else:
-            os.replace(staging / name, folder / name)
+    """The folder has no summary while its files are mixed, and the old one is kept until then for its list of files."""
+    moves, earlier = planned_moves(staging, folder), removable_files(folder)
+    moves[staging / SUMMARY] = moves.pop(staging / SUMMARY)  # last
+    outdated = [path for path in earlier if path not in moves.values()]
+
+    def exchange() -> None:
+        if (staging / SUMMARY).exists():
+            retire(folder)
+        for path in outdated:
+            path.unlink(missing_ok=True)
+        move_all(moves)
+        (folder / OUTDATED_SUMMARY).unlink(missing_ok=True)
+
+    despite_interruption(exchange)
 
 
 def save(shares: Shares, folder: str | os.PathLike, overwrite: bool = False, helper: Helper | None = None) -> None:
     """Writes every file aside first, so that a failure leaves an earlier run as it was. A `helper` draws figures."""
     start, on_first = time.perf_counter(), shares.whole.on_first
     with limited_threads(1), ExitStack() as stack:  # a second thread would spin on the helper's core
-        staging = on_first(lambda: _stage(Path(folder), overwrite, stack))
+        staging = on_first(lambda: _stage(shares.common, Path(folder), overwrite, stack))
         drawing = stack.enter_context(ExitStack())  # the figures are rendered while the tables are written
         if shares.common.config.report:
             on_first(lambda: drawing.enter_context(drawing_report(shares.common, staging, helper)))
@@ -144,7 +142,7 @@ def _read(folder: Path, summary: dict) -> Fit:
     import xarray
 
     saved = json.loads((folder / "model.json").read_text(encoding="utf-8"))
-    config, members = Config.from_toml(folder / "config.toml"), _read_table(folder / "members.fits")
+    config, members = saved_config(folder / "config.toml"), _read_table(folder / "members.fits")
     summary, config, saved, members = migrate(Saved(summary, config, saved, members))
     members["p_population"] = np.asarray(members["p_population"]).reshape(len(members), -1)  # FITS drops an axis of 1
     described(members)
@@ -189,9 +187,7 @@ def read(folder: str | os.PathLike) -> Fit:
     """Opens a run folder. Raises an InputError if it is unfinished, damaged or from a newer release."""
     folder = Path(folder)
     if not (folder / "summary.json").is_file():
-        raise InputError(
-            f"{folder} is not a finished run: it has no summary.json. If a fit was interrupted, repeat its command with --resume."
-        )
+        raise InputError(why_not_a_run(folder))
     try:
         summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
         if summary["format_version"] > FORMAT_VERSION:

@@ -1,11 +1,13 @@
 """Brings what an older release wrote up to the present format, in memory. The folder itself stays as it is."""
 
+from dataclasses import fields
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.table import Table
 
-from ..config import Config
+from ..config import Config, read_settings
 from ..support.flags import Flag, as_summary
 
 _ADDED_IN_2 = ("space_motion", "radial_velocity", "measure_extinction", "discs", "gaia_law", "gaia_quality")
@@ -72,8 +74,30 @@ def _from_2(saved: Saved) -> Saved:
     )
 
 
+def _from_3(saved: Saved) -> Saved:
+    """The input files had no hashes."""
+    return saved._replace(summary=saved.summary | {"input_files": {}})
+
+
+def _clipped(value: Any, low: float, high: float) -> Any:
+    if isinstance(value, dict):
+        return {key: _clipped(item, low, high) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_clipped(item, low, high) for item in value]
+    return value if isinstance(value, str) else min(max(value, low), high)
+
+
+def saved_config(path: Path) -> Config:
+    """A run's settings. Earlier releases took numbers beyond today's ranges, and such a run must still open."""
+    settings = read_settings(path)
+    for spec in fields(Config):
+        if spec.name in settings and spec.metadata["range"]:
+            settings[spec.name] = _clipped(settings[spec.name], *spec.metadata["range"])
+    return Config().updated(**settings)
+
+
 def migrate(saved: Saved) -> Saved:
     """The summary keeps the `format_version` of the folder."""
-    for step in [_from_1, _from_2][saved.summary["format_version"] - 1 :]:
+    for step in [_from_1, _from_2, _from_3][saved.summary["format_version"] - 1 :]:
         saved = step(saved)
     return saved

@@ -4,12 +4,10 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from ..catalog import Catalog
 from ..catalog.comoving import is_member_list
 from ..catalog.places import resolve
@@ -17,36 +15,11 @@ from ..catalog.reading import read_share
 from ..catalog.subset import Subset
 from ..config import Config
 from ..errors import InputError
-from ..support.atomic import make_writable_folder
 from ..support.helper import Helper, available_threads
 from ..support.ranks import ONE_RANK, Ranks
 
 _MARGIN = 0.03  # of the catalogue's radius, by which a target may lie beyond its outermost sources
-CHECKPOINTS = "checkpoints.partial"
 _TELLING_PARALLAX = 20.0  # over its error; field stars within a cut in motion would then show by their distances
-RUN_FILES = (
-    "members.fits",
-    "sources.fits",
-    "posterior.nc",
-    "model.json",
-    "config.toml",
-    "distributions.ecsv",
-    "report.html",
-    "figures",
-    "summary.json",
-)
-"""In the order of writing: a folder with summary.json holds a finished run."""
-OPTIONAL_FILES = ("mass_function.ecsv", "distributions_[0-9]*.ecsv")
-
-
-def describe_inputs(config: Config, fingerprint: str, members_digest: str | None) -> dict[str, Any]:
-    """What must stay the same for a fit to be resumed. The numbers of threads and ranks may change."""
-    settings = {name: value for name, value in config.to_dict().items() if name not in ("threads", "report")}
-    return settings | {
-        "the catalogue": fingerprint,
-        "the member list": members_digest,
-        "the miectorch version": __version__,
-    }
 
 
 @contextmanager
@@ -124,24 +97,3 @@ def prepare(
     if config.isochrones:
         config = replace(config, isochrones=os.path.abspath(os.path.expanduser(config.isochrones)))
     return catalog, replace(config, **catalog.config.reading())
-
-
-def claim_folder(folder: Path, resume: bool, overwrite: bool) -> bool:
-    """Makes sure that a run may be written to `folder`. Returns whether `resume` finds it already finished."""
-    unfinished = any((folder / CHECKPOINTS).glob("*.json"))
-    if resume and unfinished:
-        make_writable_folder(folder)
-        return False
-    if resume and not overwrite and (folder / "summary.json").exists():
-        return True
-    if not overwrite:
-        if (folder / "summary.json").exists():
-            raise InputError(f"{folder} already holds a finished run. Choose another --out, or use --overwrite.")
-        if unfinished:
-            raise InputError(
-                f"{folder} holds an unfinished run. Continue it with --resume, or start again with --overwrite."
-            )
-        if taken := [name for name in (*RUN_FILES, OPTIONAL_FILES[0]) if (folder / name).exists()]:
-            raise InputError(f"A run would replace {folder / taken[0]}. Choose another --out, or use --overwrite.")
-    make_writable_folder(folder)
-    return False

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from ..errors import InputError
 from ..support.atomic import write_text
 from ..support.records import from_plain, to_plain
+from ..support.settings import changes
 from ..support.whole import ALONE, Whole
 
 log = logging.getLogger("miectorch")
@@ -20,20 +21,14 @@ def require_same_inputs(
     before: dict[str, Any], now: dict[str, Any], folder: Path, shares: tuple[int, int] = (1, 1)
 ) -> None:
     """Raises an InputError that names whatever changed. `shares` are the numbers of processes before and now."""
-    changed = [name for name in dict.fromkeys([*before, *now]) if before.get(name) != now.get(name)]
-    if changed:
-        details = [
-            name
-            if name in ("the catalogue", "the member list")
-            else f"{name} ({before.get(name)} before, {now.get(name)} now)"
-            for name in changed
-        ]
-        hint = (
-            f" If the files are the same, the cause is that each process fills in missing errors from its own rows: resume on {shares[0]}."
-        ) * (shares[0] != shares[1] and "the catalogue" in changed)
-        raise InputError(
-            f"Cannot resume {folder}, as this changed: {'; '.join(details)}. Use --overwrite to start again.{hint}"
-        )
+    if changed := changes(before, now):
+        message = f"Cannot resume {folder}, as this changed: {'; '.join(changed)}. Use --overwrite to start again."
+        if shares[0] != shares[1] and "the catalogue" in changed:
+            message += (
+                " If the files are the same, the cause is that each process fills in missing errors from its own "
+                f"rows: resume on {shares[0]}."
+            )
+        raise InputError(message)
 
 
 class Checkpoints:

@@ -1,11 +1,14 @@
 """Files that appear whole or not at all."""
 
 import os
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from ..errors import InputError
+
+STAGING_PREFIX = ".miectorch-staging-"
 
 
 @contextmanager
@@ -40,3 +43,46 @@ def make_writable_folder(folder: str | os.PathLike) -> Path:
     except OSError as error:
         raise InputError(f"Cannot write to the folder {folder}: {error.strerror}. Choose another --out.") from None
     return folder
+
+
+@contextmanager
+def staging_folder(folder: Path) -> Iterator[Path]:
+    """An empty folder inside `folder`, for files that belong together. What is left in it is removed afterwards."""
+    with tempfile.TemporaryDirectory(prefix=STAGING_PREFIX, dir=folder, ignore_cleanup_errors=True) as name:
+        yield Path(name)
+
+
+def planned_moves(staging: Path, folder: Path) -> dict[Path, Path]:
+    """Where each staged file goes. Raises an InputError if one could not go there, so that none is moved."""
+    moves = {path: folder / path.relative_to(staging) for path in sorted(staging.rglob("*")) if path.is_file()}
+    for target in moves.values():
+        if target.is_dir():
+            raise InputError(f"Cannot write {target}, which is a folder. Move it, or choose another --out.")
+        make_writable_folder(target.parent)
+    return moves
+
+
+def move_all(moves: dict[Path, Path]) -> None:
+    """Makes those of the `moves` that are still to be made."""
+    for staged, target in moves.items():
+        if staged.exists():
+            os.replace(staged, target)
+
+
+def despite_interruption(step: Callable[[], None]) -> None:
+    """Finishes a short `step` before Ctrl-C takes effect. It must be safe to repeat."""
+    try:
+        step()
+    except KeyboardInterrupt:
+        step()
+        raise
+
+
+@contextmanager
+def written_together(folder: str | os.PathLike) -> Iterator[Path]:
+    """A folder to write to. Its files replace their namesakes in `folder` only if the block succeeds."""
+    target = make_writable_folder(folder)
+    with staging_folder(target) as staging:
+        yield staging
+        moves = planned_moves(staging, target)
+        despite_interruption(lambda: move_all(moves))

@@ -19,7 +19,8 @@ def _acquire(path: Path, stack: ExitStack) -> bool:
     fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     if not path.exists() or not os.path.samestat(path.stat(), os.fstat(file.fileno())):
         return False
-    stack.callback(path.unlink, missing_ok=True)
+    if not path.stat().st_size:  # ours is empty, so any other is the user's
+        stack.callback(path.unlink, missing_ok=True)
     return True
 
 

@@ -70,9 +70,37 @@ def convert(value: Any, kind: Any) -> Any:
     raise ValueError
 
 
+def _numbers_in(value: Any) -> list[float]:
+    if isinstance(value, (dict, tuple, list)):
+        items = value.values() if isinstance(value, dict) else value
+        return [number for item in items for number in _numbers_in(item)]
+    return [value] if isinstance(value, numbers.Real) and not isinstance(value, bool) else []  # type: ignore[list-item]
+
+
+def describe_range(limits: tuple[float, float]) -> str:
+    """Such as 'from 0.001 to 10,000'."""
+    low, high = (f"{int(each):,}" if abs(each) < 1e10 and each == int(each) else f"{each:.2g}" for each in limits)
+    return f"from {low} to {high}"
+
+
 def check_range(name: str, value: Any, limits: tuple[float, float] | None) -> None:
-    """Raises an InputError if a number, or one in a dict, lies outside the `limits`."""
-    for number in value.values() if isinstance(value, dict) else [value]:
-        if limits and isinstance(number, (int, float)) and not limits[0] <= number <= limits[1]:
+    """Raises an InputError if a number, or one in a dict or a list, lies outside the `limits`."""
+    for number in _numbers_in(value):
+        if limits and not limits[0] <= number <= limits[1]:
             bound = f"at least {limits[0]:g}" if number < limits[0] else f"at most {limits[1]:g}"
-            raise InputError(f"Setting {name} must be {bound}, not {number}.")
+            raise InputError(f"{name} must be {bound}, not {number}. Its range is {describe_range(limits)}.")
+
+
+def changes(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """Each input that differs, in words. A file is given as {"sha256": ...}."""
+    found = []
+    for name in dict.fromkeys([*before, *now]):
+        values = before.get(name), now.get(name)
+        if values[0] != values[1]:
+            old, new = ("given" if _is_file(each) else "not given" if each is None else each for each in values)
+            found.append(name if all(map(_is_file, values)) else f"{name} ({old} before, {new} now)")
+    return found
+
+
+def _is_file(described: Any) -> bool:
+    return isinstance(described, dict) and list(described) == ["sha256"]

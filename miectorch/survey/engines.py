@@ -10,8 +10,9 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_complete
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from ..run.protection import RECORDS
 from ..support.ranks import Ranks
-from .jobs import RECORDS, Job, Record
+from .jobs import Job, Record
 from .workers import Workers, run_as_guest
 
 Ended = Generator[tuple[Job, Record], None, None]

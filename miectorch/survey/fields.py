@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
 import typing
@@ -18,9 +19,10 @@ from ..catalog.formats.files import open_table
 from ..catalog.formats.rawtable import RawTable, Request
 from ..config import PATHS, Config, overlaid
 from ..errors import InputError
+from ..run.protection import SURVEY_FILES, holds_survey
 from ..support.settings import alternatives, suggestion
 
-OWN_FILES = ("clusters.ecsv", "members.fits", "index.html")
+log = logging.getLogger("miectorch")
 _KINDS = {spec.name: spec.type for spec in fields(Config)}
 _SPELLINGS = {"catalogue": "catalog"} | {
     name.removesuffix("s"): name for name in ("columns", "wavelengths", "extinction_ratios", "magnitude_limits")
@@ -75,10 +77,10 @@ def _setting(name: str, text: str, folder: Path) -> Any:
 def _check_name(name: str) -> None:
     if not name:
         raise InputError("The name is empty.")
-    if name.startswith(".") or re.search(r"[/\\]", name) or not name.isprintable() or name.lower() in OWN_FILES:
+    if name.startswith(".") or re.search(r"[/\\]", name) or not name.isprintable() or name.lower() in SURVEY_FILES:
         raise InputError(
             f"The name {name!r} cannot be a folder's: it must not start with a dot, hold a slash or a control "
-            f"character, or be one of {', '.join(OWN_FILES)}."
+            f"character, or be one of {', '.join(SURVEY_FILES)}."
         )
     if len(name.encode()) > _LONGEST_NAME:
         raise InputError(f"The name {name[:30]!r}... is longer than {_LONGEST_NAME} bytes.")
@@ -122,11 +124,24 @@ def _rows_of_table(table: RawTable) -> list[dict[str, str]]:
 
 def _rows_of_folder(folder: Path) -> list[dict[str, str]]:
     files = sorted(path.name for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
+    if holds_survey(folder):
+        files = [file for file in files if file not in SURVEY_FILES]
     return [
         {"name": _SUFFIXES.sub("", file), "catalog": file}
         for file in files
         if _SUFFIXES.search(file) and not file.lower().startswith("readme")
     ]
+
+
+def _is_commented_out(cells: dict[str, str], folder: Path) -> bool:
+    """A name may start with #. Such a row is a comment only if it could not be a field."""
+    if not cells["name"].startswith("#"):
+        return False
+    if os.path.isfile(folder / os.path.expanduser(cells["catalog"])):
+        log.info(f"{cells['name']!r} is taken as a field's name. A comment has a space after its #.")
+        return False
+    log.warning(f"Skipped the row {cells['name']!r} as a comment: its catalogue {cells['catalog']!r} does not exist.")
+    return True
 
 
 def read_fields(source: Any, config: Config) -> list[SkyField]:
@@ -137,10 +152,9 @@ def read_fields(source: Any, config: Config) -> list[SkyField]:
     if path and path.is_dir():
         folder, rows = path, _rows_of_folder(path)
     else:
-        table = open_table(
-            source, Request(familiar=_familiar, is_id=lambda name: _key(name) == "name", has_units=False)
-        )
-        folder, rows = path.parent if path else Path(), _rows_of_table(table)
+        table = open_table(source, Request(familiar=_familiar, is_id=lambda name: _key(name) == "name", of_words=True))
+        folder = path.parent if path else Path()
+        rows = [cells for cells in _rows_of_table(table) if not _is_commented_out(cells, folder)]
     if not rows:
         raise InputError(f"{path or 'The table'} holds no fields.")
     found, faults, first_rows = [], [], dict[str, int]()

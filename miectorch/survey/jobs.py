@@ -2,51 +2,57 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
-import os
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
-from .. import __version__
-from ..config import PATHS
+from ..run.manifest import SUMMARY, file_hash, is_whole
+from ..run.protection import RECORDS
 from ..support.atomic import write_text
 from .fields import SkyField
 
-RECORDS = ".fields"
 FINISHED = ("ok", "no_cluster")
 """The outcomes that another try would not change."""
 
 
 @dataclass(frozen=True)
 class Record:
-    """`inputs` is a hash of all that decides the result. The `outcome` is empty while the fit is under way."""
+    """`inputs` are all that decides the result. The `outcome` is empty while the fit is under way.
 
-    inputs: str
+    A record of release 1.1.0 has only a hash of its inputs, and none of its run's summary.
+    """
+
+    inputs: dict[str, Any] | str
     outcome: str = ""
     message: str = ""
     seconds: float = 0.0
+    summary_hash: str | None = None  # of the run that it wrote
+    earlier: Record | None = None  # the last record that wrote a run, if this one wrote none
+
+    @property
+    def of_last_run(self) -> Record | None:
+        """The record of the run that the survey last wrote for this field."""
+        return self if self.outcome == "ok" else self.earlier
+
+    def wrote(self, folder: Path) -> bool:
+        """Whether the run in `folder` is this record's, and not one that another command has put there since."""
+        summary = folder / SUMMARY
+        return summary.is_file() and self.summary_hash in (None, file_hash(summary))
 
 
-def content_hash(path: str) -> str:
-    """Of a file, or of a folder's files. One that cannot be read is left for the fit to report."""
-    digest = hashlib.sha256()
-    for file in sorted(Path(path).rglob("*")) if os.path.isdir(path) else [Path(path)]:
-        try:
-            with open(file, "rb") as stream:
-                digest.update(hashlib.file_digest(stream, "sha256").digest())
-        except OSError:
-            continue
-    return digest.hexdigest()
+def record_path(survey: Path, name: str) -> Path:
+    """Outside the run folder, which stays as `fit` writes it."""
+    return survey / RECORDS / f"{name}.json"
 
 
-def inputs_of(field: SkyField, hash_of: Callable[[str], str]) -> str:
-    """A hash of the field's settings, of its files' contents and of this release."""
-    settings = {name: value for name, value in field.config.to_dict().items() if name != "threads"}
-    files = {name: hash_of(path) for name, path in settings.items() if name in PATHS}
-    described = json.dumps([__version__, hash_of(field.catalog), settings | files], sort_keys=True)
-    return hashlib.sha256(described.encode()).hexdigest()
+def read_record(survey: Path, name: str) -> Record | None:
+    """The last record of a field, if it has one that can be read."""
+    try:
+        plain = json.loads(record_path(survey, name).read_text(encoding="utf-8"))
+        return Record(**plain | {"earlier": plain.get("earlier") and Record(**plain["earlier"])})
+    except (OSError, ValueError, TypeError, AttributeError):
+        return None
 
 
 @dataclass(frozen=True)
@@ -55,31 +61,38 @@ class Job:
 
     field: SkyField
     survey: Path
-    inputs: str
+    inputs: dict[str, Any]
     timeout: float | None = None
     threads: int = 1
     resume: bool = False
+    foreign: bool = (
+        False  # another command wrote the run in its folder: that is adopted if it is the same, or else kept
+    )
 
     @property
     def folder(self) -> Path:
         """The field's run folder."""
         return self.survey / self.field.name
 
-    @property
-    def record_path(self) -> Path:
-        """Outside the run folder, which stays as `fit` writes it."""
-        return self.survey / RECORDS / f"{self.field.name}.json"
-
     def record(self) -> Record | None:
         """What was last recorded for these very inputs, if anything."""
-        try:
-            record = Record(**json.loads(self.record_path.read_text(encoding="utf-8")))
-        except (OSError, ValueError, TypeError):
-            return None
-        return record if record.inputs == self.inputs else None
+        record = read_record(self.survey, self.field.name)
+        return record if record and record.inputs == self.inputs else None
+
+    def standing_record(self) -> Record | None:
+        """The record of a result for these inputs that is still there, if there is one."""
+        last = read_record(self.survey, self.field.name)
+        if last and last.inputs == self.inputs and last.outcome == "no_cluster":
+            return last
+        run = last.of_last_run if last else None
+        return run if run and run.inputs == self.inputs and run.wrote(self.folder) and is_whole(self.folder) else None
 
     def note(self, outcome: str = "", message: str = "", seconds: float = 0.0) -> Record:
         """Writes the record."""
         record = Record(self.inputs, outcome, message, round(seconds, 2))
-        write_text(self.record_path, json.dumps(asdict(record)))
+        if outcome == "ok":
+            record = replace(record, summary_hash=file_hash(self.folder / SUMMARY))
+        elif last := read_record(self.survey, self.field.name):
+            record = replace(record, earlier=last.of_last_run)
+        write_text(record_path(self.survey, self.field.name), json.dumps(asdict(record)))
         return record

@@ -60,8 +60,8 @@ def _figure(rows: list[Row], pair: tuple[str, str]) -> str | None:
     return base64.b64encode(content.getvalue()).decode()
 
 
-def write_overview(rows: list[Row], folder: Path) -> None:
-    """Fields without a result come first, and then those with warnings."""
+def write_overview(rows: list[Row], folder: Path, path: Path) -> None:
+    """The page of the survey in `folder`. Fields without a result come first, and then those with warnings."""
     shown = {name: style for name, style in _SHOWN.items() if any(name in row["parameters"] for row in rows)}
     listed = []
     for row in sorted(rows, key=lambda row: (row["outcome"] == "ok", not row["flags"])):
@@ -80,4 +80,4 @@ def write_overview(rows: list[Row], folder: Path) -> None:
         script=_SORT,
         script_hash=base64.b64encode(hashlib.sha256(_SORT.encode()).digest()).decode(),
     )
-    write_text(folder / "index.html", text)
+    write_text(path, text)

@@ -11,7 +11,7 @@ import numpy as np
 from astropy.table import MaskedColumn, Table, vstack
 
 from ..catalog.formats.cells import inert
-from ..catalog.writing import flattened, write_table
+from ..catalog.writing import flattened, write_ecsv, write_table
 from ..support.atomic import atomic_path
 from .jobs import Job, Record
 
@@ -66,8 +66,8 @@ def write_clusters(table: Table, path: Path) -> None:
     table = table.copy(copy_data=False)
     for name in ("name", "message"):
         table[name] = inert(table[name])
-    with atomic_path(path) as partial, open(partial, "w", encoding="utf-8", newline="") as file:
-        table.write(file, format="ascii.ecsv", delimiter=",")
+    with atomic_path(path) as partial:
+        write_ecsv(table, partial, ",")
 
 
 def write_members(jobs: Iterable[Job], path: Path) -> None:

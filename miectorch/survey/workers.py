@@ -17,6 +17,7 @@ from concurrent.futures import BrokenExecutor
 from loky import ProcessPoolExecutor
 
 from ..errors import InputError, NoClusterError
+from ..run.manifest import retire
 from ..support.helper import THREADS_VARIABLE, import_for_good
 from .jobs import Job, Record
 
@@ -43,11 +44,18 @@ def _fit(job: Job) -> tuple[str, str]:
     from ..pipeline import fit
 
     try:
-        fit(job.field.catalog, job.field.config, out=job.folder, resume=job.resume, overwrite=True)
+        fit(
+            job.field.catalog,
+            job.field.config,
+            out=job.folder,
+            resume=job.resume or job.foreign,
+            overwrite=not job.foreign,
+        )
     except NoClusterError as error:
         return "no_cluster", str(error)
     except InputError as error:
-        return "bad_input", str(error)
+        cause = "Another command wrote the run in this field's folder, and it is kept. " if job.foreign else ""
+        return "bad_input", cause + str(error)
     except Exception as error:  # one field never costs another
         return "failed", f"{type(error).__name__}: {error}"
     return "ok", ""
@@ -98,11 +106,9 @@ class Workers:
     def run(self, job: Job) -> Record:
         """Fits the field, and records how that ended."""
         job.note()
-        if (summary := job.folder / "summary.json").exists():  # if this fit fails, it must not pass for its result
-            summary.replace(summary.with_name("summary.outdated.json"))
         outcome, message, seconds = self._attempt(job)
-        if outcome == "ok":
-            (job.folder / "summary.outdated.json").unlink(missing_ok=True)
+        if outcome == "no_cluster":  # this is the field's result now; after a mere failure, the earlier run stands
+            retire(job.folder)
         return job.note(outcome, message, seconds)
 
     def stop(self) -> None:

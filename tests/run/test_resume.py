@@ -10,7 +10,7 @@ from launching import finish, start
 import miectorch
 from miectorch import InputError
 from miectorch.fitting.stages import ModeFinder
-from miectorch.run.preparation import CHECKPOINTS
+from miectorch.run.manifest import CHECKPOINTS
 from miectorch.sampling import checkpoints as checkpoint
 
 

@@ -16,8 +16,8 @@ import miectorch
 from miectorch import InputError
 from miectorch.catalog.writing import write_plain_ecsv
 from miectorch.results import classification
+from miectorch.run.manifest import RUN_FILES
 from miectorch.run.posterior_file import write_posterior
-from miectorch.run.preparation import RUN_FILES
 
 
 def test_a_saved_run_opens_whole(result, run_folder):

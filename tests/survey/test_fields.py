@@ -52,3 +52,14 @@ def test_a_folder_and_a_table_in_memory(folder):
 def test_faults_are_named_before_any_fit(folder, text, cause):
     with pytest.raises(InputError, match=cause):
         read(folder, text)
+
+
+@pytest.mark.parametrize("file", ["fields.csv", "fields.ecsv", "fields.tsv"])
+def test_a_name_may_start_with_a_hash(tmp_path, caplog, file):
+    (tmp_path / "a.csv").write_text("")
+    table = Table({"name": ["#1", "b", "#2", "#gone"], "catalog": ["a.csv", "a.csv", "a.csv", "gone.csv"]})
+    table.write(tmp_path / file, **({"format": "ascii.tab"} if file.endswith("tsv") else {}))
+    with open(tmp_path / file, "a") as stream:
+        stream.write("# c,a.csv\n")
+    assert [field.name for field in read_fields(tmp_path / file, Config())] == ["#1", "b", "#2"]
+    assert "'#gone' as a comment" in caplog.text

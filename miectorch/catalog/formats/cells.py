@@ -53,6 +53,12 @@ def as_written(cells: np.ndarray) -> np.ndarray:
     )
 
 
+def quoted_first(line: str, delimiter: str) -> str:
+    """A row of delimited text with its first cell, which has no quote or delimiter, in quotes."""
+    first, separator, rest = line.partition(delimiter)
+    return f'"{first}"{separator}{rest}'
+
+
 def is_number(cell: str) -> bool:
     """Whether `cell` is a plain decimal number."""
     return _NUMBER.fullmatch(cell) is not None

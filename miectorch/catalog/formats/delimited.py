@@ -59,6 +59,14 @@ def _is_data(line: str) -> bool:
     )
 
 
+def is_row_with_hash(line: str, delimiter: str, width: int, request: Request) -> bool:
+    """An id or a name may start with #. Such a line is as wide as the header, and has no space after the #."""
+    if not line.startswith("#") or line.startswith("# "):
+        return False
+    cells = _cells(line, delimiter)
+    return len(cells) == width and (request.of_words or any(map(_is_value, cells[1:])))
+
+
 @dataclass
 class _Layout:
     names: list[str]
@@ -158,11 +166,7 @@ def read_delimited(text: str, name: str, request: Request) -> RawTable:
         nonlocal line_number
         for line in itertools.islice(_lines(text), layout.first_line, None):
             line_number += 1
-            # An id may start with #: such a line is a row if it is as wide as the header and holds numbers.
-            if _is_data(line) or (
-                line[:1] == "#" and line[1:2] != " " and len(cells := _cells(line, layout.delimiter)) == width
-                and any(map(_is_value, cells[1:]))
-            ):  # fmt: skip
+            if _is_data(line) or is_row_with_hash(line, layout.delimiter, width, request):
                 yield line
 
     units: dict[str, str] = {}
@@ -183,7 +187,7 @@ def read_delimited(text: str, name: str, request: Request) -> RawTable:
             if not has_ids:
                 yield from [[""] * width] * empty
             skipped, empty = skipped + has_ids * empty, 0
-            if not started and request.has_units and _is_units_row(cells):
+            if not started and not request.of_words and _is_units_row(cells):
                 # Stray quotes can swallow delimiters, so a row of the wrong width is split again without them.
                 plain = cells if len(cells) == width else head[line_number - 1].split(layout.delimiter)
                 if len(plain) != width:

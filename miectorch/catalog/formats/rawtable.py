@@ -27,7 +27,7 @@ class Request:
     suits: Callable[[Sequence[str]], bool] = lambda names: True  # whether a table with these names could be the one
     familiar: Callable[[Sequence[str]], int] = lambda names: 0  # how many names it knows; this finds a header
     is_id: Callable[[str], bool] = lambda name: False
-    has_units: bool = True  # whether a row of units may follow the header; a table of words would pass for one
+    of_words: bool = False  # a row without numbers is then neither a comment nor a row of units
     table: str | int | None = None  # a name or a number from 1, in a file of several
     part: tuple[Fraction, Fraction] = (Fraction(0), Fraction(1))  # of the rows; only the first are needed besides
 

@@ -1,5 +1,6 @@
 """Text files: tells VOTable, ECSV, CDS, IPAC, LaTeX and delimited tables apart."""
 
+import csv
 import io
 import re
 
@@ -7,7 +8,8 @@ from astropy.table import Table
 
 from ...errors import InputError
 from ...support.textfile import decode
-from .delimited import header_of, read_delimited
+from .cells import quoted_first
+from .delimited import header_of, is_row_with_hash, read_delimited
 from .latex import latex_as_tabs
 from .limits import check_ecsv, check_lines, check_votable
 from .memory import from_astropy
@@ -55,6 +57,18 @@ def _is_ipac(start: str) -> bool:
     return framed and re.match(r"\|[\s-]*[a-z]", body[1]) is not None
 
 
+def _with_hashes_quoted(lines: list[str], request: Request) -> list[str]:
+    """The lines of an ECSV file. astropy writes a first cell such as #1 bare, and then reads its row as a comment."""
+    start = next((index for index, line in enumerate(lines) if line.strip() and not line.startswith("#")), len(lines))
+    delimiter = "," if any(re.match(r"# delimiter: .?,", line) for line in lines[:start]) else " "
+    width = len(next(csv.reader(lines[start : start + 1], delimiter=delimiter, skipinitialspace=True), ()))
+    rows = [
+        quoted_first(line, delimiter) if is_row_with_hash(line, delimiter, width, request) else line
+        for line in lines[start:]
+    ]
+    return lines[:start] + rows
+
+
 def read_text(data: bytes, name: str, request: Request) -> RawTable:
     """The table in the bytes of a text file."""
     text, guessed = decode(data, name)
@@ -67,7 +81,8 @@ def read_text(data: bytes, name: str, request: Request) -> RawTable:
     check_lines(text, name)
     if start.startswith("# %ECSV"):
         check_ecsv(text, name)
-        return from_astropy(Table.read(text.splitlines(), format="ascii.ecsv", fill_values=_NULLS), name)
+        lines = _with_hashes_quoted(text.splitlines(), request)
+        return from_astropy(Table.read(lines, format="ascii.ecsv", fill_values=_NULLS), name)
     if "Byte-by-byte Description" in start:
         return from_astropy(Table.read(text.splitlines(), format="ascii.cds"), name)
     if _is_ipac(start):
