@@ -178,7 +178,9 @@ class Config:
     table: int | str | None = _reading(
         None, "the table of a file that has several: its name, or its number from 1", 1, 10**6
     )
-    map_column: str | None = _reading(None, "the column of a HEALPix map (default: its A_V or E(B-V))")
+    map_column: str | None = _reading(
+        None, "the column of a HEALPix map, or one of several images (default: its A_V or E(B-V))"
+    )
     measure_extinction: bool = _stars(True, "fit the members' extinction from their colours, and its distribution")
     gaia_law: bool = _reading(True, "let Gaia's extinction ratios depend on the star's colour and on A_V")
     discs: bool = _stars(True, "allow an infrared excess in a fitted share of the members")

@@ -10,7 +10,7 @@ from astropy.table import Table
 
 from ..config import Config
 from ..support.ranks import ONE_RANK, Ranks
-from .columns.vocabulary import CORRELATIONS, KINEMATICS
+from .columns.vocabulary import ASSUMED, CORRELATIONS, KINEMATICS, RELEASE_COLUMN
 from .comoving import is_member_list
 from .gaia.calibration import FLOORS, Floor
 
@@ -58,6 +58,25 @@ class Features:
         return "-".join(self.color)
 
 
+@dataclass(frozen=True)
+class Treatment:
+    """What the reader assumed and corrected. A run keeps it, so that every output can say so."""
+
+    assumed_errors: dict[str, float] = field(default_factory=dict)  # by role, in its unit
+    release_assumed: bool = False
+    corrections: tuple[str, ...] = ()  # of Gaia's known errors, by the keys of `CORRECTIONS`
+    epoch: float | None = None  # of the positions, as a Julian year
+
+    def merged(self, other: "Treatment") -> "Treatment":
+        """Of two pieces of one catalogue."""
+        return Treatment(
+            self.assumed_errors | other.assumed_errors,
+            self.release_assumed or other.release_assumed,
+            tuple(dict.fromkeys((*self.corrections, *other.corrections))),
+            self.epoch if self.epoch == other.epoch else None,
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Catalog:
     """Sources in input order. Build one with `read_catalog`.
@@ -77,6 +96,7 @@ class Catalog:
     left_out: dict[str, str] = field(default_factory=dict)  # input columns that look useful, and why they are not used
     gaia_release: str | None = None  # dr2, dr3 or dr4, if the data are Gaia's
     target: tuple[float, float] | None = None  # ra and dec of the cluster that `miectorch download` was asked for
+    treatment: Treatment = field(default_factory=Treatment)
 
     def __len__(self) -> int:
         return len(self.data["id"])
@@ -208,7 +228,7 @@ class Catalog:
         digest, ranks = hashlib.sha256(), ranks or ONE_RANK
         for name, values in sorted(self.data.items()):
             digest.update(name.encode())
-            for share in ranks.to_first([np.ascontiguousarray(np.ma.filled(values))]):
+            for share in ranks.to_first([np.ascontiguousarray(values)]):
                 digest.update(share.tobytes())
         return ranks.gather(digest.hexdigest())[0]
 
@@ -216,7 +236,11 @@ class Catalog:
         """What was read, a row per input row, with units. `name_color` calls the colour by its bands, as a reader needs."""
         color = self.features.color_name if name_color and self.features.color else "color"
         names = [name.replace("color", color) for name in self.data]
-        return Table(list(self.data.values()), names=names, units=[unit_of(name) for name in self.data], copy=False)
+        assumed = [f"{role}_error" for role in self.treatment.assumed_errors]
+        assumed += [RELEASE_COLUMN] if self.treatment.release_assumed else []
+        described = dict.fromkeys(assumed, ASSUMED) | {"color": "-".join(color_bands(self)) or None}
+        units, descriptions = [unit_of(name) for name in self.data], [described.get(name) for name in self.data]
+        return Table(list(self.data.values()), names=names, units=units, descriptions=descriptions, copy=False)
 
 
 def in_chunks(catalog: Catalog, size: int) -> list[Catalog]:

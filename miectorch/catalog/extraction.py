@@ -8,8 +8,8 @@ from ..config import MAX_AV, Config
 from ..errors import InputError
 from .catalog import unit_of
 from .columns.header import Roles
-from .columns.vocabulary import CORRELATIONS, GALACTIC_POSITION, QUALITY_FLAGS, split_unit
-from .formats.cells import as_written, to_numbers, unit_factor
+from .columns.vocabulary import ASSUMED, CORRELATIONS, GALACTIC_POSITION, QUALITY_FLAGS, fold, split_unit
+from .formats.cells import as_written, is_99, is_fill, to_numbers, unit_factor
 from .formats.rawtable import RawTable
 from .gaia.calibration import MAX_RUWE
 
@@ -21,17 +21,13 @@ REPEATED_IDS = "the id of an earlier row"
 _MAG_PER_FLUX = 2.5 / np.log(10)
 
 
-def _is_fill(values: np.ndarray) -> np.ndarray:
-    """-999, 9999.99, 1e20 and the like: no proper motion or parallax is ever one of these."""
-    size = np.abs(values)
-    nines = [
-        (size == 10**digits - 1) | ((size >= 10**digits - 0.1001) & (size < 10**digits)) for digits in (3, 4, 5, 6)
-    ]
-    return np.any(nines, 0) | (size > 2e4)
-
-
-def _is_99(values: np.ndarray) -> np.ndarray:
-    return (np.abs(values) == 99) | ((np.abs(values) > 99.89) & (np.abs(values) < 100))
+def _piled_at_99(values: np.ndarray) -> np.ndarray:
+    """Where 99 is a fill: more rows have it than have all the values around it. A lone 99 may be a real motion."""
+    piled = np.zeros(len(values), bool)
+    for sign in (-1, 1):
+        at_99, near = is_99(values) & (sign * values > 0), np.abs(sign * values - 99) < 10
+        piled |= at_99 & (at_99.sum() > max((near & ~at_99).sum(), 1))
+    return piled
 
 
 def row_remark(count: int, what: str, first: str, remedy: str) -> str:
@@ -47,6 +43,8 @@ class Extractor:
         self.count = len(range(table.rows)[rows])
         self.notes: list[str] = []
         self.warnings: list[str] = []
+        self.assumed_errors: dict[str, float] = {}  # by role
+        self.sky = roles.sky
 
     def report(self, bad: np.ndarray, what: str, remedy: str, serious: bool = True) -> None:
         """Records how many rows are `bad`, and the first."""
@@ -74,13 +72,15 @@ class Extractor:
         elif factor != 1:
             self.notes.append(f"Converted {name.strip()} from {stated} to {unit}.")
             return np.where(
-                _is_fill(values) & (np.abs(values * factor) > _FASTEST if unit == "km/s" else True),
+                is_fill(values) & (np.abs(values * factor) > _FASTEST if unit == "km/s" else True),
                 values,
                 values * factor,
             )
         return values
 
     def _unit(self, role: str) -> str | None:
+        if self.sky.unit and (role == "ra" or (role, self.sky.unit) == ("dec", "rad")):
+            return self.sky.unit
         return self.table.units.get(self.columns[role]) or split_unit(self.columns[role])[1]
 
     def ids(self) -> np.ndarray:
@@ -124,7 +124,25 @@ class Extractor:
         return limits
 
     def positions(self) -> dict[str, np.ndarray]:
-        """ra and dec, or else offsets on the sky, in degrees."""
+        """ra and dec in the ICRS, or else offsets on the sky, in degrees."""
+        given = self._positions_as_given()
+        if self.sky.unit == "hourangle":
+            self.warnings.append(
+                f"Column {self.columns['ra'].strip()!r} has no unit, and the file shows that it is in hours."
+            )
+        if not self.sky.equinox or "ra" not in given:
+            return given
+        from astropy.coordinates import SkyCoord
+
+        frame = "fk4" if self.sky.equinox.startswith("B") else "fk5"
+        place = SkyCoord(given["ra"], given["dec"], unit="deg", frame=frame, equinox=self.sky.equinox).icrs
+        self.warnings.append(
+            f"The file gives its positions for the equinox {self.sky.equinox} ({frame.upper()}). They were turned into "
+            "the ICRS; the proper motions are taken to be in the ICRS already."
+        )
+        return {"ra": place.ra.deg, "dec": place.dec.deg}
+
+    def _positions_as_given(self) -> dict[str, np.ndarray]:
         if "ra_h" in self.columns:
             return {
                 "ra": 15 * self._sexagesimal("ra_h", "ra_m", "ra_s"),
@@ -152,24 +170,35 @@ class Extractor:
 
     def errors(self, role: str, unit: str) -> np.ndarray | None:
         """The errors as the table gives them, or from its fluxes."""
-        if f"{role}_error" in self.columns:
-            return self.numbers(f"{role}_error", unit, unit_from=role)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            if f"{role}_error" in self.columns:
+                return self._stated_errors(role, unit)
             if f"{role}_flux_over_error" in self.columns:
                 return _MAG_PER_FLUX / self.numbers(f"{role}_flux_over_error")
             if f"{role}_flux" in self.columns and f"{role}_flux_error" in self.columns:
                 return _MAG_PER_FLUX * self.numbers(f"{role}_flux_error") / self.numbers(f"{role}_flux")
         return None
 
+    def _stated_errors(self, role: str, unit: str) -> np.ndarray:
+        """The column may hold variances, their inverses, or the values over their errors."""
+        name = fold(self.columns[f"{role}_error"])
+        if "overerror" in name:
+            ratio = self.numbers(f"{role}_error")
+            return _MAG_PER_FLUX / ratio if unit == "mag" else np.abs(self.numbers(role, unit) / ratio)
+        if not re.search("ivar|^var|var(iance)?$", name):
+            return self.numbers(f"{role}_error", unit, unit_from=role)
+        factor = unit_factor(self._unit(role), unit, f"Column {self.columns[role]!r}") or 1.0
+        return factor * self.numbers(f"{role}_error") ** (-0.5 if "ivar" in name else 0.5)
+
     def _in_metres(self, role: str) -> bool:
         first = self.table.sample(self.columns[role])  # so that every piece of a table is read alike
         speeds = np.zeros(0) if first is None else np.abs(first[np.isfinite(first) & (first != 0)])
-        speeds = speeds[~_is_fill(speeds) | (speeds > 2e4) & (speeds < 9e5) & (speeds % 10_000 < 9999)]
+        speeds = speeds[~is_fill(speeds) | (speeds > 2e4) & (speeds < 9e5) & (speeds % 10_000 < 9999)]
         return bool(len(speeds) and np.median(speeds) > _FASTEST)
 
     def _zero_fill(self, role: str, values: np.ndarray, errors: np.ndarray | None) -> np.ndarray:
         """Zeros that stand for a missing value: with an error of zero, or where no real value could be."""
-        unmeasured = (values == 0) & (True if errors is None else ~(errors > 0))
+        unmeasured = (values == 0) & (True if errors is None else ~(errors > 0) | np.isinf(errors))
         if role in ("pmra", "pmdec", "parallax") and errors is None:
             others = [self.numbers(each) == 0 for each in ("pmra", "pmdec") if each in self.columns]
             return unmeasured & np.all(others, 0)
@@ -182,7 +211,7 @@ class Extractor:
         if "ruwe" not in self.columns:
             return {}
         ruwe = self.numbers("ruwe")
-        ruwe[_is_99(ruwe) | _is_fill(ruwe)] = np.nan
+        ruwe[is_99(ruwe) | is_fill(ruwe)] = np.nan
         self.report(
             ruwe > MAX_RUWE,
             f"a RUWE above {MAX_RUWE}",
@@ -201,11 +230,13 @@ class Extractor:
         if role == "radial_velocity" and not self._unit(role) and self._in_metres(role):
             self.warnings.append(f"Column {name!r} has no unit, and its values are too large for km/s; assumed m/s.")
             values, errors = np.where(values == -9999, np.nan, values) / 1000, None if errors is None else errors / 1000
-        sentinel = _is_fill(values) if moving else (np.abs(values) > 50) | (np.abs(values + 9.99) < 0.011)
+        sentinel = is_fill(values) if moving else (np.abs(values) > 50) | (np.abs(values + 9.99) < 0.011)
         if errors is not None:
-            filled = _is_99(errors) | (_is_fill(errors) & np.isfinite(errors))
-            sentinel |= filled & _is_99(values) & (role == "parallax")
+            filled = is_99(errors) | (is_fill(errors) & np.isfinite(errors))
+            sentinel |= filled & is_99(values)
             errors = np.where(filled, np.nan, errors)
+        if moving:
+            sentinel |= _piled_at_99(values) & (True if errors is None else ~(errors > 0))
         sentinel |= self._zero_fill(role, values, errors)
         self.report(sentinel, f"a sentinel such as 0, 99 or -9999 in {name}", "counted as missing", serious=False)
         values[sentinel] = np.nan
@@ -219,10 +250,14 @@ class Extractor:
         if errors is None or not (np.isfinite(errors) & (errors > 0) & seen).any():
             assumed = assumed or ASSUMED_ERRORS.get(role, ASSUMED_MAGNITUDE_ERROR)
             if seen.any():
+                self.assumed_errors[role] = assumed
                 self.notes.append(
                     f"No errors for {name}; assumed {assumed:.3g} {unit}. Name them with --column {role}_error=NAME."
                 )
             errors = np.full(len(values), assumed)
+        elif self.table.descriptions.get(self.columns.get(f"{role}_error", "")) == ASSUMED:
+            self.assumed_errors[role] = float(np.nanmedian(errors))
+            self.notes.append(f"The errors of {name} were assumed when this table was written.")
         usual = errors[seen & np.isfinite(errors) & (errors > 0)]
         zero, blank, impossible = (
             seen & (errors == 0),
@@ -233,7 +268,9 @@ class Extractor:
             errors = np.where(zero, usual.min(), errors)
             self.report(zero, f"an error of zero in {name}", f"given the column's smallest, {usual.min():.3g} {unit}")
         self.report(impossible, f"a negative or infinite error in {name}", "the value counts as missing")
-        if moving and blank.any():
+        # A survey marks its few upper limits so, but a compilation has errors for only a few stars.
+        is_compiled = blank.sum() > seen.sum() / 2 and role not in _LIMITS_HAVE_NO_ERROR
+        if (moving or is_compiled) and blank.any():
             errors = np.where(blank, np.percentile(usual, 90), errors)
             self.report(blank, f"{name} without an error", "given the 90th percentile of the others")
         elif blank.any():
@@ -249,7 +286,7 @@ class Extractor:
     def correlations(self) -> dict[str, np.ndarray]:
         """The astrometric correlations that exist. An impossible set becomes zero."""
         found = {role: self.numbers(role) for role in CORRELATIONS if role in self.columns}
-        found = {role: np.where(_is_99(values) | _is_fill(values), np.nan, values) for role, values in found.items()}
+        found = {role: np.where(is_99(values) | is_fill(values), np.nan, values) for role, values in found.items()}
         a, b, c = (np.nan_to_num(found.get(role, np.zeros(self.count))) for role in CORRELATIONS)
         bad = (np.abs([a, b, c]) > 1).any(0) | (1 + 2 * a * b * c - a * a - b * b - c * c < -1e-9)
         self.report(bad, "impossible astrometric correlations", "set to zero")
@@ -261,7 +298,7 @@ class Extractor:
             given = getattr(self.config, role)
             return None if given is None else np.full(self.count, given)
         values = self.numbers(role, "mag")
-        values[(values < -9) | (values >= MAX_AV - 1) | _is_99(values)] = np.nan
+        values[(values < -9) | (values >= MAX_AV - 1) | is_99(values)] = np.nan
         self.report(values < 0, f"a negative {role}", "counted as 0", serious=False)
         return values.clip(0)
 

@@ -12,18 +12,22 @@ from .columns.header import Roles
 from .columns.names import id_column
 from .columns.vocabulary import SOURCES, fold
 from .extraction import Extractor
-from .formats.cells import to_numbers
+from .formats.cells import is_fill, to_numbers
 from .formats.files import open_table, unpacked
 from .formats.ids import as_in_catalog
 from .formats.limits import check_lines
 from .formats.rawtable import RawTable
 
 _MEMBERSHIP = re.compile(
-    r"(true|is)?member(ship)?|memb?|(p|prob|probability)(of)?(mem|memb|member|membership|cl|cluster)"
+    r"(true|is)?member(ship)?(flag)?|memb?(flag)?|(p|prob|probability)(of)?(mem|memb|member|membership|cl|cluster)"
 )
 _PROBABILITY = re.compile(
-    r"p|mp|(mem|memb|member|membership)(p|prob|proba|probability)|prob(a|s|ability)?(final|mean|median)?"
+    r"p|mp|(mem|memb|member|membership)(p|prob|proba|probability)|prob(a|s|ability|abilities)?(final|mean|median)?"
 )
+_WITHIN_A_NAME = re.compile(r"(^|_)(p_?mem|prob(a|ability)?(_|$)|prob_?mem|mem[a-z]*_?prob)", re.I)  # as in mean_pmem
+_OF_SOMETHING_ELSE = re.compile(r"^e_|err|std|sig|field|non|bin|var|gal|qso|quasar|star|yso|class|disc|disk", re.I)
+_LABELS = re.compile(r"(hdbscan|dbscan|sigma)?(labels?|cluster|group|class|status)(id|labels?|number)?")
+_FIELD_WORDS = ("field", "noise", "nonmember", "non-member", "non member", "nm", "background")
 _MAY_BE_IDS = re.compile("id|name|source|gaia|dr[234]|desig")
 _GROUPS = ("population", "truepopulation")
 _LONGEST_ID = 1000  # characters
@@ -43,21 +47,51 @@ def _chances(table: RawTable, name: str) -> np.ndarray | None:
     if has_unit or may_be_words and table.sample(name) is None:
         return None
     values = to_numbers(*table.column(name), f"Column {name!r} of {table.name}", table.decimal_comma)[0]
-    values[np.isinf(values)] = np.nan
+    values[np.isinf(values) | is_fill(values)] = np.nan
+    below, above = np.unique(values[values < 0]), np.unique(values[values > 1])
+    if len(below) == 1:  # one value out of range, however often, is a fill
+        values[values < 0] = np.nan
+    if (
+        len(above) == 1
+        and len(fold(name)) > 2
+        and (above[0] <= 50 or ((values > 0.5) & (values <= 1)).any())
+        and (values <= 1).any()
+    ):
+        values[values > 1] = np.nan
     given = values[np.isfinite(values)]
     if not len(given) or given.min() < 0:
         return None
     return values if given.max() <= 1 else values / 100 if 50 < given.max() <= 100 else None
 
 
+def _marked_as_field(table: RawTable) -> np.ndarray:
+    """By a clustering's label of -1, or by a word."""
+    marked = np.zeros(table.rows, bool)
+    for name in (name for name in table.columns if _LABELS.fullmatch(fold(name)) or fold(name) in _GROUPS):
+        cells, mask = table.column(name)
+        words = np.strings.lower(np.strings.strip(cells.astype("T"))).astype("U20")
+        marked |= ~mask & (np.isin(words, _FIELD_WORDS) | _is_negative(words))
+    return marked
+
+
+def _is_negative(labels: np.ndarray) -> np.ndarray:
+    return np.array([re.fullmatch(r"-\d+(\.0*)?", each) is not None for each in labels.tolist()], bool)
+
+
 def _likely(table: RawTable) -> np.ndarray:
     """The rows that the table marks as members, or gives a probability above a half."""
     flags = [name for name in table.columns if _MEMBERSHIP.fullmatch(fold(name))]
-    for name in (*flags, *(name for name in table.columns if _PROBABILITY.fullmatch(fold(name)))):
+    names = [name for name in table.columns if _PROBABILITY.fullmatch(fold(name))]
+    others = [name for name in table.columns if _WITHIN_A_NAME.search(name) and not _OF_SOMETHING_ELSE.search(name)]
+    for name in (*flags, *names, *others):
         if (chances := _chances(table, name)) is not None:
             return chances > 0.5
         if name in flags:
             return table.truth_values(name)
+        if name in names and len(fold(name)) > 2 and np.isfinite(np.asarray(table.sample(name), float)).any():
+            raise InputError(
+                f"Column {name!r} of {table.name} holds neither probabilities nor per cent. Mend or rename it."
+            )
     return np.ones(table.rows, bool)
 
 
@@ -98,15 +132,21 @@ def _read_lists(path: Path, usual_column: str | None, known: np.ndarray | None) 
     if ids is None:
         ids = _bare_ids(path, refusal)
         return [ids if known is None else as_in_catalog(ids, known)]
-    group, kept = next((name for name in table.columns if fold(name) in _GROUPS), None), _likely(table)
+    group, kept = (
+        next((name for name in table.columns if fold(name) in _GROUPS), None),
+        _likely(table) & ~_marked_as_field(table),
+    )
     labels = np.full(len(ids), "") if group is None else np.strings.strip(ids_of(table, group))
     if (labels == "").all():
         return [ids[kept]]
-    return [ids[kept & (labels == each)] for each in np.unique(labels[kept]) if each not in ("", "0", "0.0")]
+    field = (
+        ("",) if _is_negative(np.unique(labels)).any() else ("", "0", "0.0")
+    )  # a clustering counts its groups from 0
+    return [ids[kept & (labels == each)] for each in np.unique(labels[kept]) if each not in field]
 
 
 def read_members(path: Path, usual_column: str | None = None, known: np.ndarray | None = None) -> list[np.ndarray]:
-    """The ids as text, for each value of the column `population` if there is one. A population of 0 is the field.
+    """The ids as text, for each value of the column `population` if there is one. -1, or else 0, is the field.
 
     If the table has flags or probabilities of membership, only the rows above a half count. Ids that stand for one of
     the catalogue's, the `known`, are written as it writes them.

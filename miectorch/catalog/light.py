@@ -153,6 +153,10 @@ def read_photometry(
     if color in roles.colors and not all(band in measured for band in color):
         extractor.notes += apart[roles.colors[color]].notes
         extractor.warnings += apart[roles.colors[color]].warnings
+        if role in apart[role].assumed_errors:
+            extractor.assumed_errors["color"] = apart[role].assumed_errors[role]
+    elif not extractor.assumed_errors.keys().isdisjoint(color):
+        extractor.assumed_errors["color"] = float(np.nanmedian(errors))
     for band in {*color, *chosen} & set(band_rules.WISE_RATIOS) - {*config.extinction_ratios}:
         extractor.notes.append(
             f"{band} is beyond the Cardelli law; used A/A_V = {band_rules.WISE_RATIOS[band]} (Gordon et al. 2023)."

@@ -3,6 +3,7 @@
 import os
 import re
 import warnings
+from collections import ChainMap
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,47 @@ from astropy import units
 from astropy.io import fits
 
 from ..errors import InputError
+from .formats.cells import is_99, is_fill
 
-_FRAMES = {"G": "galactic", "C": "icrs", "Q": "icrs", "I": "icrs", "EQ": "icrs", "FK5": "icrs"}
-_DUST_COLUMNS = (r"a_?\(?v\)?(_\w+)?(?<!err)(?<!unc)", r"e_?\(?b.?v\)?", r"a_?(0|j|h|k|ks|g)")  # best first
+_FRAMES = {"G": "galactic", "C": "icrs", "Q": "icrs", "I": "icrs", "EQ": "icrs", "FK5": "icrs", "J2000": "icrs"}
+_FRAMES |= {"E": "barycentricmeanecliptic"}
+_FRAME_CARDS = ("COORDSYS", "COORDTYP", "SKYCOORD", "COORD", "FRAME", "RADESYS")
+_QUANTITY_CARDS = ("BTYPE", "QUANTITY", "OBJECT", "EXTNAME", "TITLE", "CONTENT", "DESCRIP", "COMMENT")
+_CENTRAL = "(_?(mean|median|med|p?50|best))"
+_DUST_COLUMNS = [  # best first
+    rf"{quantity}{ending}"
+    for quantity in (r"a_?\(?v\)?", r"e_?\(?b.?v\)?", r"a_?(0|j|h|k|ks|g)")
+    for ending in ("", _CENTRAL, r"_\w+")
+]
+_AUXILIARY = re.compile(r"err|sig|std|unc|var|rms|noise|hit|mask|weight|^(e_|d_?)(a_?v|ebv)", re.I)
+_SAYS_AV = re.compile(r"(?<![a-z])a_?\(?v(?![a-z])|visual extinction", re.I)
+_SAYS_OTHER = re.compile(
+    r"(?<![a-z])(e_?\(?(b.?v|[jh].?[hk]s?|bp.?rp|g.?r)|a_?\(?([bjhkg]|ks)|n_?\(?h[i2]?)(?![a-z])"
+    r"|tau(?![a-z])|radiance|optical depth|column density|colou?r excess",
+    re.I,
+)
+_ROW_PIXELS = 1024  # HEALPix's own writers put so many in each row
+_LOWEST_NOISE = -9.0  # noise takes a pixel below zero, but never this far
 _SYSTEMS = {"GLON": "galactic", "ELON": "barycentricmeanecliptic", "SLON": "supergalactic"}
 _CYLINDERS = ("CAR", "CEA", "MER", "CYP")
-_HEALPIX_BLANK = -1e29  # HEALPix marks a blank pixel with -1.6375e30
+
+
+def _with_blanks(pixels: np.ndarray, *stated: Any) -> np.ndarray:
+    """NaN for the `stated` fills, and for a lowest or highest value that is plainly one, such as -1, -999 or 99.99."""
+    for fill in (each for each in stated if isinstance(each, (int, float))):
+        pixels[pixels == pixels.dtype.type(fill)] = np.nan
+    finite = pixels[np.isfinite(pixels)]
+    if not len(finite):
+        return pixels
+    low, high = finite.min(), finite.max()
+    is_apart = (
+        low <= -1 and low % 1 == 0 and (finite == low).sum() > 1 and not ((finite > low) & (finite < low / 2)).any()
+    )
+    if is_apart or low < _LOWEST_NOISE * max(np.median(np.abs(finite[:: len(finite) // 10_000 + 1].clip(0))), 1):
+        pixels[pixels == low] = np.nan
+    if (is_99(high) or (is_fill(high) and high < 1e6)) and not ((finite < high) & (finite > 0.9 * high)).any():
+        pixels[pixels == high] = np.nan
+    return pixels
 
 
 def _average(corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -30,7 +66,7 @@ class ExtinctionMap:
     """A callable from SkyCoord to A_V (mag): bilinear, with negative pixels as 0 and NaN off the map or on blanks.
 
     `scale` is the A_V per unit of the map. `frame` overrides a HEALPix header, and `column` picks
-    one of its columns. `notes` lists what was assumed.
+    one of its columns or images. `notes` lists what was assumed.
     """
 
     def __init__(
@@ -42,8 +78,13 @@ class ExtinctionMap:
         try:
             with warnings.catch_warnings(), fits.open(os.path.abspath(os.path.expanduser(path)), memmap=False) as hdus:
                 warnings.simplefilter("ignore")
-                healpix = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU) and "ORDERING" in hdu.header]
-                label = self._load_healpix(healpix[0], frame, column) if healpix else self._load_image(hdus, frame)
+                first = hdus[0].header
+                tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)]
+                if hdu := next((each for each in tables if "ORDERING" in each.header or "ORDERING" in first), None):
+                    label, *remarks = self._load_healpix(hdu, ChainMap(hdu.header, first), frame, column)
+                else:
+                    hdu, (label, *remarks) = self._load_image(hdus, frame, column)
+                remarks += [str(each.get(card, "")) for each in (hdu.header, first) for card in _QUANTITY_CARDS]
         except InputError:
             raise
         except Exception as error:  # astropy has many ways to refuse a damaged file
@@ -51,74 +92,89 @@ class ExtinctionMap:
                 f"Cannot read the extinction map {path}: {getattr(error, 'strerror', None) or error}."
             ) from None
         if scale is None:
-            if not re.fullmatch(r"(mag(nitudes?|s)?|a_?\(?v\)?|[\W_])*", label.lower()):
-                raise InputError(
-                    f"The map {path} is labelled {label.strip()!r}, not A_V. Give the A_V per unit with --map-scale: "
-                    "3.1 for E(B-V), 2.742 for SFD's E(B-V), about 8.5 for A_K."
-                )
-            if "v" not in label.lower():
-                self.notes.append(
-                    f"The header of {path} does not say what it holds; assumed A_V in mag. For E(B-V) or A_K, give --map-scale."
-                )
+            self._require_av(label, remarks)
         self._scale = scale or 1.0
 
-    def _choose_column(self, columns: list[Any], wanted: str | None) -> Any:
-        names = ", ".join(each.name for each in columns)
+    def _choose(self, names: list[str], kind: str, wanted: str | None) -> int:
+        """The index of the column or image that holds the dust."""
+        listed = ", ".join(names)
         if wanted is not None:
-            if found := [each for each in columns if each.name.lower() == wanted.lower()]:
-                return found[0]
-            raise InputError(f"The map {self._name} has no column {wanted!r}; it has {names}.")
-        dusty = [each for pattern in _DUST_COLUMNS for each in columns if re.fullmatch(pattern, each.name, re.I)]
-        if (
-            len(columns) > 1
-            and not dusty
-            and not all(re.search("(?i)err|sig|var|hit|mask", each.name) for each in columns[1:])
-        ):
-            raise InputError(f"The map {self._name} has the columns {names}. Choose one with --map-column.")
-        if len(columns) > 1:
-            self.notes.append(
-                f"Read column {(dusty or columns)[0].name} of {self._name}, which has {names} (--map-column)."
-            )
-        return (dusty or columns)[0]
+            if wanted.lower() not in map(str.lower, names):
+                raise InputError(f"The map {self._name} has no {kind} {wanted!r}; it has {listed}.")
+            return list(map(str.lower, names)).index(wanted.lower())
+        measured = [name for name in names if not _AUXILIARY.search(name)]
+        matches = ([name for name in measured if re.fullmatch(each, name, re.I)] for each in _DUST_COLUMNS)
+        best = next(filter(None, matches), measured[:1] if kind == "image" else measured)
+        if len(best) != 1:
+            raise InputError(f"The map {self._name} has the {kind}s {listed}. Choose one with --map-column.")
+        if len(names) > 1:
+            self.notes.append(f"Read {kind} {best[0]} of {self._name}, which has {listed} (--map-column).")
+        return names.index(best[0])
 
-    def _load_healpix(self, hdu: Any, frame: str | None, wanted: str | None) -> str:
+    def _load_healpix(self, hdu: Any, header: ChainMap, frame: str | None, wanted: str | None) -> list[str]:
         from astropy_healpix import HEALPix, npix_to_nside
 
-        header = hdu.header
         explicit = str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
         explicit |= len(hdu.columns) > 1 and hdu.columns[0].name.upper() in ("PIXEL", "PIX", "IPIX", "HPX", "HEALPIX")
-        column = self._choose_column(list(hdu.columns)[explicit:], wanted)
-        self._pixels: np.ndarray = np.array(hdu.data[column.name], np.float32).ravel()
+        index = explicit + self._choose(hdu.columns.names[explicit:], "column", wanted)
+        column, values = hdu.columns[index], np.array(hdu.data.field(index), np.float32)
+        pixels = hdu.data.field(0).size if explicit else 12 * header["NSIDE"] ** 2 if "NSIDE" in header else None
+        if values.size != (pixels or values.size) or (
+            not pixels and values.size // len(values) not in (1, _ROW_PIXELS)
+        ):
+            raise InputError(
+                f"The map {self._name} has {values.size:,} values in {len(values):,} rows, which is not one for each "
+                "pixel of its NSIDE. If it is a 3-D map, save one distance, or pass a function in Python."
+            )
+        self._pixels: np.ndarray = _with_blanks(values.ravel(), header.get("BAD_DATA"), column.null)
         if explicit:
             values, self._pixels = self._pixels, np.full(12 * header["NSIDE"] ** 2, np.nan, np.float32)
             self._pixels[np.ravel(hdu.data.field(0))] = values
-        self._pixels[self._pixels < _HEALPIX_BLANK] = np.nan
         order = {"RING": "ring", "NEST": "nested"}.get(header["ORDERING"].strip().upper()[:4])
         if order is None:
             raise InputError(f"The map {self._name} has ORDERING {header['ORDERING']!r}; it must be RING or NESTED.")
         self._grid = HEALPix(npix_to_nside(len(self._pixels)), order)
-        system = str(header.get("COORDSYS", "")).strip().upper()
+        system = next((str(header[card]).strip().upper() for card in _FRAME_CARDS if header.get(card)), "")
         self._frame = frame or next((value for key, value in _FRAMES.items() if system.startswith(key)), None)
-        if self._frame is None and system.startswith("E"):
-            self._frame = "barycentricmeanecliptic"
         if self._frame is None:
             self._frame = "galactic"
             self.notes.append(f"The header of {self._name} names no frame; assumed galactic. --map-frame changes it.")
-        telling = re.search(r"(?i)e.?b.?v|^a_?(v|j|h|k|ks|g)$|tau|radiance|^temp$|^n_?h", column.name)
-        return f"{column.name if telling else ''} {column.unit or ''}"
+        is_telling = _SAYS_AV.search(column.name) or _SAYS_OTHER.search(column.name) or column.name.lower() == "temp"
+        label = f"{column.name if is_telling else ''} {column.unit or ''}"
+        return [label, str(header.get(f"TCOMM{index + 1}", "")), hdu.header.comments[f"TTYPE{index + 1}"]]
 
-    def _load_image(self, hdus: Any, frame: str | None) -> str:
+    def _load_image(self, hdus: Any, frame: str | None, wanted: str | None) -> tuple[Any, list[str]]:
         from astropy.wcs import WCS
 
-        for hdu in hdus:
-            if hdu.is_image and hdu.data is not None and (wcs := WCS(hdu.header, hdus)).has_celestial:
-                self._pixels, self._wcs = np.squeeze(hdu.data).astype(float), wcs.celestial
-                if self._pixels.ndim != 2:
-                    raise InputError(f"The map {self._name} is a cube. Save one plane, or pass a function in Python.")
-                if frame:
-                    self.notes.append(f"Ignored map_frame: the header of {self._name} gives the image's frame.")
-                return str(hdu.header.get("BUNIT", ""))
-        raise InputError(f"{self._name} has neither an image with celestial coordinates nor a HEALPix table.")
+        images = [hdu for hdu in hdus if hdu.is_image and hdu.data is not None and WCS(hdu.header, hdus).has_celestial]
+        if not images:
+            raise InputError(f"{self._name} has neither an image with celestial coordinates nor a HEALPix table.")
+        hdu = images[self._choose([each.name for each in images], "image", wanted if len(images) > 1 else None)]
+        header = hdu.header
+        self._wcs = WCS(header, hdus).celestial
+        stated = [header.get(card) for card in ("BAD_DATA", "BLANK", "NODATA")] if header["BITPIX"] < 0 else []
+        self._pixels = _with_blanks(np.squeeze(hdu.data).astype(float), *stated)
+        if self._pixels.ndim != 2:
+            raise InputError(f"The map {self._name} is a cube. Save one plane, or pass a function in Python.")
+        if frame:
+            self.notes.append(f"Ignored map_frame: the header of {self._name} gives the image's frame.")
+        return hdu, [str(header.get("BUNIT", "")), header.comments["BUNIT"] if "BUNIT" in header else ""]
+
+    def _require_av(self, label: str, remarks: list[str]) -> None:
+        """`label` is the unit, or the column's name. The first of the `remarks` that names a quantity counts too."""
+        if re.fullmatch(r"(mag(nitudes?|s)?|a_?\(?v\)?(_\w+)?|[\W_])*", label.lower()):
+            label = next((text for text in (label, *remarks) if _SAYS_AV.search(text) or _SAYS_OTHER.search(text)), "")
+            if not label:
+                self.notes.append(
+                    f"The header of {self._name} does not say what it holds; assumed A_V in mag. For E(B-V) or A_K, "
+                    "give --map-scale."
+                )
+            if not label or _SAYS_AV.search(label):
+                return
+        raise InputError(
+            f"The map {self._name} is labelled {label.strip()[:80]!r}, not A_V. Give the A_V per unit with --map-scale: "
+            "3.1 for E(B-V), 2.742 for SFD's E(B-V), about 8.5 for A_K."
+        )
 
     def _place(self, coordinates: Any) -> tuple[np.ndarray, np.ndarray, float]:
         """Pixel coordinates, and the pixels in 360 degrees of a cylindrical projection (else infinity)."""

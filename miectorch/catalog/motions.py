@@ -21,6 +21,9 @@ def _equatorial(extractor: Extractor, data: dict[str, np.ndarray]) -> Measured:
     cos, sin = np.cos(angle), np.sin(angle)
     errors = np.hypot(cos * along_error, sin * up_error), np.hypot(sin * along_error, cos * up_error)
     data["pmra_pmdec_corr"] = cos * sin * (along_error**2 - up_error**2) / (errors[0] * errors[1])
+    for role, galactic in zip(("pmra", "pmdec"), GALACTIC_MOTION):
+        if galactic in extractor.assumed_errors:
+            extractor.assumed_errors[role] = extractor.assumed_errors.pop(galactic)
     extractor.notes.append("Turned the galactic proper motions into pmra and pmdec; pml must include cos(b).")
     return {"pmra": (cos * along - sin * up, errors[0]), "pmdec": (sin * along + cos * up, errors[1])}
 

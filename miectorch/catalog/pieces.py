@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from ..errors import InputError
 from ..support.ranks import Ranks
 from ..support.whole import Whole
-from .catalog import Catalog
+from .catalog import Catalog, Treatment
 from .extraction import REPEATED_IDS, row_remark
 
 Part = tuple[Fraction, Fraction]
@@ -127,7 +128,10 @@ def merge(pieces: Sequence[Catalog], ranks: Ranks) -> Catalog:
     elif repeated := _repeated_ids(data["id"], ranks):
         found.append(f"Rows that have {REPEATED_IDS}: {repeated:,}; all are kept, as separate sources.")
     widest = max(features, key=lambda each: len(each.astrometry))
-    share = replace(pieces[0], data=data, features=widest, columns=columns)
+    treatments = [each for own in ranks.gather([piece.treatment for piece in pieces]) for each in own]
+    share = replace(
+        pieces[0], data=data, features=widest, columns=columns, treatment=reduce(Treatment.merged, treatments)
+    )
     share = replace(share, notes=_merged(zip(places, notes)), warnings=tuple(found))
     if ranks.size > 1 and share.has_extinction:
         limits = ranks.join(data["av_max"][ranks.sample(len(share), _FALLBACK_SAMPLE)])

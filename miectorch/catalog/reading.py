@@ -12,7 +12,7 @@ import numpy as np
 from ..config import MAX_AV, Config
 from ..errors import InputError
 from ..support.ranks import ONE_RANK, Ranks
-from .catalog import Catalog, Features
+from .catalog import Catalog, Features, Treatment
 from .columns import bands as band_rules
 from .columns.header import Roles
 from .columns.names import assign_roles
@@ -21,7 +21,7 @@ from .extraction import Extractor
 from .formats.files import open_table
 from .formats.truncation import cut_off_warning
 from .gaia.corrections import Corrector
-from .gaia.release import find_release
+from .gaia.release import NO_EVIDENCE, find_release, position_epoch
 from .light import raw_gaia_photometry, read_photometry
 from .maps import ExtinctionMap
 from .motions import read_motions
@@ -95,6 +95,10 @@ def _extract(extractor: Extractor, roles: Roles, config: Config, dust: Callable 
     marks = corrector.astrometry(measured, data | ruwe, *raw)
     extractor.notes += [corrector.describe(release, evidence)] if release else []
     light, color, bands = read_photometry(extractor, roles, config, corrector.distrusted(*raw))
+    if release in ("dr2", "dr4") and any(band_rules.follows_gaia_law(band, config) for band in (*color, *bands)):
+        extractor.notes.append(
+            f"ESA's extinction law is for EDR3's passbands, and stands in for {release.upper()}'s (--extinction-ratio)."
+        )
     limits = _extinction(extractor, data, dust)
     for name, (values, errors) in (measured | light).items():
         data |= {name: values, f"{name}_error": errors}
@@ -107,9 +111,16 @@ def _extract(extractor: Extractor, roles: Roles, config: Config, dust: Callable 
     features = Features(ASTROMETRY[: 3 if parallax else 2], color, bands, reddening)
     resolved = replace(config, color=features.color_name, bands=bands) if color else config
     notes = (*extractor.table.notes, *roles.notes, *extractor.notes)
-    warnings = (*extractor.warnings, *filter(None, [cut_off_warning(extractor.table, bool(release))]))
-    told = {"left_out": roles.left_out, "gaia_release": release, "target": recorded_target(extractor.table.title)}
-    return Catalog(data, features, resolved, dict(roles.columns), notes, warnings, **told)  # type: ignore[arg-type]
+    warnings = (*roles.warnings, *extractor.warnings, *filter(None, [cut_off_warning(extractor.table, bool(release))]))
+    told: dict[str, Any] = {
+        "left_out": roles.left_out,
+        "gaia_release": release,
+        "target": recorded_target(extractor.table.title),
+    }
+    is_assumed = bool(release) and evidence == NO_EVIDENCE
+    epoch = position_epoch(roles, None if is_assumed else release)
+    told["treatment"] = Treatment(extractor.assumed_errors, is_assumed, tuple(corrector.applied), epoch)
+    return Catalog(data, features, resolved, dict(roles.columns), notes, warnings, **told)
 
 
 def _read_part(source: Any, part: Part, config: Config, rows: int | None, open_map: Callable) -> Iterator[Catalog]:

@@ -182,7 +182,9 @@ def inspect(arguments: Namespace) -> None:
         from ..isochrones import Isochrones
         from ..isochrones.systems import mismatches
 
-        isochrones = Isochrones.read(config.isochrones, catalog.offered_bands, config.metallicity, catalog.gaia_release)
+        isochrones = Isochrones.read(
+            config.isochrones, catalog.offered_bands, config.metallicity, catalog.gaia_release, catalog.columns
+        )
         say(isochrones.describe())
         warnings += mismatches(isochrones, catalog)
     for warning in (*warnings, *(f"A fit would refuse this. {problem}" for problem in catalog.problems())):

@@ -15,7 +15,18 @@ from ..catalog.formats.limits import check_lines
 from ..catalog.formats.rawtable import Request
 from ..errors import InputError
 from ..support.textfile import decode
-from .quantities import INITIAL_MASS, Columns, familiar, log_ages, mass_column, metallicities, named, with_metallicity
+from .quantities import (
+    AGE_TITLE,
+    INITIAL_MASS,
+    Columns,
+    familiar,
+    log_ages,
+    mass_column,
+    metallicities,
+    named,
+    solar_masses_per_unit,
+    with_metallicity,
+)
 
 # PARSEC's and MIST's early AGB; later stars are too brief, or too dusty, to model.
 _LAST_STAGES = {"label": 7, "stage": 7, "phase": 4}
@@ -26,9 +37,15 @@ _FAMILIES = {
     "BaSTI": {"M/Mo(ini)"},
 }
 _DUST_COMMENT = re.compile(r"\bA_?\(?v\)?\s*[=:]\s*(\d+\.?\d*)|\bE\(B-V\)\s*[=:]\s*(\d+\.?\d*)", re.I)
+_MODULUS_COMMENT = re.compile(
+    r"(?:distance modulus|\(m-M\)_?[0o]?|\bDM|distmod)\s*(?:\(mag\))?\s*[=:]\s*(\d+\.?\d*)", re.I
+)
+_DISTANCE_COMMENT = re.compile(
+    r"(?:\bdist(?:ance)?(?: ?\(pc\)|_pc)?\s*(?:[=:]|of)|\bd\s*=|\bat)\s*(\d+\.?\d*)\s*(k?pc)?", re.I
+)
 _SYSTEM_COMMENT = re.compile(r"photometric system\s*[:=](.*)", re.I)
 # The sites write spaced columns among comments, which carry ages and metallicities and repeat the header.
-_SITE_HEADER = re.compile(r"[\s#!](M_?ini|initial_mass|M/Ms|M/Mo\(ini\))[ \t]+\S+[ \t]")
+_SITE_HEADER = re.compile(r"[\s#!](M_?ini|initial_mass|M/Ms|M/Mo|M/Mo\(ini\))[ \t]+\S+[ \t]")
 
 
 @dataclass(frozen=True)
@@ -41,6 +58,7 @@ class Isochrone:
     columns: Columns
     systems: dict[str, str]  # for each column, what its file says of the photometric system
     family: str | None  # the models, if the file's layout is that of their site
+    remark: str = ""  # on how it was read
 
 
 def _is_number(word: str) -> bool:
@@ -52,8 +70,9 @@ def _blocks(text: str, path: Path) -> Iterator[tuple[Columns, str]]:
     names: list[str] = []
     rows: list[list[str]] = []
     comments = ""
-    for number, line in enumerate([*text.splitlines(), "#"], 1):
-        words = line.lstrip(" \t#!").split()
+    lines = [*text.splitlines(), "#"]
+    for number, line in enumerate(lines, 1):
+        words = line.lstrip(" \t#!").replace(",", " ").split()
         if words and line.lstrip()[0] not in "#!" and _is_number(words[0]):
             if len(words) != len(names):
                 raise InputError(
@@ -71,11 +90,11 @@ def _blocks(text: str, path: Path) -> Iterator[tuple[Columns, str]]:
                 comments,
             )
             rows = []
-        if (
-            any(fold(word) in INITIAL_MASS or word == "M/Mo(ini)" for word in words)
-            and len(words) > 2
-            and "=" not in line
-        ):
+        has_mass = any(fold(word) in INITIAL_MASS or word == "M/Mo(ini)" for word in words)
+        # A sentence may have the word mass too, so that counts only on the line above the numbers.
+        below = lines[number].replace(",", " ").split() if number < len(lines) else []
+        heads_rows = len(below) == len(words) and all(map(_is_number, below)) and familiar(words) > 0
+        if (has_mass or heads_rows) and len(words) > 2 and "=" not in line and not AGE_TITLE.search(line):
             names = words
         else:
             comments += line + "\n"
@@ -86,7 +105,8 @@ def _plain(path: Path) -> tuple[Columns, str]:
     columns = {}
     for name in table.columns:
         unit = table.units.get(name, "")
-        label = f"{name} ({unit})" if fold(name) == "age" and unit and not split_unit(name)[1] else name.strip()
+        needs_unit = fold(name) in ("age", "distance", "dist", "mass", "m", *INITIAL_MASS) and not split_unit(name)[1]
+        label = f"{name} ({unit})" if needs_unit and unit.strip("-") and unit != "solMass" else name.strip()
         try:
             if (values := table.plain_numbers(name)) is None:
                 values = to_numbers(*table.column(name), f"Column {name!r} of {path}", table.decimal_comma)[0]
@@ -103,6 +123,23 @@ def _refuse_dust(columns: Columns, comments: str, path: Path) -> None:
         raise InputError(f"The isochrones in {path} already include extinction. Download them with Av = 0.")
 
 
+def _refuse_distance(columns: Columns, comments: str, path: Path) -> None:
+    """Absolute magnitudes are those at 10 pc."""
+    moduli = [float(each) for each in _MODULUS_COMMENT.findall(comments)]
+    for found in _DISTANCE_COMMENT.finditer(comments):
+        if found[2] or "dist" in found[0].lower():
+            moduli.append(5 * np.log10(float(found[1]) * (100 if found[2] == "kpc" else 0.1) or 1))
+    if name := named(columns, ("distancemodulus", "distmod", "dmod")):
+        moduli.append(np.nanmax(columns[name], initial=0))
+    if name := named(columns, ("distance", "dist", "distancepc", "distpc", "dpc", "distancekpc", "distkpc")):
+        moduli.append(5 * np.log10(np.nanmax(columns[name], initial=0) * (100 if "kpc" in name else 0.1) or 1))
+    if moved := [each for each in moduli if abs(each) > 0.01]:
+        raise InputError(
+            f"The isochrones in {path} were moved to a distance of {10 ** (1 + min(moved[0], 50) / 5):.4g} pc. Give them "
+            "in absolute magnitudes, with a distance modulus of 0."
+        )
+
+
 def _refuse_mixed_models(mass: np.ndarray, path: Path) -> None:
     """`mass` rises along one isochrone. Only its dwarfs count, since giants may share a mass as it is printed."""
     dwarfs = mass[mass < np.sqrt(mass[0] * mass[-1])]
@@ -116,6 +153,7 @@ def _refuse_mixed_models(mass: np.ndarray, path: Path) -> None:
 def _isochrones(columns: Columns, comments: str, path: Path) -> Iterator[Isochrone]:
     mass_name = mass_column(columns, path)
     _refuse_dust(columns, comments, path)
+    _refuse_distance(columns, comments, path)
     ages = np.round(log_ages(columns, comments, path) + 0 * columns[mass_name], 4)
     kept = np.isfinite(ages) & (columns[mass_name] > 0) & with_metallicity(columns)
     if (ages[kept] < 4).any() or (ages[kept] > 10.5).any():
@@ -128,7 +166,8 @@ def _isochrones(columns: Columns, comments: str, path: Path) -> Iterator[Isochro
         return
     columns, ages = {name: values[kept] for name, values in columns.items()}, ages[kept]
     family = next((name for name, marks in _FAMILIES.items() if marks <= set(columns)), None)
-    mass = columns.pop(mass_name)
+    factor = solar_masses_per_unit(mass_name, path)
+    mass, remark = factor * columns.pop(mass_name), "" if factor == 1 else f"Converted {mass_name} to solar masses."
     metals, source = metallicities(columns, comments, ages, mass)
     columns.pop(source or "", None)
     metals, systems = np.round(metals, 3), dict.fromkeys(columns, " ".join(_SYSTEM_COMMENT.findall(comments)))
@@ -138,8 +177,21 @@ def _isochrones(columns: Columns, comments: str, path: Path) -> Iterator[Isochro
         _refuse_mixed_models(mass[rows], path)
         metal, own = metals[rows[0]], {name: values[rows] for name, values in columns.items()}
         yield Isochrone(
-            float(ages[rows[0]]), float(metal) if np.isfinite(metal) else np.nan, mass[rows], own, systems, family
+            float(ages[rows[0]]),
+            float(metal) if np.isfinite(metal) else np.nan,
+            mass[rows],
+            own,
+            systems,
+            family,
+            remark,
         )
+
+
+def _has_title_between_rows(text: str) -> bool:
+    """Whether the rows come in blocks, each under a line with its age."""
+    first_row = re.search(r"(?m)^[ \t]*[-+.\d]+[ \t,]+[-+.\d]", text)
+    below = text[first_row.end() :] if first_row and not text.lstrip().startswith("<") else ""
+    return ("=" in below or ":" in below) and AGE_TITLE.search(below) is not None
 
 
 @np.errstate(all="ignore")
@@ -152,7 +204,7 @@ def _read_file(path: Path) -> list[Isochrone]:
     text = "" if binary else decode(data, str(path))[0]
     if not text.lstrip().startswith("<"):
         check_lines(text, str(path))
-    spaced = _SITE_HEADER.search(text) and re.search(r"(?m)^[ \t]*[#!]", text)
+    spaced = (_SITE_HEADER.search(text) and re.search(r"(?m)^[ \t]*[#!]", text)) or _has_title_between_rows(text)
     blocks = _blocks(text, path) if spaced and not text.startswith("# %ECSV") else [_plain(path)]
     return [isochrone for columns, comments in blocks for isochrone in _isochrones(columns, comments, path)]
 

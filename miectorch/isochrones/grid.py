@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -14,13 +14,14 @@ from ..catalog.columns.bands import WAVELENGTHS
 from ..errors import InputError
 from . import dwarfs
 from .files import Isochrone, file_versions, read_isochrone_files
-from .joining import joined
+from .joining import at_initial_metallicities, joined
 from .magnitudes import FAINTEST, column_for
 from .tracks import Track, matched, rows_at
 
 FITTED_FROM = 3  # metallicities; with two, nothing would show that the models bend between them
 _MIN_STARS = 5  # on an isochrone
 _METALLICITY_TOLERANCE = 0.15  # dex; no isochrone this near to the one asked for is an error
+_SUNLIKE = 0.8, 8.0  # a mass, and an absolute magnitude that such a star outshines in every band
 _FILLED_IN = ("W1", "W2", "IRAC1", "IRAC2", "IRAC3", "IRAC4")  # from K, which a photosphere follows closely
 
 
@@ -82,15 +83,25 @@ class Isochrones:
     wanted: float | None = None  # the metallicity that the user has fixed
     systems: dict[str, str] = field(default_factory=dict)  # for each band, what its file says of the system
     family: str | None = None  # such as PARSEC
+    remark: str = ""  # on how the files were read
     _links: dict[tuple[int, int, int], tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     @classmethod
     def read(
-        cls, path: str | os.PathLike, bands: list[str], metallicity: float | None = None, release: str | None = None
+        cls,
+        path: str | os.PathLike,
+        bands: list[str],
+        metallicity: float | None = None,
+        release: str | None = None,
+        columns: Mapping[str, str] | None = None,
     ) -> Isochrones:
-        """Reads a file or a folder, for those of a catalogue's `bands` that it has. Raises InputError."""
+        """Reads a file or a folder, for those of a catalogue's `bands` that it has. Raises InputError.
+
+        `columns` are the catalogue's own names for its bands, which the isochrones may use too.
+        """
         path = Path(path).expanduser()
-        return _read(path, file_versions(path), tuple(bands), metallicity, release)
+        own_names = tuple((columns or {}).get(band, band) for band in bands)
+        return _read(path, file_versions(path), tuple(bands), metallicity, release, own_names)
 
     @property
     def fits_metallicity(self) -> bool:
@@ -124,7 +135,7 @@ class Isochrones:
         )
         pairs = ", ".join(f"{band}={name}" for band, name in self.matches.items())
         ages = "{} from log age {:.2f} to {:.2f}".format(len(usual.tracks), *self.age_range)
-        return f"Isochrones: {ages}{metals}{' (--metallicity)' * bool(metals)}. Bands: {pairs}."
+        return f"Isochrones: {ages}{metals}{' (--metallicity)' * bool(metals)}. Bands: {pairs}. {self.remark}".strip()
 
     def at(self, log_age: float, metallicity: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The `Track.rows` anywhere within the grid, and their change per unit of log age and of metallicity."""
@@ -148,8 +159,15 @@ class Isochrones:
 
 
 @lru_cache(maxsize=4)  # a survey's worker reads them, and pairs up their stars, once
-def _read(path: Path, versions: tuple, bands: tuple[str, ...], wanted: float | None, release: str | None) -> Isochrones:
-    found = read_isochrone_files(path, versions)
+def _read(
+    path: Path,
+    versions: tuple,
+    bands: tuple[str, ...],
+    wanted: float | None,
+    release: str | None,
+    own_names: tuple[str, ...],
+) -> Isochrones:
+    found = at_initial_metallicities(read_isochrone_files(path, versions))
     metallicities = _metallicities(found, wanted, path)
     found = joined([each for each in found if each.metallicity in metallicities or np.isnan(metallicities[0])], path)
     names = [name for name in found[0].columns if all(name in each.columns for each in found)]
@@ -157,7 +175,7 @@ def _read(path: Path, versions: tuple, bands: tuple[str, ...], wanted: float | N
     offered = {
         band: name
         for band in dict.fromkeys([*bands, "BP", "RP", "Ks"])
-        if (name := column_for(band, names, found, release))
+        if (name := column_for(band, names, found, release, dict(zip(bands, own_names)).get(band, band)))
     }
     own = sorted((band for band in bands if band in offered), key=lambda band: WAVELENGTHS.get(band, 0))
     if len(own) < 2:
@@ -175,10 +193,24 @@ def _read(path: Path, versions: tuple, bands: tuple[str, ...], wanted: float | N
         raise InputError(f"The isochrones in {path} have fewer than {_MIN_STARS} stars each with magnitudes.")
     matches = {band: offered[band] for band in own} | dict.fromkeys(filled, f"{offered.get('Ks')} and a dwarf's colour")
     systems = {band: found[0].systems[offered[band]] for band in own}
-    grid = Isochrones((*own, *filled), layers, matches, wanted, systems, found[0].family)
+    grid = Isochrones((*own, *filled), layers, matches, wanted, systems, found[0].family, found[0].remark)
     if grid.age_range[0] > grid.age_range[1]:
-        raise InputError(f"The metallicities in {path} share no ages. Choose one of them with --metallicity.")
+        raise InputError(
+            f"The metallicities in {path} share no ages. If its [Fe/H] is the surface value, which drifts with age, give "
+            "the initial one in a column MH. Otherwise, choose one of them with --metallicity."
+        )
+    _require_absolute(layers[0].tracks[0], path)
     return grid
+
+
+def _require_absolute(youngest: Track, path: Path) -> None:
+    """Whatever the file says, its values show if it was moved to a distance or has its masses in another unit."""
+    sunlike = np.flatnonzero(youngest.mass >= _SUNLIKE[0])
+    if len(sunlike) and (brightest := youngest.magnitudes[sunlike[0]].min()) > _SUNLIKE[1]:
+        raise InputError(
+            f"In {path}, a star of mass {youngest.mass[sunlike[0]]:.3g} is no brighter than {brightest:.1f} mag, which is "
+            "far too faint. Give absolute magnitudes, not apparent ones, and solar masses, not Jupiter's."
+        )
 
 
 def _track(isochrone: Isochrone, offered: dict[str, str], own: list[str], filled: list[str]) -> Track:

@@ -1,4 +1,4 @@
-"""Joins isochrones of one age and metallicity that came in several photometric systems."""
+"""Tells which isochrones belong together: those of one metallicity, and those that differ only in their bands."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +10,23 @@ from .files import Isochrone
 from .magnitudes import fade_with_mass
 
 _SAME_LIGHT = 0.005  # mag in the median; rounding and another grid of masses change a magnitude by less
+_DRIFT = 0.1  # dex by which diffusion may change the surface from one age to the next
+
+
+def at_initial_metallicities(found: list[Isochrone]) -> list[Isochrone]:
+    """Where a grid gives the surface's metallicity, which drifts with age, each sequence takes that of its youngest."""
+    by_age: dict[float, set[float]] = {}
+    for each in sorted(found, key=lambda each: each.log_age):
+        by_age.setdefault(each.log_age, set()).add(each.metallicity)
+    counts, distinct = set(map(len, by_age.values())), {each.metallicity for each in found}
+    if len(counts) > 1 or len(distinct) in counts or np.isnan(list(distinct)).any():
+        return found
+    values = np.array([sorted(each) for each in by_age.values()])
+    if np.abs(np.diff(values, axis=0)).max() > _DRIFT:
+        return found
+    initial = {(age, now): first for age, row in zip(by_age, values) for now, first in zip(row, values[0])}
+    remark = "The metallicity drifts with age, as a surface value does, so the youngest isochrone's is taken."
+    return [replace(each, metallicity=float(initial[each.log_age, each.metallicity]), remark=remark) for each in found]
 
 
 def _joined(first: Isochrone, second: Isochrone, path: Path) -> Isochrone:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..catalog.columns.vocabulary import fold, letters
+from ..catalog.columns.vocabulary import BANDS, fold, letters
 from .files import Isochrone
 
 FAINTEST = 25.0  # absolute mag; the files mark a star without a magnitude by 30 or 99
@@ -24,6 +24,7 @@ _SPELLINGS = {
     **{f"W{n}": f"wisew{n} w{n}mag w{n}" for n in (1, 2)},
     **{f"IRAC{n}": f"irac{microns}mag irac{microns} irac{n}" for n, microns in enumerate((36, 45, 58, 80), 1)},
 }  # fmt: skip
+_ABSOLUTE = ("m{}", "abs{}", "{}abs", "abs{}mag", "{}absmag", "absmag{}")
 _AVERAGE_OF_ROTATOR = re.compile(r"_fSB(?=mag$)")  # PARSEC 2.0's mean over the surface, beside one for each tilt
 _SURVEY_FIRST = re.compile(r"(?!log|e_|d_|err|sig|BC)[A-Za-z0-9_]{2,}_(?P<band>[A-Za-z0-9]+)")  # MIST's UKIDSS_J
 
@@ -42,18 +43,36 @@ def fade_with_mass(isochrones: Sequence[Isochrone], name: str) -> bool:
 
 def _suits(name: str, band: str, names: Sequence[str]) -> bool:
     """Whether a name of one letter is this band's: `g` is also gravity, and `Y` and `Z` are abundances."""
-    lettered = re.fullmatch(r"([A-Za-z])(mag)?", letters(name))
+    if name in ("Mr", "Mi", "Mu", "Mg"):  # the Lyon models write every band so, and Sloan's have an Mg
+        return (band in ("u", "g", "r", "i")) == (
+            "Mg" in names and "Mv" not in names and len({"Mr", "Mi"} & set(names)) > 0
+        )
+    if fold(name) == "rpmag" and band in ("r", "RP"):  # VizieR's name for SDSS's r
+        return (band == "r") == ("gpmag" in names and name == "rpmag")
+    lettered = (
+        re.fullmatch(r"(?:M|abs)?([A-Za-z])(?:mag|abs)?", letters(name))
+        if name[:2] not in ("Mv", "Mb", "My", "Mz")
+        else None
+    )
     if name in ("Y", "Z") and {"Zini", "X"} & set(names) or name == "g" and "Teff" in names and "r" not in names:
         return False
     caseless = all(each == each.lower() for each in names) or not {"bp", "bpmag"}.isdisjoint(names) and "r" not in names
     return not lettered or band[0] in "JHK" or lettered[1] == band[0] or caseless and band == "G"
 
 
-def column_for(band: str, names: Sequence[str], isochrones: Sequence[Isochrone], release: str | None) -> str | None:
-    """The one of the `names` that holds `band`. Of several Gaia releases, that is the catalogue's."""
+def column_for(
+    band: str, names: Sequence[str], isochrones: Sequence[Isochrone], release: str | None, own_name: str
+) -> str | None:
+    """The one of the `names` that holds `band`. Of several Gaia releases, that is the catalogue's.
+
+    Whatever a catalogue may call the band serves too, and so does the `own_name` that this one has for it.
+    """
     plain = {name: _AVERAGE_OF_ROTATOR.sub("", name) for name in names}
     keys = _SPELLINGS.get(band, f"{fold(band)} {fold(band)}mag").split()
     keys = [f"gaia{band.lower()}{release}{suffix}" for suffix in ("", "rev")] + keys
+    for each in ("K", "Ks") if band in ("K", "Ks") else (band,):
+        keys += [*BANDS.get(each, "").split(), *(form.format(fold(each)) for form in _ABSOLUTE)]
+    keys.append(fold(own_name))
     found = [name for key in keys for name in names if fold(plain[name]) == key and _suits(plain[name], band, names)]
     own = ("K", "Ks") if band[0] == "K" else (band,)
     found += [name for name in names if (match := _SURVEY_FIRST.fullmatch(name)) and match["band"] in own]

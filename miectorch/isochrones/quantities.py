@@ -5,18 +5,26 @@ from pathlib import Path
 
 import numpy as np
 
-from ..catalog.columns.vocabulary import fold
+from ..catalog.columns.vocabulary import fold, split_unit
+from ..catalog.formats.cells import parse_unit
 from ..errors import InputError
 
 Columns = dict[str, np.ndarray]
 
-INITIAL_MASS = ("mini", "initialmass", "mmoini", "massini", "minit", "mms")
-_MASS = (*INITIAL_MASS, "mass", "m", "msun")
+_IN_JUPITERS = ("mjup", "massmjup", "massjup", "mmjup", "mmj", "massmj")
+INITIAL_MASS = ("mini", "initialmass", "mmoini", "massini", "minit", "mms", "mmo", "mmsun")
+_MASS = (*INITIAL_MASS, "mass", "m", "msun", "massmsun", *_IN_JUPITERS)
 _LOG_AGE = ("logage", "log10isochroneageyr", "logageyr", "log10age", "lgage")
 _AGE_UNITS = {"isochroneageyr": 1.0, "ageyr": 1.0, "agemyr": 1e6, "agegyr": 1e9, "tmyr": 1e6, "tgyr": 1e9}  # years
 _METALLICITY = ("mh", "fehinit", "fehini", "initialfeh", "feh", "metallicity", "met")
 _METAL_FRACTION = ("zini", "zinit", "initialz", "z", "metallicity")
-_AGE_COMMENT = re.compile(r"(?:t|Age)\s*\((Gyr|Myr)\)\s*=\s*([\d.eE+-]+)")
+AGE_TITLE = re.compile(
+    r"(?<![a-z])(?P<log>log(?:10)?[ _(]*)?(?:t|age)[ _/(\[]*(?P<before>[GM]?yr)?[)\] ]*[=:] *(?P<age>[\d.][\d.eE+-]*)"
+    r" *(?P<after>[GM]?yr|EEPS)?",
+    re.I,
+)
+_YEARS = {"yr": 1.0, "myr": 1e6, "gyr": 1e9, "eeps": 1e9}  # Dartmouth's titles have Gyr, and then count their EEPS
+_METALLICITY_TABLE = re.compile(r"(?m)^#(.*\[Fe/H\].*)\n#([-+\d.eE \t]+)$")  # names, and their values below
 _METALLICITY_COMMENT = re.compile(r"\[(?:M|Fe)/H\]\s*=\s*([+-]?\d+\.?\d*)")
 _HOTTEST = 5.6  # log K; a column `logT` that lies above it holds ages
 _METALLICITIES = (-5.0, 1.0)  # dex; no models go beyond
@@ -47,6 +55,17 @@ def mass_column(columns: Columns, path: Path) -> str:
     raise InputError(f"{path} has no column of initial masses. Call it mass; it has {', '.join(list(columns)[:12])}.")
 
 
+def solar_masses_per_unit(name: str, path: Path) -> float:
+    """For the column of masses, whose `name` may have a unit in brackets. Raises an InputError for one of no mass."""
+    stated = "Mjup" if fold(name) in _IN_JUPITERS else split_unit(name)[1] or ""
+    unit = parse_unit("jupiterMass" if re.fullmatch(r"(?i)m_?j(up\w*)?|jup\w*( mass\w*)?", stated) else stated)
+    if not stated or unit is None or unit == "" or re.search("(?i)sun|sol|^m[os]$", stated):
+        return 1.0
+    if not unit.is_equivalent("solMass"):
+        raise InputError(f"The masses in {path} are in {stated!r}. Give them in solar masses.")
+    return float(unit.to("solMass"))
+
+
 def log_ages(columns: Columns, comments: str, path: Path) -> np.ndarray | float:
     """Of years, for each row or for all. Raises an InputError if the file does not give them with a unit."""
     if name := named(columns, _LOG_AGE):
@@ -54,17 +73,24 @@ def log_ages(columns: Columns, comments: str, path: Path) -> np.ndarray | float:
     for key, years in _AGE_UNITS.items():
         if name := named(columns, (key,)):
             return np.log10(columns[name] * years)
-    if found := _AGE_COMMENT.findall(comments):
+    titles = list(AGE_TITLE.finditer(comments))
+    if told := [each for each in titles if each["log"] or each["before"] or each["after"]]:
+        years = _YEARS[(told[-1]["before"] or told[-1]["after"] or "yr").lower()]
         try:
-            return float(np.log10(float(found[-1][1]) * (1e9 if found[-1][0] == "Gyr" else 1e6)))
+            age = float(told[-1]["age"])
         except ValueError:
-            raise InputError(f"{path} gives an age as {found[-1][1]!r}, which is not a number.") from None
+            raise InputError(f"{path} gives an age as {told[-1]['age']!r}, which is not a number.") from None
+        return float(np.log10(years) + (age if told[-1]["log"] else np.log10(age)))
     if (name := named(columns, ("age",))) and np.nanmin(columns[name], initial=np.inf) > 2e4:
         return np.log10(columns[name])
     if (short := named(columns, ("logt",))) and np.nanmax(columns[short], initial=0) > _HOTTEST:
         return columns[short]
     if name:
         raise InputError(f"The ages in {path} have no unit. Call the column log_age, age_yr, age_myr or age_gyr.")
+    if titles:
+        raise InputError(
+            f"The age in {titles[-1][0].strip()!r} of {path} has no unit. Add yr, Myr or Gyr to each title."
+        )
     raise InputError(f"{path} has no ages. Call their column log_age, age_yr, age_myr or age_gyr.")
 
 
@@ -104,7 +130,8 @@ def metallicities(columns: Columns, comments: str, ages: np.ndarray, mass: np.nd
     logs = [name for name in logs if _METALLICITIES[0] <= np.median(usable[name]) <= _METALLICITIES[1]]
     for name in (name for name in logs if _is_shared(usable[name], ages, mass)):
         return usable[name], name
-    if stated := _METALLICITY_COMMENT.findall(comments):
+    tabled = [dict(zip(names.split(), values.split())) for names, values in _METALLICITY_TABLE.findall(comments)]
+    if stated := _METALLICITY_COMMENT.findall(comments) or [each["[Fe/H]"] for each in tabled if "[Fe/H]" in each]:
         return np.full(len(mass), float(stated[-1])), None
     for name in (name for name in fractions if _is_shared(usable[name], ages, mass)):
         hydrogen = 1 - _PRIMORDIAL_HELIUM - (1 + _HELIUM_PER_METAL) * usable[name]

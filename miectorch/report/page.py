@@ -12,7 +12,7 @@ import jinja2
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..catalog.gaia.release import OFFSET_COLUMN
+from ..catalog.columns.vocabulary import OFFSET_COLUMN
 from ..engine import limited_threads
 from ..results import Fit
 from ..results.columns import parameter_meaning

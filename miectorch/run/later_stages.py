@@ -25,6 +25,7 @@ from ..space.distances import fit_depth
 from ..stellar import stage
 from ..stellar.anchors import Anchors
 from ..stellar.locus import locus_bands
+from ..stellar.observations import magnitudes
 from ..stellar.sample import Sample
 from ..support import sky
 from ..support.flags import Flag, Remarks
@@ -47,7 +48,9 @@ def read_isochrones(catalog: Catalog, config: Config) -> Isochrones | None:
         return None
     if "parallax" not in catalog.features.astrometry and config.distance is None:
         raise InputError("Ages need a distance, and no parallax is modelled. Give --distance PC.")
-    return Isochrones.read(config.isochrones, catalog.offered_bands, config.metallicity, catalog.gaia_release)
+    return Isochrones.read(
+        config.isochrones, catalog.offered_bands, config.metallicity, catalog.gaia_release, catalog.columns
+    )
 
 
 def _locus_helps(catalog: Catalog, config: Config) -> bool:
@@ -96,8 +99,8 @@ def _with_stellar_model(
     counted, more = within_limits(catalog, limits, p) if config.magnitude_limits else (shining, [])
     remarks.flags += [*flags, *more]
     rows = np.flatnonzero((p > DESCRIBED) & shining & counted)
-    if p[rows].sum() < _MIN_STARS:
-        text = f"There is no age: under {_MIN_STARS} members have magnitudes within the limits."
+    if p[rows] @ np.isfinite(magnitudes(catalog.take(rows), bands)[0]).any(1) < _MIN_STARS:
+        text = f"There is no age: under {_MIN_STARS} members have magnitudes in {', '.join(bands)} within the limits."
         remarks.flags += [Flag("no_age", text)] * bool(isochrones)
         return population
     sample = Sample(

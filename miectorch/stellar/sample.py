@@ -30,7 +30,8 @@ class Sample:
         scales = np.array([1 if ratio else gaia_law_scale(band, config.rv) for band, ratio in zip(bands, ratios)])
         discs = config.discs and max(WAVELENGTHS.get(band, 0) for band in bands) > DISC_BANDS_FROM and len(bands) > 2
         light = np.ma.masked_invalid(magnitudes(catalog, bands)[0] - placed.modulus[:, None])
-        likely = weights >= np.quantile(weights, 0.5)
+        shining = light.count(1) > 0
+        likely = shining & (weights >= np.quantile(weights[shining], 0.5))
         brightness = light[likely].mean(1)
         middle = np.ma.median(light[likely] - brightness[:, None], 0).filled(0) + np.ma.median(brightness)
         self.brightest = light[weights > 0.5 * weights.max()].min(0).filled(-np.inf)

@@ -11,13 +11,33 @@ import numpy as np
 from ...config import Config
 from ...errors import InputError
 from ...support.settings import suggestion
-from ..formats.cells import parse_unit
+from ..formats.cells import is_99, is_fill, parse_unit
 from ..formats.rawtable import SAMPLE_ROWS, RawTable
-from .vocabulary import OFFSETS, error_names, fold, letters, split_tag, split_unit
+from .vocabulary import (
+    OFFSETS,
+    ROLES,
+    error_names,
+    fold,
+    letters,
+    release_in,
+    shared_affixes,
+    split_tag,
+    split_unit,
+    terse_error_names,
+)
 
 _REDDENING = re.compile(
     r"E\s*[(\[].*|(?-i:E)_[^_].*_|e?_?E_?(BV|BPRP|B-V|BP-RP)|ebv|ebpminrp.*|e_bp_min_rp.*", re.I
 )  # E(B-V), not e_B-V
+
+
+@dataclass(frozen=True)
+class SkyReading:
+    """What is unusual about a table's equatorial positions, and their `epoch` if it states one."""
+
+    equinox: str | None = None  # such as B1950, if they are not ICRS
+    unit: str | None = None  # of ra, if that is not degrees though no unit is stated; dec is then in radians too
+    epoch: float | None = None
 
 
 @dataclass
@@ -28,6 +48,8 @@ class Roles:
     bands: list[str] = field(default_factory=list)
     colors: dict[tuple[str, str], str] = field(default_factory=dict)  # ready-made colours: the role of each
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    sky: SkyReading = field(default_factory=SkyReading)
     left_out: dict[str, str] = field(default_factory=dict)  # columns that look as if they had a role, and why not
 
 
@@ -36,13 +58,13 @@ class Header:
 
     def __init__(self, table: RawTable, config: Config) -> None:
         self.table, self.names, self.roles = table, list(table.columns), Roles()
-        self.values = cache(table.sample)
+        self.values, self._affixes = cache(table.sample), shared_affixes(self.names)
         self._plain, self._tagged = defaultdict[str, list[str]](list), defaultdict[str, list[str]](list)
         for name in self.names:
             if name.strip() not in OFFSETS.values():
                 self._plain[fold(name)].append(name)
                 if self.tag(name):
-                    self._tagged[fold(split_tag(name)[0])].append(name)
+                    self._tagged[fold(self.split(name)[0])].append(name)
         self.given = {role: self.require(name, role) for role, name in config.columns.items() if name}
         self.disabled = {role for role, name in config.columns.items() if not name}
         for role in ("av_max", "av_min", "parallax_offset"):
@@ -65,10 +87,35 @@ class Header:
             return found
         raise InputError(f"The catalogue has no single column {name!r} for {role}.{suggestion(name, self.names)}")
 
-    @staticmethod
-    def tag(name: str) -> str:
-        """Which table of a cross-match a column came from, if its name says so."""
-        return split_tag(name)[1]
+    def split(self, name: str) -> tuple[str, str]:
+        """A name's stem and its tag, which says what table of a cross-match the column came from."""
+        plain = split_unit(name)[0]
+        for before, after in self._affixes:
+            if plain.startswith(before) and plain.endswith(after):
+                return plain[len(before) : len(plain) - len(after)], (before + after).strip("._").lower()
+        return split_tag(name)
+
+    def tag(self, name: str) -> str:
+        """The second part of `split`."""
+        return self.split(name)[1]
+
+    def is_of_other_release(self, name: str) -> bool:
+        """Whether a column came with other proper motions than those that are read."""
+        tag, own = self.tag(name), self.tag(self.roles.columns.get("pmra", ""))
+        if release_in(tag) and release_in(own):
+            return release_in(tag) != release_in(own)
+        rivals = {self.tag(rival) for rival in self.free(*ROLES["pmra"].split(), tagged=True)}
+        return tag != own and (tag in rivals or release_in(tag) == 2)
+
+    def by_release(self, names: Iterable[str]) -> list[str]:
+        """Those of the proper motions' own release first, and then the latest."""
+        own = self.tag(self.roles.columns.get("pmra", ""))
+
+        def rank(name: str) -> tuple:
+            tag = self.tag(name)
+            return self.is_of_other_release(name), tag != own, bool(tag), -(release_in(tag) or 0)
+
+        return sorted(names, key=rank)
 
     def free(self, *keys: str, tagged: bool = False) -> list[str]:
         """The columns without a role that fold to any of `keys`, in their order; then, if `tagged`, those with a tag."""
@@ -82,6 +129,11 @@ class Header:
         """The numbers among a column's first rows."""
         values = self.values(name)
         return np.zeros(0) if values is None else values[np.isfinite(values)]
+
+    def magnitudes(self, name: str) -> np.ndarray:
+        """A column's first rows, with NaN for what no magnitude can be."""
+        values = self.values(name)
+        return np.zeros(0) if values is None else np.where((np.abs(values) < 50) & (values != 0), values, np.nan)
 
     def cells(self, name: str) -> np.ndarray:
         """A column's first rows as text."""
@@ -115,24 +167,32 @@ class Header:
 
     def errors_of(self, column: str, aliases: Iterable[str] = (), cased: bool = False) -> list[str]:
         """The columns that could be the error of `column`, best first. With `cased`, e_gmag is not that of Gmag."""
-        stem, tag = split_tag(column)
+        stem, tag = self.split(column)
         spellings = [spelling for name in (column, stem, *aliases) for spelling in error_names(name)]
+        terse = [spelling for name in (column, stem, *aliases) for spelling in terse_error_names(name)]
         ranked: list[tuple[bool, int, str]] = []
-        for spelling in spellings:
+        for spelling in (*spellings, *terse):
             for name in self.free(spelling.lower(), tagged=bool(tag)):
-                exact = spelling in (letters(name), letters(split_tag(name)[0]))
+                exact = spelling in (letters(name), letters(self.split(name)[0]))
                 own = spelling in error_names(column) and fold(name) == spelling.lower()
                 # A join tags only the names that clash, so an error without a tag may belong to either table.
                 alone = len(self._tagged.get(fold(stem), ())) + len(self._plain.get(fold(stem), ())) == 1
                 fits = own or self.tag(name) == tag or (alone and not self.tag(name))
+                fits = fits and (spelling in spellings or self._has_size_of_error(name, column))
                 if fits and (exact or not cased) and self._is_error(name):
                     ranked.append((not exact, len(ranked), name))
         return [name for *_, name in sorted(ranked)]
 
+    def _has_size_of_error(self, name: str, column: str) -> bool:
+        errors, values = (each[~is_fill(each) & ~is_99(each)] for each in (self.finite(name), self.finite(column)))
+        if not len(errors) or not len(values) or errors.min() < 0 or (errors % 1 == 0).all():
+            return False
+        return bool(np.median(errors) < np.median(np.abs(values)) + values.std())
+
     def _is_error(self, name: str) -> bool:
         ucd = self.table.ucds.get(name, "").lower()
         if (_REDDENING.fullmatch(name.strip()) and not name.startswith("e_B")) or (
-            ucd and not re.search("stat|err|sig", ucd)
+            ucd and not re.search("stat|err|sig|arith.ratio", ucd)
         ):
             self.leave_out([name], "it is a reddening or another quantity, not an error")
             return False

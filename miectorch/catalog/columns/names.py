@@ -7,11 +7,15 @@ import numpy as np
 from ...config import Config
 from ...errors import InputError
 from ...support.settings import suggestion
+from ..formats.cells import is_fill
 from ..formats.rawtable import RawTable
 from .bands import WAVELENGTHS
+from .frames import sky_reading
 from .header import Header, Roles
 from .photometry import assign_photometry
 from .vocabulary import (
+    ASTROMETRY,
+    CORRELATIONS,
     GAIA_INPUTS,
     GALACTIC_MOTION,
     GALACTIC_POSITION,
@@ -22,7 +26,7 @@ from .vocabulary import (
     UCDS,
     fold,
     letters,
-    split_tag,
+    release_in,
 )
 
 _SAME_PLACE = 0.01  # deg; the two sides of a cross-match agree far better
@@ -31,12 +35,18 @@ _RV_OF_DUST = (1.5, 7.0)  # a column `Rv` that stays within these is the extinct
 _OTHER_FRAME = re.compile(r"[lg]sr\b|standard of rest|galactocentric", re.I)
 _FEW_BLANKS = 0.02  # of the ids; a column with more is another survey's, which lacks some of the sources
 _LOOKS_USEFUL = re.compile(r"mag|^pm|plx|parallax|^(ra|dec?)(j?2000|icrs|deg)")
-_BELONGS_TO_ANOTHER = re.compile(r"err|^e[_(]|sig|corr?$|flag|^[a-z]_|gspphot|lower|upper|_n_", re.I)
+_BELONGS_TO_ANOTHER = re.compile(r"err|^e[_(]|sig|corr?$|flag|^[aflnoqru]_|gspphot|lower|upper|_n_", re.I)
+_HINTS = {  # in a name's words or its unit, for a role that no column fills
+    "ra": r"(?i:\b(ra|dec?|alpha|delta|glon|glat|lon|lat)\b)|^(RA|DEC?)[a-z]",
+    "radial_velocity": r"(?i)\b(h?rv|v ?(r|rad|los|hel\w*|bary)|rad ?vel\w*|radial vel\w*)\b|^RV|\[km ?[/.]? ?s",
+}
+_SAYS_COSINE = re.compile(r"(?i)cos|\*|rac(d)?$")
+_MOST_SOURCES = 0.8  # of those that a rival column has
 
 
 def _objection(header: Header, role: str, name: str) -> str | None:
     """Why a column whose name suggests `role` is something else."""
-    values, weak = header.finite(name), fold(split_tag(name)[0]) in ("alpha", "delta", "rad", "decd", "de", "rv")
+    values, weak = header.finite(name), fold(header.split(name)[0]) in ("alpha", "delta", "rad", "decd", "de", "rv")
     low, high = _RANGES.get(role, (-np.inf, np.inf))
     if weak and len(values) and np.mean((values < low) | (values > high)) > 0.5:
         return f"its values are outside the range of {role}"
@@ -57,6 +67,10 @@ def _objection(header: Header, role: str, name: str) -> str | None:
             and _RV_OF_DUST[0] < values.min() <= values.max() < _RV_OF_DUST[1]
         ):
             return "its values are those of the extinction law's R_V"
+    if role in CORRELATIONS and header.is_of_other_release(name):
+        return "it belongs to other proper motions than those that are read"
+    if role in CORRELATIONS and fold(name) == "pmcorr" and len(values) and np.median(np.abs(values)) > 1:
+        return "its values are no correlations"
     if role == "ruwe" and header.values(name) is None:
         return "it holds no numbers"
     return None
@@ -77,33 +91,55 @@ def _agree(header: Header, role: str, first: str, second: str) -> bool:
     return not np.mean(np.abs(a - b) > _SAME_PLACE) > 0.1 if len(a) else True
 
 
+def _is_patchy(header: Header, role: str, name: str, rivals: list[str]) -> bool:
+    """Whether a column lacks many of the sources, as one does that a cross-match brought."""
+    if role == "id":
+        cells = header.cells(name)
+        return bool(len(cells) and np.mean(cells == "") > _FEW_BLANKS)
+    counts = {each: np.count_nonzero(~is_fill(header.finite(each))) for each in rivals}
+    share = 0.5 if role == "radial_velocity" else _MOST_SOURCES
+    return header.values(name) is not None and counts[name] < share * max(counts.values())
+
+
+def _merit(header: Header, role: str, name: str, rivals: list[str], partner: str | None) -> tuple:
+    """Lower is better."""
+    stem, tag = header.split(name)
+    cells = header.cells(name) if role == "id" else np.zeros(0, "T")
+    repeats = len(np.unique(cells[cells != ""])) < 0.5 * np.count_nonzero(cells != "")
+    release = release_in(tag) or 2.5 * ("gaia" in tag)
+    with_partner = partner is not None and tag == header.tag(partner)
+    return (
+        repeats,
+        not with_partner and role in ("pmdec", "dec"),  # the two halves of a vector are never mixed
+        len(rivals) > 1 and _is_patchy(header, role, name, rivals),
+        fold(stem) in ("alpha", "delta"),
+        "1950" in stem,
+        name[:1] == "_",  # VizieR marks so the columns that it derived, such as _RAJ2000
+        not with_partner,
+        role in ASTROMETRY and len(rivals) > 1 and (release == 2 or not _has_errors(header, name, rivals)),
+        bool(tag),
+        -release,
+        not _SAYS_COSINE.search(name),
+    )
+
+
+def _has_errors(header: Header, name: str, rivals: list[str]) -> bool:
+    """A table's other version of a quantity, such as pmra_cosdec beside pmra, shares its errors."""
+    return any(header.errors_of(each) for each in rivals if header.tag(each) == header.tag(name))
+
+
 def _candidates(header: Header, role: str, keys: str, partner: str | None) -> list[str]:
     """Best first. Raises an InputError if the two best are equally good and differ."""
-    ranked, names = [], header.free(*keys.split(), tagged=True) or _by_ucd(header, role)
-    for order, name in enumerate(names):
+    names = []
+    for name in header.free(*keys.split(), tagged=True) or _by_ucd(header, role):
         if reason := _objection(header, role, name):
             header.leave_out([name], reason)
-            continue
-        stem, tag = split_tag(name)
-        release = int(found[1]) if (found := re.search(r"dr(\d)", tag)) else 2.5 * ("gaia" in tag)
-        with_partner = partner is not None and tag == header.tag(partner)
-        cells = header.cells(name) if role == "id" else np.zeros(0)
-        repeats = len(np.unique(cells[cells != ""])) < 0.5 * np.count_nonzero(cells != "") if len(cells) else False
-        patchy = bool(len(cells)) and np.mean(cells == "") > _FEW_BLANKS
-        if role == "radial_velocity":
-            patchy = len(header.finite(name)) < 0.5 * max(len(header.finite(each)) for each in names)
-        # VizieR marks the columns that it derived, such as _RAJ2000, with an underscore.
-        merit = (
-            repeats,
-            patchy,
-            fold(stem) in ("alpha", "delta"),
-            name[:1] == "_",
-            not with_partner,
-            bool(tag),
-            -release,
-        )
-        ranked.append((merit, order, fold(stem), name))
-    ranked.sort()
+        else:
+            names.append(name)
+    ranked = sorted(
+        (_merit(header, role, name, names, partner), order, fold(header.split(name)[0]), name)
+        for order, name in enumerate(names)
+    )
     if role not in (*header.given, *header.disabled, "id", "ruwe", "radial_velocity"):
         for merit, _, stem, name in ranked[1:]:
             if (merit, stem) == (ranked[0][0], ranked[0][2]) and not _agree(header, role, ranked[0][-1], name):
@@ -113,12 +149,23 @@ def _candidates(header: Header, role: str, keys: str, partner: str | None) -> li
 
 
 def _assign_measured(header: Header, role: str, keys: str, partner: str | None = None) -> None:
-    if header.assign(role, _candidates(header, role, keys, partner)) and role in (*KINEMATICS, *GALACTIC_MOTION):
-        column = header.roles.columns[role]
-        ucd = f"stat.error;{header.table.ucds.get(column, '?').lower()}"
-        described = [name for name, each in header.table.ucds.items() if each.lower() == ucd]
-        aliases = [key for key in (role, *keys.split()) if not header.free(fold(key))]  # a rival keeps its own error
-        header.assign(f"{role}_error", header.errors_of(column, aliases) or described[: len(described) == 1])
+    candidates = _candidates(header, role, keys, partner)
+    if not header.assign(role, candidates) or role not in (*KINEMATICS, *GALACTIC_MOTION):
+        return
+    column = header.roles.columns[role]
+    ucd = f"stat.error;{header.table.ucds.get(column, '?').lower()}"
+    described = [name for name, each in header.table.ucds.items() if each.lower() == ucd]
+    aliases = [key for key in (role, *keys.split()) if not header.free(fold(key))]  # a rival keeps its own error
+    errors = header.errors_of(column, aliases) or described[: len(described) == 1]
+    if _SAYS_COSINE.search(column) and role not in header.given:
+        for other in (name for name in candidates[1:] if header.tag(name) == header.tag(column)):
+            errors = errors or header.errors_of(other)
+            if not _agree(header, role, column, other):
+                header.roles.warnings.append(
+                    f"Columns {column.strip()!r} and {other.strip()!r} differ. Took the first as {role}, which must "
+                    f"include the cosine just once, as Gaia's own does. --column {role}=NAME changes that."
+                )
+    header.assign(f"{role}_error", errors)
 
 
 def _assign_split_position(header: Header) -> None:
@@ -149,9 +196,14 @@ def _assign_galactic_position(header: Header) -> None:
 
 def _explain_the_rest(header: Header) -> None:
     roles = header.roles
-    unknown = [
-        name for name in header.names if _LOOKS_USEFUL.search(fold(name)) and not _BELONGS_TO_ANOTHER.search(name)
-    ]
+    unfilled = [role for role in _HINTS if role not in (*roles.columns, *header.disabled)]
+
+    def looks_useful(name: str) -> bool:
+        words, unit = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).strip(), header.unit(name)
+        hinted = any(re.search(_HINTS[role], f"{words} [{unit}]") for role in unfilled)
+        return hinted or (bool(_LOOKS_USEFUL.search(fold(name))) and not re.match("[a-z]_", name, re.I))
+
+    unknown = [name for name in header.names if looks_useful(name) and not _BELONGS_TO_ANOTHER.search(name)]
     header.leave_out(unknown, "its name is not known; --column ROLE=NAME gives it a role")
     roles.left_out = {name: reason for name, reason in roles.left_out.items() if name not in roles.columns.values()}
 
@@ -170,6 +222,7 @@ def assign_roles(table: RawTable, config: Config) -> tuple[Roles, Config]:
         if role not in ("ra", "dec") or "ra_h" not in columns:
             _assign_measured(header, role, keys, columns.get("ra" if role == "dec" else "pmra"))
     _assign_galactic_position(header)
+    header.roles.sky = sky_reading(header)
     if "pmra" not in columns and "pmdec" not in columns:
         for role, keys in GALACTIC_MOTION.items():
             _assign_measured(header, role, keys)
@@ -178,7 +231,7 @@ def assign_roles(table: RawTable, config: Config) -> tuple[Roles, Config]:
         viziers = [
             name for name in header.names if role == "flux_excess" and re.fullmatch(r"E.BP[/_]RP.", name.strip())
         ]
-        header.assign(role, header.free(*keys.split(), tagged=True) + viziers)
+        header.assign(role, header.by_release(header.free(*keys.split(), tagged=True)) + viziers)
     for role, offset in OFFSETS.items():
         header.assign(role, [name for name in header.names if name.strip().lower() in (offset, role)])
     config = assign_photometry(header, config)

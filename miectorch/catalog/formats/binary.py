@@ -14,6 +14,8 @@ from ...errors import InputError
 from .memory import from_astropy
 from .rawtable import SAMPLE_ROWS, TITLE_LENGTH, RawTable, Request, check_size
 
+_FRAME_CARDS = ("EQUINOX", "RADESYS", "RADECSYS")
+
 
 class _FitsColumn:
     """Reads rows of a memory-mapped FITS column on demand, with its null value masked."""
@@ -53,9 +55,14 @@ def read_fits(source: Path | io.BytesIO, name: str, request: Request) -> RawTabl
         )
         units = {each.name: each.unit for each in hdu.columns if each.unit}
         cards = [card for card in hdu.header.cards if not re.fullmatch(r"T[A-Z]+\d+", card.keyword)]
+        cards += [
+            card for card in hdus[0].header.cards if card.keyword in _FRAME_CARDS and card.keyword not in hdu.header
+        ]
         title = "\n".join(f"{card.keyword} = {card.value}" for card in cards)[:TITLE_LENGTH]
         if all(key.startswith(f"c{index}_") for index, key in enumerate(columns)):  # a run's sources.fits
-            columns, units = ({key.partition("_")[2]: item for key, item in each.items()} for each in (columns, units))
+            columns, units, descriptions = (
+                {key.partition("_")[2]: item for key, item in each.items()} for each in (columns, units, descriptions)
+            )
         return RawTable(name, columns, rows, units, False, notes, ucds, descriptions, title)
 
 

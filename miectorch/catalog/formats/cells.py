@@ -59,6 +59,20 @@ def quoted_first(line: str, delimiter: str) -> str:
     return f'"{first}"{separator}{rest}'
 
 
+def is_fill(values: np.ndarray) -> np.ndarray:
+    """-999, 9999.99, 1e20 and the like: no proper motion or parallax is ever one of these."""
+    size = np.abs(values)
+    nines = [
+        (size == 10**digits - 1) | ((size >= 10**digits - 0.1001) & (size < 10**digits)) for digits in (3, 4, 5, 6)
+    ]
+    return np.any(nines, 0) | (size > 2e4)
+
+
+def is_99(values: np.ndarray) -> np.ndarray:
+    """99, or 99.9 to 99.999, of either sign. That is a usual fill, but a real value can be it too."""
+    return (np.abs(values) == 99) | ((np.abs(values) > 99.89) & (np.abs(values) < 100))
+
+
 def is_number(cell: str) -> bool:
     """Whether `cell` is a plain decimal number."""
     return _NUMBER.fullmatch(cell) is not None

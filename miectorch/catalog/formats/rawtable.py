@@ -131,8 +131,11 @@ class RawTable:
         cells, mask = self.column(name)
         if cells.dtype.kind in "UTb":
             words = np.strings.lower(np.strings.strip(cells.astype("T")))
-            for spellings, digit in ((("true", "t", "yes", "y"), "1"), (("false", "f", "no", "n"), "0")):
-                words = np.where(np.isin(words.astype("U8"), spellings), digit, words)
+            for spellings, digit in (
+                (("true", "t", "yes", "y", "m", "member"), "1"),
+                (("false", "f", "no", "n", "nm", "field", "nonmember", "non-member"), "0"),
+            ):
+                words = np.where(np.isin(words.astype("U12"), spellings), digit, words)
             cells = words
         values = to_numbers(cells, mask, f"Column {name!r} of {self.name}", self.decimal_comma)[0]
         if not (valid := (values >= 0) & (values <= 1)).all():

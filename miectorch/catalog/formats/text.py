@@ -32,6 +32,14 @@ def _read_votable(text: str, name: str, request: Request) -> RawTable:
     index, notes = request.choose(name, listed)
     table = from_astropy(tables[index].to_table(use_names_over_ids=True), name, notes)
     table.title += "".join(f"\n{info.name} = {info.value} {info.content or ''}" for info in parsed.iter_info())
+    systems = {each.ID: each for each in parsed.iter_coosys()}
+    for field in tables[index].fields:
+        # Older files have one COOSYS, and no field refers to it.
+        system = systems.get(field.ref) or (next(iter(systems.values())) if len(systems) == 1 else None)
+        is_position = re.match(r"(?i)_?(ra|alpha)", field.name) or "pos.eq.ra" in (field.ucd or "")
+        if system and is_position and field.name in table.descriptions and (field.ref or "2000" not in field.name):
+            stated = {"system": system.system, "equinox": system.equinox, "epoch": system.epoch}
+            table.descriptions[field.name] += "".join(f" {key}={text}" for key, text in stated.items() if text)
     table.overflow = _OVERFLOW.search(document[:TITLE_LENGTH] + document[-TITLE_LENGTH:]) is not None
     return table
 

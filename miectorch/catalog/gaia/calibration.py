@@ -66,7 +66,7 @@ def zero_point(g: np.ndarray, wavenumbers: np.ndarray, latitude: np.ndarray, six
 
     colors = within(wavenumbers, 1.1, 1.9), within(wavenumbers, 1.24, 1.72)
     solved = np.where(six, _SOLVED_WITHOUT, _SOLVED_WITH_COLOR)
-    return _recipe().get_zpt(within(g, 6, 21), *colors, latitude, solved, _warnings=False)
+    return np.asarray(_recipe().get_zpt(within(g, 6, 21), *colors, latitude, solved, _warnings=False))
 
 
 def frame_spin(g: np.ndarray, ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
@@ -75,6 +75,18 @@ def frame_spin(g: np.ndarray, ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
     ra, dec = np.radians(ra), np.radians(dec)
     east = z * np.cos(dec) - np.sin(dec) * (x * np.cos(ra) + y * np.sin(ra))
     return np.nan_to_num([east, x * np.sin(ra) - y * np.cos(ra)])
+
+
+def velocity_bias(rvs_magnitude: np.ndarray, temperature: np.ndarray) -> np.ndarray:
+    """What DR3's radial velocities are too large by, in km/s; 0 where no correction is published.
+
+    `temperature` is the template's. Cool stars follow Katz et al. (2023, equation 5), and hot ones Blomme et al. (2023).
+    """
+    cool = (temperature > 0) & (temperature < 8500) & (rvs_magnitude >= 11) & (rvs_magnitude < 20)
+    hot = (temperature >= 8500) & (temperature <= 14500) & (rvs_magnitude >= 6) & (rvs_magnitude <= 12)
+    return np.select(
+        [cool, hot], [np.polyval([0.02755, -0.55863, 2.81129], rvs_magnitude), 7.98 - 1.135 * rvs_magnitude]
+    )
 
 
 def error_inflation(g: np.ndarray) -> np.ndarray:

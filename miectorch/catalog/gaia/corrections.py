@@ -7,16 +7,31 @@ import re
 import numpy as np
 
 from ...errors import InputError
-from ..columns.vocabulary import ASTROMETRY, fold
+from ..columns.vocabulary import ASTROMETRY, OFFSET_COLUMN, RELEASE_COLUMN, fold, release_in
 from ..extraction import Extractor
 from . import calibration
-from .release import OFFSET_COLUMN, RELEASE_COLUMN
+from .release import NO_EVIDENCE
 
 Measured = dict[str, tuple[np.ndarray, np.ndarray]]
 _SAYS_CORRECTED = re.compile(r"(?<!un)(?<!not )(?<!non-)correct(ed|ion applied)|debiased", re.I)
 _NAMED_CORRECTED = re.compile(r"(?<!un)corr?(ected)?$|^corr|zp|^plxc$|debiased")
 _LARGEST_OFFSET = 1.0  # mas; a column whose typical value is larger is in microarcseconds
 _UNRELIABLE_INFLATION = 3.0  # as for the worst RUWE
+CORRECTIONS = {
+    "source_zero_point": "the parallax zero point per source",
+    "quasar_zero_point": "the parallax zero point of the quasars",
+    "file_zero_point": "the parallax bias in the file",
+    "own_zero_point": "",
+    "frame_spin": "the bright stars' proper motions",
+    "small_errors": "errors that are too small",
+    "ruwe": f"the errors of sources with a RUWE above {calibration.MAX_RUWE}",
+    "unreliable_astrometry": "the errors of astrometry that is flagged as unreliable",
+    "radial_velocities": "the radial velocities' trend with magnitude",
+    "flux_excess": "",
+    "unreliable_photometry": "",
+    "earlier": "",
+}
+"""What a `Treatment` can record, with its words in the note on Gaia. Those without words have a note of their own."""
 
 
 def _optional(extractor: Extractor, role: str) -> np.ndarray:
@@ -57,7 +72,10 @@ class Corrector:
         self.done_before = bool(np.nanmax(_optional(extractor, RELEASE_COLUMN), initial=0))
         self.release = release if self.config.gaia_corrections else None
         self.due = None if self.done_before else self.release  # the release whose errors are still in the table
-        self.applied: list[str] = []
+        self.applied: dict[str, str] = {"earlier": ""} if self.done_before else {}
+
+    def _record(self, correction: str, detail: str = "") -> None:
+        self.applied[correction] = CORRECTIONS[correction] + detail
 
     def _says_corrected(self, role: str) -> bool:
         name = self.extractor.columns.get(role, "")
@@ -69,10 +87,12 @@ class Corrector:
         if self.due == "dr3" and "flux_excess" in extractor.columns:
             sigmas = calibration.excess_in_sigmas(_optional(extractor, "flux_excess"), color, g)
             masks["BP"] = masks["RP"] = (np.abs(sigmas) > calibration.EXCESS_SIGMAS) & (g > calibration.SATURATED_G)
+            self._record("flux_excess")
             extractor.report(
                 masks["BP"], "too much or too little flux in BP and RP (C*)", "both count as missing", False
             )
-        if self.due == "dr4":
+        if self.due == "dr4" and "unreliable_photometry" in extractor.columns:
+            self._record("unreliable_photometry")
             masks["G"] = _flagged(extractor, "unreliable_photometry")
             extractor.report(masks["G"], "a G flagged as unreliable", "counted as missing", serious=False)
         return masks
@@ -85,10 +105,10 @@ class Corrector:
         if "ra" in data:
             latitude = np.where(np.isnan(latitude), calibration.ecliptic_latitude(data["ra"], data["dec"]), latitude)
         lacking = [name for name, values in (("colour", wavenumbers), ("position", latitude)) if np.isnan(values).all()]
-        how = "per source" + f" (without a {' or a '.join(lacking)})" * bool(lacking)
-        self.applied.append(
-            f"the parallax zero point {how if np.isfinite(g).any() else 'of the quasars, for want of G'}"
-        )
+        if np.isfinite(g).any():
+            self._record("source_zero_point", f" (without a {' or a '.join(lacking)})" if lacking else "")
+        else:
+            self._record("quasar_zero_point", ", for want of G")
         inputs = np.nan_to_num(wavenumbers, nan=calibration.USUAL_WAVENUMBER), np.nan_to_num(latitude), six
         bias = calibration.zero_point(np.nan_to_num(g), *inputs)
         return np.where(np.isnan(g), calibration.QUASAR_ZERO_POINTS["dr3"], bias)
@@ -96,6 +116,8 @@ class Corrector:
     def _zero_point(self, data: dict[str, np.ndarray], g: np.ndarray, color: np.ndarray) -> np.ndarray | None:
         """What is still to be subtracted from each parallax, if anything."""
         extractor = self.extractor
+        if self.config.parallax_offset is not None or "parallax_offset" in extractor.columns:
+            self._record("own_zero_point")
         if "parallax_offset" in extractor.columns:
             return _offset_column(extractor, "parallax_offset")
         if self.config.parallax_offset is not None:
@@ -105,10 +127,10 @@ class Corrector:
         elif self.due == "dr3":
             return self._zero_point_of_dr3(data, g, color)
         elif self.due == "dr2":
-            self.applied.append(f"the parallax zero point of {calibration.QUASAR_ZERO_POINTS['dr2']} mas")
+            self._record("quasar_zero_point", f", {calibration.QUASAR_ZERO_POINTS['dr2']} mas")
             return np.full(extractor.count, calibration.QUASAR_ZERO_POINTS["dr2"])
         elif self.due and np.isfinite(_optional(extractor, "parallax_bias")).any():
-            self.applied.append("the parallax bias in the file")
+            self._record("file_zero_point")
             return _offset_column(extractor, "parallax_bias")
         elif self.due:
             extractor.notes.append("The parallaxes keep their bias: download the column tentative_parallax_bias too.")
@@ -117,15 +139,28 @@ class Corrector:
     def _inflation(self, data: dict[str, np.ndarray], g: np.ndarray) -> np.ndarray:
         factor = np.ones(self.extractor.count)
         if self.due == "dr3":
-            self.applied.append("errors that are too small")
+            self._record("small_errors")
             factor *= calibration.error_inflation(g)
         if self.due in ("dr2", "dr3") and "ruwe" in data:
-            self.applied.append(f"the errors of sources with a RUWE above {calibration.MAX_RUWE}")
+            self._record("ruwe")
             factor *= calibration.ruwe_inflation(data["ruwe"])
         if self.due == "dr4" and "unreliable_astrometry" in self.extractor.columns:
-            self.applied.append("the errors of astrometry that is flagged as unreliable")
+            self._record("unreliable_astrometry")
             factor[_flagged(self.extractor, "unreliable_astrometry")] = _UNRELIABLE_INFLATION
         return factor
+
+    def _velocity_bias(self) -> np.ndarray | None:
+        """None unless the radial velocities are DR3's own, and the table has what the corrections take."""
+        name = fold(self.extractor.columns["radial_velocity"])
+        is_gaias = re.search("radialvelocity|^rv(e?dr3|gaia.*)?$|^(gaia|dr3).*rv$", name) and release_in(name) in (
+            3,
+            None,
+        )
+        inputs = [_optional(self.extractor, role) for role in ("rvs_magnitude", "template_temperature")]
+        if self.due != "dr3" or not is_gaias or self._says_corrected("radial_velocity") or np.isnan(sum(inputs)).all():
+            return None
+        self._record("radial_velocities")
+        return calibration.velocity_bias(*inputs)
 
     def astrometry(
         self, measured: Measured, data: dict[str, np.ndarray], g: np.ndarray, color: np.ndarray
@@ -143,12 +178,15 @@ class Corrector:
             )
         moving = {"pmra", "pmdec"} <= set(measured) and not self._says_corrected("pmra")
         if self.due == "dr3" and moving and "ra" in data and np.isfinite(g).any():
-            self.applied.append("the bright stars' proper motions")
+            self._record("frame_spin")
             for role, spin in zip(("pmra", "pmdec"), calibration.frame_spin(g, data["ra"], data["dec"])):
                 measured[role] = measured[role][0] - spin, measured[role][1]
-        factor = self._inflation(data, g)
-        for role in set(ASTROMETRY) & set(measured):
+        stated = [role for role in ASTROMETRY if role in measured and role not in extractor.assumed_errors]
+        factor = self._inflation(data, g) if stated else 1.0  # the calibrations are of Gaia's errors, not of our guess
+        for role in stated:
             measured[role] = measured[role][0], measured[role][1] * factor
+        if "radial_velocity" in measured and (bias := self._velocity_bias()) is not None:
+            measured["radial_velocity"] = measured["radial_velocity"][0] - bias, measured["radial_velocity"][1]
         if RELEASE_COLUMN in extractor.columns and not self.due:
             marks[RELEASE_COLUMN] = _optional(extractor, RELEASE_COLUMN)
         elif self.due:
@@ -158,8 +196,12 @@ class Corrector:
     def describe(self, release: str, evidence: str) -> str:
         """One note on the release and on all that was corrected."""
         if self.done_before:
-            return f"Gaia {release.upper()}. Its known errors were corrected before, and are not corrected again."
+            assumed = f", {evidence}" if evidence == NO_EVIDENCE else ""
+            return (
+                f"Gaia {release.upper()}{assumed}. Its known errors were corrected before, and are not corrected again."
+            )
         told = f"Gaia {release.upper()}, {evidence} (--gaia-release)."
         if not self.due:
             return f"{told} Its values and errors are taken as given."
-        return told + f" Corrected: {'; '.join(self.applied)} (--no-gaia-corrections)." * bool(self.applied)
+        corrected = "; ".join(filter(None, self.applied.values()))
+        return f"{told} Corrected: {corrected} (--no-gaia-corrections)." if corrected else told
