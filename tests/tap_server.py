@@ -45,7 +45,7 @@ def resource(folder, schema, tables):
 
 
 def as_archive(catalog, gaia_columns, twomass_columns):
-    """The three tables of the archive, from a simulated catalogue. What the simulator lacks is null."""
+    """The archive's tables, from a simulated catalogue. What the simulator lacks is null, and every tenth is a blend."""
     catalog = catalog.copy()
     catalog["ref_epoch"] = 2016.0
     catalog.rename_column("id", "source_id")
@@ -62,8 +62,14 @@ def as_archive(catalog, gaia_columns, twomass_columns):
     matched = catalog[np.isfinite(np.ma.filled(catalog["j_m"], np.nan))]
     matched["designation"] = matched["original_ext_source_id"] = [f"{each:08}+0000000" for each in range(len(matched))]
     matched["ph_qual"] = "AAA"
-    best = matched["source_id", "original_ext_source_id"]
+    matched["number_of_mates"] = (matched["source_id"] % 10 == 0).astype(int)
+    best = matched["source_id", "original_ext_source_id", "number_of_mates"]
     return {
+        "gaiadr2": {
+            "gaia_source": catalog[gaia_columns],
+            "tmass_best_neighbour": best,
+            "ruwe": catalog["source_id", "ruwe"],
+        },
         "gaiadr3": {"gaia_source": catalog[gaia_columns], "tmass_psc_xsc_best_neighbour": best},
         "gaiadr1": {"tmass_original_valid": matched[["designation", *twomass_columns]]},
     }

@@ -67,6 +67,14 @@ class Treatment:
     corrections: tuple[str, ...] = ()  # of Gaia's known errors, by the keys of `CORRECTIONS`
     epoch: float | None = None  # of the positions, as a Julian year
 
+    @property
+    def unmeasurable(self) -> list[str]:
+        """The parameters that are not reported. A dispersion is what the errors leave over, so a guess would set it."""
+        names = ["parallax_dispersion"] if "parallax" in self.assumed_errors else []
+        if "pmra" in self.assumed_errors or "pmdec" in self.assumed_errors:
+            names += ["pmra_dispersion", "pmdec_dispersion", "velocity_dispersion", "virial_ratio"]
+        return names
+
     def merged(self, other: "Treatment") -> "Treatment":
         """Of two pieces of one catalogue."""
         return Treatment(

@@ -69,11 +69,25 @@ def write_ecsv(table: Table, path: Path, delimiter: str = " ") -> None:
     path.write_text("\n".join(lines[:start] + rows), encoding="utf-8", newline="")
 
 
+def _column_cards(table: Table) -> dict[str, str]:
+    """Each column's description and UCD in a FITS header, as TOPCAT reads them."""
+    return {
+        f"{key}{number}": text[:68]
+        for number, column in enumerate(table.itercols(), 1)
+        for key, text in (("TCOMM", column.info.description), ("TUCD", (column.info.meta or {}).get("ucd")))
+        if text and text.isascii() and text.isprintable()
+    }
+
+
 def write_table(table: Table, path: str | os.PathLike) -> None:
     """Writes `table` to `path`, whole or not at all."""
     kind = output_format(path)
     options = {"path": "data", "serialize_meta": True} if kind == "hdf5" else {}
     table = for_spreadsheet(table) if kind in ("ascii.csv", "ascii.tab", "ascii.basic") else table
+    # astropy splits a column of coordinates in two, which would move the cards' numbers.
+    if kind == "fits" and not table.has_mixin_columns:
+        table = table.copy(copy_data=False)
+        table.meta = {**table.meta, **_column_cards(table)}
     with atomic_path(path) as partial:
         if kind == "ascii.ecsv":
             write_ecsv(table, partial)
@@ -107,10 +121,7 @@ def _as_fits(piece: Table, id_type: np.dtype, rows: int) -> tuple[bytes, bytes]:
     piece[piece.colnames[0]] = piece.columns[0].astype(id_type)
     plain = all(each.dtype.char in "?hilfdS" and type(each) is Column for each in piece.itercols())
     hdus = fits.HDUList([fits.PrimaryHDU(), fits.table_to_hdu(piece[:1] if plain else piece, character_as_bytes=True)])
-    for number, column in enumerate(piece.itercols(), 1):  # as TOPCAT reads them
-        for key, text in (("TCOMM", column.description), ("TUCD", column.meta.get("ucd"))):
-            if text and text.isascii():
-                hdus[1].header[f"{key}{number}"] = text[:68]
+    hdus[1].header.update(_column_cards(piece))
     hdus.writeto(file := io.BytesIO())
     header, start = hdus[1].header.copy(), sum(len(hdu.header.tostring()) for hdu in hdus)
     header["NAXIS2"] = rows

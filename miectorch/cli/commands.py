@@ -112,17 +112,22 @@ def survey(arguments: Namespace) -> int:
 
 def download(arguments: Namespace) -> None:
     from .. import archive
+    from ..archive.query import DR4_IS_A_DRAFT
     from ..catalog.places import resolve
     from ..run.protection import claim_file
 
     target = " ".join(arguments.place)
     if arguments.query_only:
-        say(archive.cone_query(*resolve(target), arguments.radius))
+        if arguments.release == "dr4":
+            log.warning(DR4_IS_A_DRAFT)
+        say(archive.cone_query(*resolve(target), arguments.radius, arguments.release))
         return
     if not arguments.out:
         raise InputError("Give --out FILE for the catalogue, or --query-only.")
     claim_file(arguments.out)
-    options = {name: getattr(arguments, name) for name in ("service", "timeout", "max_rows", "overwrite")}
+    options = {
+        name: getattr(arguments, name) for name in ("service", "timeout", "max_rows", "overwrite", "release", "resume")
+    }
     given = {name: value for name, value in options.items() if value is not None}
     say(f"{len(archive.download(target, arguments.radius, arguments.out, **given)):,} sources: {arguments.out}")
 

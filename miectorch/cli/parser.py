@@ -83,13 +83,16 @@ def _add_survey(top: Any) -> None:
 
 
 def _add_download(top: Any) -> None:
-    download = _command(top, "download", commands.download, "download a cone of Gaia DR3, joined to 2MASS")
+    download = _command(top, "download", commands.download, "download a cone of Gaia, joined to 2MASS")
     download.add_argument("place", nargs="+", metavar="TARGET", help="a name, or RA and DEC in degrees or sexagesimal")
     _number(download, "--radius", type=float, required=True, metavar="DEG", help="of the cone")
     download.add_argument("--out", metavar="FILE", help="the catalogue to write: .fits, .vot or .ecsv")
     download.add_argument("--service", metavar="URL", help="a TAP service with Gaia's tables (default: ESA's)")
     _number(download, "--timeout", type=float, metavar="SECONDS", help="give up after this long (default: 3600)")
     _number(download, "--max-rows", type=_count, metavar="N", help="fail on a cone with more (default: 3000000)")
+    releases = "of Gaia (default: dr3); dr4 follows only a draft of its data model, and has no 2MASS"
+    download.add_argument("--release", choices=("dr2", "dr3", "dr4"), default="dr3", help=releases)
+    download.add_argument("--resume", action="store_true", help="fetch the job that an earlier try left on the service")
     download.add_argument("--query-only", action="store_true", help="print the ADQL, and download nothing")
     download.add_argument("--overwrite", action="store_true", help="replace a file that is already at --out")
 

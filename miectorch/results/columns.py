@@ -6,11 +6,13 @@ from ..catalog import Catalog
 
 Meaning = tuple[str, str]
 _KINEMATICS = ("pmra", "pmdec", "parallax", "radial_velocity")
+_ASSUMED = "Assumed error"
+_SHARE = "meta.number;arith.ratio"  # a ratio cannot be a UCD's first word
 _SHARED = {
     "name": ("Name of the field", "meta.id"),
     "pmra": ("Proper motion in right ascension, times cos(dec)", "pos.pm;pos.eq.ra"),
     "pmdec": ("Proper motion in declination", "pos.pm;pos.eq.dec"),
-    "parallax": ("Parallax, less any zero point", "pos.parallax"),
+    "parallax": ("Parallax, less any zero point that was applied", "pos.parallax"),
     "radial_velocity": ("Heliocentric radial velocity", "spect.dopplerVeloc"),
     "ra": ("Right ascension (ICRS)", "pos.eq.ra;meta.main"),
     "dec": ("Declination (ICRS)", "pos.eq.dec;meta.main"),
@@ -41,17 +43,18 @@ _OF_SOURCES = _SHARED | {
 _OF_POPULATIONS = _SHARED | {
     "population": ("Number of the population, from 1", "meta.id"),
     "flags": ("Codes of the warnings", "meta.code"),
+    "assumed": ("What the input did not give, and was assumed", "meta.note"),
     "limits": ("Parameters that are only upper (<) or lower (>) limits", "meta.code.error"),
     "n_members": ("Number of members", "meta.number"),
     "n_core": ("Number of members in the concentrated part", "meta.number"),
     "n_radial_velocities": ("Number of members with a radial velocity", "meta.number"),
-    "member_fraction": ("Share of the sources that are members", "arith.ratio"),
-    "binary_fraction": ("Share of the members on the equal-mass binary sequence", "arith.ratio"),
-    "multiplicity": ("Share of the systems with a companion, of any mass ratio", "arith.ratio"),
-    "off_sequence_fraction": ("Share of the members off the sequence", "arith.ratio"),
-    "disc_fraction": ("Share of the members with an infrared excess", "arith.ratio"),
-    "core_fraction": ("Share of the members in the concentrated part", "arith.ratio"),
-    "av_excess_fraction": ("Share of the members with more extinction than av_max", "arith.ratio"),
+    "member_fraction": ("Share of the sources that are members", _SHARE),
+    "binary_fraction": ("Share of the members on the equal-mass binary sequence", _SHARE),
+    "multiplicity": ("Share of the systems with a companion, of any mass ratio", _SHARE),
+    "off_sequence_fraction": ("Share of the members off the sequence", _SHARE),
+    "disc_fraction": ("Share of the members with an infrared excess", _SHARE),
+    "core_fraction": ("Share of the members in the concentrated part", _SHARE),
+    "av_excess_fraction": ("Share of the members with more extinction than av_max", _SHARE),
     "log_age": ("Decimal logarithm of the age in years", "time.age"),
     "age": ("Age", "time.age"),
     "av": ("Mean extinction A_V of the members", "phys.absorption"),
@@ -69,7 +72,7 @@ _OF_POPULATIONS = _SHARED | {
     "core_radius": ("Radius at which the density on the sky has halved", "phys.size.radius"),
     "jacobi_radius": ("Radius at which the Galaxy's tide wins", "phys.size.radius"),
     "jacobi_mass": ("Mass within the Jacobi radius", "phys.mass"),
-    "virial_ratio": ("Velocity dispersion over that of a bound cluster", "arith.ratio"),
+    "virial_ratio": ("Velocity dispersion over that of a bound cluster", "phys.veloc.dispersion;arith.ratio"),
     "mass_segregation": ("Exponent g, where the radius of stars goes as mass^-g", "stat.fit.param"),
     "expansion": ("Rate of expansion on the sky", "phys.veloc.expansion"),
     "rotation": ("Rate of rotation on the sky, from north through east", "phys.veloc.rotat"),
@@ -112,7 +115,9 @@ def parameter_meaning(name: str) -> Meaning:
 def described(table: Table, of_sources: bool = True) -> Table:
     """`table`, with a description and a UCD on each column."""
     for name, column in table.columns.items():
-        column.description, column.meta["ucd"] = _meaning(name, _OF_SOURCES if of_sources else _OF_POPULATIONS)
+        description, column.meta["ucd"] = _meaning(name, _OF_SOURCES if of_sources else _OF_POPULATIONS)
+        if not (column.description or "").startswith(_ASSUMED):
+            column.description = description
     return table
 
 
@@ -124,3 +129,12 @@ def observed_columns(catalog: Catalog) -> dict[str, str]:
         names[f"{band}_mag" + "_2" * (f"{band}_mag".lower() in taken)] = band
     paired = {key + end: own + end for key, own in names.items() for end in ("", "_error")}
     return {key: own for key, own in paired.items() if own in catalog.data}
+
+
+def with_assumptions(members: Table, catalog: Catalog) -> Table:
+    """`members`, where each column of errors that were only assumed says so."""
+    assumed = {f"{role}_error" for role in catalog.treatment.assumed_errors}
+    for name, own in observed_columns(catalog).items():
+        if own in assumed and name in members.colnames:
+            members[name].description = f"{_ASSUMED} of {name.removesuffix('_error')}; the input gives none"
+    return members

@@ -13,6 +13,7 @@ from ..config import Config
 from ..errors import InputError
 from ..likelihood import MembershipModel, PopulationMixture
 from .classification import classify_chunks
+from .columns import with_assumptions
 from .dereddened import Densities, completeness, member_densities
 from .distributions import density_draws, distribution_table, prior_draws
 from .modules import membership_module
@@ -38,6 +39,7 @@ class Fit:
     )  # by band: where it is half complete, and the edge's width
 
     def __post_init__(self) -> None:
+        with_assumptions(self.members, self.catalog)
         earlier = self.populations[0] if self.populations else FittedPopulation(self.model, {}, {})
         first = replace(earlier, model=self.model, posterior=self.posterior, sample_stats=self.sample_stats)
         object.__setattr__(self, "populations", (first, *self.populations[1:]))

@@ -13,7 +13,7 @@ from ..config import Config
 from ..engine import Engine
 from ..kernels.interface import Sources, SourceTerms, Tables
 from ..shortcuts.windows import Scanner
-from .columns import described, observed_columns
+from .columns import described, observed_columns, with_assumptions
 from .population import FittedPopulation
 
 DRAWS = 100
@@ -165,4 +165,4 @@ def members_table(
         table["high_ruwe"] = catalog.data["ruwe"] > MAX_RUWE
     for name, own in observed_columns(catalog).items():
         table[name] = catalog.data[own].astype(np.float32)
-    return with_units(table)
+    return with_assumptions(with_units(table), catalog)

@@ -184,6 +184,7 @@ def summarize(
             ],
             "members_only": bool(config.members_only),
             "gaia_release": catalog.gaia_release,
+            "treatment": catalog.treatment,
             "catalog_sha256": fingerprint,
             "versions": {"miectorch": __version__}
             | {name: version(name) for name in ("torch", "pyro-ppl", "numpy", "scipy", "astropy")},

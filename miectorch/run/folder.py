@@ -12,13 +12,14 @@ import numpy as np
 from astropy.table import Table
 
 from ..catalog import Catalog
+from ..catalog.catalog import Treatment
 from ..catalog.writing import write_chunks, write_plain_ecsv
 from ..cluster import Model
 from ..config import Config
 from ..engine import limited_threads
 from ..errors import InputError
 from ..results import FORMAT_VERSION, Fit
-from ..results.columns import described
+from ..results.columns import described, with_assumptions
 from ..results.population import FittedPopulation
 from ..results.shares import Shares
 from ..search.selection import magnitude_limits
@@ -47,7 +48,7 @@ class _Stored:
 
 
 def _write_rows(shares: Shares, folder: Path) -> None:
-    write_chunks([shares.members], folder / "members.fits", shares.whole)
+    write_chunks([with_assumptions(shares.members, shares.catalog)], folder / "members.fits", shares.whole)
     # FITS column names ignore case, which would confuse g with G.
     sources = shares.catalog.to_table()
     names = sources.colnames
@@ -157,7 +158,9 @@ def _read(folder: Path, summary: dict) -> Fit:
     }
     model = from_plain(Model, saved["model"])
     catalog = Catalog(data, model.features, Config(**config.reading()), summary["columns"], tuple(summary["notes"]))
-    catalog = replace(catalog, gaia_release=summary["gaia_release"])
+    catalog = replace(
+        catalog, gaia_release=summary["gaia_release"], treatment=from_plain(Treatment, summary["treatment"])
+    )
     populations = []
     for number, stored in enumerate(from_plain(list[_Stored], saved["populations"]), 1):
         posterior, statistics = (

@@ -137,7 +137,12 @@ def _one_population(
     population: FittedPopulation, p: np.ndarray, result: Fit, isochrones: Isochrones | None, device: str
 ) -> tuple[FittedPopulation, Remarks]:
     catalog, config, remarks = result.catalog, result.config, Remarks()
-    population = population.without((*_STELLAR_PARAMETERS, *space.PARAMETERS)).at_parallax_distance()
+    population = population.without((*_STELLAR_PARAMETERS, *space.PARAMETERS, *catalog.treatment.unmeasurable))
+    population = population.at_parallax_distance()
+    if catalog.treatment.unmeasurable:
+        remarks.notes.append(
+            "The catalogue lacks astrometric errors. The dispersions that would rest on the assumed ones are left out."
+        )
     population = replace(population, stars=None, depth=fit_depth(catalog, p, population.model, population.posterior))
     if isochrones or _locus_helps(catalog, config):
         population = _with_stellar_model(population, p, result, isochrones, device, remarks)

@@ -1,5 +1,6 @@
 """Brings what an older release wrote up to the present format, in memory. The folder itself stays as it is."""
 
+import re
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,8 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.table import Table
 
+from ..catalog.catalog import Treatment
+from ..catalog.columns.header import Roles
+from ..catalog.gaia.release import NO_EVIDENCE, position_epoch
 from ..config import Config, read_settings
 from ..support.flags import Flag, as_summary
+from ..support.records import to_plain
 
 _ADDED_IN_2 = ("space_motion", "radial_velocity", "measure_extinction", "discs", "gaia_law", "gaia_quality")
 
@@ -28,6 +33,18 @@ _METHODS_IN_2 = dict.fromkeys(
     ],
     "derived",
 )
+
+_CORRECTIONS_IN_3 = {
+    "source_zero_point": "the parallax zero point per source",
+    "quasar_zero_point": "the parallax zero point of ",
+    "file_zero_point": "the parallax bias in the file",
+    "frame_spin": "the bright stars' proper motions",
+    "small_errors": "errors that are too small",
+    "ruwe": "the errors of sources with a RUWE",
+    "unreliable_astrometry": "the errors of astrometry that is flagged",
+    "unreliable_photometry": "a G flagged as unreliable",
+    "earlier": "were corrected before",
+}
 
 
 class Saved(NamedTuple):
@@ -75,8 +92,21 @@ def _from_2(saved: Saved) -> Saved:
 
 
 def _from_3(saved: Saved) -> Saved:
-    """The input files had no hashes."""
-    return saved._replace(summary=saved.summary | {"input_files": {}})
+    """The input files had no hashes, and only the notes told what the reader had assumed and corrected."""
+    summary, notes = saved.summary, "\n".join(saved.summary["notes"])
+    assumed = {
+        "color" if "-" in role else {"pml": "pmra", "pmb": "pmdec"}.get(role, role): float(error)
+        for error, role in re.findall(r"No errors for .*; assumed (\S+) .* --column (\S+)_error=NAME", notes)
+    }
+    corrections = [name for name, words in _CORRECTIONS_IN_3.items() if re.search(words, notes)]
+    if saved.config.parallax_offset is not None and "earlier" not in corrections:
+        corrections.append("own_zero_point")
+    if "Gaia DR3" in notes and "Corrected:" in notes and "flux_excess" in summary["columns"]:
+        corrections.append("flux_excess")
+    release_assumed = NO_EVIDENCE in notes
+    epoch = position_epoch(Roles(summary["columns"]), None if release_assumed else summary["gaia_release"])
+    treatment = to_plain(Treatment(assumed, release_assumed, tuple(corrections), epoch))
+    return saved._replace(summary=summary | {"input_files": {}, "treatment": treatment})
 
 
 def _clipped(value: Any, low: float, high: float) -> Any:

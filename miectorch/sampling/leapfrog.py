@@ -63,10 +63,23 @@ class VectorNUTS(NUTS):
 
     def __init__(self, density: LogDensity, **options: Any) -> None:
         self._density = density
+        self.energy, self.reached_max_treedepth = math.nan, False  # of the last draw, as ArviZ defines them
+        self._energies: dict[bytes, float] = {}  # of the last trajectory's proposals, by their positions
+        self._depth = 0
         super().__init__(potential_fn=lambda z: _Potential.apply(z[SITE], density), adapt_mass_matrix=False, **options)
 
+    def sample(self, params: Sites) -> Sites:
+        """The next draw."""
+        self._energies, self.reached_max_treedepth = {}, False
+        drawn = super().sample(params)
+        self.energy = self._energies.get(drawn[SITE].numpy().tobytes(), math.nan)
+        return drawn
+
     def _is_turning(self, left: Sites, right: Sites, total: Sites) -> bool:
-        return _turns(left[_SITES].numpy(), right[_SITES].numpy(), total[_SITES].numpy())
+        """Pyro asks this after each doubling that has neither turned within itself nor diverged."""
+        turning = _turns(left[_SITES].numpy(), right[_SITES].numpy(), total[_SITES].numpy())
+        self.reached_max_treedepth = not turning and self._depth == self._max_tree_depth
+        return turning
 
     def _leap(self, start: _Point, step: float, energy: float) -> _Subtree:
         momentum = start.momentum + 0.5 * step * start.gradient
@@ -99,6 +112,9 @@ class VectorNUTS(NUTS):
         start = _Point(z[SITE].numpy(), r[SITE].numpy(), -z_grads[SITE].numpy(), math.nan)
         step = float(self.step_size if direction == 1 else -self.step_size)
         tree = self._grow(start, step, tree_depth, energy_current.item())
+        self._depth, chosen = tree_depth + 1, tree.proposal
+        self._energies.setdefault(start.position.tobytes(), energy_current.item())  # the first start is the last draw
+        self._energies[chosen.position.tobytes()] = 0.5 * float(chosen.momentum @ chosen.momentum) - chosen.value
         # Pyro reads only the end at which the tree grew.
         end, proposal = tree.last.as_leaf(), tree.proposal.as_leaf()
         potential, weight = torch.from_numpy(np.array([-tree.proposal.value, tree.log_weight])).unbind()

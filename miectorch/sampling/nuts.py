@@ -1,6 +1,6 @@
 """One round of one chain of Pyro's NUTS, in the coordinates that a Gaussian approximation whitens."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -21,6 +21,8 @@ class Round:
     n_steps: np.ndarray
     diverging: np.ndarray
     step_size: float
+    energy: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    reached_max_treedepth: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @property
     def stuck(self) -> bool:
@@ -69,9 +71,13 @@ def run_round(density: LogDensity, task: Task) -> Round:
             state = kernel.sample(state)
             z = state[SITE].numpy()
             value, gradient = here = visited[z.tobytes()]
-            rows.append((mode + root @ z, gradient, value, len(visited) - known))
+            rows.append(
+                (mode + root @ z, gradient, value, len(visited) - known, kernel.energy, kernel.reached_max_treedepth)
+            )
             visited.clear()
             visited[z.tobytes()] = here
-    draws, gradients, lp, steps = map(np.array, zip(*rows))
+    draws, gradients, lp, steps, energy, deepest = map(np.array, zip(*rows))
     diverging = np.isin(np.arange(task.count), kernel.diagnostics()["divergences"] if not adapting else [])
-    return Round(draws, gradients if adapting else gradients[:0], lp, steps, diverging, float(kernel.step_size))
+    return Round(
+        draws, gradients if adapting else gradients[:0], lp, steps, diverging, float(kernel.step_size), energy, deepest
+    )

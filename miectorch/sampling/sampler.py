@@ -173,7 +173,13 @@ class Sampler:
 
         statistics = {
             name: _stacked(state.kept, name).astype(kind)
-            for name, kind in (("lp", float), ("n_steps", int), ("diverging", bool))
+            for name, kind in (
+                ("lp", float),
+                ("n_steps", int),
+                ("diverging", bool),
+                ("energy", float),
+                ("reached_max_treedepth", bool),
+            )
         }
         statistics["step_size"] = np.hstack(
             [np.full((len(each), len(each[0].draws)), each[0].step_size) for each in state.kept]

@@ -53,7 +53,7 @@ class Candidate:
     parallax: float  # mas; NaN if not modelled
     thinness: float  # scatter about its sequence over its whole scatter; NaN with too few colours
     is_cluster: bool
-    dispersion: float  # km/s, less the errors; NaN without a parallax
+    dispersion: float  # km/s, less the errors; NaN without a parallax, or if the errors were assumed
     place: np.ndarray  # a unit vector; NaN without positions
     size: float  # deg: the radius that holds half of it
     has_ra_dec: bool  # as against offsets from an unknown place
@@ -149,7 +149,8 @@ class _Judge:
         else:
             plausible = thin or (narrow and not thinness > _SOME_SEQUENCE[False])
             is_cluster = plausible and (narrow or not self.is_central(peak))
-        dispersion = KM_S_PER_AU_YR * intrinsic / parallax if parallax > 0 else np.nan
+        is_measured = parallax > 0 and "velocity_dispersion" not in self.catalog.treatment.unmeasurable
+        dispersion = KM_S_PER_AU_YR * intrinsic / parallax if is_measured else np.nan
         place, size = sky.center_and_radius(
             self.directions[peak.ball], np.ones(len(peak.ball)) if peak.trust is None else peak.trust
         )

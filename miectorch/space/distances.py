@@ -116,7 +116,8 @@ def fit_depth(catalog: Catalog, weights: np.ndarray, model: Model, draws: Values
         radius = (
             distance * float(np.radians(quantiles(sky.separations(vectors, center), np.ones(len(vectors)), 0.5))) + 1e-3
         )
-    motion = float(np.median(np.hypot(draws["pmra_dispersion"], draws["pmdec_dispersion"])) / 2**0.5)
+    variances = (draws["astrometry_weights"][..., None] * draws["astrometry_sigmas"][..., :2] ** 2).sum(-2)
+    motion = float(np.median(np.sqrt(variances.mean(-1))))
     depth = Depth(distance, 0.0, radius, 1.0, center, sky.frame_of(catalog), motion)
     measured = depth._measured(members, model)
     scores = [logsumexp(replace(depth, stretch=each)._grid(members, measured)[1], 1).sum() for each in _STRETCHES]

@@ -149,7 +149,9 @@ class SpaceStage:
         draws, count = fit_flow(members, weights, p, motion, depth, center, self.count, self.rng, self.device)
         self._radial_velocity(draws["velocity"][:, 2], count, motion)
         dispersion = np.exp(draws["log_dispersion"][:, 0]) * self.known["distance"] / depth.distance
-        self._add("laplace", {"velocity_dispersion": dispersion, "rotation": draws["gradient"][:, 1]})
+        is_measurable = "velocity_dispersion" not in members.treatment.unmeasurable
+        self._add("laplace", {"velocity_dispersion": dispersion} if is_measurable else {})
+        self._add("laplace", {"rotation": draws["gradient"][:, 1]})
         if count:
             self._add("laplace", {"expansion": draws["gradient"][:, 0]})
         else:
@@ -157,7 +159,7 @@ class SpaceStage:
                 "There is no expansion: without a radial velocity it cannot be told from perspective."
             )
         low, high = np.quantile(dispersion, [0.05, 0.95])
-        if low < _ONLY_BOUNDED * high:
+        if is_measurable and low < _ONLY_BOUNDED * high:
             self.remarks.notes.append(
                 f"The errors hide the velocity dispersion, which is only known to be below {high:.2g} km/s."
             )

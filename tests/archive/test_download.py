@@ -120,8 +120,11 @@ def test_download_fit_and_export(cli, region, isochrone_file, tmp_path):
             assert read.target == pytest.approx(place, abs=1e-5) and read.gaia_release == "dr3"
             order = np.flatnonzero(inside)[np.argsort(catalog["id"][inside])]
             assert read.data["id"].tolist() == catalog["id"][order].tolist()
-            np.testing.assert_allclose(read.data["J"], np.ma.filled(catalog["J"][order], np.nan))
+            unblended = np.where(catalog["id"] % 10 == 0, np.nan, np.ma.filled(catalog["J"], np.nan))
+            np.testing.assert_allclose(read.data["J"], unblended[order])
             assert re.search(rb"service.*127\.0\.0\.1", (tmp_path / name).read_bytes())
+        older = download(place, radius, tmp_path / "older.fits", service, release="dr2")
+        assert len(older) == inside.sum() and {"ruwe", "j_m"} <= set(older.colnames)
     fitting = (
         "--isochrones",
         isochrone_file,

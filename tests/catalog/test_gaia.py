@@ -84,3 +84,44 @@ def test_the_floor_is_in_the_mean_and_not_averaged_away():
     found = miectorch.fit(table, method="laplace", threads=1, photometry=False).summary["parameters"]
     assert found["parallax"]["systematic"] == 0.01 and 0.0098 < found["parallax"]["std"] < 0.012
     assert found["distance"]["systematic"] == pytest.approx(2.5, rel=0.1) and found["pmra"]["systematic"] == 0.025
+
+
+@pytest.mark.parametrize(
+    ("title", "release"),
+    [
+        ("SELECT * FROM gaiadr4.gaia_source JOIN gaiadr3.tmass_psc_xsc_best_neighbour", "dr4"),
+        ("A cone of Gaia DR4", "dr4"),
+        ("Members from Gaia DR2, matched to Gaia DR3", "dr3"),
+    ],
+)
+@pytest.mark.parametrize("suffix", [".fits", ".ecsv"])
+def test_what_a_file_states_ranks_above_its_columns(table, tmp_path, title, release, suffix):
+    table["pseudocolour"], table["nu_eff_used_in_astrometry"] = 1.5, 1.5
+    table.meta["comments"] = ["x" * 54 + title]  # FITS breaks the line within the table's name
+    table.write(path := tmp_path / f"cone{suffix}")
+    catalog = miectorch.read_catalog(path)
+    assert catalog.gaia_release == release
+    assert np.array_equal(catalog.data["parallax"], table["parallax"]) == (release == "dr4")
+
+
+@pytest.mark.parametrize(
+    ("name", "release", "corrected"),
+    [
+        ("radial_velocity", "dr3", True),
+        ("RV", "dr3", True),
+        ("radial_velocity", "dr4", False),
+        ("dr2_radial_velocity", "dr3", False),
+        ("vhelio", "dr3", False),
+    ],
+)
+def test_radial_velocities_lose_their_trends(table, tmp_path, name, release, corrected):
+    table = table[:7]
+    table[name], table[f"{name}_error"] = 20.0, 1.0
+    table["grvs_mag"] = [10, 11, 14, 6, 12, 13, np.nan]
+    table["rv_template_teff"] = [5000, 5000, 5000, 9000, 14500, 9000, 5000]
+    # Katz et al. give 0.4 km/s at 14 mag, and Blomme et al. add 1.135 G_RVS - 7.98.
+    expected = 20 + corrected * np.array([0, 0, -0.39, -1.17, 5.64, 0, 0])
+    write_table(miectorch.read_catalog(table, gaia_release=release).to_table(), tmp_path / "read.fits")
+    np.testing.assert_allclose(
+        miectorch.read_catalog(tmp_path / "read.fits").data["radial_velocity"], expected, atol=2e-3
+    )

@@ -13,6 +13,7 @@ from astropy.table import Table
 
 import miectorch
 from miectorch.export import export, latex
+from miectorch.export.cds import label_of
 
 NAME = "=R&D 5% <ρ_é> #1"
 IDS = ["=1+1", "a&b", "50%", "<i>", r"\end{x}", "[é]$"]
@@ -46,11 +47,13 @@ def read(paper, name, form):
 def test_values_units_and_text_come_back(run, paper, form):
     result, members, clusters = miectorch.load(run), read(paper, "members", form), read(paper, "clusters", form)
     own = result.members[result.members["member"]]
+    label = label_of if form == "cds" else str
     for name in ("ra", "parallax", "pmra_error", "G_mag", "J_mag", "p_member", "av", "mass", "distance"):
-        np.testing.assert_allclose(np.ma.filled(members[name], np.nan), own[name], rtol=2e-6, atol=1e-6, err_msg=name)
-        assert (members[name].unit or None) == own[name].unit and members[name].description
+        column = members[label(name)]
+        np.testing.assert_allclose(np.ma.filled(column, np.nan), own[name], rtol=2e-6, atol=1e-6, err_msg=name)
+        assert (column.unit or None) == own[name].unit and column.description
     for name, found in result.summary["parameters"].items():
-        ends = [clusters[name + end][0] for end in ("_low", "", "_high")]
+        ends = [clusters[label(name + end)][0] for end in ("_low", "", "_high")]
         assert ends == pytest.approx([found["low"], found["median"], found["high"]], rel=2e-6, abs=1e-8)
     assert [clusters[name].unit for name in ("distance", "age", "total_mass")] == ["pc", "Myr", "solMass"]
     assert clusters["rotation"].unit == "km / (s pc)"
@@ -100,11 +103,11 @@ def test_an_export_is_not_replaced_unasked(cli, run, paper):
     assert status == 2 and "--overwrite" in err
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_run_of_any_release(version, tmp_path):
     folder = Path(__file__).parents[1] / "data" / f"run-format-{version}"
     members = read(export(folder, tmp_path), "members", "cds")
-    assert len(members) == miectorch.load(folder).summary["n_members"] and "pmra" in members.colnames
+    assert len(members) == miectorch.load(folder).summary["n_members"] and "pmRA" in members.colnames
 
 
 def test_a_survey(catalog_file, tmp_path):

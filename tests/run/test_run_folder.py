@@ -89,6 +89,17 @@ def test_a_run_of_format_3_opens():
         np.testing.assert_allclose(again[name], run.members[name], atol=0.01, rtol=0.02)
 
 
+def test_a_run_of_format_4_opens():
+    """By NUTS, of a catalogue without errors, written when the format was new and never regenerated."""
+    run = miectorch.load(cases.DATA / "run-format-4")
+    assert run.summary["format_version"] == 4 and run.catalog.treatment.assumed_errors["pmra"] == 0.3
+    assert len(run.summary["input_files"]["isochrones"]) == 64
+    assert np.isfinite(run.sample_stats["energy"]).all() and run.sample_stats["reached_max_treedepth"].dtype == bool
+    again = run.classify(run.catalog)
+    for name in ("p_member", "p_core", "av", "distance", "mass"):
+        np.testing.assert_allclose(again[name], run.members[name], atol=0.01, rtol=0.02)
+
+
 def test_a_run_of_format_1_opens():
     """The folder was written by the first release, and is never regenerated."""
     run = miectorch.load(cases.DATA / "run-format-1")

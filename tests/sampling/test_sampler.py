@@ -107,3 +107,15 @@ def test_draws_from_a_minor_mode_that_a_chain_has_left_count_as_warm_up(astray, 
     done = Sampler(target, Goal(2, 600, False, 0), Checkpoints()).run(Laplace(np.zeros(1), np.eye(1)), lambda _: chains)
     assert done.converged == converged and (done.draws.mean() < 0.5) == converged
     assert done.draws.shape[:2] == done.statistics["lp"].shape and (done.draws.shape[1] == 600) != converged
+
+
+@pytest.mark.parametrize("step", [0.5, 1e-3])
+def test_the_energy_and_the_tree_depth_are_arvizs(step):
+    size, count = 6, 600 if step > 0.1 else 5
+    task = Task(Laplace(np.zeros(size), np.eye(size)), np.ones(size), step, count, None, 1)
+    done = run_round(lambda point: (-0.5 * point @ point, -point), task)
+    assert (done.reached_max_treedepth == (step < 0.1)).all()
+    if step > 0.1:  # twice the kinetic energy is a chi-square
+        kinetic = done.energy + done.lp
+        assert kinetic.min() > 0 and 2 * kinetic.mean() == pytest.approx(size, rel=0.1)
+        assert arviz.bfmi(done.energy[None])[0] == pytest.approx(1, abs=0.3)

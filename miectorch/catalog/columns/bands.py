@@ -82,16 +82,25 @@ def gaia_law_scale(band: str, rv: float) -> float:
     return float(cardelli(np.float64(WAVELENGTHS[band]), rv) / cardelli(np.float64(WAVELENGTHS[band]), 3.1))
 
 
+def extinction_law(band: str, config: Config) -> str:
+    """Where `extinction_ratio` takes a band's ratio from: `given`, `gaia`, `wise` or `cardelli`."""
+    if any(find_band(given, [band]) for given in config.extinction_ratios):
+        return "given"
+    if follows_gaia_law(band, config):
+        return "gaia"
+    has_wavelength = any(find_band(given, [band]) for given in config.wavelengths)
+    return "wise" if band in WISE_RATIOS and not has_wavelength else "cardelli"
+
+
 def extinction_ratio(band: str, config: Config) -> float:
     """A_band / A_V: the user's value, the law's at the band's wavelength, or the documented one for WISE."""
-    for given, ratio in config.extinction_ratios.items():
-        if find_band(given, [band]):
-            return ratio
-    if follows_gaia_law(band, config):
+    if (law := extinction_law(band, config)) == "given":
+        return next(ratio for given, ratio in config.extinction_ratios.items() if find_band(given, [band]))
+    if law == "gaia":
         return float(gaia.gaia_ratio(band, *np.array(gaia.TYPICAL_STAR))) * gaia_law_scale(band, config.rv)
-    wavelength = next((value for given, value in config.wavelengths.items() if find_band(given, [band])), None)
-    if wavelength is None and band in WISE_RATIOS:
+    if law == "wise":
         return WISE_RATIOS[band]
+    wavelength = next((value for given, value in config.wavelengths.items() if find_band(given, [band])), None)
     wavelength = wavelength or WAVELENGTHS.get(band)
     if wavelength is None:
         raise InputError(

@@ -33,7 +33,7 @@ def _equinox_in(text: str) -> str | None:
 
 
 def _other_equinox(header: Header, own: str) -> str | None:
-    """What the column says of itself, in the text `own`, ranks above what the file says of all."""
+    """What the column says of itself, in the text `own`, counts before what the file says of all."""
     for text in (own, "\n".join(_FRAME_CARD.findall(header.table.title))):
         if "ICRS" in text.upper():
             return None

@@ -54,8 +54,8 @@ def _without_decoys(header: Header, columns: list[_Lettered]) -> list[_Lettered]
 
 def _fainter_by(header: Header, name: str, others: list[str]) -> float:
     """The median of a column less the first of the `others`; NaN if they share no rows."""
-    own, other = (header.magnitudes(each) for each in (name, *others[:1])) if others else ([], [])
-    difference = np.subtract(own, other) if len(own) == len(other) else np.zeros(0)
+    own, other = header.magnitudes(name), header.magnitudes(others[0]) if others else np.zeros(0)
+    difference = own - other if len(own) == len(other) else np.zeros(0)
     return float(np.nanmedian(difference)) if np.isfinite(difference).any() else np.nan
 
 

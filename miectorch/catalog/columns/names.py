@@ -98,7 +98,7 @@ def _is_patchy(header: Header, role: str, name: str, rivals: list[str]) -> bool:
         return bool(len(cells) and np.mean(cells == "") > _FEW_BLANKS)
     counts = {each: np.count_nonzero(~is_fill(header.finite(each))) for each in rivals}
     share = 0.5 if role == "radial_velocity" else _MOST_SOURCES
-    return header.values(name) is not None and counts[name] < share * max(counts.values())
+    return header.values(name) is not None and bool(counts[name] < share * max(counts.values()))
 
 
 def _merit(header: Header, role: str, name: str, rivals: list[str], partner: str | None) -> tuple:

@@ -35,6 +35,10 @@ class _FitsColumn:
         )
 
 
+def _unnumbered(by_name: dict[str, Any]) -> dict[str, Any]:
+    return {key.partition("_")[2]: item for key, item in by_name.items()}
+
+
 def read_fits(source: Path | io.BytesIO, name: str, request: Request) -> RawTable:
     size = source.stat().st_size if isinstance(source, Path) else source.getbuffer().nbytes
     with fits.open(source, character_as_bytes=True) as hdus:
@@ -60,9 +64,7 @@ def read_fits(source: Path | io.BytesIO, name: str, request: Request) -> RawTabl
         ]
         title = "\n".join(f"{card.keyword} = {card.value}" for card in cards)[:TITLE_LENGTH]
         if all(key.startswith(f"c{index}_") for index, key in enumerate(columns)):  # a run's sources.fits
-            columns, units, descriptions = (
-                {key.partition("_")[2]: item for key, item in each.items()} for each in (columns, units, descriptions)
-            )
+            columns, units, descriptions = _unnumbered(columns), _unnumbered(units), _unnumbered(descriptions)
         return RawTable(name, columns, rows, units, False, notes, ucds, descriptions, title)
 
 
