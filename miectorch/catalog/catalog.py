@@ -67,6 +67,11 @@ class Treatment:
     corrections: tuple[str, ...] = ()  # of Gaia's known errors, by the keys of `CORRECTIONS`
     epoch: float | None = None  # of the positions, as a Julian year
 
+    @classmethod
+    def from_summary(cls, plain: dict[str, Any]) -> "Treatment":
+        """From its entry in summary.json."""
+        return cls(**plain | {"corrections": tuple(plain["corrections"])})
+
     @property
     def unmeasurable(self) -> list[str]:
         """The parameters that are not reported. A dispersion is what the errors leave over, so a guess would set it."""

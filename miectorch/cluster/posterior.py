@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ..engine import Engine
+from ..engine.selfcheck import check_density
 from ..kernels import layout
 from ..kernels.autograd import fused_log_likelihood
 from ..kernels.cpu.cluster import CpuClusterKernel, CpuGridSums
@@ -16,6 +17,7 @@ from .compiled import CompiledDensity, can_compile
 from .rivals import Census
 from .structure import Structure, torch_tables
 
+_CHECK_STEP = 0.003  # along every coordinate
 _FARTHEST = 30.0  # along any coordinate; no prior reaches there, and float32 would overflow
 
 
@@ -49,7 +51,7 @@ class Background:
     def __init__(self, structure: Structure, prior: Prior, engine: Engine, census: Census | None = None) -> None:
         self.structure, self.prior, self.evaluations = structure, prior, 0
         self.census = census or Census.from_counts(np.zeros(0, int))
-        quick = engine.backend != "torch" and can_compile(structure, prior)
+        quick = engine.backend != "torch" and not engine.failed_checks and can_compile(structure, prior)
         self._compiled = CompiledDensity(structure, prior, self.census) if quick else None
 
     def sums(self, tables: Tables) -> np.ndarray:
@@ -95,7 +97,10 @@ def _summing(kernel: ClusterKernel, like: Tables) -> Callable[[Tables], np.ndarr
 
 
 class Posterior(Background):
-    """The whole of `pyro_model`, on the sources and windows of a plan."""
+    """The whole of `pyro_model`, on the sources and windows of a plan.
+
+    The first one of a fit with each layout of parameters holds its C++ against Pyro, before it gives any value.
+    """
 
     weight = 1  # of each source, if they are a sample
     _summing: tuple[ClusterKernel, Callable[[Tables], np.ndarray]] | None = None
@@ -113,6 +118,24 @@ class Posterior(Background):
         super().__init__(structure, prior, engine, given or Census.of(sources, engine.whole))
         self.counts = np.bincount(self.census.cell, self.census.sources, len(structure.cells.design))
         (self.rows, self.kernel), self._whole = plan.kernel(sources, structure, engine), engine.whole
+        self._engine, self._is_checked = engine, self._compiled is None
+
+    def _compare_with_pyro(self, free: np.ndarray) -> None:
+        """At two points, since the two log densities may differ by a constant."""
+        assert self._compiled is not None
+        points = free, free + _CHECK_STEP
+        found = np.array([self._compiled(point, self.sums).copy() for point in points])
+        check_density(found, np.array([self._through_pyro(point) for point in points]))
+
+    def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = super().__call__(free)
+        if not self._is_checked and np.isfinite(value):
+            self._is_checked = True
+            blocks = tuple((name, type(block).__name__) for name, block in self.prior.blocks.items())
+            if not self._engine.trusts_density(blocks, lambda: self._compare_with_pyro(free)):
+                self._compiled = None
+                return super().__call__(free)
+        return value, gradient
 
     def sums(self, tables: Tables) -> np.ndarray:
         if self._summing is None or self._summing[0] is not self.kernel:

@@ -23,6 +23,8 @@ _LINEAR = ("discrepancy", "age_shift", "brightness", "av_offset", "abundance", "
 _NEEDED = {"av_log_scale", "av_log_width", "av_shape", "log_scatter", "log_shared_scatter", "odd_logits", "discrepancy"}
 _OPTIONAL = {"disc_logit", "disc_log_excess", "age_log_spread"}
 _LEAST_DETECTED = 1e-30  # float32 ends soon after, and a ratio of two such shares must stay finite
+FAILED_CHECKS: list[str] = []
+"""Once the kernels have disagreed with the Pyro model, this process does without them."""
 
 
 def stellar_likelihood(
@@ -30,7 +32,7 @@ def stellar_likelihood(
 ) -> StellarLikelihood:
     """The quickest for parameters like the `values`. One that the C++ does not know goes through autograd."""
     known = _NEEDED <= set(values) <= {*_NEEDED, *_OPTIONAL, *_LINEAR, *(templates.shifts or ())}
-    if known and device == "cpu" and 2 <= len(limits) <= MAX_FEATURES and instruction_sets():
+    if known and not FAILED_CHECKS and device == "cpu" and 2 <= len(limits) <= MAX_FEATURES and instruction_sets():
         return CompiledStellarLikelihood(templates, values, limits, spans)
     return TorchStellarLikelihood(templates, limits, spans, device)
 

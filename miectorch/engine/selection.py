@@ -24,7 +24,7 @@ from ..support.helper import available_threads
 from ..support.ranks import ONE_RANK, Ranks
 from ..support.whole import Whole
 from .plain import TorchClusterKernel, TorchFieldKernel
-from .selfcheck import check_cluster, check_field
+from .selfcheck import KernelMismatchError, check_cluster, check_field
 
 log = logging.getLogger("miectorch")
 Item = TypeVar("Item")
@@ -86,7 +86,8 @@ class Engine:
     av_steps: int | None = None
     ranks: Ranks = ONE_RANK
     warnings: list[str] = field(default_factory=list)
-    _checked: set[tuple[str, str, int]] = field(default_factory=set)
+    _checked: set[tuple] = field(default_factory=set)
+    failed_checks: list[str] = field(default_factory=list)  # of the compiled density, which is then not used
 
     @classmethod
     def choose(
@@ -187,6 +188,25 @@ class Engine:
         kind = ("field", len(reddening))
         with _CHECKING:
             self._check_once(kind, lambda: check_field(self._builders()[1], data, parameters, reddening))
+
+    def trusts_density(self, blocks: tuple, check: Callable[[], None]) -> bool:
+        """Whether the compiled density of a prior with these `blocks` may be used. `check` runs on first use."""
+        # Ranks that share a density check it together, even if one of them has already done so alone.
+        if (key := (blocks, self.whole.size)) not in self._checked and not self.failed_checks:
+            self._checked.add(key)
+            failure = None
+            try:
+                check()
+            except KernelMismatchError as error:
+                failure = str(error)
+            self.failed_checks += [each for each in self.whole.gather(failure) if each]
+            if self.failed_checks:
+                self.warnings.append(
+                    "Running through Pyro and autograd, which is slow, because the compiled density failed its "
+                    f"self-check ({self.failed_checks[0]})."
+                )
+                log.warning(self.warnings[-1])
+        return not self.failed_checks
 
     def cluster(
         self, sources: Sources, windows: np.ndarray, reddening: np.ndarray, offset: np.ndarray

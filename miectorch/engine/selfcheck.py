@@ -54,3 +54,18 @@ def check_field(
     found, expected = (each.statistics(field) for each in kernels)
     for name, ours, theirs in zip(found._fields, found, expected):
         _compare(f"E-step's {name}", ours, theirs, 1 + np.abs(theirs).max())
+
+
+def check_density(found: np.ndarray, expected: np.ndarray) -> None:
+    """Raises KernelMismatchError unless two densities agree. Each is [points, gradient and then log density]."""
+    if np.isfinite(expected).all():
+        _compare("gradient", found[:, :-1], expected[:, :-1], (1 + np.abs(expected[:, :-1]).max()) / 10)
+        steps = np.diff(found[:, -1]), np.diff(expected[:, -1])
+        _compare("log density", steps[0], steps[1], 1 + np.abs(steps[1]).max())
+
+
+def check_stars(terms: np.ndarray, scores: np.ndarray, total: float, gradient: np.ndarray) -> None:
+    """Raises KernelMismatchError unless the stars' log densities and scores add up to this `total` and `gradient`."""
+    _compare("log density", terms.sum(), np.array(total), 1 + np.abs(terms).sum() / 100)
+    sizes = 1 + np.abs(scores).sum(0)
+    _compare("gradient", scores.sum(0) / sizes, gradient / sizes, 1)

@@ -114,7 +114,7 @@ class GaussianPrior:
 
 def sample_prior(prior: Prior) -> dict[str, Tensor]:
     """A Pyro model of the prior: a float64 sample site for each parameter."""
-    import pyro  # a fit by Laplace's method does without it
+    import pyro  # it is slow to import, and opening a run does without it
 
     values = {}
     for name, block in prior.blocks.items():

@@ -5,7 +5,7 @@ import os
 import shutil
 import time
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,6 @@ from astropy.table import Table
 from ..catalog import Catalog
 from ..catalog.catalog import Treatment
 from ..catalog.writing import write_chunks, write_plain_ecsv
-from ..cluster import Model
 from ..config import Config
 from ..engine import limited_threads
 from ..errors import InputError
@@ -23,28 +22,15 @@ from ..results.columns import described, with_assumptions
 from ..results.population import FittedPopulation
 from ..results.shares import Shares
 from ..search.selection import magnitude_limits
-from ..space.distances import Depth
-from ..space.profile import Profile
-from ..stellar.model import StellarModel
 from ..support.atomic import STAGING_PREFIX, despite_interruption, move_all, planned_moves, staging_folder
 from ..support.helper import Helper
-from ..support.records import from_plain, to_plain
 from .drawing import drawing_report
 from .inputs import input_paths
 from .manifest import OUTDATED_SUMMARY, SUMMARY, damage, describe_files, removable_files, retire
 from .migrations import Saved, migrate, saved_config
+from .model_file import StoredModel, StoredPopulation, as_json, from_json
 from .posterior_file import population_suffix, write_posterior
 from .protection import claim_folder, why_not_a_run
-
-
-@dataclass(frozen=True)
-class _Stored:
-    """What model.json holds of a population, beside the first one's `model`."""
-
-    model: Model | None
-    depth: Depth | None
-    stars: StellarModel | None
-    profile: Profile | None = None
 
 
 def _write_rows(shares: Shares, folder: Path) -> None:
@@ -60,11 +46,11 @@ def _write_rows(shares: Shares, folder: Path) -> None:
 
 def _write_model(result: Fit, folder: Path) -> None:
     write_posterior(result, folder / "posterior.nc")
-    stored = [
-        _Stored(each.model if index else None, each.depth, each.stars, each.profile)
+    populations = tuple(
+        StoredPopulation(each.model if index else None, each.depth, each.stars, each.profile)
         for index, each in enumerate(result.populations)
-    ]
-    saved = to_plain({"model": result.model, "source_columns": list(result.catalog.data), "populations": stored})
+    )
+    saved = as_json(StoredModel(result.model, tuple(result.catalog.data), populations))
     (folder / "model.json").write_text(json.dumps(saved), encoding="utf-8")
     (folder / "config.toml").write_text(result.config.to_toml(), encoding="utf-8")
     for number in range(1, len(result.populations) + 1):
@@ -145,6 +131,7 @@ def _read(folder: Path, summary: dict) -> Fit:
     saved = json.loads((folder / "model.json").read_text(encoding="utf-8"))
     config, members = saved_config(folder / "config.toml"), _read_table(folder / "members.fits")
     summary, config, saved, members = migrate(Saved(summary, config, saved, members))
+    model_file = from_json(saved)
     members["p_population"] = np.asarray(members["p_population"]).reshape(len(members), -1)  # FITS drops an axis of 1
     described(members)
     with xarray.open_datatree(folder / "posterior.nc", engine="h5netcdf") as tree:
@@ -154,15 +141,15 @@ def _read(folder: Path, summary: dict) -> Fit:
         }
     data = {
         name: np.asarray(column)
-        for name, column in zip(saved["source_columns"], _read_table(folder / "sources.fits").itercols(), strict=True)
+        for name, column in zip(model_file.source_columns, _read_table(folder / "sources.fits").itercols(), strict=True)
     }
-    model = from_plain(Model, saved["model"])
+    model = model_file.model
     catalog = Catalog(data, model.features, Config(**config.reading()), summary["columns"], tuple(summary["notes"]))
     catalog = replace(
-        catalog, gaia_release=summary["gaia_release"], treatment=from_plain(Treatment, summary["treatment"])
+        catalog, gaia_release=summary["gaia_release"], treatment=Treatment.from_summary(summary["treatment"])
     )
     populations = []
-    for number, stored in enumerate(from_plain(list[_Stored], saved["populations"]), 1):
+    for number, stored in enumerate(model_file.populations, 1):
         posterior, statistics = (
             groups[f"posterior{population_suffix(number)}"],
             groups.get(f"sample_stats{population_suffix(number)}", {}),

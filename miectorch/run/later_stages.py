@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -107,10 +108,11 @@ def _with_stellar_model(
         population.placed(own := catalog.take(rows), config.distance), p[rows], bands, config, limits, device
     )
     if isochrones is None:
-        found = stage.on_locus(sample, p.sum(), shape, config.seed)
+        fit = partial(stage.on_locus, sample, p.sum(), shape, config.seed)
     else:
         anchors = _anchors(population, own, config, isochrones)
-        found = stage.on_isochrones(sample, isochrones, anchors, p @ (counted | ~shining), shape, config.seed)
+        fit = partial(stage.on_isochrones, sample, isochrones, anchors, p @ (counted | ~shining), shape, config.seed)
+    found = stage.with_checked_kernels(fit, sample)
     remarks.flags += found.flags
     remarks.converged, remarks.metallicity_prior = found.converged, found.metallicity_prior
     return replace(population, stars=found.model).with_quantities(found.quantities)

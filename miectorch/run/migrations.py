@@ -34,6 +34,17 @@ _METHODS_IN_2 = dict.fromkeys(
     "derived",
 )
 
+_BLOCKS_IN_3 = {
+    "covariance mean": "normal",
+    "scale": "gamma",
+    "floor scale": "raised_gamma",
+    "cut scale": "cut_gamma",
+    "decay limit": "limited",
+    "concentration": "dirichlet",
+    "power": "correlations",
+    "center parameter spread start term": "term_prior",
+    "value": "fixed",
+}
 _CORRECTIONS_IN_3 = {
     "source_zero_point": "the parallax zero point per source",
     "quasar_zero_point": "the parallax zero point of ",
@@ -84,15 +95,24 @@ def _from_2(saved: Saved) -> Saved:
         "members_only": False,
     }
     added |= {"populations": populations, "parameters": populations[0]["parameters"]}
-    for stars in filter(None, (each["stars"] for each in saved.model["populations"])):
-        stars["family"]["law_scales"] = None
     return saved._replace(
         summary=saved.summary | added, config=saved.config.updated(gaia_corrections=False, members_only=False)
     )
 
 
+def _name_kinds(model_file: dict[str, Any]) -> None:
+    """Where several kinds of record can stand, format 3 told them apart by their keys."""
+    populations = model_file["populations"]
+    for model in filter(None, (model_file["model"], *(each["model"] for each in populations))):
+        for block in model["prior"]["blocks"].values():
+            block["kind"] = _BLOCKS_IN_3[" ".join(sorted(block))]
+    for stars in filter(None, (each["stars"] for each in populations)):
+        stars["family"]["kind"] = "isochrone_family" if "taper" in stars["family"] else "family"
+
+
 def _from_3(saved: Saved) -> Saved:
-    """The input files had no hashes, and only the notes told what the reader had assumed and corrected."""
+    """Records had no kinds and input files no hashes, and only the notes told what was assumed and corrected."""
+    _name_kinds(saved.model)
     summary, notes = saved.summary, "\n".join(saved.summary["notes"])
     assumed = {
         "color" if "-" in role else {"pml": "pmra", "pmb": "pmdec"}.get(role, role): float(error)

@@ -44,7 +44,7 @@ class Task:
 
 def run_round(density: LogDensity, task: Task) -> Round:
     """Draws `task.count` times. The caller's random state is left as it was."""
-    import pyro  # a fit by Laplace's method does without it
+    import pyro  # it is slow to import, and opening a run does without it
 
     from .leapfrog import SITE, VectorNUTS
 

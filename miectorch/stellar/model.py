@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..dust.gaia import MAX_AV
 from ..engine.compiled_stellar import av_nodes, stellar_likelihood
+from ..engine.selfcheck import check_stars
 from ..engine.stellar import SampledStars, StellarLikelihood
 from ..likelihood.stellar import AV_FLOOR, Picks, Stars, StellarPhotometry
 from ..priors import GaussianPrior, Prior, Values, sample_prior
@@ -21,6 +22,7 @@ from .templates import Family
 DRAWS = 200
 VISIBLE_RATIO = 0.6  # a companion shows in the photometry above this share of the primary's mass
 _PICKS, _DRAWS, _CHUNK = 96, 4, 300
+_CHECKED_PICKS = 16
 _MASS_ERROR = 0.003  # dex, for the steps between templates; the models' own error is shared, like the age's
 _CORRECTION_ERROR = 0.006  # dex; the fitted corrections of the models move the masses, and a few draws hardly show that
 _EXPLAINED = 0.05  # a star that any template explains with less than this probability gets no mass
@@ -108,6 +110,23 @@ class StellarModel:
         pyro.factor("stars", weights @ torch.func.functional_call(self.module(), values, (stars, picks)))
         if self.anchors:
             pyro.factor("anchors", -0.5 * torch.cat(self.anchors.residuals(values)).square().sum())
+
+    @torch.enable_grad()
+    def check_kernels(self, placed: Placed) -> None:
+        """Raises KernelMismatchError unless `likelihood` gives these stars the factor and gradient of `pyro_model`."""
+        import pyro
+
+        stars, values = self.stars(placed), self.values()
+        sampled = self.likelihood().sample(stars, values, _CHECKED_PICKS)
+        terms, scores = sampled.scores(values)
+        leaves = {name: torch.tensor(value, requires_grad=True) for name, value in values.items()}
+        picks = Picks(sampled.picks.index, sampled.picks.log_weight.double(), sampled.picks.reddening.double())
+        with pyro.validation_enabled(False):
+            traced = pyro.poutine.trace(pyro.condition(self.pyro_model, leaves))
+            factor = traced.get_trace(stars, torch.ones(len(terms), dtype=torch.float64), picks).nodes["stars"]
+            total = factor["fn"].log_prob(factor["value"])
+        gradients = torch.autograd.grad(total, list(leaves.values()), materialize_grads=True)
+        check_stars(terms, scores, total.item(), torch.cat(gradients).numpy())
 
     @torch.no_grad()
     def _by_template(self, draw: int, mass_edges: np.ndarray) -> dict[str, np.ndarray]:

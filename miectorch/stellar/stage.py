@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..engine.compiled_stellar import FAILED_CHECKS
+from ..engine.selfcheck import KernelMismatchError
 from ..isochrones import Isochrones
 from ..priors import GaussianPrior, Values, normal
 from ..sampling.profile import Profile
@@ -20,6 +23,7 @@ from .model import DRAWS, StellarModel
 from .population import population_draws
 from .sample import Sample
 
+_CHECKED_STARS = 24
 _LINEAR_AGE = 0.06  # dex; the templates stay linear in age this far
 _DERIVED = ("total_mass",)
 
@@ -114,3 +118,18 @@ def on_isochrones(
     )
     flags = doubts.about_fit(profile, model, isochrones)
     return StellarFit(model, quantities, tuple(flags), all(flag.code != "age_unsettled" for flag in flags), prior)
+
+
+def with_checked_kernels(fit: Callable[[], StellarFit], sample: Sample) -> StellarFit:
+    """`fit()`. If the kernels then disagree with the Pyro model on the sample's stars, it is repeated without them."""
+    found = fit()
+    if not FAILED_CHECKS:
+        try:
+            found.model.check_kernels(sample.placed.take(slice(None, None, len(sample.weights) // _CHECKED_STARS + 1)))
+        except KernelMismatchError as error:
+            FAILED_CHECKS.append(str(error))
+            found = fit()
+    if not FAILED_CHECKS:
+        return found
+    text = f"The stars were fitted by autograd, which is slow, because their kernel failed its self-check ({FAILED_CHECKS[0]})."
+    return replace(found, flags=(*found.flags, Flag("slow_backend", text)))

@@ -2,7 +2,7 @@ import json
 import resource
 import shutil
 import signal
-from dataclasses import replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 
 import arviz
 import cases
@@ -16,6 +16,7 @@ import miectorch
 from miectorch import InputError
 from miectorch.catalog.writing import write_plain_ecsv
 from miectorch.results import classification
+from miectorch.run import model_file
 from miectorch.run.manifest import RUN_FILES
 from miectorch.run.posterior_file import write_posterior
 
@@ -114,6 +115,39 @@ def test_a_run_of_format_1_opens():
         Table.read(cases.DATA / "run-format-1" / "distributions.ecsv")["density"],
         atol=1e-3,
     )
+
+
+@pytest.mark.parametrize("kind", model_file.SCHEMA)
+def test_the_schema_stores_every_field(kind):
+    cls, forms = model_file.SCHEMA[kind]
+    assert set(forms) == ({each.name for each in fields(cls)} if is_dataclass(cls) else set(cls._fields))
+
+
+def test_the_model_file_reads_back_as_it_was_written():
+    plain = json.loads((cases.DATA / "run-format-4" / "model.json").read_text())
+    again = model_file.as_json(model_file.from_json(plain))
+
+    def within(part, whole):
+        """A later release may add keys."""
+        if isinstance(part, dict):
+            return all(within(item, whole[key]) for key, item in part.items())
+        if isinstance(part, list) and part and isinstance(part[0], dict):
+            return all(map(within, part, whole))
+        return json.dumps(part) == json.dumps(whole)
+
+    assert within(plain, again)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_a_new_stored_field_leaves_old_runs_readable(version, monkeypatch):
+    cls, forms = model_file.SCHEMA["normal"]
+
+    @dataclass(frozen=True)
+    class Later(cls):
+        skew: float = 0.25
+
+    monkeypatch.setitem(model_file.SCHEMA, "normal", (Later, forms | {"skew": model_file._NUMBER}))
+    assert miectorch.load(cases.DATA / f"run-format-{version}").model.prior.blocks["astrometry_mean"].skew == 0.25
 
 
 def test_the_saved_config_repeats_the_run(result, run_folder, catalog_file):
