@@ -70,7 +70,7 @@ class Treatment:
     @classmethod
     def from_summary(cls, plain: dict[str, Any]) -> "Treatment":
         """From its entry in summary.json."""
-        return cls(**plain | {"corrections": tuple(plain["corrections"])})
+        return replace(cls(**plain), corrections=tuple(plain["corrections"]))
 
     @property
     def unmeasurable(self) -> list[str]:

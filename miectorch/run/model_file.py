@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -58,7 +58,8 @@ class _Form(Protocol):
     def read(self, plain: Any) -> Any: ...
 
 
-class _Scalar(NamedTuple):
+@dataclass(frozen=True)
+class _Scalar:
     convert: Callable[[Any], Any]
 
     def write(self, value: Any) -> Any:
@@ -68,7 +69,8 @@ class _Scalar(NamedTuple):
         return self.convert(plain)
 
 
-class _Array(NamedTuple):
+@dataclass(frozen=True)
+class _Array:
     dtype: type
 
     def write(self, value: Any) -> Any:
@@ -78,7 +80,8 @@ class _Array(NamedTuple):
         return np.array(plain, self.dtype)
 
 
-class _Tuple(NamedTuple):
+@dataclass(frozen=True)
+class _Tuple:
     item: _Form
 
     def write(self, value: Any) -> list:
@@ -88,7 +91,8 @@ class _Tuple(NamedTuple):
         return tuple(self.item.read(each) for each in plain)
 
 
-class _Mapping(NamedTuple):
+@dataclass(frozen=True)
+class _Mapping:
     item: _Form
 
     def write(self, value: dict) -> dict:
@@ -98,7 +102,8 @@ class _Mapping(NamedTuple):
         return {key: self.item.read(each) for key, each in plain.items()}
 
 
-class _Record(NamedTuple):
+@dataclass(frozen=True)
+class _Record:
     """One of the `SCHEMA`. Where only one kind can stand, that is the `usual` one, and a file need not name it."""
 
     usual: str | None = None
@@ -109,7 +114,7 @@ class _Record(NamedTuple):
         return {"kind": kind} | {key: None if item is None else form.write(item) for key, (form, item) in items.items()}
 
     def read(self, plain: dict[str, Any]) -> Any:
-        cls, forms = SCHEMA[plain.get("kind", self.usual)]
+        cls, forms = SCHEMA[plain.get("kind") or str(self.usual)]
         items = {key: item for key, item in plain.items() if key != "kind"}
         return cls(**{key: None if item is None else forms[key].read(item) for key, item in items.items()})
 
@@ -125,7 +130,7 @@ def _records(**kinds: str) -> dict[str, _Form]:
     return {key: _Record(kind) for key, kind in kinds.items()}
 
 
-_FAMILY = {
+_FAMILY: dict[str, _Form] = {
     "bands": _Tuple(_TEXT),
     **_each(_FLOATS, "ratios rows slope law_scales"),
     **_each(_NUMBER, "log_age typical_av coarseness"),
@@ -154,8 +159,8 @@ SCHEMA: dict[str, tuple[type, dict[str, _Form]]] = {
     # A population's membership
     "structure": (
         Structure,
-        {"cells": _Record("cells"), "color_nodes": _COUNT, "av_excess": _FLAG, "terms": _Tuple(_TEXT)}
-        | _each(_FLOATS, "knots reddening"),
+        _each(_FLOATS, "knots reddening")
+        | {"cells": _Record("cells"), "color_nodes": _COUNT, "av_excess": _FLAG, "terms": _Tuple(_TEXT)},
     ),
     "cells": (
         Cells,

@@ -123,8 +123,8 @@ class StellarModel:
         picks = Picks(sampled.picks.index, sampled.picks.log_weight.double(), sampled.picks.reddening.double())
         with pyro.validation_enabled(False):
             traced = pyro.poutine.trace(pyro.condition(self.pyro_model, leaves))
-            factor = traced.get_trace(stars, torch.ones(len(terms), dtype=torch.float64), picks).nodes["stars"]
-            total = factor["fn"].log_prob(factor["value"])
+            trace = traced.get_trace(stars, torch.ones(len(terms), dtype=torch.float64), picks)
+            total = torch.as_tensor(trace.log_prob_sum(lambda name, _: name == "stars"))
         gradients = torch.autograd.grad(total, list(leaves.values()), materialize_grads=True)
         check_stars(terms, scores, total.item(), torch.cat(gradients).numpy())
 
