@@ -21,15 +21,6 @@ experiment = Experiment(__doc__)
 config, out, cores = experiment.config, experiment.out.resolve(), available_threads()
 Command = list[Any]
 
-# A release without `survey` fits the fields in a loop, in one process on each core.
-LOOP = """import sys, miectorch
-for path in sys.argv[2:]:
-    try:
-        miectorch.fit(path, method="laplace", isochrones=sys.argv[1], threads=1)
-    except (miectorch.NoClusterError, miectorch.InputError):
-        pass
-"""
-
 
 def given_or(name: str, simulate: Any) -> Path:
     if config.get(name):
@@ -84,10 +75,12 @@ def one_fit(work: str, catalog: Path, *flags: Any, turns: int = config["turns"])
 
 def survey(fields: list[Path], isochrones: Path) -> dict[str, Any]:
     (out / "fields.csv").write_text("name,catalog\n" + "".join(f'f{n},"{path}"\n' for n, path in enumerate(fields)))
-    this = [sys.executable, "-m", "miectorch", "survey", out / "fields.csv", "--out", out / "survey", "--overwrite"]
-    this += ["--no-report", "--method", "laplace", "--isochrones", isochrones]
-    loops = [[config["release"], "-c", LOOP, isochrones, *fields[core::cores]] for core in range(cores)]
-    return compare(f"{len(fields)} fields, with ages", {"this": [this], "release": loops}, 1)
+    flags = "--overwrite", "--no-report", "--method", "laplace", "--isochrones", isochrones
+    commands = {
+        name: [[python, "-m", "miectorch", "survey", out / "fields.csv", "--out", out / f"survey-{name}", *flags]]
+        for name, python in {"this": sys.executable, "release": config["release"]}.items()
+    }
+    return compare(f"{len(fields)} fields, with ages", commands, 1)
 
 
 def two_at_once(catalog: Path, isochrones: Path) -> dict[str, Any]:

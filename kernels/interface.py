@@ -1,5 +1,6 @@
 """What every back end takes and returns. Fields are numpy arrays, or tensors in the torch twins."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -44,6 +45,67 @@ class Tables(NamedTuple):
     log_av_shares: Any  # [boxes]
     log_node_weights: Any  # [nodes] prior mass of each colour node
     track: Any  # [nodes, features] the single-star sequence, colour first
+
+
+class PartSources(NamedTuple):
+    """`Sources`, with the columns that a population's parts read."""
+
+    astrometry: Any
+    astrometry_covariance: Any
+    photometry: Any
+    photometry_covariance: Any
+    av_edges: Any
+    cell: Any
+    log_field_astrometry: Any  # with the field's density of the parts' data
+    log_field_photometry: Any
+    columns: Any  # [sources, columns]
+
+    @property
+    def plain(self) -> Sources:
+        """Without the columns."""
+        return Sources(*self[:-1])
+
+    def take(self, rows: Any) -> "PartSources":
+        """The sources at `rows` (indices, a mask or a slice)."""
+        return PartSources(*_take(self, rows))
+
+
+class PartTables(NamedTuple):
+    """`Tables`, with the parameters of a population's parts."""
+
+    cell_logits: Any
+    log_class_weights: Any
+    log_component_weights: Any
+    means: Any
+    covariances: Any
+    scatter: Any
+    log_av_shares: Any
+    values: Any  # [entries] the parts' parameters, end to end
+    log_node_weights: Any
+    track: Any
+
+
+AnySources = Sources | PartSources
+AnyTables = Tables | PartTables
+
+
+def shaped_like(tables: AnyTables, entries: Iterable[Any]) -> AnyTables:
+    """Tables of the same kind, with these `entries`."""
+    return type(tables)(*entries)
+
+
+def plain_tables(tables: AnyTables) -> Tables:
+    """Without any parts' parameters."""
+    return Tables._make(getattr(tables, name) for name in Tables._fields)
+
+
+class SpaceConstants(NamedTuple):
+    """What is fixed about a population in six dimensions, as `miectorch.likelihood.PhaseSpace` describes it."""
+
+    footprint: np.ndarray
+    radius: float
+    halo_limit: float
+    error_range: float
 
 
 class SourceTerms(NamedTuple):
@@ -100,14 +162,14 @@ class FieldStatistics(NamedTuple):
 class Differentiable(Protocol):
     """A likelihood of the tables."""
 
-    def value_and_gradient(self, tables: Tables) -> tuple[float, Tables]:
-        """The sum over sources of log(1 + odds of membership), and its gradient."""
+    def value_and_gradient(self, tables: Any) -> tuple[float, Any]:
+        """The sum over sources of log(1 + odds of membership), and its gradient in the form of the `tables`."""
 
 
 class ClusterKernel(Differentiable, Protocol):
     """The cluster likelihood on fixed sources, each with a window of colour nodes."""
 
-    def per_source(self, tables: Tables, window_threshold: float = 0.0, least_share: float = 0.0) -> SourceTerms:
+    def per_source(self, tables: Any, window_threshold: float = 0.0, least_share: float = 0.0) -> SourceTerms:
         """Each source's terms; `windows` spans the nodes with more than that share of its likelihood.
 
         A kernel may leave out nodes with less than `least_share`. The odds then keep an absolute accuracy only, so the

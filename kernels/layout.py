@@ -1,11 +1,11 @@
 """The flat memory layout that the C++ and Triton kernels share. The row order here is the one they index."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 
 import numpy as np
 
-from .interface import FieldData, FieldParameters, FieldStatistics, Sources, SourceTerms, Tables
+from .interface import AnySources, AnyTables, FieldData, FieldParameters, FieldStatistics, SourceTerms, plain_tables
 
 Packer = Callable[[list[np.ndarray]], np.ndarray]
 TILE = 16
@@ -37,8 +37,10 @@ def untile(tiles: np.ndarray, count: int) -> np.ndarray:
     return tiles.transpose(1, 0, 2).reshape(tiles.shape[1], -1)[:, :count]
 
 
-def pack_sources(sources: Sources, windows: np.ndarray, pack: Packer = tiled) -> np.ndarray:
-    """Rows of the cluster kernel, [tiles, rows, TILE]."""
+def pack_sources(
+    sources: AnySources, windows: np.ndarray, pack: Packer = tiled, columns: Iterable[np.ndarray] = ()
+) -> np.ndarray:
+    """Rows of the cluster kernel, [tiles, rows, TILE]. Any further `columns` come last."""
     if sources.photometry.shape[1] > MAX_FEATURES or sources.av_edges.shape[1] > MAX_BOXES + 1:
         raise ValueError(f"the kernels take up to {MAX_FEATURES} photometric features and {MAX_BOXES} A_V boxes")
     if sources.astrometry.shape[1] not in (2, 3):
@@ -53,6 +55,7 @@ def pack_sources(sources: Sources, windows: np.ndarray, pack: Packer = tiled) ->
             *_measurement(sources.astrometry, sources.astrometry_covariance),
             *_measurement(sources.photometry, sources.photometry_covariance),
             *sources.av_edges.T,
+            *columns,
         ]
     )
 
@@ -60,19 +63,19 @@ def pack_sources(sources: Sources, windows: np.ndarray, pack: Packer = tiled) ->
 class SourceShape:
     """Checks tables against the sources they will index, since a kernel reads wherever it is told to."""
 
-    def __init__(self, sources: Sources, windows: np.ndarray) -> None:
+    def __init__(self, sources: AnySources, windows: np.ndarray) -> None:
         if min(sources.cell.min(initial=0), windows.min(initial=0)) < 0:
             raise ValueError("cells and windows are indices, and cannot be negative")
         self.count, self.dimensions = sources.astrometry.shape
         self.features, self.boxes = sources.photometry.shape[1], sources.av_edges.shape[1] - 1
         self.cells, self.nodes = sources.cell.max(initial=0) + 1, windows[:, 1::2].max(initial=0)
 
-    def sizes(self, tables: Tables) -> tuple[int, ...]:
+    def sizes(self, tables: AnyTables) -> tuple[int, ...]:
         """Cells, components, dimensions, features, boxes and nodes."""
         cells, k, nodes = len(tables.cell_logits), len(tables.means), len(tables.track)
         d, f = self.dimensions, self.features
         expected = [(cells,), (3,), (2, k), (k, d), (k, d, d), (f, f), (self.boxes,), (nodes,), (nodes, f)]
-        if [table.shape for table in tables] != expected or cells < self.cells or nodes < self.nodes:
+        if [table.shape for table in plain_tables(tables)] != expected or cells < self.cells or nodes < self.nodes:
             raise ValueError("the tables' shapes do not fit the sources, their cells or their windows")
         return cells, k, d, f, self.boxes, nodes
 

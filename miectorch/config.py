@@ -46,6 +46,7 @@ READING, SEARCH, FIELD, MODEL, STARS, COMPUTING = GROUPS = (
 EXCLUSIVE = (("center", "members"), ("av_max", "extinction_map"))
 PATHS = ("members", "extinction_map", "isochrones")
 MAX_AV = 1000.0  # mag
+AS_GIVEN = "_as_given"  # ends the role of a column that is read as plain numbers, for a part of the user's own
 
 CLASSIFY_SETTINGS = (
     "columns",
@@ -211,7 +212,9 @@ class Config:
         -360,
         360,
     )
-    terms: tuple[str, ...] = _model((), "names of registered terms of one's own, to add to the membership model")
+    terms: tuple[str, ...] = _model(
+        (), "names of registered terms and parts of one's own, to add to the membership model"
+    )
 
     def __post_init__(self) -> None:
         for spec in fields(self):

@@ -24,7 +24,7 @@ from .config import AGES_SETTINGS, Config
 from .engine import Engine, Ranks, joined_ranks, limited_threads
 from .engine.selection import choose_device
 from .errors import InputError, NoClusterError
-from .fitting.derived import derive
+from .fitting.derived import derive, with_motion
 from .fitting.draws import draw
 from .fitting.stages import ModeFinder, Standing
 from .isochrones import Isochrones
@@ -80,13 +80,13 @@ def _membership(
     sight = searched or partial(search, catalog, config, engine.whole)
     finder = ModeFinder(catalog, config, engine)
     with _timed(seconds, "start"):
-        draft = checkpoints.stage("start", Standing, lambda: finder.first_draft(sight()))
+        draft = checkpoints.stage("start", Standing, lambda: finder.first_draft(sight))
     with _timed(seconds, "field"):
         sized = checkpoints.stage("field", Standing, lambda: finder.full_field(draft))
     with _timed(seconds, "mode"):
         standing = checkpoints.stage("mode", Standing, lambda: finder.settle(sized))
     with _timed(seconds, "sampling"):
-        finder.resume(standing, odds=len(standing.estimates) > 1)  # only rivals need them
+        finder.resume(standing)
         catalog, samples, populations = finder.catalog, [], []  # the draft may have given up the photometry
         for index, estimate in enumerate(standing.estimates):
             log.info(estimate.model.describe())
@@ -94,7 +94,9 @@ def _membership(
             samples.append(own := draw(estimate, sources, config, engine, checkpoints, helpers, index))
             draws, census = own.model.constrain(own.draws), Census.of(sources, engine.ranks)
             derived = derive(draws, own.model, census, catalog.systematic_floor, config.method)
-            populations.append(FittedPopulation(own.model, draws, own.statistics).with_quantities(derived))
+            populations.append(
+                FittedPopulation(with_motion(own.model, draws), draws, own.statistics).with_quantities(derived)
+            )
     with _timed(seconds, "membership"):
         members = members_table(catalog, populations, config, engine, finder.ensemble.log_field)
     summary = summarize(catalog, config, engine, standing, samples, populations, members, fingerprint)

@@ -14,6 +14,7 @@ from launching import ROOT, run, torchrun
         ("own_pyro_model", "16, -39"),
         ("differentiate_probability", "dp/d(G)"),
         pytest.param("own_term", "Amplitude: 0.3 mag, by nuts", marks=pytest.mark.slow),
+        pytest.param("own_part", "Members turn in 3 days", marks=pytest.mark.slow),
         ("open_in_arviz", "r_hat"),
     ],
 )

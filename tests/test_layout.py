@@ -24,6 +24,7 @@ ORDER = [
     "field",
     "sampling",
     "search",
+    "census",
     "cluster",
     "shortcuts",
     "fitting",

@@ -6,13 +6,17 @@
 #include "blocks.h"
 #include "extinction.h"
 #include "gaussian.h"
+#include "phase_space.h"
 #include "reach.h"
 
 struct ClusterCall {
     const float *rows, *tables, *reddening, *binary_offset;
     double* sums;       // the gradient, laid out as the tables, then the value
     float* per_source;  // when given, filled in place of the gradient
-    int64_t tiles, threads, cells, components, dimensions, features, boxes, nodes;
+    const float* footprint;  // of a population in six dimensions, if this is one
+    const double* space_constants;
+    const void* geometry;  // a space::Geometry, which `run_cluster` makes
+    int64_t tiles, threads, footprint_tiles, columns, values, cells, components, dimensions, features, boxes, nodes;
     double window_threshold, least_share;  // of a source's likelihood: what a node needs to be in a window, and to count at all
 };
 
@@ -27,7 +31,7 @@ enum Row { WEIGHT, CELL, LOG_FIELD_ASTROMETRY, LOG_FIELD_PHOTOMETRY, WINDOWS, AS
 enum Output { LOG_ODDS, LOG_ASTROMETRY, LOG_SINGLE, LOG_BINARY, P_BINARY, P_OFF, AV_MEAN, AV_VARIANCE, NEEDED, OUTPUTS = NEEDED + 4 };
 
 struct TableOffsets {
-    int64_t classes, weights, means, covariances, scatter, shares, node_weights, track, value;
+    int64_t classes, weights, means, covariances, scatter, shares, values, node_weights, track, value;
     explicit TableOffsets(const ClusterCall& c) {
         classes = c.cells;
         weights = classes + 3;
@@ -35,7 +39,8 @@ struct TableOffsets {
         covariances = means + c.components * c.dimensions;
         scatter = covariances + c.components * c.dimensions * c.dimensions;
         shares = scatter + c.features * c.features;
-        node_weights = shares + c.boxes;
+        values = shares + c.boxes;
+        node_weights = values + c.values;
         track = node_weights + c.nodes;
         value = track + c.nodes * c.features;
     }
@@ -60,7 +65,8 @@ struct ClusterPass : Shape<FIXED> {
 
     const ClusterCall& call;
     const TableOffsets at;
-    const int64_t photometry_row, edge_row, row_count;
+    const int64_t photometry_row, edge_row, column_row, row_count;
+    std::optional<space::PhaseSpace> phase_space;  // in place of the astrometric Gaussians
     std::optional<Reach<FIXED>> reach;  // made when it is first needed
     const float log_least_share = std::log(call.least_share);
     std::vector<float> linear;  // the tables' weights and shares, out of their logarithms
@@ -72,15 +78,16 @@ struct ClusterPass : Shape<FIXED> {
     Boxes boxes = {};
     vec direction[N];  // the whitened reddening vector, of unit length
 
-    static int64_t size(const ClusterCall& call) { return TableOffsets(call).value + 1; }
+    static int64_t size(const ClusterCall& call) { return TableOffsets(call).value + 1 + (call.geometry ? space::SUMS : 0); }
 
     explicit ClusterPass(const ClusterCall& c)
         : Shape<FIXED>{int(c.features)}, call(c), at(c),
           photometry_row(ASTROMETRY + c.dimensions + lower(c.dimensions, 0)),
-          edge_row(photometry_row + c.features + lower(c.features, 0)), row_count(edge_row + c.boxes + 1),
+          edge_row(photometry_row + c.features + lower(c.features, 0)), column_row(edge_row + c.boxes + 1), row_count(column_row + c.columns),
           linear(at.node_weights), partial(at.value), components(c.components), touched_start(c.nodes) {
         for (int64_t i = at.weights; i < at.means; ++i) linear[i] = std::exp(c.tables[i]);
-        for (int64_t i = at.shares; i < at.node_weights; ++i) linear[i] = std::exp(c.tables[i]);
+        for (int64_t i = at.shares; i < at.values; ++i) linear[i] = std::exp(c.tables[i]);
+        if (c.geometry) phase_space.emplace(*static_cast<const space::Geometry*>(c.geometry), c.tables + at.covariances);
     }
 
     int features() const { return Shape<FIXED>::size(); }
@@ -299,8 +306,9 @@ struct ClusterPass : Shape<FIXED> {
         const float *rows = call.rows + tile * row_count * TILE + lane, *tables = call.tables;
         // Tiles are read only in part, in a pattern that the processor does not foresee.
         for (int row = 0; lane == 0 && row < photometry_row; ++row) __builtin_prefetch(rows + (row_count + row) * TILE);
-        vec mixtures[2];
-        const vec log_unit = call.dimensions == 2 ? astrometry<2>(rows, mixtures) : astrometry<3>(rows, mixtures);
+        vec mixtures[2] = {splat(1), splat(1)}, log_unit;
+        if (phase_space) log_unit = phase_space->forward(rows + ASTROMETRY * TILE, rows + column_row * TILE);
+        else log_unit = call.dimensions == 2 ? astrometry<2>(rows, mixtures) : astrometry<3>(rows, mixtures);
         const vec log_field = load(rows + LOG_FIELD_PHOTOMETRY * TILE);
         vec log_odds;
         for (int i = 0; i < LANES; ++i) log_odds[i] = tables[int(rows[CELL * TILE + i])];
@@ -352,7 +360,8 @@ struct ClusterPass : Shape<FIXED> {
         for (int i = 0; i < LANES; ++i) sums[int(rows[CELL * TILE + i])] += member[i];
         for (int j = 0; j < 3; ++j) partial[at.classes + j] += classes[j] *= member;
         const vec by_mixture[2] = {(light[0] + light[2]) * per_total * member, light[1] * per_total * member};
-        if (call.dimensions == 2) backward_astrometry<2>(by_mixture);
+        if (phase_space) phase_space->backward(rows + column_row * TILE, member, &partial[at.covariances]);
+        else if (call.dimensions == 2) backward_astrometry<2>(by_mixture);
         else backward_astrometry<3>(by_mixture);
         for (int kind = 0; kind < 2; ++kind) backward(sequences[kind], classes[kind]);
     }
@@ -363,8 +372,24 @@ struct ClusterPass : Shape<FIXED> {
         drain(partial.data(), sums, at.classes, at.node_weights);
         drain(partial.data(), sums, at.node_weights + touched_start, at.node_weights + touched_stop);
         drain(partial.data(), sums, at.track + touched_start * features(), at.track + touched_stop * features());
+        if (phase_space) drain(phase_space->by, sums + at.value + 1, 0, space::SUMS);
         touched_start = call.nodes, touched_stop = 0;
     }
 };
+
+// `run` makes the pass. With a phase space, its gradient by the geometry then goes back to the tables.
+inline void run_cluster(const ClusterCall& call, void (*run)(const ClusterCall*)) {
+    if (!call.footprint) return run(&call);
+    [[maybe_unused]] FlushDenormals guard;
+    const TableOffsets at(call);
+    const space::Geometry geometry(call.tables + at.values, call.tables + at.weights, call.tables + at.means, call.components,
+                                   call.space_constants, call.footprint, call.footprint_tiles, !call.per_source);
+    std::vector<double> sums(at.value + 1 + space::SUMS);
+    ClusterCall own = call;
+    own.geometry = &geometry, own.sums = sums.data();
+    run(&own);
+    geometry.backward(own.sums + at.value + 1, own.sums + at.values, own.sums + at.weights, own.sums + at.means);
+    std::copy_n(own.sums, at.value + 1, call.sums);
+}
 
 }  // namespace

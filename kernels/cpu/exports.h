@@ -22,7 +22,9 @@
         default: return run_blocks<Pass<0>>(*call); \
     }
 
-MIEC_EXPORT void miec_cluster(const ClusterCall* call) { MIEC_DISPATCH(ClusterPass, call) }
+static void cluster_pass(const ClusterCall* call) { MIEC_DISPATCH(ClusterPass, call) }
+
+MIEC_EXPORT void miec_cluster(const ClusterCall* call) { run_cluster(*call, cluster_pass); }
 MIEC_EXPORT void miec_cluster_grids(const GridsCall* call) { sum_over_grids(*call, miec_cluster); }
 MIEC_EXPORT void miec_field(const FieldCall* call) { MIEC_DISPATCH(FieldPass, call) }
 MIEC_EXPORT void miec_field_walls(const WallsCall* call) { beyond_walls(*call); }

@@ -22,9 +22,9 @@ enum Kind { NORMAL, GAMMA, CUT_GAMMA, LIMITED, DIRICHLET, CORRELATIONS, FIXED, L
 enum Mixture { MEAN, WEIGHTS, SIGMAS, PARTIALS, MIXTURE };
 enum Place {
     MEMBERSHIP = 2 * MIXTURE, EFFECTS, CLASSES, COLOR_WEIGHTS, COLOR_MEANS, COLOR_SIGMAS, COEFFICIENTS, DISPERSION,
-    SHARED_SCATTER, AV_SCATTER, AV_SHARES
+    SHARED_SCATTER, AV_SCATTER, AV_SHARES, PARTS
 };
-enum Table { LOGITS, LOG_CLASSES, LOG_WEIGHTS, MEANS, COVARIANCES, SCATTER, LOG_SHARES, LOG_NODES, TRACK };
+enum Table { LOGITS, LOG_CLASSES, LOG_WEIGHTS, MEANS, COVARIANCES, SCATTER, LOG_SHARES, PART_VALUES, LOG_NODES, TRACK };
 
 inline double softplus(double x) { return std::max(x, 0.0) + std::log1p(std::exp(-std::abs(x))); }
 inline double expit(double x) { return 1 / (1 + std::exp(-x)); }
@@ -129,6 +129,7 @@ struct Gaussian {
 };
 
 inline int64_t gaussians(const ParameterCall& c) { return c.components * (c.places[MIXTURE] < 0 ? 1 : 2); }
+inline int64_t part_values(const ParameterCall& c) { return c.starts[LOG_NODES] - c.starts[PART_VALUES]; }
 inline double optional(const ParameterCall& c, Place place) { return c.places[place] < 0 ? 0 : c.values[c.places[place]]; }
 inline double color_score(const ParameterCall& c, int64_t k, int64_t node) {
     return (c.tables[c.starts[TRACK] + node * c.features] - c.values[c.places[COLOR_MEANS] + k]) / c.values[c.places[COLOR_SIGMAS] + k];
@@ -212,6 +213,7 @@ inline void forward(const ParameterCall& c) {
             for (int64_t j = 0; j < d; ++j) c.tables[c.starts[COVARIANCES] + (k * d + i) * d + j] = g.correlation[i][j] * v[g.sigmas + i] * v[g.sigmas + j];
         }
     }
+    for (int64_t i = 0; i < part_values(c); ++i) c.tables[c.starts[PART_VALUES] + i] = v[at[PARTS] + i];
     if (c.colors) photometry(c);
 }
 
@@ -248,6 +250,7 @@ inline void backward(const ParameterCall& c) {
         by[g.partials + 1] = entry[0][2] + entry[1][2] * (p[0] - p[1] * p[2] * g.root / (1 - p[1] * p[1]));
         by[g.partials + 2] = entry[1][2] * g.root;
     }
+    for (int64_t i = 0; i < part_values(c); ++i) by[at[PARTS] + i] = c.by_tables[c.starts[PART_VALUES] + i];
     if (c.colors) photometry_back(c, by.data());
     const int64_t size = each_block(c, [&](const Block& k) {
         density += unwind(k, c.free + k.free, v + k.value, by.data() + k.value, c.sums + k.free);

@@ -1,6 +1,7 @@
 """The catalogue that a fit works on."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,20 +9,25 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from ..config import Config
+from ..config import AS_GIVEN, Config
+from ..support import sky
 from ..support.ranks import ONE_RANK, Ranks
 from .columns.vocabulary import ASSUMED, CORRELATIONS, KINEMATICS, RELEASE_COLUMN
 from .comoving import is_member_list
 from .gaia.calibration import FLOORS, Floor
 
-_STACKED = {"astrometry", "astrometry_covariance", "photometry", "photometry_covariance"}
+_STACKED = {"astrometry", "astrometry_covariance", "photometry", "photometry_covariance", "directions"}
 MIN_SOURCES, MIN_LISTED = 30, 10  # with proper motions: in a field, and in a list of members
 
 
 def unit_of(name: str) -> str | None:
     """The unit of a catalogue column or a feature."""
     stem = name.removesuffix("_error")
-    if stem in ("id", "ruwe", "mass_ratio", "gaia_corrections_applied") or stem in CORRELATIONS:
+    if (
+        stem in ("id", "ruwe", "mass_ratio", "gaia_corrections_applied")
+        or stem in CORRELATIONS
+        or name.endswith(AS_GIVEN)
+    ):
         return None
     return {
         "pmra": "mas/yr",
@@ -121,6 +127,10 @@ class Catalog:
         """The sources at `rows` (indices, a mask or a slice)."""
         return replace(self, data={name: values[rows] for name, values in self.data.items()}, source=None)
 
+    def without_photometry(self) -> "Catalog":
+        """The same sources, with only their astrometry to be modelled."""
+        return replace(self, features=replace(self.features, color=(), bands=(), reddening=(0.0,)))
+
     def _values(self, names: tuple[str, ...]) -> np.ndarray:
         absent = np.full(len(self), np.nan)
         return np.stack([self.data.get(name, absent) for name in names] or [absent], 1)
@@ -159,6 +169,11 @@ class Catalog:
                 j = 1 + self.features.bands.index(band)
                 covariance[:, 0, j] = covariance[:, j, 0] = sign * np.minimum(errors[:, j], errors[:, 0]) * errors[:, j]
         return covariance
+
+    @cached_property
+    def directions(self) -> np.ndarray:
+        """Unit vectors, [sources, 3]; NaN without a position."""
+        return sky.directions(self)
 
     @property
     def bands(self) -> list[str]:
@@ -256,13 +271,18 @@ class Catalog:
         return Table(list(self.data.values()), names=names, units=units, descriptions=descriptions, copy=False)
 
 
-def in_chunks(catalog: Catalog, size: int) -> list[Catalog]:
-    """Consecutive ones, which share the catalogue's `av_max_fallback` and the arrays that it has stacked."""
+def in_pieces(catalog: Catalog, pieces: Iterable[Any]) -> list[Catalog]:
+    """The rows of each of the `pieces`. They share the catalogue's `av_max_fallback`, and the arrays that it has stacked."""
     whole, chunks = replace(catalog, av_max_default=catalog.av_max_fallback), []
-    for rows in (slice(start, start + size) for start in range(0, max(len(catalog), 1), size)):
+    for rows in pieces:
         chunks.append(whole.take(rows))
         vars(chunks[-1]).update({name: vars(catalog)[name][rows] for name in vars(catalog).keys() & _STACKED})
     return chunks
+
+
+def in_chunks(catalog: Catalog, size: int) -> list[Catalog]:
+    """`in_pieces` of so many consecutive rows."""
+    return in_pieces(catalog, (slice(start, start + size) for start in range(0, max(len(catalog), 1), size)))
 
 
 def color_bands(catalog: Catalog) -> tuple[str, ...]:

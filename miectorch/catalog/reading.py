@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..config import MAX_AV, Config
+from ..config import AS_GIVEN, MAX_AV, Config
 from ..errors import InputError
 from ..support.ranks import ONE_RANK, Ranks
 from .catalog import Catalog, Features, Treatment
@@ -104,6 +104,7 @@ def _extract(extractor: Extractor, roles: Roles, config: Config, dust: Callable 
         data |= {name: values, f"{name}_error": errors}
     order = [*(name for name in data if name.removesuffix("_error") not in roles.bands), *limits]
     data = {name: (data | limits)[name] for name in order} | data | extractor.correlations() | ruwe | marks
+    data |= {role: extractor.numbers(role) for role in roles.columns if role.endswith(AS_GIVEN)}
 
     parallax = config.parallax and "parallax" in data and np.isfinite(data["parallax"]).any()
     ratios = {band: band_rules.extinction_ratio(band, config) for band in (*color, *bands)}
@@ -213,5 +214,8 @@ def reread(catalog: Any, config: Config) -> Catalog:
         same = {
             name: getattr(Config(), name) for name in applied if getattr(config, name) == getattr(catalog.config, name)
         }
-        return read_catalog(catalog.to_table(name_color=True), replace(config, columns={}, table=None, **same))
+        lacking = {
+            role: name for role, name in config.columns.items() if role.endswith(AS_GIVEN) and role not in catalog.data
+        }
+        return read_catalog(catalog.to_table(name_color=True), replace(config, columns=lacking, table=None, **same))
     return read_catalog(catalog.source, config)

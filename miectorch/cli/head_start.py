@@ -13,7 +13,7 @@ from ..catalog import Catalog
 from ..config import Config
 from ..errors import InputError, NoClusterError
 from ..run.preparation import prepare
-from ..search.sighting import Sighting, in_fitting_order, search
+from ..search.sighting import Sighting, in_fitting_order, needs_census, search
 from ..support.helper import Helper, import_for_good
 from ..support.whole import ALONE
 
@@ -50,7 +50,9 @@ def _read_and_search(paths: list[str], config: Config) -> tuple[Deferred, float,
     if isinstance(read.outcome, Exception):
         return read, seconds, None
     catalog, config = read.outcome
-    found = Deferred.of(lambda: search(in_fitting_order(catalog, config, ALONE)[0], config, ALONE))
+    found = None
+    if not needs_census(catalog, config):
+        found = Deferred.of(lambda: search(in_fitting_order(catalog, config, ALONE)[0], config, ALONE))
     return replace(read, outcome=(replace(catalog), config)), seconds, found  # the copy is without cached arrays
 
 

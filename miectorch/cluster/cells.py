@@ -96,18 +96,21 @@ class Cells:
     sky_shape: Clumps | None = None
 
     @classmethod
-    def choose(cls, catalog: Catalog, weights: np.ndarray, config: Config) -> "Cells":
-        """Bins that each hold enough of the members, whose `weights` are [sources]."""
+    def choose(cls, catalog: Catalog, weights: np.ndarray, config: Config, by_place: bool = True) -> "Cells":
+        """Bins that each hold enough of the members, whose `weights` are [sources].
+
+        A population with a profile has none `by_place`: neither rings, nor bins of av_max, which follows the place.
+        """
         none, count = np.zeros(0), weights.sum()
         if not config.source_prior:
             return cls(False, False, none, none, np.zeros(3), "none")
-        bins = int(np.clip(count / 100, 1, 6))
+        bins = int(np.clip(count / 100, 1, 6)) if by_place else 1
         av_edges = np.unique(quantiles(catalog.av_max, weights, np.arange(1, bins) / bins))
         av_edges = av_edges[(av_edges > catalog.av_max.min() + 0.05) & (av_edges < catalog.av_max.max())]
         vectors, rings, center, shape = sky.directions(catalog), none, np.zeros(3), None
         known = np.isfinite(vectors[:, 0])
         placed = known & (weights > 0.01)
-        if config.sky and placed.sum() >= 10:
+        if config.sky and by_place and placed.sum() >= 10:
             center = sky.central_direction(vectors[placed], weights[placed])
             shape = _shape(vectors[known], center, weights[known])
             rings = _ring_edges(_remoteness(vectors[placed], center, shape), weights[placed])

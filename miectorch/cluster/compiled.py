@@ -7,9 +7,10 @@ import numpy as np
 
 from ..kernels import layout
 from ..kernels.cpu.library import call_type, instruction_sets, load
-from ..kernels.interface import Tables
+from ..kernels.interface import AnyTables, PartTables, shaped_like
 from ..priors import Block, Normal, Prior
 from ..priors.blocks import Correlations, CutGamma, Dirichlet, Fixed, Gamma, Limited, LinearGamma, RaisedGamma
+from ..priors.terms import SPACE
 from .rivals import Census
 from .structure import Structure
 
@@ -19,13 +20,15 @@ _KINDS = (Normal, RaisedGamma, CutGamma, Limited, Dirichlet, Correlations, Fixed
 _PLACES = (
     *(f"{name}_{part}" for name in ("astrometry", "binary_astrometry") for part in ("mean", "weights", "sigmas", "correlations")),
     "membership_weights", "prior_effects", "class_weights", "color_weights", "color_means", "color_sigmas",
-    "coefficients", "dispersion", "shared_scatter", "av_scatter", "av_shares",
+    "coefficients", "dispersion", "shared_scatter", "av_scatter", "av_shares", f"{SPACE}_center",
 )  # fmt: skip
 
 
 def can_compile(structure: Structure, prior: Prior) -> bool:
     """Whether the C++ was built, and knows every block and term."""
-    known = all(name in _PLACES and type(block) in (*_KINDS, Gamma) for name, block in prior.blocks.items())
+    # The phase space's parameters go into the tables as they are, whatever their names.
+    known = all(name in _PLACES or name.startswith(SPACE) for name in prior.blocks)
+    known = known and all(type(block) in (*_KINDS, Gamma) for block in prior.blocks.values())
     return bool(known and not structure.terms and instruction_sets())
 
 
@@ -49,13 +52,14 @@ class CompiledDensity:
         starts = dict(zip(values, np.cumsum([0, *(each.size for each in values.values())])))
         first, shining = structure.tables(values), bool(len(structure.knots))
         flat = layout.flatten(first, float)  # the entries that no parameter moves stay as they are here
-        self._tables, self._by_tables = Tables(*layout.unflatten(flat, first)), np.zeros(len(flat) + 1)
+        self._tables, self._by_tables = shaped_like(first, layout.unflatten(flat, first)), np.zeros(len(flat) + 1)
         self._free = prior.unconstrain({})
         self._sums = np.zeros(len(self._free) + 1)
         basis, colors = structure.constants[2].numpy(), len(values.get("color_weights", ()))
         moving = shining and not all(isinstance(prior.blocks[f"color_{each}"], Fixed) for each in ("means", "sigmas"))
         given = np.concatenate(constants), structure.cells.design, basis, structure.reddening, np.column_stack(census)
-        indices = blocks, [starts.get(name, -1) for name in _PLACES], np.cumsum([0, *(each.size for each in first)])
+        table_sizes = [np.size(getattr(first, name, ())) for name in PartTables._fields]
+        indices = blocks, [starts.get(name, -1) for name in _PLACES], np.cumsum([0, *table_sizes])
         self._arrays = [  # kept alive here, as the call holds only their addresses
             self._free, *(np.ascontiguousarray(each, float) for each in given), self._by_tables,
             *(np.array(each, np.int64) for each in indices),
@@ -71,7 +75,7 @@ class CompiledDensity:
         self._call = ctypes.pointer(_Call(*(array.ctypes.data for array in self._arrays), *sizes))
         self._library = load()
 
-    def __call__(self, free: np.ndarray, likelihood: Callable[[Tables], np.ndarray]) -> np.ndarray:
+    def __call__(self, free: np.ndarray, likelihood: Callable[[AnyTables], np.ndarray]) -> np.ndarray:
         """The gradient by `free` and then the log density, as the `likelihood` gives them by the tables. The next call
         overwrites it."""
         self._free[:] = free

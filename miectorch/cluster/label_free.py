@@ -7,7 +7,7 @@ from ..likelihood.tables import mixture_names
 from ..priors import Values
 from .structure import Structure
 
-_LABELLED = ("astrometry_weights", "astrometry_sigmas", "astrometry_correlations", "color_weights", "color_means", "color_sigmas")  # fmt: skip
+LABELLED = ("astrometry_weights", "astrometry_sigmas", "astrometry_correlations", "halo_weights", "color_weights", "color_means", "color_sigmas")  # fmt: skip
 
 
 class LabelFree:
@@ -22,7 +22,7 @@ class LabelFree:
 
     def __call__(self, draws: list[Values]) -> Values:
         """The quantities by name, each [draws, entries]."""
-        names, each = [name for name in draws[0] if not name.endswith(_LABELLED)], self._structure.each_tables(draws)
+        names, each = [name for name in draws[0] if not name.endswith(LABELLED)], self._structure.each_tables(draws)
         found = {name: np.array([values[name].ravel() for values in draws]) for name in names}
         covariances = np.array([tables.covariances for tables in each])
         square = np.einsum("pi,dkij,pj->dpk", self._offsets, np.linalg.inv(covariances), self._offsets)

@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from ..catalog import Catalog
 from ..catalog.catalog import Features
 from ..engine import Engine
 from ..field import Field
 from ..field.mixture import by_chunks
-from ..kernels.interface import Sources, Tables
+from ..kernels.interface import AnyTables, PartSources
+from ..likelihood.parts import MEASURED
 from ..priors import Prior, Values
 from .motion import SpaceMotion
 from .structure import Structure
@@ -24,22 +26,29 @@ class Model:
     structure: Structure
     prior: Prior
     av_max_fallback: float | None  # mag, for a source without av_max; None if the fit had no extinction
-    motion: SpaceMotion | None = None
+    motion: SpaceMotion | None = None  # in six dimensions, only a summary of the phase space
 
     def astrometry(self, catalog: Catalog) -> tuple[np.ndarray, np.ndarray]:
-        """The astrometry that the population's Gaussians describe, and its covariance."""
+        """The astrometry as it would be at the population's centre, and its covariance."""
         return self.motion.at_center(catalog) if self.motion else (catalog.astrometry, catalog.astrometry_covariance)
 
     def sources(
         self, catalog: Catalog, engine: Engine, log_field: tuple[np.ndarray, np.ndarray] | None = None
-    ) -> Sources:
+    ) -> PartSources:
         """The kernels' view of `catalog`. `log_field` saves evaluating the field again."""
-        moving, shining = log_field or self.field.log_density(catalog, engine)
-        moving = moving - self.motion.log_velocity_ratio(catalog) if self.motion else moving
-        cells = np.concatenate(by_chunks(lambda chunk, _: self.structure.cells.index(chunk), catalog, engine))
-        return Sources(
-            *self.astrometry(catalog), catalog.photometry, catalog.photometry_covariance,
-            self.structure.av_edges(catalog), cells, moving, shining,
+        structure, (moving, shining) = self.structure, log_field or self.field.log_density(catalog, engine)
+        astrometry = catalog.astrometry, catalog.astrometry_covariance
+        if self.motion and not structure.frame:
+            astrometry, moving = self.motion.at_center(catalog), moving - self.motion.log_velocity_ratio(catalog)
+        cells = np.concatenate(by_chunks(lambda chunk, _: structure.cells.index(chunk), catalog, engine))
+        columns = structure.columns(catalog)
+        if structure.parts:
+            with torch.no_grad():
+                measured = {name: torch.from_numpy(getattr(catalog, name)) for name in MEASURED}
+                moving = moving + structure.parts.log_field(measured, torch.from_numpy(columns)).numpy()
+        return PartSources(
+            *astrometry, catalog.photometry, catalog.photometry_covariance, structure.av_edges(catalog), cells,
+            moving, shining, columns,
         )  # fmt: skip
 
     def constrain(self, draws: np.ndarray) -> Values:
@@ -51,7 +60,7 @@ class Model:
         values = self.prior.constrain(points)
         return [{name: value[row] for name, value in values.items()} for row in range(len(points))]
 
-    def each_tables(self, points: np.ndarray) -> list[Tables]:
+    def each_tables(self, points: np.ndarray) -> list[AnyTables]:
         """The tables at each of them."""
         return self.structure.each_tables(self.each_values(points))
 

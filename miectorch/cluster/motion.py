@@ -68,7 +68,8 @@ def _fit_radial(
     return unpack(best), float(best[0]), float(max(curvature, _RADIAL_PRIOR**-2) ** -0.5)
 
 
-def _field_velocities(velocity: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+def field_velocities(velocity: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The middle and the width of the radial velocities of field stars with these `weights`."""
     center, spread = center_and_sigma(velocity, weights + 1e-9)
     trust = weights.sum() / (weights.sum() + 20)
     return center, float(np.hypot(trust**0.5 * max(0.85 * spread, _BINARY_SPREAD), (1 - trust) ** 0.5 * _FIELD_SPREAD))
@@ -190,7 +191,7 @@ def fit_motion(catalog: Catalog, weights: np.ndarray, config: Config) -> SpaceMo
         rough = _solve_velocity(members, own, motion, prior)[0]
         projection, known = motion.projections(members)[measured, 2], np.isfinite(velocities)
         level = (velocities[rows][measured] - projection[:, :2] @ rough[:2]) / projection[:, 2].clip(0.2)
-        field = _field_velocities(velocities[known], 1 - weights[known])
+        field = field_velocities(velocities[known], 1 - weights[known])
         radial, mean, error = _fit_radial(level, members.data["radial_velocity_error"][measured], own[measured], field)
         prior = mean, error
     velocity, error = _solve_velocity(members, own, motion, prior)

@@ -11,7 +11,7 @@ from ..engine.selfcheck import check_density
 from ..kernels import layout
 from ..kernels.autograd import fused_log_likelihood
 from ..kernels.cpu.cluster import CpuClusterKernel, CpuGridSums
-from ..kernels.interface import ClusterKernel, Sources, Tables
+from ..kernels.interface import AnyTables, ClusterKernel, PartSources, shaped_like
 from ..priors import Prior, sample_prior
 from .compiled import CompiledDensity, can_compile
 from .rivals import Census
@@ -24,7 +24,7 @@ _FARTHEST = 30.0  # along any coordinate; no prior reaches there, and float32 wo
 class KernelPlan(Protocol):
     """Chooses the sources and colour nodes to evaluate."""
 
-    def kernel(self, sources: Sources, structure: Structure, engine: Engine) -> tuple[np.ndarray, ClusterKernel]:
+    def kernel(self, sources: PartSources, structure: Structure, engine: Engine) -> tuple[np.ndarray, ClusterKernel]:
         """The rows that matter, and the kernel on them."""
 
 
@@ -54,14 +54,14 @@ class Background:
         quick = engine.backend != "torch" and not engine.failed_checks and can_compile(structure, prior)
         self._compiled = CompiledDensity(structure, prior, self.census) if quick else None
 
-    def sums(self, tables: Tables) -> np.ndarray:
+    def sums(self, tables: AnyTables) -> np.ndarray:
         """The gradient of the sum of log(1 + odds) by the `tables`, end to end, and then that sum."""
         return np.zeros(sum(table.size for table in tables) + 1)
 
-    def value_and_gradient(self, tables: Tables) -> tuple[float, Tables]:
+    def value_and_gradient(self, tables: AnyTables) -> tuple[float, AnyTables]:
         """`sums` as a kernel gives them."""
         sums = self.sums(tables)
-        return float(sums[-1]), Tables(*layout.unflatten(sums, tables))
+        return float(sums[-1]), shaped_like(tables, layout.unflatten(sums, tables))
 
     @torch.enable_grad()
     def _through_pyro(self, free: np.ndarray) -> np.ndarray:
@@ -83,13 +83,13 @@ class Background:
             return (float(found[-1]), found[:-1].copy()) if np.isfinite(found.sum()) else (-np.inf, np.zeros_like(free))
 
 
-def _summing(kernel: ClusterKernel, like: Tables) -> Callable[[Tables], np.ndarray]:
+def _summing(kernel: ClusterKernel, like: AnyTables) -> Callable[[AnyTables], np.ndarray]:
     """The kernel's gradient and value end to end. A kernel of several parts lists them as its `groups`."""
     groups = getattr(kernel, "groups", [(kernel, np.arange(len(like.track)), np.zeros(len(like.track)))])
     if all(isinstance(group[0], CpuClusterKernel) for group in groups):
         return CpuGridSums(groups, like)
 
-    def joined(tables: Tables) -> np.ndarray:
+    def joined(tables: AnyTables) -> np.ndarray:
         value, gradient = kernel.value_and_gradient(tables)
         return np.concatenate((*gradient, value), None)
 
@@ -103,11 +103,11 @@ class Posterior(Background):
     """
 
     weight = 1  # of each source, if they are a sample
-    _summing: tuple[ClusterKernel, Callable[[Tables], np.ndarray]] | None = None
+    _summing: tuple[ClusterKernel, Callable[[AnyTables], np.ndarray]] | None = None
 
     def __init__(
         self,
-        sources: Sources,
+        sources: PartSources,
         structure: Structure,
         prior: Prior,
         plan: KernelPlan,
@@ -137,7 +137,7 @@ class Posterior(Background):
                 return super().__call__(free)
         return value, gradient
 
-    def sums(self, tables: Tables) -> np.ndarray:
+    def sums(self, tables: AnyTables) -> np.ndarray:
         if self._summing is None or self._summing[0] is not self.kernel:
             self._summing = self.kernel, _summing(self.kernel, tables)
         return self._whole.sum(self._summing[1](tables)) * self.weight

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 
 from ..likelihood.sequence import DEGREE, spline_basis
 
@@ -99,3 +100,13 @@ def main_sequence(color: np.ndarray, magnitude: np.ndarray, weights: np.ndarray)
     turn_off = magnitude[np.where(weights > 0.2 * weights.max(), ridge, np.inf).argmin()]
     near = np.abs(residual) < 4 * center_and_sigma(residual, weights)[1] + 0.1
     return ridge, near & (magnitude >= turn_off)
+
+
+def dense_places(offsets: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+    """The middle of the members, and the places where they are densest."""
+    likely = offsets[weights >= 0.5 * weights.max()]
+    centers = [np.median(likely, 0)]
+    for count in (6, 25):
+        reach, near = KDTree(likely).query(likely, min(count, len(likely)))
+        centers.append(likely[near[reach[:, -1].argmin()]].mean(0))
+    return centers

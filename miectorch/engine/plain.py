@@ -44,7 +44,7 @@ class TorchClusterKernel:
         dtype: torch.dtype = torch.float64,
     ) -> None:
         self._device, self._dtype, self._av_steps = device, dtype, av_steps
-        self._sources = Sources(*_tensors(sources, device, dtype))
+        self._sources = Sources(*_tensors(sources[: len(Sources._fields)], device, dtype))
         self._reddening, self._offset = _tensors((reddening, binary_offset), device, dtype)
         per_node = sources.photometry.shape[1] * (sources.av_edges.shape[1] - 1) * (av_steps or 1)
         self._chunks = list(self._split(windows, 0, len(windows), _chunk_elements(device) // per_node))

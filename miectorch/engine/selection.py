@@ -19,10 +19,12 @@ from threadpoolctl import threadpool_limits
 
 from ..errors import InputError
 from ..kernels import cpu, layout
-from ..kernels.interface import ClusterKernel, FieldData, FieldKernel, FieldParameters, Sources, Tables
+from ..kernels.interface import AnySources, AnyTables, ClusterKernel, FieldData, FieldKernel, FieldParameters
+from ..likelihood.parts import Parts
 from ..support.helper import available_threads
 from ..support.ranks import ONE_RANK, Ranks
 from ..support.whole import Whole
+from .parts import with_parts
 from .plain import TorchClusterKernel, TorchFieldKernel
 from .selfcheck import KernelMismatchError, check_cluster, check_field
 
@@ -30,6 +32,7 @@ log = logging.getLogger("miectorch")
 Item = TypeVar("Item")
 Done = TypeVar("Done")
 _CHECKING = threading.Lock()  # no thread may use a back end while another is still checking it
+_NO_PARTS = Parts()
 GPU_SOURCES = 500_000  # with fewer, a CPU's kernel is done in about the minute that compiling a GPU's takes
 
 
@@ -163,7 +166,7 @@ class Engine:
         cluster = partial(TorchClusterKernel, device=self.device, av_steps=self.av_steps)
         return cluster, partial(TorchFieldKernel, device=self.device)
 
-    def _check_once(self, kind: tuple[str, int], check: Callable[[], None]) -> None:
+    def _check_once(self, kind: tuple, check: Callable[[], None]) -> None:
         if self.backend == "torch" or (self.backend, *kind) in self._checked:
             return
         self._checked.add((self.backend, *kind))
@@ -178,10 +181,21 @@ class Engine:
             self._fall_back(failures[0], kind[1])
             self._check_once(kind, check)
 
-    def check_cluster(self, sources: Sources, tables: Tables, reddening: np.ndarray, offset: np.ndarray) -> None:
+    def _cluster_builder(self, parts: Parts) -> Callable[..., ClusterKernel]:
+        return with_parts(self._builders()[0], parts, self.backend == "cpu-kernel", self.device)
+
+    def check_cluster(
+        self,
+        sources: AnySources,
+        tables: AnyTables,
+        reddening: np.ndarray,
+        offset: np.ndarray,
+        parts: Parts = _NO_PARTS,
+    ) -> None:
         """On first use, compares the cluster kernel with the torch modules, and falls back a step if it differs."""
-        kind = ("cluster", len(reddening))
-        self._check_once(kind, lambda: check_cluster(self._builders()[0], sources, tables, reddening, offset))
+        arguments = sources, tables, reddening, offset, parts
+        kind = ("cluster", len(reddening), *parts)
+        self._check_once(kind, lambda: check_cluster(self._cluster_builder(parts), *arguments))
 
     def check_field(self, data: FieldData, parameters: FieldParameters, reddening: np.ndarray) -> None:
         """As `check_cluster`, for the field's kernel."""
@@ -209,10 +223,15 @@ class Engine:
         return not self.failed_checks
 
     def cluster(
-        self, sources: Sources, windows: np.ndarray, reddening: np.ndarray, offset: np.ndarray
+        self,
+        sources: AnySources,
+        windows: np.ndarray,
+        reddening: np.ndarray,
+        offset: np.ndarray,
+        parts: Parts = _NO_PARTS,
     ) -> ClusterKernel:
         """The cluster kernel on `sources`."""
-        return self._builders()[0](sources, windows, reddening, offset)
+        return self._cluster_builder(parts)(sources, windows, reddening, offset)
 
     def field_mixture(self, data: FieldData, reddening: np.ndarray) -> FieldKernel:
         """The field kernel on `data`."""

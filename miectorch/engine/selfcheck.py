@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..kernels.interface import ClusterKernel, FieldData, FieldKernel, FieldParameters, Sources, Tables
+from ..kernels.interface import AnySources, AnyTables, ClusterKernel, FieldData, FieldKernel, FieldParameters
+from ..likelihood.parts import Parts
+from .parts import with_parts
 from .plain import TorchClusterKernel, TorchFieldKernel
 
 SAMPLE = 64
@@ -26,17 +28,22 @@ def _compare(name: str, found: np.ndarray, expected: np.ndarray, scale: float) -
 
 
 def check_cluster(
-    build: Callable[..., ClusterKernel], sources: Sources, tables: Tables, reddening: np.ndarray, offset: np.ndarray
+    build: Callable[..., ClusterKernel],
+    sources: AnySources,
+    tables: AnyTables,
+    reddening: np.ndarray,
+    offset: np.ndarray,
+    parts: Parts,
 ) -> None:
     """Raises KernelMismatchError unless the kernel that `build` makes gives the modules' odds and gradient."""
     # Half of the sample moves with the cluster: field stars alone would give no gradient to compare.
     nearest = np.argsort(np.abs(sources.astrometry - tables.means[0])[:, :2].sum(1))[: SAMPLE // 2]
     sample = sources.take(np.union1d(nearest, _spread(np.arange(len(sources.cell)), SAMPLE // 2)))
     arguments = sample, np.tile([0, len(tables.track)], (len(sample.cell), 2)), reddening, offset
-    kernel, twin = build(*arguments), TorchClusterKernel(*arguments)
+    kernel, twin = build(*arguments), with_parts(TorchClusterKernel, parts)(*arguments)
     odds = [np.maximum(each.per_source(tables).log_odds, -20) for each in (kernel, twin)]
     _compare("log odds", odds[0], odds[1], 1)
-    for name, found, expected in zip(Tables._fields, *(each.value_and_gradient(tables)[1] for each in (kernel, twin))):
+    for name, found, expected in zip(tables._fields, *(each.value_and_gradient(tables)[1] for each in (kernel, twin))):
         _compare(f"gradient by {name}", found, expected, 1 + np.abs(expected).max())
 
 

@@ -57,6 +57,7 @@ class Run:
     stellar_bands: tuple[str, ...]  # those of the stellar models
     uses_velocities: bool
     is_dust_free: bool | None  # by the user's av_max; None if there is none
+    has_phase_space: bool
 
     @property
     def bands(self) -> list[str]:
@@ -102,6 +103,7 @@ def _run(folder: Path, name: str) -> Run:
         tuple(dict.fromkeys(stellar_bands)),
         any(each.model.motion for each in result.populations) and bool(np.isfinite(velocities).any()),
         not catalog.av_max.any() if catalog.has_extinction else None,
+        result.model.structure.frame is not None,
     )
 
 

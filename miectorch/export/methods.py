@@ -138,6 +138,7 @@ def _membership(run: Run) -> Iterator[str]:
     yield rf"We used miectorch {version}, {relation} the Bayesian model Miec \citep{{Olivares2021}}."
     used = ["proper motions"]
     used += ["parallaxes"] if "parallax" in features.astrometry else []
+    used += ["positions"] if run.has_phase_space else []
     used += ["radial velocities"] if run.uses_velocities else []
     used += [f"photometry ({escaped(features.color_name)}, {_bands(features.bands)})"] if features.color else []
     if summary["members_only"]:
@@ -214,7 +215,9 @@ def _stars(run: Run) -> Iterator[str]:
 
 
 def _space(run: Run) -> Iterator[str]:
-    if run.methods_of("half_number_angle"):
+    if run.has_phase_space and run.methods_of("half_number_angle"):
+        yield r"Radii come from a core and a halo with ellipsoidal profiles \citep{Plummer1911}, fitted together with the membership."
+    elif run.methods_of("half_number_angle"):
         yield r"Radii come from an elliptical profile \citep{Plummer1911}, fitted beside an even spread of co-moving stars."
     if run.methods_of("jacobi_radius"):
         yield r"The Jacobi radius is where the Galaxy's tide overcomes the enclosed mass \citep{King1962}."

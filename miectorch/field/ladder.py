@@ -9,6 +9,7 @@ from ..kernels.interface import FieldData, FieldParameters
 from ..support.progress import Progress
 from ..support.whole import ALONE, Whole
 from .em import DEPTH_PRIOR, Problem, converge
+from .groups import ProjectedKernel, Views
 
 TOLERANCE = 1e-5  # in log-likelihood per source and step
 _PAYS_BACK = 300  # EM steps; a rung that gains too slowly to earn its cost in so many has gone far enough
@@ -28,7 +29,9 @@ def center_and_scale(values: np.ndarray, whole: Whole = ALONE) -> tuple[np.ndarr
     return center, np.maximum((high - low) / 2, 1e-2)
 
 
-def _problem(data: FieldData, rows: np.ndarray, reddening: np.ndarray, scale: np.ndarray, engine: Engine) -> Problem:
+def _problem(
+    data: FieldData, rows: np.ndarray, reddening: np.ndarray, scale: np.ndarray, engine: Engine, views: Views | None
+) -> Problem:
     """On the sources in the mask `rows`."""
 
     # Neighbours in a vector then need the same components, and the E-step can skip the rest.
@@ -36,9 +39,10 @@ def _problem(data: FieldData, rows: np.ndarray, reddening: np.ndarray, scale: np
         return piece[np.argsort(np.nanmean(data.values.take(piece, 0), 1).astype(np.float32), kind="stable")]
 
     pieces = np.array_split(np.flatnonzero(rows), np.count_nonzero(rows) // _SORTED + 1)
-    data = data.take(np.concatenate(engine.map(in_order, pieces)))
+    data = data.take(order := np.concatenate(engine.map(in_order, pieces)))
     reddened, total = bool(reddening.any() and engine.whole.any(data.av_max)), engine.whole.sum(data.weight.sum())
-    return Problem(engine.field_mixture(data, reddening), float(total), scale, reddened, engine.whole)
+    kernel = ProjectedKernel(data, views.take(order), engine) if views else engine.field_mixture(data, reddening)
+    return Problem(kernel, float(total), scale, reddened, engine.whole)
 
 
 def _split(field: FieldParameters, count: int, scale: np.ndarray, rng: np.random.Generator) -> FieldParameters:
@@ -118,17 +122,21 @@ def fit_mixture(
     seed: int = 0,
     start: FieldParameters | None = None,
     draft: bool = False,
+    views: Views | None = None,
+    is_hurried: bool = False,
 ) -> FieldParameters:
     """One mixture of up to `most` Gaussians: sized by BIC on a `sample` of the sources, then polished on more.
 
-    With `start`, only polishes that. A `draft` stops after a small sample.
+    With `start`, only polishes that. A `draft` stops after a small sample. With `views`, it fits moving groups.
+    If it `is_hurried`, it leaves each size as soon as it would among many sources.
     """
     rng, whole = np.random.default_rng(seed), engine.whole
     center, scale = center_and_scale(data.values, whole)
     usable = (data.weight > 1e-3) & ~np.isnan(data.values).all(1)
     if not (count := whole.sum(usable.sum())):  # all are members: a broad Gaussian gives outliers somewhere to go
         data = FieldData(center[None], np.diag(scale**2)[None], np.zeros(1), np.full(1, -30.0), np.ones(1))
-        usable, count = np.ones(1, bool), whole.size
+        usable, count, views = np.ones(1, bool), whole.size, views and views.take(np.zeros(1, int))
+    units = np.insert(scale, 2, scale[:2].mean()) if views else scale
     rows, sizes = whole.span(len(usable))[1], (_DRAFT_SAMPLE, _DRAFT_SAMPLE if draft else sample or BIC_SAMPLE)
     if start is None:
         samples = [
@@ -141,16 +149,18 @@ def fit_mixture(
             np.array([0.99]), mean[None], np.diag(scale**2)[None], np.array([depth]), np.zeros(1), 0.01
         )
         engine.check_field(first, field, reddening)
+        if views:
+            field = field._replace(means=np.insert(mean, 2, 0)[None], covariances=np.diag(units**2)[None])
         with Progress("Field", "mixtures") as progress:
             for chosen in samples:
-                problem = _problem(data, chosen, reddening, scale, engine)
+                problem = _problem(data, chosen, reddening, units, engine, views)
                 patience = 2 if chosen is samples[-1] and not draft else 1
-                field = _climb(field, problem, most, patience, count > _HURRIED, rng, progress)
+                field = _climb(field, problem, most, patience, is_hurried or count > _HURRIED, rng, progress)
         if draft:
             return field
     if start is not None or count > sizes[-1]:
         usable &= whole.sample(len(usable), max(_POLISHED, sample or 0) * rows / count, seed)
-        problem = _problem(data, usable, reddening, scale, engine)
+        problem = _problem(data, usable, reddening, units, engine, views)
     return _prune(
         converge(field if start is None else start, problem, TOLERANCE, 40 if start is None else 6)[0], problem.total
     )

@@ -1,4 +1,4 @@
-"""A fitted field, and the fast path for its truncated density."""
+"""One of the field's mixtures, and the fast path for its truncated density."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from ..kernels.interface import FieldData, FieldParameters
 from ..likelihood import FieldMixture, log_box_mass
 from ..likelihood.gaussian import FAR_WALL
 from .dust import FieldDust
+from .motions import motion_densities
 
 Done = TypeVar("Done")
 CHUNK = 12_500
@@ -34,13 +35,17 @@ def field_data(
     weight: np.ndarray | None = None,
     dust: FieldDust | None = None,
 ) -> FieldData:
-    """The `astrometry` or `photometry` of a catalogue, with the uniform density in the box from `low` to `high`."""
-    values = getattr(catalog, kind)
+    """The `astrometry` or `photometry` of a catalogue, with the uniform density in the box from `low` to `high`.
+
+    If the box has one more feature than the photometry, that is the parallax.
+    """
+    values, covariance = getattr(catalog, kind), getattr(catalog, f"{kind}_covariance")
+    if len(low) > values.shape[1]:
+        values, covariance = np.c_[values, catalog.astrometry[:, 2]], np.pad(covariance, ((0, 0), (0, 1), (0, 1)))
+        covariance[:, -1, -1] = catalog.astrometry_covariance[:, 2, 2]
     weight = np.ones(len(values)) if weight is None else weight
     av_max = dust.at(catalog) if dust else catalog.av_max
-    return FieldData(
-        values, getattr(catalog, f"{kind}_covariance"), av_max, ~np.isnan(values) @ -np.log(high - low), weight
-    )
+    return FieldData(values, covariance, av_max, ~np.isnan(values) @ -np.log(high - low), weight)
 
 
 def by_chunks(work: Callable[[Catalog, Engine], Done], catalog: Catalog, engine: Engine) -> list[Done]:
@@ -57,11 +62,39 @@ class Mixture:
     high: np.ndarray
     reddening: np.ndarray
     dust: FieldDust | None = None  # stands in for av_max
+    # A photometry with `motions` has the parallax as its last feature, and its density is taken given the astrometry.
+    motions: np.ndarray | None = None
 
     @property
     def weights(self) -> np.ndarray:
         """Of each Gaussian, then of the uniform component."""
         return np.append(self.parameters.weights, self.parameters.uniform_weight)
+
+    def without_parallax(self) -> "Mixture":
+        """The photometry of stars at any distance."""
+        if self.motions is None:
+            return self
+        p = self.parameters
+        own = p._replace(means=p.means[:, :-1], covariances=p.covariances[:, :-1, :-1])
+        return Mixture(own, self.low[:-1], self.high[:-1], self.reddening[:-1], self.dust)
+
+    def gating(self, astrometry: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each component's share by the astrometry alone, and what turns its term in `shares` into one given that.
+
+        Both are [sources, components + 1].
+        """
+        assert self.motions is not None
+        p, parallax = self.parameters, astrometry[:, 2:]
+        variances = p.covariances[:, -1, -1] + covariance[:, 2:, 2]
+        squares = (np.square(parallax - p.means[:, -1]) / variances).clip(max=-_NOTHING)
+        uniform = np.full(len(parallax), 1 / (self.high - self.low)[-1])
+        by_parallax = np.where(
+            np.isnan(parallax), 1, np.c_[np.exp(-squares / 2) / np.sqrt(2 * np.pi * variances), uniform]
+        )
+        factors = motion_densities(self.motions, astrometry, covariance)
+        terms = self.weights * by_parallax * factors
+        total = terms.sum(1, keepdims=True)
+        return terms / total, factors / total
 
     def module(self) -> FieldMixture:
         """The same density as a float64 torch module."""
@@ -134,66 +167,3 @@ class Mixture:
             box = [torch.from_numpy(each) for each in (mean, covariance, self.low, self.high, seen)]
             mass[part] = log_box_mass(box[0], box[1], box[2], box[3], box[4], _LATTICE_POINTS).exp().numpy()
         return mass
-
-
-@dataclass(frozen=True)
-class Field:
-    """The field's astrometry, and its photometry given the astrometry.
-
-    `coupling[j, k]` multiplies the weight of photometric component k for a source of astrometric component j. The
-    uniform components come last. None means independence.
-    """
-
-    astrometry: Mixture
-    photometry: Mixture | None
-    coupling: np.ndarray | None = None
-    dependence: float = 0.0  # what coupling gained the draft of this field, in nats per source
-
-    @property
-    def dust(self) -> FieldDust | None:
-        """What the field's own colours show of its dust, where there is no map."""
-        return self.photometry.dust if self.photometry else None
-
-    @property
-    def strongly_coupled(self) -> bool:
-        """Whether the photometry follows the astrometry as it does in real fields, where the gain is ten times this."""
-        return self.dependence > 0.03
-
-    def shares(self, catalog: Catalog, engine: Engine) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """The log densities of astrometry and photometry apart, and their components' shares as `coupling` has them."""
-        densities, shares = [], []
-        for kind, mixture in (("astrometry", self.astrometry), ("photometry", self.photometry)):
-            if mixture is None:
-                density, share = np.zeros(len(catalog)), np.ones((len(catalog), 1))
-            else:
-                density, share = mixture.shares(
-                    field_data(catalog, kind, mixture.low, mixture.high, None, mixture.dust), engine
-                )
-            densities.append(density)
-            shares.append(share)
-        return densities, shares
-
-    def log_density(self, catalog: Catalog, engine: Engine) -> tuple[np.ndarray, np.ndarray]:
-        """log FieldA(x) and log FieldP(y | x), each [sources]."""
-
-        def of_chunk(chunk: Catalog, engine: Engine) -> tuple[np.ndarray, np.ndarray]:
-            (astrometry, photometry), (moving, shining) = self.shares(chunk, engine)
-            if self.coupling is not None:
-                photometry = photometry + np.log((moving @ self.coupling * shining).sum(1))
-            return astrometry, photometry
-
-        sample = catalog.take(slice(None, None, len(catalog) // 200 + 1))
-        for kind, mixture in (("astrometry", self.astrometry), ("photometry", self.photometry)):
-            if mixture:  # a field that was loaded has not been through the fit's own check
-                engine.check_field(
-                    field_data(sample, kind, mixture.low, mixture.high, None, mixture.dust),
-                    mixture.parameters,
-                    mixture.reddening,
-                )
-        astrometry, photometry = map(np.concatenate, zip(*by_chunks(of_chunk, catalog, engine)))
-        return astrometry, photometry
-
-    def outside(self, catalog: Catalog) -> np.ndarray:
-        """Which sources lie beyond the range of the catalogue that was fitted, [sources]."""
-        pairs = (catalog.astrometry, self.astrometry), (catalog.photometry, self.photometry)
-        return np.any([((values < box.low) | (values > box.high)).any(1) for values, box in pairs if box], 0)

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+from scipy.special import expit
 
 from ..catalog.gaia.calibration import Floor
+from ..cluster.frame import Frame
 from ..cluster.model import Model
+from ..cluster.motion import RadialVelocities, SpaceMotion
 from ..cluster.rivals import Census
+from ..likelihood.parts.phase_space import LEAST_PARALLAX, LEAST_RADIAL_TAIL, RADIAL_TAIL_RANGE
 from ..priors import Values
 from ..priors.blocks import TermPrior
+from ..priors.terms import SPACE
 from ..sampling.quantities import Quantities, shared_errors
 from ..search.cold import KM_S_PER_AU_YR
 from ..support import sky
@@ -30,6 +37,41 @@ def _moving(draws: Values, model: Model, rng: np.random.Generator) -> Values:
     if motion.radial_error < _KNOWN_RADIAL:
         found["radial_velocity"] = rng.normal(motion.velocity[2], motion.radial_error, shape)
     return found
+
+
+def _at_the_middle(draws: Values, frame: Frame) -> tuple[np.ndarray, Values]:
+    """The mean of a phase space's centres, and its astrometry as that is seen there."""
+    centers, mean = frame.middle(draws), draws["astrometry_mean"]
+    middle = centers.mean((0, 1)) / np.linalg.norm(centers.mean((0, 1)))
+    axes, radial = sky.local_axes(middle) @ sky.local_axes(frame.center).T, draws[f"{SPACE}_radial_velocity"]
+    rates = np.concatenate([mean[..., :2], radial * mean[..., 2:] / KM_S_PER_AU_YR], -1) @ axes[:2].T
+    return middle, {"pmra": rates[..., 0], "pmdec": rates[..., 1]} | dict(
+        zip(("ra", "dec"), sky.angles(centers, middle))
+    )
+
+
+def with_motion(model: Model, draws: Values) -> Model:
+    """`model` with the one velocity that stands for its phase space in figures, if it has one and a distance."""
+    if (frame := model.structure.frame) is None or not (parallax := np.median(draws["astrometry_mean"][..., 2])) > 0:
+        return model
+    middle, seen = _at_the_middle(draws, frame)
+    across = [KM_S_PER_AU_YR * np.median(seen[name]) / parallax for name in ("pmra", "pmdec")]
+    radial = radial_velocities(draws, frame, middle)
+    errors = float(radial.std()), float(seen["dec"].std())
+    scatter = None
+    if frame.field_velocity:
+        log_scatter, log_excess, logit = np.median(draws[f"{SPACE}_radial_scatter"], (0, 1))
+        tail = LEAST_RADIAL_TAIL + RADIAL_TAIL_RANGE * expit(logit)
+        scatter = RadialVelocities(np.exp(log_scatter), 1 + np.exp(log_excess), tail, *frame.field_velocity)
+    depth, velocity = float(np.median(frame.depth(draws))), np.array([*across, np.median(radial)])
+    return replace(model, motion=SpaceMotion(middle, float(parallax), depth, velocity, *errors, scatter))
+
+
+def radial_velocities(draws: Values, frame: Frame, middle: np.ndarray) -> np.ndarray:
+    """Of a phase space towards the unit vector `middle`, in km/s."""
+    mean, (east, north, away) = draws["astrometry_mean"], sky.local_axes(frame.center) @ middle
+    across = KM_S_PER_AU_YR * (east * mean[..., 0] + north * mean[..., 1]) / np.hypot(mean[..., 2], LEAST_PARALLAX)
+    return across + away * draws[f"{SPACE}_radial_velocity"][..., 0]
 
 
 def _fractions(draws: Values, model: Model, census: Census, rng: np.random.Generator) -> Values:
@@ -59,7 +101,12 @@ def derive(draws: Values, model: Model, census: Census, floor: Floor, method: st
         list(found),
         dict(zip(_AXES[: widths.shape[-1]], (floor.proper_motion, floor.proper_motion, floor.parallax))),
     )
-    found |= _moving(found, model, rng) if model.motion else {}
+    if frame := model.structure.frame:
+        found |= _at_the_middle(draws, frame)[1]
+        found["parallax_dispersion"] = np.hypot(widths[..., 2], frame.depth(draws))
+        sampled += ["ra", "dec"]
+    elif model.motion:
+        found |= _moving(found, model, rng)
     for name, error in errors.items():
         found[name] = found[name] + error * shared_errors(name, found[name].shape)
     if "parallax" in found and (found["parallax"] > 0).all():

@@ -8,7 +8,7 @@ import numpy as np
 from ..cluster import Model
 from ..config import Config
 from ..engine import Engine
-from ..kernels.interface import Sources
+from ..kernels.interface import PartSources
 from ..sampling.chains import Chains
 from ..sampling.checkpoints import Checkpoints
 from ..sampling.diagnostics import Diagnostics
@@ -58,7 +58,7 @@ def _by_sources(estimate: Estimate, target: QuickTarget, config: Config) -> bool
 
 def draw(
     estimate: Estimate,
-    sources: Sources,
+    sources: PartSources,
     config: Config,
     engine: Engine,
     checkpoints: Checkpoints,

@@ -12,6 +12,7 @@ from ..cluster import Model
 from ..cluster.posterior import Background
 from ..engine import Engine
 from ..likelihood.tables import mixture_names
+from ..priors.terms import SPACE
 from ..sampling.laplace import Laplace
 
 _MAX_COMPONENTS = 5  # more have too many orders to try
@@ -23,6 +24,7 @@ def relabel(model: Model, laplace: Laplace, engine: Engine) -> Laplace:
     mode, height = laplace.mode, log_prior(laplace.mode)[0]
     for mixture in mixture_names(prior.blocks):
         values, names = prior.constrain(mode), [f"{mixture}_{part}" for part in ("weights", "sigmas", "correlations")]
+        names += [name for name in values if name == f"{SPACE}_halo_weights"]
         count = len(values[names[0]])
         for order in permutations(range(count)) if count <= _MAX_COMPONENTS else ():
             candidate = prior.unconstrain(values | {name: values[name][list(order)] for name in names})

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.special import expit
 
 from ..catalog import Catalog
+from ..catalog.catalog import in_pieces
 from ..catalog.subset import Subset
 from ..cluster import Model
 from ..cluster.design import design
-from ..cluster.design_sequence import first_extinction
+from ..cluster.design.sequence import first_extinction
 from ..cluster.motion import fit_motion
 from ..cluster.posterior import Background, Posterior
 from ..cluster.rivals import Census, Contested
@@ -19,20 +20,24 @@ from ..config import Config
 from ..engine import Engine
 from ..errors import NoClusterError
 from ..field import Field
-from ..kernels.interface import Sources, SourceTerms
+from ..kernels.interface import PartSources, SourceTerms
 from ..priors import Prior
 from ..sampling.laplace import Laplace, climb, curvature
 from ..search.seeds import MIN_MEMBERS
 from ..shortcuts.checks import with_nodes
 from ..shortcuts.thinning import ThinnedPosterior, sampled_posterior
 from ..shortcuts.windows import MIN_ODDS, Plan, Scanner, enough_nodes
+from ..support.footprint import Footprint
 from ..support.progress import Progress
 from .labels import relabel
+from .pairs import Odds
 
 log = logging.getLogger("miectorch")
 Pair = tuple[np.ndarray, np.ndarray]  # each [sources]
 LIKELY = 0.01  # a source with less weight as a member has no say in a design
 _CERTAIN = 30.0  # log odds
+_REACH = -18.0  # log odds; a source with less is evaluated again only for a new design, or at the start of a stage
+_ALWAYS_REACHED = 64  # sources, so that no share of the catalogue is left without any
 _ROUGH, _NEAR, _TOP = 5.0, 3.0, 0.1  # nats that a climb may leave: of a new design, between refits, and at the end
 _STEERING = 450  # members, whose curvature is enough to steer a climb
 _APPROACH = 2000  # members, on whom a new design makes its first climb
@@ -66,32 +71,44 @@ class Climber:
     """Moves estimates of one population against one field. It keeps the last scan, which is the costly part.
 
     `log_field` has the field's log densities, and `rivals` the other populations' summed posterior and prior log odds.
+    With `rows`, only those sources are evaluated, and the others count as field stars.
     """
 
-    def __init__(self, catalog: Catalog, log_field: Pair, rivals: Pair | None, config: Config, engine: Engine) -> None:
+    def __init__(
+        self,
+        catalog: Catalog,
+        log_field: Pair,
+        rivals: Pair | None,
+        config: Config,
+        engine: Engine,
+        footprint: Footprint | None = None,
+        rows: np.ndarray | None = None,
+    ) -> None:
+        self.footprint, self.rows = footprint, slice(None) if rows is None else rows
         self.catalog, self.log_field, self.rivals, self.config, self.engine = catalog, log_field, rivals, config, engine
         self._sources: tuple | None = None
         self._scanner: tuple | None = None
         self._scanned: tuple | None = None
 
-    def sources(self, model: Model) -> Sources:
-        """The kernels' view of the catalogue."""
-        if (
-            self._sources is None
-            or self._sources[0] is not model.structure.cells
-            or self._sources[1] is not model.motion
-        ):
-            sources, rivals = model.sources(self.catalog, self.engine, self.log_field), self.rivals
-            if not model.structure.cells.by_motion and (still := np.isnan(sources.astrometry[:, :2]).all(1)).any():
-                # Where the faintest stars have no motion, the sequence could take them all as a better field, and
-                # nothing would contradict it. So they have no say in the fit, as if a rival held them for certain.
-                odds, prior = (np.where(still, _CERTAIN, each) for each in rivals or (-np.inf, -np.inf))
-                rivals = odds + _CERTAIN * still, prior
-            self._sources = (
-                model.structure.cells,
-                model.motion,
-                Contested.among(sources, *rivals) if rivals else sources,
-            )
+    def _contested(self, model: Model) -> Contested:
+        catalog, rows, rivals, cells = self.catalog, self.rows, self.rivals, model.structure.cells
+        log_field = self.log_field[0][rows], self.log_field[1][rows]
+        sources = model.sources(in_pieces(catalog, [rows])[0], self.engine, log_field)
+        cell = sources.cell if isinstance(rows, slice) else cells.index(catalog)
+        if not cells.by_motion and (still := np.isnan(catalog.astrometry[:, :2]).all(1)).any():
+            # Where the faintest stars have no motion, the sequence could take them all as a better field, and
+            # nothing would contradict it. So they have no say in the fit, as if a rival held them for certain.
+            odds, prior = (np.where(still, _CERTAIN, each) for each in rivals or (-np.inf, -np.inf))
+            rivals = odds + _CERTAIN * still, prior
+        if rivals is None:
+            return Contested.counted(sources, -np.inf, Census.from_counts(np.bincount(cell)))
+        return Contested.counted(sources, rivals[0][rows], Census.by_prior(cell, rivals[1]))
+
+    def sources(self, model: Model) -> PartSources:
+        """The kernels' view of the `rows`."""
+        key = model.structure.cells, model.motion
+        if self._sources is None or any(new is not old for new, old in zip(key, self._sources)):
+            self._sources = *key, self._contested(model)
         return self._sources[2]
 
     def terms(self, estimate: Estimate) -> SourceTerms:
@@ -102,7 +119,7 @@ class Climber:
             self._scanned = None
         if self._scanned is None or not np.array_equal(self._scanned[0], estimate.laplace.mode):
             tables = structure.tables(model.prior.constrain(estimate.laplace.mode))
-            self.engine.check_cluster(sources, tables, structure.reddening, structure.binary_offset)
+            structure.check_kernel(sources, tables, self.engine)
             self._scanned = estimate.laplace.mode, self._scanner[2](tables)
         return self._scanned[1]
 
@@ -113,11 +130,18 @@ class Climber:
         tables = model.structure.tables(model.prior.constrain(estimate.laplace.mode))
         return Scanner(sources, model.structure, self.engine)(tables).av_mean
 
-    def odds(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
-        """Each source's posterior and prior log odds against the field alone."""
-        model, rivals = estimate.model, self.rivals
-        prior = model.structure.cell_logits(model.prior.constrain(estimate.laplace.mode))[self.sources(model).cell]
-        return self.terms(estimate).log_odds + (np.logaddexp(0, rivals[0]) if rivals else 0), prior
+    def odds(self, estimate: Estimate) -> Odds:
+        """Against the field alone, of the sources within the population's reach."""
+        model, terms, sources = estimate.model, self.terms(estimate), self.sources(estimate.model)
+        logits = model.structure.cell_logits(model.prior.constrain(estimate.laplace.mode))
+        others = np.logaddexp(0, self.rivals[0][self.rows]) if self.rivals else 0
+        if not isinstance(self.rows, slice):
+            return Odds(self.rows, terms.log_odds + others, logits, model.structure.cells)
+        # The sequence may still move a long way, so a source is within reach by its astrometry alone.
+        by_astrometry = logits[sources.cell] + terms.log_astrometry - sources.log_field_astrometry
+        is_near = np.fmax(terms.log_odds, by_astrometry) + others > _REACH
+        is_near[:: len(is_near) // _ALWAYS_REACHED + 1] = True
+        return Odds(np.flatnonzero(is_near), (terms.log_odds + others)[is_near], logits, model.structure.cells)
 
     def evidence(self, estimate: Estimate) -> float:
         """The log of the evidence for the population over that for its background alone, by Laplace's method."""
@@ -137,7 +161,7 @@ class Climber:
             return estimate
         return replace(estimate, model=with_nodes(model, self.config.color_nodes or int(count)))
 
-    def _problem(self, estimate: Estimate) -> tuple[Sources, Structure, Prior, Plan, Engine]:
+    def _problem(self, estimate: Estimate) -> tuple[PartSources, Structure, Prior, Plan, Engine]:
         """A posterior's arguments, with the windows that the current mode needs and a margin to move in."""
         model, terms = estimate.model, self.terms(estimate)
         margin = np.array([-1, 1] * 2) * max(model.structure.color_nodes // 100, 2)
@@ -149,6 +173,7 @@ class Climber:
 
     def optimize(self, estimate: Estimate, weights: np.ndarray, enough: float, fresh: bool) -> Estimate:
         """Climbs until a climb on new windows gains less than `enough`. A `fresh` start has no curvature yet."""
+        weights = weights[self.rows]
         with Progress("Mode", "climbs") as progress:
             for attempt in range(_MAX_CLIMBS):
                 estimate = self._regrid(estimate, weights, attempt < 2)  # two grids could else call for each other
@@ -187,7 +212,10 @@ class Climber:
             first_extinction(catalog, own) if av is None else seen.of(av),
             fit_motion(catalog, own, self.config),
         )
-        structure, prior, start = design(catalog, own, av, self.config, wings, motion, count / seen.total)
+        structure, prior, start = design(
+            catalog, own, av, self.config, wings, motion, count / seen.total, self.footprint
+        )
+        motion = None if structure.frame else motion  # it was only a first guess
         fallback = catalog.av_max_fallback if catalog.has_extinction else None
         model, mode = Model(catalog.features, field, structure, prior, fallback, motion), prior.unconstrain(start)
         laplace = Laplace(mode, np.eye(len(mode)) / np.sqrt(count + 1))

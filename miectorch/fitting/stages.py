@@ -1,30 +1,35 @@
 """From seeds to the mode of all populations, in three stages. Each takes and returns what a checkpoint holds."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..catalog import Catalog
 from ..catalog.subset import Subset
-from ..cluster.design_sequence import MIN_COLORS
+from ..cluster.design.sequence import MIN_COLORS
 from ..cluster.robust import HAS_A_SAY
 from ..config import Config
 from ..engine import Engine
 from ..errors import NoClusterError
 from ..field import Field, fit_field
 from ..search.records import CandidateRecord
-from ..search.seeds import MAX_POPULATIONS, Start
-from ..search.sighting import Sighting
+from ..search.seeds import MAX_POPULATIONS
+from ..search.sighting import Sighting, needs_census
 from ..search.splits import in_the_wings, split
 from ..support import sky
 from ..support.flags import Flag
 from .ensemble import Ensemble
 from .mode import LIKELY, Climber, Estimate
+from .pairs import Memberships
+from .start import MAX_CENSUS, Proposal, densest_at
 from .support import is_supported
 
 log = logging.getLogger("miectorch")
 _MAX_FIELD_REFITS = 6
+_DRAFT_SUFFICES = 40_000  # sources
+_TWINS = 10.0  # pc; the most that holds half of two clusters which the census takes for one
 _DESIGNS = 0.2  # the least probability of a source that shapes a new design, lest the field widen it
 _NEIGHBOR = 1.5  # of the radius that holds half of a population; one so far from the target is not the target
 _SETTLED = 0.004  # the probabilities' total change from one refit to the next, per member
@@ -47,6 +52,7 @@ class Standing:
     doubts: tuple[Flag, ...]
     notes: tuple[str, ...] = ()
     significances: tuple[float, ...] = ()  # of each population, once all have settled
+    is_census: bool = False  # whether the census has already told the populations apart
 
 
 class ModeFinder:
@@ -54,6 +60,7 @@ class ModeFinder:
 
     def __init__(self, catalog: Catalog, config: Config, engine: Engine) -> None:
         self.config, self.engine, self.ensemble = config, engine, Ensemble(catalog, config, engine)
+        self._are_apart = False  # whether the census has told the populations apart
         self._dusty = engine.whole.any(catalog.av_max)
 
     @property
@@ -61,18 +68,29 @@ class ModeFinder:
         """Without its photometry, if the draft gave that up."""
         return self.ensemble.catalog
 
-    def resume(self, progress: Standing, odds: bool = True) -> None:
-        """Takes up the populations of a finished stage, and with `odds` evaluates them for every source."""
+    @property
+    def _needs_full_field_at_once(self) -> bool:
+        """A draft sees too few of a large catalogue's stars that move like a small cluster, which would gather them."""
+        return self._are_apart and self.engine.whole.span(len(self.catalog))[1] > _DRAFT_SUFFICES
+
+    def resume(self, progress: Standing) -> None:
+        """Takes up the populations of a finished stage, and evaluates them for every source."""
         if self.catalog.features != progress.estimates[0].model.features:
             self.ensemble.catalog = replace(self.catalog, features=progress.estimates[0].model.features)
-        self.ensemble.config = self.config
-        self.ensemble.adopt(progress.estimates, odds)
+        self.ensemble.config, self._are_apart = self.config, progress.is_census
+        self.ensemble.adopt(progress.estimates)
 
-    def _restart(self, field: Field, p_members: np.ndarray, origins: list[Estimate], wings: bool) -> None:
-        """Designs every population anew from its members."""
+    def _fit_field(self, p_member: np.ndarray, earlier: Field | None = None, resize: bool = False) -> Field:
+        ensemble = self.ensemble
+        return fit_field(ensemble.catalog, p_member, ensemble.config, self.engine, earlier, resize, ensemble.footprint)
+
+    def _restart(
+        self, field: Field, p_members: Memberships, origins: list[Estimate], wings: bool, only: set[int] | None = None
+    ) -> None:
+        """Designs every population anew from its members, or `only` some."""
         self.ensemble.use_field(field)
         self.ensemble.begin(
-            p_members, lambda climber, index: self._anew(climber, field, p_members[index], origins[index], wings)
+            p_members, lambda climber, index: self._anew(climber, field, p_members[index], origins[index], wings), only
         )
 
     def _anew(self, climber: Climber, field: Field, p_member: np.ndarray, origin: Estimate, wings: bool) -> Estimate:
@@ -82,17 +100,18 @@ class ModeFinder:
         estimate = climber.restart(field, p_member * shaping, av, wings, origin.promised, origin.asked)
         return replace(estimate, evaluations=estimate.evaluations + origin.evaluations)
 
-    def _refit(self, field: Field) -> None:
+    def _refit(self, field: Field, only: set[int] | None = None) -> None:
         ensemble, p_members, estimates = self.ensemble, self.ensemble.probabilities(), self.ensemble.estimates
         ensemble.use_field(field)
-        ensemble.sweep(lambda climber, index: climber.refit(estimates[index], field, p_members[index]))
+        ensemble.sweep(lambda climber, index: climber.refit(estimates[index], field, p_members[index]), only)
 
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
         """Each population's centre as a unit vector, and the degrees that hold half of it."""
         p_members = self.ensemble.probabilities()
-        seen = Subset(self.catalog, self.engine.whole, p_members.sum(0) > LIKELY, 0)
+        seen = Subset(self.catalog, self.engine.whole, p_members.total > LIKELY, 0)
+        vectors = sky.directions(seen.catalog)
         centers, radii = zip(
-            *(sky.center_and_radius(sky.directions(seen.catalog), p * (p > 0.5 * p.max())) for p in seen.of(p_members))
+            *(sky.center_and_radius(vectors, p * (p > 0.5 * p.max())) for p in map(seen.of, p_members))
         )
         return np.array(centers), np.array(radii)
 
@@ -104,55 +123,69 @@ class ModeFinder:
 
     def _split_off_neighbor(self, field: Field, joined: Subset, most: int) -> None:
         """The field cannot hold a neighbour that shares the target's motion. Two parts that overlap are one cluster."""
-        before, p_member = list(self.ensemble.estimates), self.ensemble.probabilities()[0]
+        before, p_member = self.ensemble.snapshot(), self.ensemble.probabilities()[0]
         if (second := split(joined.catalog, joined.of(p_member), by_motion=False)) is None:
             return
         self._try_adding(field, p_member * joined.back(second), most + 1)
-        if len(self.ensemble.estimates) > len(before):
+        if len(self.ensemble.estimates) > len(before[0]):
             centers, radii = self._places()
             if not sky.separations(centers[0], centers[-1]) > radii[0] + radii[-1]:
-                self.ensemble.adopt(before)
+                self.ensemble.restore(before)
 
     def _by_rank(self, sizes: np.ndarray) -> np.ndarray:
         """The populations' indices: the one that is densest at the target first, and then the largest."""
         order = np.argsort(-sizes, kind="stable")
         if self.config.target is None or len(order) == 1:
             return order
-        offsets, radii = self._at_target()
-        first = np.nan_to_num(
-            sizes * radii**2 / (radii**2 + offsets**2) ** 2 * np.where(offsets < radii, 1, 1e-6)
-        ).argmax()
+        first = densest_at(*self._at_target(), sizes)
         return np.append(first, order[order != first])
 
     def _weakest(self, most: int) -> int | None:
         """The smallest population that the data do not support, or that is one too many. The user's own stay."""
         estimates, sizes = self.ensemble.estimates, self.ensemble.sizes(self.ensemble.probabilities())
         order = [int(index) for index in self._by_rank(sizes)[:0:-1] if not len(estimates[index].asked)]
-        unsupported = next((index for index in order if not is_supported(self.ensemble, index)), None)
+        unsupported = next((index for index in order if not is_supported(self.ensemble, index, self._are_apart)), None)
         return order[0] if unsupported is None and order and len(estimates) > most else unsupported
 
     def _prune(self, field: Field, most: int, wings: bool = False) -> None:
         """Drops populations one by one. Each leaves its members to the others as far as they shared them."""
         while len(self.ensemble.estimates) > 1 and (weakest := self._weakest(most)) is not None:
+            freed = self.ensemble.probabilities()[weakest]
             self.ensemble.drop(weakest)
-            self._restart(field, self.ensemble.probabilities(), self.ensemble.estimates, wings)
+            p_members = self.ensemble.probabilities()
+            self._restart(field, p_members, self.ensemble.estimates, wings, self.ensemble.sharing(p_members, freed))
 
     def _try_adding(self, field: Field, weights: np.ndarray, most: int) -> None:
         """Gives the share `weights` of each source to a new population, and keeps that if the data support it."""
-        before, p_members = list(self.ensemble.estimates), self.ensemble.probabilities()
-        total = p_members.sum(0).clip(1e-12)
-        parts = np.vstack([p_members * (1 - weights / total).clip(0), weights])
-        sizes = self.ensemble.sizes(parts)
+        ensemble = self.ensemble
+        snapshot, before, p_members = ensemble.snapshot(), ensemble.estimates, ensemble.probabilities()
+        touched = ensemble.sharing(p_members, weights) | {len(before)}
+        parts = p_members.times((1 - weights / p_members.total.clip(1e-12)).clip(0)) + Memberships.of([weights])
+        sizes = ensemble.sizes(parts)
         origins = [replace(each, promised=min(each.promised, size)) for each, size in zip(before, sizes)]
-        self._restart(
-            field,
-            parts,
-            [*origins, replace(before[0], promised=sizes[-1], asked=np.zeros(0), evaluations=0)],
-            False,
-        )
-        self._refit(field)
-        if len(self.ensemble.estimates) <= len(before) or self._weakest(most) is not None:
-            self.ensemble.adopt(before)
+        origins.append(replace(before[0], promised=sizes[-1], asked=np.zeros(0), evaluations=0))
+        self._restart(field, parts, origins, False, touched)
+        if is_born := len(ensemble.estimates) > len(before):
+            self._refit(field, touched)
+        if (
+            not is_born
+            or len(ensemble.estimates) <= len(before)
+            or (not is_supported(ensemble, len(before)) if self._are_apart else self._weakest(most) is not None)
+        ):
+            ensemble.restore(snapshot)
+
+    def _try_split(self, field: Field, joined: Subset, index: int, most: int, **options: bool) -> None:
+        if index < len(self.ensemble.estimates) < most:
+            p_member = self.ensemble.probabilities()[index]
+            if (second := split(joined.catalog, joined.of(p_member), **options)) is not None:
+                self._try_adding(field, p_member * joined.back(second), most)
+
+    def _split_twins(self, field: Field) -> None:
+        """The census joins two clusters whose cores are only a few pc apart."""
+        joined, models = Subset(self.catalog, self.engine.whole, True), self.ensemble.estimates
+        parallaxes = np.array([each.model.prior.constrain(each.laplace.mode)["astrometry_mean"][2] for each in models])
+        for index in np.flatnonzero(1000 * np.radians(self._places()[1]) < _TWINS * parallaxes):
+            self._try_split(field, joined, int(index), MAX_CENSUS, by_motion=False)
 
     def _choose_populations(self, field: Field, given: int) -> None:
         auto = self.config.populations == "auto"
@@ -166,32 +199,30 @@ class ModeFinder:
         if len(self.ensemble.estimates) >= most:
             self._split_off_neighbor(field, joined, most)
             return
-        for seeds in in_the_wings(joined.catalog, joined.of(self.ensemble.probabilities()), self.config):
+        for seeds in in_the_wings(joined.catalog, map(joined.of, self.ensemble.probabilities()), self.config):
             self._try_adding(field, joined.back(seeds.purity), most)
         for forced in (False,) if auto else (False, True):
             for index in range(len(self.ensemble.estimates)):
-                p_member = self.ensemble.probabilities()[index]
-                if (
-                    len(self.ensemble.estimates) < most
-                    and (second := split(joined.catalog, joined.of(p_member), forced)) is not None
-                ):
-                    self._try_adding(field, p_member * joined.back(second), most)
+                self._try_split(field, joined, index, most, forced=forced)
 
-    def first_draft(self, seen: Sighting) -> Standing:
-        """The first stage, on the rows that the search saw."""
-        finder = self
-        if seen.scale > 1:
-            sample = replace(self.catalog.take(seen.rows), av_max_default=self.catalog.av_max_fallback)
+    def first_draft(self, search: Callable[[], Sighting]) -> Standing:
+        """The first stage, on the rows that the census or the `search` saw."""
+        footprint, start, finder = self.ensemble.footprint, None, self
+        if footprint and needs_census(self.catalog, self.config):
+            start = Proposal.from_census(self.catalog, self.config, self.engine, footprint)
+        start = start or Proposal.from_search(search())
+        if start.scale > 1:
+            sample = replace(self.catalog.take(start.rows), av_max_default=self.catalog.av_max_fallback)
             finder = ModeFinder(sample, self.config, self.engine)
-        draft = finder._draft(seen.start)
-        scaled = [replace(each, promised=seen.scale * each.promised) for each in draft.estimates]
+        draft = finder._draft(start)
+        scaled = [replace(each, promised=start.scale * each.promised) for each in draft.estimates]
         return replace(draft, estimates=scaled)
 
-    def _draft(self, start: Start) -> Standing:
+    def _draft(self, start: Proposal) -> Standing:
         """A quick field without the seeds, and the populations' modes against it: the initial member lists."""
-        catalog, seeds, doubts = self.catalog, start.seeds, start.doubts
+        catalog, doubts, kept = self.catalog, start.doubts, list(range(len(start.sizes)))
         colored = np.isfinite(catalog.photometry[:, [0, catalog.reference_band]]).all(1)
-        counts = self.engine.whole.sum([colored[each.purity > HAS_A_SAY].sum() for each in seeds])
+        counts = self.engine.whole.sum([colored[each > HAS_A_SAY].sum() for each in start.strict])
         if catalog.features.color and counts[0] < MIN_COLORS and not self.config.preset:
             doubts += (
                 Flag(
@@ -199,36 +230,34 @@ class ModeFinder:
                     f"Only {counts[0]:.0f} likely members have the colour {catalog.features.color_name}, so the photometry was not used. Try another --color.",
                 ),
             )
-            catalog = replace(catalog, features=replace(catalog.features, color=(), bands=(), reddening=(0.0,)))
+            catalog = catalog.without_photometry()
         elif catalog.features.color:
-            seeds = [
-                each for each, count in zip(seeds, counts) if count >= MIN_COLORS or each is seeds[0] or len(each.asked)
-            ]
+            kept = [each for each in kept if counts[each] >= MIN_COLORS or not each or len(start.asked[each])]
         self.ensemble.catalog, self.ensemble.config = catalog, self.config.updated(**_SAFEGUARDS)
-        generous, strict = (np.array([getattr(each, name) for each in seeds]) for name in ("p_member", "purity"))
-        # Where two seeds overlap, the smaller is the more particular.
-        for index in np.argsort([each.size for each in seeds])[:-1]:
-            larger = np.array([each.size > seeds[index].size for each in seeds])
-            for shares in (generous, strict):
-                shares[larger] *= 1 - strict[index]
-        generous /= generous.sum(0).clip(1)
-        field = fit_field(catalog, generous.sum(0).clip(max=1), self.ensemble.config, self.engine)
+        generous, self._are_apart = start.generous.take(kept), start.is_census
+        field = self._fit_field(generous.total)
+        if self._needs_full_field_at_once:
+            field = self._fit_field(generous.total, field, resize=True)
         self.ensemble.use_field(field)
 
         def first(climber: Climber, index: int) -> Estimate:
-            return climber.restart(field, strict[index], None, False, seeds[index].size, seeds[index].asked)
+            own = kept[index]
+            return climber.restart(field, start.strict[own], None, False, start.sizes[own], start.asked[own])
 
         self.ensemble.begin(generous, first)
-        self._choose_populations(field, sum(bool(len(each.asked)) for each in seeds))
-        return Standing(self.ensemble.estimates, start.candidates, doubts, start.notes)
+        if not start.is_census or len(kept) < (0 if self.config.populations == "auto" else self.config.populations):
+            self._choose_populations(field, sum(bool(len(each)) for each in start.asked))
+        elif self.config.populations == "auto":
+            self._split_twins(field)
+        return Standing(self.ensemble.estimates, start.candidates, doubts, start.notes, is_census=start.is_census)
 
     def full_field(self, draft: Standing) -> Standing:
         """The field sized by BIC without the draft's members, and the populations designed anew from those."""
         self.resume(draft)
         p_members = self.ensemble.probabilities()
-        total = p_members.sum(0).clip(max=1)
+        total = p_members.total
         listed = (total > 0.5).astype(float) if self.config.paper else total  # the paper has a list, not weights
-        field = fit_field(self.catalog, listed, self.config, self.engine, draft.estimates[0].model.field, resize=True)
+        field = self._fit_field(listed, draft.estimates[0].model.field, not self._needs_full_field_at_once)
         self._restart(field, p_members, draft.estimates, wings=not field.strongly_coupled)
         return replace(draft, estimates=self.ensemble.estimates)
 
@@ -238,10 +267,9 @@ class ModeFinder:
         blind = self._dusty and not self.config.field_extinction
         for _ in range(0 if blind or self.config.paper else _MAX_FIELD_REFITS):
             before, earlier = self.ensemble.probabilities(), self.ensemble.estimates[0].model.field
-            self._refit(fit_field(self.catalog, before.sum(0).clip(max=1), self.config, self.engine, earlier))
+            self._refit(self._fit_field(before.total, earlier))
             after = self.ensemble.probabilities()
-            change = np.abs(after - before).sum() if after.shape == before.shape else np.inf
-            change, count = self.engine.whole.sum([change, after.sum()])
+            change, count = self.engine.whole.sum([after.change_from(before), after.total.sum()])
             log.debug(f"refit: change {change / count:.4f}")
             if change < _SETTLED * count + 0.2:
                 break

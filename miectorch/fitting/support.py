@@ -37,22 +37,30 @@ def _apart_in_astrometry(own: Catalog, other: Catalog) -> bool:
     return bool(np.ma.filled((centers[0] - centers[1]) ** 2 / (variance + 1e-12), 0).sum() > _APART**2)
 
 
-def is_supported(ensemble: Ensemble, index: int) -> bool:
-    """It must have the evidence on its side, and be told apart from both the field and the other populations."""
-    p_members = ensemble.probabilities()
-    seen = Subset(ensemble.catalog, ensemble.engine.whole, p_members.sum(0) > LIKELY)
-    p_members, prior = seen.of(p_members), seen.of(ensemble.prior_log_odds(index))
-    p, total = p_members[index], p_members.sum(0)
-    own = (p >= p_members.max(0)) & (total > 0.5)
-    if own.sum() < _MIN_SIZE:
+def is_supported(ensemble: Ensemble, index: int, is_apart: bool = False) -> bool:
+    """It must have the evidence on its side, and be told apart from both the field and the other populations.
+
+    `is_apart` if it is known to have a peak of its own.
+    """
+    members, whole, estimate = ensemble.probabilities(), ensemble.engine.whole, ensemble.estimates[index]
+    overlap = whole.sum(members.sums(members[index]))
+    overlap[index] = -1
+    label = np.where(members.total > 0.5, members.likeliest, -1)
+    seen = Subset(ensemble.catalog, whole, (members[index] > LIKELY) | (label == overlap.argmax()), 0)
+    p, total, label = (seen.of(each) for each in (members[index], members.total, label))
+    if (own := label == index).sum() < _MIN_SIZE:
         return False
+    structure, values = estimate.model.structure, estimate.model.prior.constrain(estimate.laplace.mode)
+    prior = structure.cell_logits(values)[structure.cells.index(seen.catalog)]
+    if structure.frame:
+        prior = prior + np.logaddexp(*structure.frame.log_surfaces(np.nan_to_num(seen.catalog.directions), values))
     inner = own & (prior >= np.median(prior[own]))
-    clear, purity = np.mean(p[inner] > _CLEARLY_OWN * total[inner]), p @ total / p.sum()
-    overlap = np.where(np.arange(len(p_members)) == index, -1, p_members @ p)
-    pair = seen.catalog.take(own), seen.catalog.take((p_members.argmax(0) == overlap.argmax()) & (total > 0.5))
-    evidence, apart = ensemble.climber(index).evidence(ensemble.estimates[index]), _apart_on_the_sky(*pair)
+    clear = np.mean(p[inner] > _CLEARLY_OWN * total[inner])
+    purity = whole.sum(members.sums(members.total))[index] / ensemble.sizes(members)[index]
+    pair = seen.catalog.take(own), seen.catalog.take(label == overlap.argmax())
+    evidence, apart = ensemble.climber(index).evidence(estimate), _apart_on_the_sky(*pair)
     log.debug(
         f"population {index}: {p.sum():.0f} members, evidence {evidence:.0f}, {clear:.2f} clear, purity {purity:.2f}"
     )
     distinct = clear >= _MIN_CLEAR[apart] and (apart or not len(pair[1]) or _apart_in_astrometry(*pair))
-    return bool(evidence >= _MIN_EVIDENCE and purity >= _MIN_PURITY and distinct)
+    return bool(evidence >= _MIN_EVIDENCE and purity >= _MIN_PURITY and (is_apart or distinct))

@@ -7,6 +7,8 @@ from .extinction import ExtinctionLaw
 from .field import FieldMixture, field_statistics
 from .gaussian import log_box_mass, log_normal
 from .mixture import MembershipModel, cluster_terms
+from .parts import Part
+from .parts.phase_space import PhaseSpace
 from .photometry import BINARY_OFFSET, ClusterPhotometry
 from .populations import PopulationMixture
 from .sequence import SplineSequence
@@ -22,6 +24,8 @@ __all__ = [
     "ExtinctionLaw",
     "FieldMixture",
     "MembershipModel",
+    "Part",
+    "PhaseSpace",
     "PopulationMixture",
     "Movers",
     "SkyProfile",

@@ -11,6 +11,7 @@ from ..kernels.interface import Sources, SourceTerms, Tables
 from .astrometry import ClusterAstrometry, log_components
 from .field import FieldMixture
 from .parameters import as_floats, safe_log
+from .parts import MEASURED, Data, Part, Parts
 from .photometry import ClusterPhotometry, mix_moments, node_terms
 from .tables import Term, astrometry_tables
 
@@ -21,7 +22,7 @@ class MembershipModel(nn.Module):
     f is `member_fraction`; w_b and w_o are `binary_fraction` and `off_sequence_fraction` of the members. Binaries
     share the cluster's astrometry unless `binary_astrometry` is given. `field_coupling[j, k]` multiplies the
     weight of the field's photometric term k for sources of its astrometric term j. `terms` pairs each `Term` of
-    one's own with the values of its parameters.
+    one's own with the values of its parameters, and `parts` does the same for each `Part`, such as a `PhaseSpace`.
     """
 
     field_coupling: Tensor | None
@@ -38,6 +39,7 @@ class MembershipModel(nn.Module):
         binary_astrometry: ClusterAstrometry | None = None,
         field_coupling: Any = None,
         terms: Sequence[tuple[Term, dict[str, Any]]] = (),
+        parts: Sequence[tuple[Part, dict[str, Any]]] = (),
     ) -> None:
         super().__init__()
         self.cluster_astrometry, self.cluster_photometry = cluster_astrometry, cluster_photometry
@@ -50,9 +52,14 @@ class MembershipModel(nn.Module):
         self.member_logit = nn.Parameter(as_floats(member_fraction, cluster_astrometry.mean).logit())
         self.class_logits = nn.Parameter(safe_log(as_floats(classes, cluster_astrometry.mean)))
         self.terms = nn.ModuleList(term for term, _ in terms)
-        self.term_values = nn.ModuleList(
+        self.term_values = self._as_parameters([own for _, own in terms])
+        self.parts = Parts({str(index): part for index, (part, _) in enumerate(parts)})
+        self.part_values = self._as_parameters([own for _, own in parts])
+
+    def _as_parameters(self, values: list[dict[str, Any]]) -> nn.ModuleList:
+        return nn.ModuleList(
             nn.ParameterDict({name: as_floats(value, self.member_logit) for name, value in own.items()})
-            for _, own in terms
+            for own in values
         )
 
     def tables(self) -> Tables:
@@ -65,6 +72,20 @@ class MembershipModel(nn.Module):
         for term, values in zip(self.terms, self.term_values):
             tables = term(tables, **dict(values.named_parameters()))
         return tables
+
+    def _log_parts(self, measured: Data, columns: Tensor | None) -> Tensor:
+        """The parts' log density for a member, less what they give the field. They take one axis of sources."""
+        shape = measured["astrometry"].shape[:-1]
+        if columns is None:
+            columns = self.member_logit.new_tensor([each for part in self.parts.each() for each in part.absent()])
+        columns = columns.expand(*shape, -1).reshape(shape.numel(), columns.shape[-1])
+        measured = {name: each.reshape(shape.numel(), *each.shape[len(shape) :]) for name, each in measured.items()}
+        named = {
+            f"{index}_{key}": each for index, own in enumerate(self.part_values) for key, each in own.named_parameters()
+        }
+        tables = self.tables()
+        members = self.parts.log_members(measured, columns, tables, self.parts.joined(named, tables.cell_logits))
+        return (members - self.parts.log_field(measured, columns)).reshape(shape)
 
     def _cluster_terms(self, motion: tuple, light: tuple) -> tuple[list[Tensor], list[Tensor], Tensor]:
         """The log densities of singles and of binaries, in astrometry and in photometry, and the classes' log weights."""
@@ -90,13 +111,17 @@ class MembershipModel(nn.Module):
         centered_covariance: Tensor | None = None,
         log_velocity_ratio: Any = 0.0,
         field_av_max: Any = None,
+        part_columns: Tensor | None = None,
+        field_astrometry_shift: Any = 0.0,
+        field_photometry_shift: Any = 0.0,
     ) -> Tensor:
         """The four terms of L as logarithms, [..., 4]: field, single, binary, off the sequence.
 
         Values are [..., n] with NaN where missing, and covariances [..., n, n]. The limits on A_V (mag) and
         `prior_shift`, which is added to logit(f), are numbers or [...]. With a space motion, the cluster sees the
         `centered_astrometry`, and radial velocities add `log_velocity_ratio` to its terms. `field_av_max` is the
-        dust that the field lies in, if that is not `av_max`.
+        dust that the field lies in, if that is not `av_max`. `part_columns` [..., columns] are what the `parts` read,
+        side by side. Where the field depends on the place, the two shifts are what that adds to its log densities.
         """
         motion, light = (astrometry, astrometry_covariance), (photometry, photometry_covariance, av_max)
         field_motion = self.field_astrometry.log_terms(*motion)
@@ -105,14 +130,19 @@ class MembershipModel(nn.Module):
             field_light = field_light + (field_motion.softmax(-1) @ self.field_coupling).log()
         if centered_astrometry is not None and centered_covariance is not None:
             motion = centered_astrometry, centered_covariance
-        (moving, shining, classes), field_light = (
-            self._cluster_terms(motion, (*light, av_min)),
-            field_light.logsumexp(-1),
-        )
+        moving, shining, classes = self._cluster_terms(motion, (*light, av_min))
+        field_light = field_light.logsumexp(-1) + field_photometry_shift
+        if self.parts:
+            measured = dict(zip(MEASURED, (astrometry, astrometry_covariance, photometry, photometry_covariance)))
+            log_parts, replaced = (
+                self._log_parts(measured, part_columns),
+                any(part.is_astrometry for part in self.parts.each()),
+            )
+            moving = [log_parts] if replaced else [each + log_parts for each in moving]
         kinds = moving[0] + shining[0], moving[-1] + shining[1], moving[0] + field_light
         logit = (self.member_logit + prior_shift)[..., None]
         cluster = torch.stack([each + log_velocity_ratio for each in kinds], -1) + classes
-        field = (field_motion.logsumexp(-1) + field_light)[..., None]
+        field = (field_motion.logsumexp(-1) + field_astrometry_shift + field_light)[..., None]
         return torch.cat([logsigmoid(-logit) + field, logsigmoid(logit) + cluster], -1)
 
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:

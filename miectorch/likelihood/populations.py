@@ -9,7 +9,7 @@ from torch.nn.functional import logsigmoid
 
 from .mixture import MembershipModel
 
-_PER_POPULATION = ("prior_shift", "centered_astrometry", "centered_covariance", "log_velocity_ratio")
+_PER_POPULATION = ("prior_shift", "centered_astrometry", "centered_covariance", "log_velocity_ratio", "part_columns")
 
 
 class PopulationMixture(nn.Module):

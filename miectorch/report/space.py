@@ -7,16 +7,17 @@ from matplotlib.patches import Circle
 from ..errors import InputError
 from ..results import Fit
 from ..search.cold import KM_S_PER_AU_YR
-from ..search.footprint import Footprint
 from ..space.profile import Profile
+from ..space.space_profile import SpaceProfile
 from ..support import sky
+from ..support.footprint import Footprint
 from .style import BLUE, GREEN, GREY, VERMILION, dots, legend, span, thinned
 
 _RINGS, _ARROWS = 12, 200
 _RADII = {"core_radius": ("core", GREEN), "half_number_radius": ("half-number", VERMILION), "jacobi_radius": ("Jacobi", "black")}  # fmt: skip
 
 
-def _first(result: Fit) -> tuple[Profile, np.ndarray, np.ndarray]:
+def _first(result: Fit) -> tuple[Profile | SpaceProfile, np.ndarray, np.ndarray]:
     """The first population's profile, its members' rows, and their offsets from its centre in degrees."""
     if (profile := result.populations[0].profile) is None:
         raise InputError("This run has no profile on the sky.")
@@ -60,10 +61,13 @@ def radial_profile(ax: Axes, result: Fit) -> None:
     middles, shown = (edges[1:] + edges[:-1]) / 2, (counts > 0) & (covered > 0)
     density = counts[shown] / covered[shown]
     ax.errorbar(middles[shown], density, density / np.sqrt(counts[shown]), fmt="o", ms=4, color=BLUE, label="members")
-    core, even = profile.densities(points)
-    fitted = np.histogram(rings, edges, weights=areas * (core + even))[0][covered > 0] / covered[covered > 0]
-    ax.plot(middles[covered > 0], len(rows) * fitted, color="black", lw=0.9, label="fit")
-    ax.axhline(len(rows) * even, color=GREY, ls=":", label="co-moving stars")
+    core, around = (
+        len(rows) * np.histogram(rings, edges, weights=areas * each)[0][covered > 0] / covered[covered > 0]
+        for each in profile.densities(points)
+    )
+    ax.plot(middles[covered > 0], core + around, color="black", lw=0.9, label="fit")
+    if around.any():
+        ax.plot(middles[covered > 0], around, color=GREY, ls=":", label="co-moving stars")
     ax.axvline(half, color=VERMILION, lw=0.9, ls="--", label="half-number radius")
     ax.set(xlabel="Radius [deg]", ylabel="Members per square degree", xscale="log", yscale="log")
     legend(ax)

@@ -18,6 +18,7 @@ from ..config import CLASSIFY_SETTINGS, Config
 from ..engine import Engine, limited_threads
 from ..engine.selection import GPU_SOURCES
 from ..errors import InputError
+from ..priors.terms import with_part_columns
 from ..support.progress import Progress
 from ..support.ranks import ONE_RANK, Ranks
 from .membership import add_cores, add_distances, members_table
@@ -42,7 +43,7 @@ def _settings_for(config: Config, catalog: Any, settings: dict[str, Any]) -> Con
         config = replace(config, **{name: getattr(catalog.config, name) for name in (*own, "table")})
     if {"av_max", "extinction_map"} & set(settings):
         config = replace(config, av_max=None, extinction_map=None, map_scale=None, map_frame=None, map_column=None)
-    return config.updated(**settings)
+    return with_part_columns(config.updated(**settings))
 
 
 def _conform(chunk: Catalog, model: Model) -> tuple[Catalog, list[str]]:

@@ -11,7 +11,8 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
 from ..cluster import Model
-from ..kernels.interface import Tables
+from ..cluster.structure import Structure
+from ..kernels.interface import AnyTables
 from ..priors import Normal, Values
 from ..priors.blocks import Fixed
 
@@ -36,7 +37,16 @@ def prior_draws(model: Model, count: int, seed: int = 0) -> list[Values]:
         return [fixed | {name: each[draw] for name, each in free.items()} for draw in range(count)]
 
 
-def _motion(tables: Tables, axis: int, edges: np.ndarray) -> np.ndarray:
+def _with_depth(structure: Structure, draws: list[Values]) -> list[AnyTables]:
+    """The tables at the `draws`. The parallaxes of a population in six dimensions also spread by its depth."""
+    tables = structure.each_tables(draws)
+    if structure.frame is None:
+        return tables
+    depths = [np.diag([0, 0, structure.frame.depth(values) ** 2]) for values in draws]
+    return [each._replace(covariances=each.covariances + depth) for each, depth in zip(tables, depths)]
+
+
+def _motion(tables: AnyTables, axis: int, edges: np.ndarray) -> np.ndarray:
     binaries = np.exp(tables.log_class_weights[1])
     weights = np.array([1 - binaries, binaries]) @ np.exp(tables.log_component_weights)
     return np.diff(
@@ -44,7 +54,7 @@ def _motion(tables: Tables, axis: int, edges: np.ndarray) -> np.ndarray:
     )
 
 
-def _light(tables: Tables, feature: int, offset: float, edges: np.ndarray) -> np.ndarray:
+def _light(tables: AnyTables, feature: int, offset: float, edges: np.ndarray) -> np.ndarray:
     """Mass per bin of the true colour, or of a magnitude with its intrinsic scatter and the binaries' `offset`."""
     classes = np.exp(tables.log_class_weights[:2] - np.logaddexp(*tables.log_class_weights[:2]))
     places = (tables.track[:, feature] + np.array([[0], [offset]]) - edges[0]) / (edges[1] - edges[0]) - 0.5
@@ -62,7 +72,7 @@ def distance_modulus(parallax: np.ndarray) -> np.ndarray:
     return 10 - 5 * np.log10(np.where(parallax > 0, parallax, np.nan))
 
 
-def _edges(model: Model, posterior: list[Tables]) -> dict[str, np.ndarray]:
+def _edges(model: Model, posterior: list[AnyTables]) -> dict[str, np.ndarray]:
     limits = {}
     for axis, name in enumerate(model.features.astrometry):
         reach = 4 * np.median([np.sqrt(tables.covariances[:, axis, axis]).max() for tables in posterior])
@@ -88,8 +98,8 @@ def density_draws(
     a parallax, `absolute_BAND` is each band less the distance modulus of the draw's mean parallax.
     """
     structure = replace(model.structure, color_nodes=_NODES)
-    edges = _edges(model, structure.each_tables(posterior)) | (given or {})
-    tables = structure.each_tables(draws)
+    edges = _edges(model, _with_depth(structure, posterior)) | (given or {})
+    tables = _with_depth(structure, draws)
     masses = {
         name: [_motion(each, axis, edges[name]) for each in tables]
         for axis, name in enumerate(model.features.astrometry)

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import torch
 from astropy.table import Table, vstack
 
 from ..catalog import Catalog
@@ -16,7 +15,7 @@ from .classification import classify_chunks
 from .columns import with_assumptions
 from .dereddened import Densities, completeness, member_densities
 from .distributions import density_draws, distribution_table, prior_draws
-from .modules import membership_module
+from .modules import membership_module, module_arguments
 from .population import FittedPopulation
 
 
@@ -97,23 +96,8 @@ class Fit:
 
     def tensors(self, catalog: Catalog | None = None, draw: int | None = None) -> dict[str, Any]:
         """The keyword arguments of `module(draw)` for `catalog`, by default the fitted one."""
-        catalog, parts = self.catalog if catalog is None else catalog, []
-        for each in self.populations:
-            cells, motion = each.model.structure.cells, each.model.motion
-            effects = cells.design @ each.parameters(draw).get("prior_effects", np.zeros(0))
-            parts.append({"prior_shift": effects[cells.index(catalog)]})
-            if any(other.model.motion for other in self.populations):
-                parts[-1] |= dict(zip(("centered_astrometry", "centered_covariance"), each.model.astrometry(catalog)))
-                parts[-1]["log_velocity_ratio"] = (
-                    motion.log_velocity_ratio(catalog) if motion else np.zeros(len(catalog))
-                )
-        own = parts[0] if len(parts) == 1 else {name: np.array([part[name] for part in parts]) for name in parts[0]}
-        own |= {"field_av_max": dust.at(catalog)} if (dust := self.model.field.dust) else {}
-        names = ("astrometry", "astrometry_covariance", "photometry", "photometry_covariance", "av_max", "av_min")
-        return {
-            name: torch.tensor(values)
-            for name, values in ({name: getattr(catalog, name) for name in names} | own).items()
-        }
+        populations = [(each.model, each.parameters(draw)) for each in self.populations]
+        return module_arguments(populations, self.catalog if catalog is None else catalog)
 
     def parameters(self, draw: int | None = None, population: int = 1) -> dict[str, np.ndarray]:
         """A population's parameters at one draw (counted across chains), or at the most central one."""

@@ -1,18 +1,25 @@
 """A fitted model, at one draw, as the public torch modules."""
 
+from copy import deepcopy
+
 import numpy as np
 import torch
 
+from ..catalog import Catalog
 from ..cluster import Model
+from ..engine import Engine
 from ..likelihood import (
     ClusterAstrometry,
     ClusterPhotometry,
     ColorDistribution,
     FieldMixture,
     MembershipModel,
+    Part,
     SplineSequence,
+    Term,
 )
 from ..likelihood.astrometry import covariance_matrices
+from ..likelihood.parts import MEASURED
 from ..likelihood.tables import mixture_names
 from ..priors import Values
 from ..priors.terms import find_term
@@ -34,6 +41,10 @@ def _photometry(model: Model, values: Values) -> ClusterPhotometry:
     )  # fmt: skip
 
 
+def _own_values(name: str, term: Term | Part, values: Values) -> Values:
+    return {key: values[f"{name}_{key}"] for key in term.priors()}
+
+
 def membership_module(model: Model, values: Values) -> MembershipModel:
     """`model` at the parameters `values`. The cells' effects are the caller's `prior_shift`."""
     moving = [
@@ -44,14 +55,43 @@ def membership_module(model: Model, values: Values) -> MembershipModel:
         )
         for name in mixture_names(values)
     ]
-    field = model.field
+    field = model.field.plain()
     light = field.photometry.module() if field.photometry else FieldMixture([1], np.zeros((1, 1)), [[[1]]], [0], [1])
     _, binaries, off = np.append(values.get("class_weights", [1]), [0, 0])[:3]
-    terms = [
-        (find_term(name), {key: values[f"{name}_{key}"] for key in find_term(name).priors()})
-        for name in model.structure.terms
-    ]
+    own_terms = {name: term for name in model.structure.terms if isinstance(term := find_term(name), Term)}
+    terms = [(term, _own_values(name, term, values)) for name, term in own_terms.items()]
+    own_parts = zip(model.structure.parts, model.structure.parts.each())
+    parts = [(deepcopy(part), _own_values(name, part, values)) for name, part in own_parts]
     return MembershipModel(
         moving[0], _photometry(model, values), field.astrometry.module(), light, values["membership_weights"][1], binaries, off,
-        moving[1] if len(moving) > 1 else None, field.coupling, terms,
+        moving[1] if len(moving) > 1 else None, field.coupling, terms, parts,
     )  # fmt: skip
+
+
+def _population_arguments(model: Model, values: Values, catalog: Catalog, moves: bool) -> dict[str, np.ndarray]:
+    structure = model.structure
+    effects = structure.cells.design @ values.get("prior_effects", np.zeros(0))
+    found = {"prior_shift": effects[structure.cells.index(catalog)]}
+    if moves:
+        found["centered_astrometry"], found["centered_covariance"] = model.astrometry(catalog)
+        found["log_velocity_ratio"] = np.zeros(len(catalog))
+    if model.motion and not structure.frame:  # a phase space has the radial velocities in its own density
+        found["log_velocity_ratio"] = model.motion.log_velocity_ratio(catalog)
+    if structure.parts:
+        found["part_columns"] = structure.columns(catalog)
+    return found
+
+
+def module_arguments(populations: list[tuple[Model, Values]], catalog: Catalog) -> dict[str, torch.Tensor]:
+    """What the modules of these `populations` take for `catalog`."""
+    moves, field = any(model.motion for model, _ in populations), populations[0][0].field
+    each = [_population_arguments(model, values, catalog, moves) for model, values in populations]
+    found = {name: getattr(catalog, name) for name in (*MEASURED, "av_max", "av_min")}
+    found |= each[0] if len(each) == 1 else {name: np.array([own[name] for own in each]) for name in each[0]}
+    if field.dust:
+        found["field_av_max"] = field.dust.at(catalog)
+    if field.places:
+        engine = Engine.choose(device="cpu", features=len(catalog.features.reddening))
+        local, average = (own.log_density(catalog, engine) for own in (field, field.plain()))
+        found["field_astrometry_shift"], found["field_photometry_shift"] = np.subtract(local, average)
+    return {name: torch.tensor(values) for name, values in found.items()}

@@ -9,11 +9,14 @@ import numpy as np
 
 from ..catalog import Catalog
 from ..cluster import Model
+from ..cluster.label_free import LABELLED
 from ..priors import Values
+from ..priors.terms import SPACE
 from ..sampling.quantities import Quantities
 from ..search.cold import KM_S_PER_AU_YR
-from ..space.distances import Depth
+from ..space.distances import Depth, SpaceDepth
 from ..space.profile import Profile
+from ..space.space_profile import SpaceProfile
 from ..stellar.model import StellarModel
 from ..stellar.observations import Placed
 
@@ -25,22 +28,32 @@ class FittedPopulation:
     model: Model
     posterior: Values
     sample_stats: Values  # empty for Laplace
-    depth: Depth | None = None
+    depth: Depth | SpaceDepth | None = None
     stars: StellarModel | None = None
     methods: dict[str, str] = field(default_factory=dict)  # of the summary's parameters, as in `Quantities`
     systematics: dict[str, float] = field(default_factory=dict)
-    profile: Profile | None = None
+    profile: Profile | SpaceProfile | None = None
 
     def with_quantities(self, found: Quantities) -> FittedPopulation:
         """A copy that also reports these."""
         both = Quantities(self.posterior, self.methods, self.systematics) | found
         return replace(self, posterior=both.draws, methods=both.methods, systematics=both.systematics)
 
-    def parameters(self, draw: int | None = None) -> Values:
-        """The parameters at one draw (counted across chains), or at the most central one."""
-        flat = {
+    def flat_draws(self) -> Values:
+        """The membership model's parameters, each [draws of all chains, ...]."""
+        return {
             name: self.posterior[name].reshape(-1, *self.posterior[name].shape[2:]) for name in self.model.prior.blocks
         }
+
+    def typical_space(self) -> Values:
+        """The parameters of its phase space: their medians, and the most central draw of those that have labels."""
+        flat, central = self.flat_draws(), self.parameters()
+        names = [name for name in flat if name.startswith((SPACE, "astrometry"))]
+        return {name: central[name] if name.endswith(LABELLED) else np.median(flat[name], 0) for name in names}
+
+    def parameters(self, draw: int | None = None) -> Values:
+        """The parameters at one draw (counted across chains), or at the most central one."""
+        flat = self.flat_draws()
         if draw is None:  # a mean would blend mixture components that trade places
             joined = np.hstack([values.reshape(len(values), -1) for values in flat.values()])
             draw = int((((joined - np.median(joined, 0)) / (joined.std(0) + 1e-12)) ** 2).sum(1).argmin())
@@ -87,8 +100,9 @@ class FittedPopulation:
 
     def reference_distance(self, given: float | None) -> float:
         """In pc, where `placed` puts the population: at its parallaxes' distance, at the user's, or else at 10 pc."""
-        follows_depth = self.depth and not (given and self.depth.distance_error)  # older runs put all at a given one
-        return self.depth.distance if self.depth and follows_depth else given or 10.0
+        if given and isinstance(self.depth, Depth) and self.depth.distance_error:  # older runs put all at a given one
+            return given
+        return self.depth.distance if self.depth else given or 10.0
 
     def placed(self, catalog: Catalog, distance: float | None) -> Placed:
         """The sources at their own distances about the `reference_distance`, which the stellar model may correct."""

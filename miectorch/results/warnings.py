@@ -12,11 +12,11 @@ from ..fitting.mode import Estimate
 from ..fitting.stages import Standing
 from ..priors.blocks import Limited
 from ..sampling.sampler import MAX_DIVERGENT_SHARE, TARGETS
-from ..search.footprint import Footprint
 from ..search.records import CandidateRecord
 from ..shortcuts.checks import MAX_LOG_DENSITY_SCATTER
 from ..support import sky
 from ..support.flags import Flag
+from ..support.footprint import Footprint
 from ..support.whole import Whole
 from .population import FittedPopulation
 

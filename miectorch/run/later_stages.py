@@ -19,10 +19,11 @@ from ..results.population import FittedPopulation
 from ..results.stars import add_stars
 from ..results.summary import summarize_populations
 from ..sampling.quantities import Quantities
-from ..search.footprint import Footprint
 from ..search.selection import magnitude_limits, within_limits
 from ..space import stage as space
-from ..space.distances import fit_depth
+from ..space.distances import Depth, SpaceDepth, fit_depth
+from ..space.from_posterior import FromPosterior
+from ..space.second_fits import SecondFits
 from ..stellar import stage
 from ..stellar.anchors import Anchors
 from ..stellar.locus import locus_bands
@@ -30,6 +31,7 @@ from ..stellar.observations import magnitudes
 from ..stellar.sample import Sample
 from ..support import sky
 from ..support.flags import Flag, Remarks
+from ..support.footprint import Footprint
 
 Kind = TypeVar("Kind", bound=Fit)
 _STELLAR_PARAMETERS = (
@@ -135,6 +137,14 @@ def _about_isochrones(isochrones: Isochrones, catalog: Catalog, config: Config) 
     return flags
 
 
+def _depth(population: FittedPopulation, catalog: Catalog, p: np.ndarray) -> Depth | SpaceDepth | None:
+    if "distance" not in population.posterior:
+        return None
+    if population.model.structure.frame:
+        return SpaceDepth(float(np.median(population.posterior["distance"])), population.typical_space())
+    return fit_depth(catalog, p, population.model, population.posterior)
+
+
 def _one_population(
     population: FittedPopulation, p: np.ndarray, result: Fit, isochrones: Isochrones | None, device: str
 ) -> tuple[FittedPopulation, Remarks]:
@@ -145,7 +155,7 @@ def _one_population(
         remarks.notes.append(
             "The catalogue lacks astrometric errors. The dispersions that would rest on the assumed ones are left out."
         )
-    population = replace(population, stars=None, depth=fit_depth(catalog, p, population.model, population.posterior))
+    population = replace(population, stars=None, depth=_depth(population, catalog, p))
     if isochrones or _locus_helps(catalog, config):
         population = _with_stellar_model(population, p, result, isochrones, device, remarks)
     if config.distance:
@@ -162,14 +172,17 @@ def _with_space(
         population = population.without(["radial_velocity"])
     rows = np.flatnonzero((p > DESCRIBED) & np.isfinite(sky.directions(catalog)[:, 0]))
     known = {name: draws.ravel() for name, draws in population.posterior.items() if draws.ndim == 2}
-    found = space.SpaceStage(catalog.take(rows), p[rows], mass[rows], known, remarks, config.seed, device)
-    target = sky.direction(*config.target) if is_first and isinstance(config.target, tuple) else None
-    found.measure_profile(footprint, target, bool(config.members_only))
-    if motion and population.depth:
-        found.measure_flow(motion, population.depth)
-    elif "velocity_dispersion" in known:
-        remarks.limits["velocity_dispersion"] = "upper"
-        remarks.notes.append("Without a space motion, the velocity dispersion includes perspective, so it is too high.")
+    members = catalog.take(rows), p[rows], mass[rows], known, remarks, config.seed
+    found: space.SpaceStage
+    if frame := population.model.structure.frame:
+        found = FromPosterior(frame, population.flat_draws(), population.typical_space(), config.method, *members)
+    else:
+        target = sky.direction(*config.target) if is_first and isinstance(config.target, tuple) else None
+        found = SecondFits(
+            motion, population.depth if isinstance(population.depth, Depth) else None, target, device, *members
+        )
+    found.measure_profile(footprint, bool(config.members_only))
+    found.measure_flow()
     found.place_in_galaxy(motion)
     return replace(population, profile=found.profile).with_quantities(
         found.quantities(population.posterior["pmra"].shape, population.systematics)

@@ -14,17 +14,21 @@ import numpy as np
 from ..catalog.catalog import Features
 from ..cluster import Model
 from ..cluster.cells import Cells
+from ..cluster.frame import Frame
 from ..cluster.motion import RadialVelocities, SpaceMotion
 from ..cluster.structure import Structure
 from ..field import Field
 from ..field.dust import FieldDust
 from ..field.mixture import Mixture
+from ..field.patches import Patches
+from ..field.places import Places
 from ..kernels.interface import FieldParameters
 from ..priors import blocks
 from ..priors.prior import GaussianPrior, Prior
 from ..search.clumps import Clumps
-from ..space.distances import Depth
+from ..space.distances import Depth, SpaceDepth
 from ..space.profile import Profile
+from ..space.space_profile import SpaceProfile
 from ..stellar.allowances import IsochroneFamily
 from ..stellar.anchors import Anchors
 from ..stellar.model import StellarModel
@@ -36,9 +40,9 @@ class StoredPopulation:
     """The first population's `model` is None here, and stands at the top of the file."""
 
     model: Model | None
-    depth: Depth | None
+    depth: Depth | SpaceDepth | None
     stars: StellarModel | None
-    profile: Profile | None = None
+    profile: Profile | SpaceProfile | None = None
 
 
 @dataclass(frozen=True)
@@ -151,16 +155,33 @@ SCHEMA: dict[str, tuple[type, dict[str, _Form]]] = {
     # The field
     "field": (
         Field,
-        _records(astrometry="mixture", photometry="mixture") | {"coupling": _FLOATS, "dependence": _NUMBER},
+        _records(astrometry="mixture", photometry="mixture", places="places")
+        | {"coupling": _FLOATS, "dependence": _NUMBER},
     ),
-    "mixture": (Mixture, _records(parameters="gaussians", dust="field_dust") | _each(_FLOATS, "low high reddening")),
+    "places": (
+        Places,
+        _records(patches="patches", groups="gaussians")
+        | _each(_FLOATS, "densities parallax_limits astrometry_ratios photometry_ratios"),
+    ),
+    "patches": (Patches, _each(_FLOATS, "centers areas") | {"is_wide": _FLAG}),
+    "mixture": (
+        Mixture,
+        _records(parameters="gaussians", dust="field_dust") | _each(_FLOATS, "low high reddening motions"),
+    ),
     "gaussians": (FieldParameters, _each(_FLOATS, "weights means covariances depths depth_variances uniform_weight")),
     "field_dust": (FieldDust, _each(_FLOATS, "center av") | {"reach": _NUMBER, "frame": _TEXT}),
     # A population's membership
     "structure": (
         Structure,
         _each(_FLOATS, "knots reddening")
+        | _records(frame="frame")
         | {"cells": _Record("cells"), "color_nodes": _COUNT, "av_excess": _FLAG, "terms": _Tuple(_TEXT)},
+    ),
+    "frame": (
+        Frame,
+        _each(_FLOATS, "center footprint")
+        | _each(_NUMBER, "radius usual_radius halo_limit error_range")
+        | {"components": _COUNT, "field_velocity": _Tuple(_NUMBER)},
     ),
     "cells": (
         Cells,
@@ -196,20 +217,31 @@ SCHEMA: dict[str, tuple[type, dict[str, _Form]]] = {
     ),
     "profile": (
         Profile,
-        {"middle": _FLOATS, "frame": _TEXT, "values": _Mapping(_FLOATS)} | _each(_NUMBER, "area inside mass"),
+        _each(_NUMBER, "area inside mass") | {"middle": _FLOATS, "frame": _TEXT, "values": _Mapping(_FLOATS)},
     ),
+    "space_depth": (
+        SpaceDepth,
+        _each(_NUMBER, "distance scale scale_error zero_point_share") | {"values": _Mapping(_FLOATS)},
+    ),
+    "space_profile": (SpaceProfile, {"frame": _Record("frame"), "values": _Mapping(_FLOATS), "own_halo": _NUMBER}),
     # Its stars
     "stellar_model": (
         StellarModel,
         _records(prior="gaussian_prior", anchors="anchors")
-        | {"family": _Record(), "limits": _Mapping(_Tuple(_NUMBER)), "mapped": _FLAG, "zero_point": _TEXT}
+        | _each(_Record(), "family")
+        | _each(_Mapping(_Tuple(_NUMBER)), "limits")
+        | _each(_FLAG, "mapped")
+        | _each(_TEXT, "zero_point")
         | _each(_FLOATS, "draws spans middle")
         | _each(_NUMBER, "modulus zero_point_error locus_error"),
     ),
     "family": (Family, _FAMILY),
     "isochrone_family": (
         IsochroneFamily,
-        _FAMILY | {"metallicity": _NUMBER, "taper": _Tuple(_NUMBER)} | _each(_FLOATS, "metallicity_slope bright_end"),
+        _FAMILY
+        | _each(_NUMBER, "metallicity")
+        | _each(_Tuple(_NUMBER), "taper")
+        | _each(_FLOATS, "metallicity_slope bright_end"),
     ),
     "anchors": (
         Anchors,

@@ -38,15 +38,15 @@ def early_helper(config: Config, writing: bool, fork: bool = False) -> Iterator[
 
 
 def _was_cut(catalog: Catalog) -> bool:
-    from ..search.footprint import motion_cut
+    from ..search.motion_cut import motion_cut
 
     precise = np.nanmedian(catalog.data["parallax"] / catalog.data["parallax_error"]) > _TELLING_PARALLAX
     return not precise and motion_cut(catalog) is not None
 
 
 def _inside(target: tuple[float, float], catalog: Catalog) -> tuple[float, float]:
-    from ..search.footprint import Footprint
     from ..support import sky
+    from ..support.footprint import Footprint
 
     if sky.frame_of(catalog) != "icrs":
         raise InputError(
@@ -75,6 +75,10 @@ def prepare(
             inherited.pop("bands", None)
         config = replace(config, **inherited)
     config = config.updated(**settings).resolved()
+    if config.terms:
+        from ..priors.terms import with_part_columns
+
+        config = with_part_columns(config)
     ranks.require_same(
         config.updated(threads=None, device=None, backend=None).to_dict()
     )  # machines may differ in these

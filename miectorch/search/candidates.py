@@ -12,7 +12,7 @@ from .cold import KM_S_PER_AU_YR, find_cold_groups
 from .complexes import split_complex
 from .concentrations import Concentration
 from .overdensities import RADII, Overdensity, find_overdensities
-from .records import CandidateRecord
+from .records import RECORDED, CandidateRecord
 
 USUAL_LIMITS = (1.5, 6.0)  # km/s and pc: the dispersion and depth that an ordinary open cluster stays within
 _SYSTEMATICS = (0.1, 0.05)  # mas/yr and mas: the width that Gaia gives even a point
@@ -20,7 +20,7 @@ _MIN_COLORS = 8  # fewer say nothing about a sequence
 _THIN, _VERY_THIN = 0.55, 0.4  # scatter about a sequence over the whole scatter; a field has 0.7 to 1
 _HIGH_CONTRAST = 6.0  # of a ball over its shell; the field's own peak stays below
 _EXPLAINED = 0.6  # of a cold group; if the balls within it hold less, they are only its knots
-_RECORDED, _JUDGED = 500, 3000  # sources of a candidate that are kept, and that are looked at
+_JUDGED = 3000  # sources of a candidate that are looked at
 _SOME_SEQUENCE = {True: 0.8, False: 0.7}  # the most thinness, with a parallax to confirm it and without
 _THINNER = 0.6  # of the shell's thinness; in a catalogue cut to nearby stars the field has a thin sequence too
 _MAY_BE_FIELD = 0.3  # of the catalogue, within a ball that holds its median motion
@@ -64,7 +64,7 @@ class Candidate:
         peak = self.peak
         rows = peak.ball if peak.trust is None else peak.ball[peak.trust >= np.median(peak.trust)]
         pmra, pmdec, count = map(float, (*peak.center, scale * peak.excess))
-        motion, sample = (pmra, pmdec, self.parallax, self.dispersion), rows[:: len(rows) // _RECORDED + 1]
+        motion, sample = (pmra, pmdec, self.parallax, self.dispersion), rows[:: len(rows) // RECORDED + 1]
         return CandidateRecord(*motion, count, self.size, self.place, self.has_ra_dec, sample)
 
 

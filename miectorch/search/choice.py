@@ -10,9 +10,9 @@ from ..catalog import Catalog
 from ..config import Config
 from ..errors import NoClusterError
 from ..support import sky
+from ..support.footprint import Footprint
 from .candidates import Candidate, judged_on_sky, shared
 from .concentrations import Place, crowded_places
-from .footprint import Footprint
 
 # Log-likelihood ratios that chance reaches in about one field in a hundred: at a given place, and anywhere.
 AT_A_PLACE, ANYWHERE = 10.0, 16.0

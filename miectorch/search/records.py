@@ -6,6 +6,7 @@ import numpy as np
 
 from ..support import sky
 
+RECORDED = 500  # sources of a candidate
 _LEAST_PARALLAX = 0.05  # mas; below Gaia's systematic error, a distance means nothing
 
 

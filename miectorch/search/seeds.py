@@ -16,7 +16,7 @@ from ..support import sky
 from ..support.flags import Flag
 from .candidates import Candidate, find_clusters, motion_errors
 from .choice import at_target, with_sky_candidates, without_target
-from .footprint import continued, motion_cut
+from .motion_cut import continued, motion_cut
 from .overdensities import AREA_RATIO, Overdensity
 from .records import CandidateRecord
 

@@ -13,6 +13,7 @@ from ..catalog.pieces import canonical_order
 from ..catalog.subset import EVEN_ROWS, Subset
 from ..config import Config
 from ..errors import NoClusterError
+from ..support import sky
 from ..support.whole import Whole
 from .seeds import Start, find_seeds
 
@@ -29,6 +30,19 @@ class Sighting:
     start: Start
     rows: np.ndarray
     scale: float
+
+
+def has_phase_space(catalog: Catalog, config: Config) -> bool:
+    """Whether the data allow populations in six dimensions, and no setting asks for the paper's parts in their place."""
+    wanted = config.space_motion and config.sky and config.source_prior and config.binaries == "simplified"
+    wanted = wanted and not (config.preset or config.informative_prior)
+    return wanted and "parallax" in catalog.features.astrometry and sky.frame_of(catalog) == "icrs"
+
+
+def needs_census(catalog: Catalog, config: Config) -> bool:
+    """Whether the census proposes the populations. The search then serves only if that finds none."""
+    is_wanted = config.populations != 1 or config.target is not None
+    return is_wanted and not (config.center or config.members) and has_phase_space(catalog, config)
 
 
 def in_fitting_order(catalog: Catalog, config: Config, whole: Whole) -> tuple[Catalog, np.ndarray]:

@@ -1,5 +1,6 @@
 """Looks for further populations among the members of one."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -64,9 +65,11 @@ def _in_core(catalog: Catalog, p_member: np.ndarray) -> np.ndarray:
     return (p_member > 0.5) & (np.nansum(offset**2 / (spread**2 + noise + 1e-12), 1) < _CORE)
 
 
-def in_the_wings(catalog: Catalog, p_members: np.ndarray, config: Config) -> list[Seeds]:
-    """Groups that show only once the cores of the populations ([populations, sources]) are taken out."""
-    cores = np.any([_in_core(catalog, p) for p in p_members], 0)
+def in_the_wings(catalog: Catalog, p_members: Iterable[np.ndarray], config: Config) -> list[Seeds]:
+    """Groups that show only once the cores of the populations are taken out. Each of `p_members` is [sources]."""
+    cores, total = np.zeros(len(catalog), bool), np.zeros(len(catalog))
+    for p in p_members:
+        cores, total = cores | _in_core(catalog, p), total + p
     rest = replace(catalog, data=catalog.data | {"pmra": np.where(cores, np.nan, catalog.data["pmra"])})
-    hidden = [each for each in find_clusters(rest, config) if p_members.sum(0)[each.peak.ball].mean() > 0.2]
+    hidden = [each for each in find_clusters(rest, config) if total[each.peak.ball].mean() > 0.2]
     return [from_candidate(rest, each) for each in hidden[:2] if each.peak.excess >= MIN_POPULATION]

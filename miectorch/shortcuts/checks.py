@@ -9,7 +9,7 @@ from ..cluster.model import Model
 from ..cluster.posterior import Background
 from ..cluster.rivals import Census
 from ..engine import Engine
-from ..kernels.interface import Sources
+from ..kernels.interface import PartSources
 from ..support.whole import ALONE, Whole
 from .windows import MAX_NODES, Plan, Scanner, enough_nodes
 
@@ -38,13 +38,13 @@ class Discrepancy:
         return self.probability <= MAX_PROBABILITY_ERROR and self.log_density <= MAX_LOG_DENSITY_SCATTER
 
 
-def plan_for(model: Model, sources: Sources, engine: Engine, probes: np.ndarray) -> Plan:
+def plan_for(model: Model, sources: PartSources, engine: Engine, probes: np.ndarray) -> Plan:
     """The plan that serves every flat vector in `probes`."""
     scan = Scanner(sources, model.structure, engine)
     return Plan.covering(map(scan.plan, model.each_tables(probes)))
 
 
-def _log_odds(model: Model, sources: Sources, engine: Engine, draws: np.ndarray) -> np.ndarray:
+def _log_odds(model: Model, sources: PartSources, engine: Engine, draws: np.ndarray) -> np.ndarray:
     scan = Scanner(sources, model.structure, engine)
     return np.array([scan.plan(tables).log_odds for tables in model.each_tables(draws)])
 
@@ -56,7 +56,7 @@ def with_nodes(model: Model, count: int) -> Model:
     return replace(model, structure=replace(model.structure, color_nodes=count))
 
 
-def window_error(model: Model, sources: Sources, engine: Engine, plan: Plan, draws: np.ndarray) -> Discrepancy:
+def window_error(model: Model, sources: PartSources, engine: Engine, plan: Plan, draws: np.ndarray) -> Discrepancy:
     """`plan` against every source at every node."""
     rows, kernel = plan.kernel(sources, model.structure, engine)
     rough = np.full((len(draws), len(sources.cell)), -np.inf)
@@ -65,7 +65,7 @@ def window_error(model: Model, sources: Sources, engine: Engine, plan: Plan, dra
 
 
 def density_error(
-    model: Model, sources: Sources, engine: Engine, draws: np.ndarray, log_density: np.ndarray, fixed: bool
+    model: Model, sources: PartSources, engine: Engine, draws: np.ndarray, log_density: np.ndarray, fixed: bool
 ) -> float:
     """The scatter over `draws` of the error in their sampled `log_density`, with all shortcuts taken together.
 
@@ -79,7 +79,7 @@ def density_error(
 
 def refine_grid(
     model: Model,
-    sources: Sources,
+    sources: PartSources,
     engine: Engine,
     draws: np.ndarray,
     fixed: bool,
@@ -104,7 +104,7 @@ def refine_grid(
         coarse = _log_odds(model, sources, engine, draws)
 
 
-def sharpest(model: Model, sources: Sources, engine: Engine, draws: np.ndarray) -> tuple[Model, np.ndarray]:
+def sharpest(model: Model, sources: PartSources, engine: Engine, draws: np.ndarray) -> tuple[Model, np.ndarray]:
     """`model` on a grid fit for the draw with the thinnest sequence, and `draws` in order from that one down.
 
     The scatters can vary severalfold over a posterior, so a grid that serves the mode may not serve its draws.

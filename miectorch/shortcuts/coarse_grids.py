@@ -9,7 +9,7 @@ import numpy as np
 
 from ..cluster.structure import Structure
 from ..engine import Engine
-from ..kernels.interface import Sources, SourceTerms, Tables
+from ..kernels.interface import AnyTables, PartSources, SourceTerms, shaped_like
 from .windows import Plan
 
 _STEPS = (1, 2, 4, 8)
@@ -32,19 +32,19 @@ class _Level:
     """The kernel on the sources at `rows`, at every `step`th node."""
 
     def __init__(
-        self, sources: Sources, structure: Structure, plan: Plan, engine: Engine, rows: np.ndarray, step: int
+        self, sources: PartSources, structure: Structure, plan: Plan, engine: Engine, rows: np.ndarray, step: int
     ) -> None:
         self.nodes, widths = _every(step, structure.color_nodes)
         own = Plan(plan.log_odds[rows], self.nodes.searchsorted(plan.windows[rows]))
         order, self.kernel = own.kernel(sources.take(rows), structure, engine)
         self.rows, self.log_widths = rows[order], np.log(widths)
 
-    def tables(self, fine: Tables) -> Tables:
+    def tables(self, fine: AnyTables) -> AnyTables:
         return fine._replace(
             log_node_weights=fine.log_node_weights[self.nodes] + self.log_widths, track=fine.track[self.nodes]
         )
 
-    def per_source(self, fine: Tables, window_threshold: float) -> SourceTerms:
+    def per_source(self, fine: AnyTables, window_threshold: float) -> SourceTerms:
         terms = self.kernel.per_source(self.tables(fine), window_threshold)
         return terms._replace(windows=np.append(self.nodes, len(fine.track))[terms.windows])
 
@@ -52,7 +52,9 @@ class _Level:
 class CoarseGridKernel:
     """A `ClusterKernel` on `sources` that are all active in `plan`, each at its own one of `steps`."""
 
-    def __init__(self, sources: Sources, structure: Structure, plan: Plan, engine: Engine, steps: np.ndarray) -> None:
+    def __init__(
+        self, sources: PartSources, structure: Structure, plan: Plan, engine: Engine, steps: np.ndarray
+    ) -> None:
         self._levels = [
             _Level(sources, structure, plan, engine, np.flatnonzero(steps == step), int(step))
             for step in (np.unique(steps) if len(steps) else [1])
@@ -62,23 +64,23 @@ class CoarseGridKernel:
         self._entries = (self._nodes[:, None] * len(structure.reddening) + np.arange(len(structure.reddening))).ravel()
         self._restore = np.argsort(np.concatenate([level.rows for level in self._levels]))
 
-    def value_and_gradient(self, tables: Tables) -> tuple[float, Tables]:
+    def value_and_gradient(self, tables: AnyTables) -> tuple[float, AnyTables]:
         """The sum over sources of log(1 + odds of membership), and its gradient."""
         values, parts = zip(*(level.kernel.value_and_gradient(level.tables(tables)) for level in self._levels))
         *off_the_grid, by_weight, by_track = zip(*parts)
         weights = np.bincount(self._nodes, np.concatenate(by_weight), len(tables.track))
         track = np.bincount(self._entries, np.concatenate(by_track, None), tables.track.size)
         summed = (reduce(np.add, each) for each in off_the_grid)
-        return sum(values), Tables._make([*summed, weights, track.reshape(tables.track.shape)])
+        return sum(values), shaped_like(tables, [*summed, weights, track.reshape(tables.track.shape)])
 
-    def per_source(self, tables: Tables, window_threshold: float = 0.0, least_share: float = 0.0) -> SourceTerms:
+    def per_source(self, tables: AnyTables, window_threshold: float = 0.0, least_share: float = 0.0) -> SourceTerms:
         """Each source's terms."""
         parts = [level.per_source(tables, window_threshold) for level in self._levels]
         return SourceTerms._make(np.concatenate(column)[self._restore] for column in zip(*parts))
 
 
 def choose_steps(
-    sources: Sources, structure: Structure, plan: Plan, engine: Engine, anchors: list[Tables]
+    sources: PartSources, structure: Structure, plan: Plan, engine: Engine, anchors: list[AnyTables]
 ) -> np.ndarray:
     """For each source, the longest step at which the `anchors` show no error that matters."""
     each = np.arange(len(sources.cell))

@@ -10,7 +10,7 @@ from ..cluster import Model
 from ..cluster.label_free import LabelFree
 from ..cluster.rivals import Census
 from ..engine import Engine
-from ..kernels.interface import Sources
+from ..kernels.interface import PartSources
 from ..sampling.target import Approximation, Recipe, spread
 from .checks import (
     FEELS_THE_GRID,
@@ -39,7 +39,7 @@ class QuickTarget:
     tolerance = MAX_LOG_DENSITY_SCATTER
     by_sources = False
 
-    def __init__(self, model: Model, mode: np.ndarray, sources: Sources, engine: Engine, fixed_grid: bool) -> None:
+    def __init__(self, model: Model, mode: np.ndarray, sources: PartSources, engine: Engine, fixed_grid: bool) -> None:
         self.model, self.sources, self.engine, self.fixed_grid = model, sources, engine, fixed_grid
         self._label_free = LabelFree(model.structure, model.prior.constrain(mode))
         self._planned: tuple[Approximation, Plan] | None = None
@@ -68,7 +68,7 @@ class QuickTarget:
         self._planned = approximation, Plan.covering(earlier)
         return self._planned[1]
 
-    def _likely(self, approximation: Approximation) -> Sources:
+    def _likely(self, approximation: Approximation) -> PartSources:
         """The sources that can feel the colour grid."""
         plan = self._planned[1] if self._planned else self.plan(approximation)
         return self.sources.take(plan.log_odds > np.log(FEELS_THE_GRID))

@@ -10,7 +10,7 @@ from ..cluster.posterior import Posterior
 from ..cluster.rivals import Census
 from ..cluster.structure import Structure
 from ..engine import Engine
-from ..kernels.interface import Sources
+from ..kernels.interface import PartSources
 from ..priors import Prior
 from .coarse_grids import CoarseGridKernel, choose_steps
 from .windows import MIN_ODDS, Plan
@@ -21,7 +21,7 @@ _MIN_DROPPED = 2000  # fewer are not worth an approximation
 _MIN_COARSE_WORK = 50_000  # nodes in all windows; with fewer, more calls of the kernel cost what they save
 
 
-def _thin(sources: Sources, plan: Plan, rows: np.ndarray, carried: float) -> tuple[Sources, Plan]:
+def _thin(sources: PartSources, plan: Plan, rows: np.ndarray, carried: float) -> tuple[PartSources, Plan]:
     """Keeps each of `rows` with a chance in proportion to its odds, and raises those by the inverse of that chance."""
     log_chance = np.minimum(plan.log_odds[rows] - np.log(carried), 0)
     # Evenly along the plan's order, in which neighbours are alike: that is steadier than drawing lots.
@@ -32,7 +32,7 @@ def _thin(sources: Sources, plan: Plan, rows: np.ndarray, carried: float) -> tup
 
 
 def _approximations(
-    complete: Posterior, sources: Sources, plan: Plan, engine: Engine, anchors: np.ndarray, coarse: bool
+    complete: Posterior, sources: PartSources, plan: Plan, engine: Engine, anchors: np.ndarray, coarse: bool
 ) -> Iterator[Posterior]:
     """Quicker stand-ins for `complete`, about in order of speed."""
     structure, prior = complete.structure, complete.prior
@@ -56,7 +56,7 @@ def _approximations(
 
 
 def sampled_posterior(
-    sources: Sources, structure: Structure, prior: Prior, plan: Plan, engine: Engine, members: int
+    sources: PartSources, structure: Structure, prior: Prior, plan: Plan, engine: Engine, members: int
 ) -> Posterior | None:
     """On a sample that holds about so many `members`, or None if there are few more. It only guides a climb.
 
@@ -81,7 +81,7 @@ class ThinnedPosterior:
 
     def __init__(
         self,
-        sources: Sources,
+        sources: PartSources,
         structure: Structure,
         prior: Prior,
         plan: Plan,

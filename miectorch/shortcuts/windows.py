@@ -7,7 +7,7 @@ import numpy as np
 
 from ..cluster.structure import Structure
 from ..engine import Engine
-from ..kernels.interface import ClusterKernel, Sources, SourceTerms, Tables
+from ..kernels.interface import AnyTables, ClusterKernel, PartSources, SourceTerms
 from ..kernels.layout import TILE
 from ..priors import Values
 from ..support.whole import Whole
@@ -23,7 +23,7 @@ _STEP_IN_SIGMAS = 1.6  # the midpoint rule's error on a Gaussian is 2 exp(-2 pi^
 
 
 def enough_nodes(
-    structure: Structure, draws: list[Values], sources: Sources, weights: np.ndarray, whole: Whole
+    structure: Structure, draws: list[Values], sources: PartSources, weights: np.ndarray, whole: Whole
 ) -> np.ndarray:
     """At each of the `draws`, the nodes that lie closer than the likelihood's width in colour for the better members."""
     if not len(structure.knots):
@@ -42,18 +42,18 @@ def enough_nodes(
     return (np.ptp(structure.knots) * np.array(typical) / _STEP_IN_SIGMAS).clip(_MIN_NODES, MAX_NODES).astype(int)
 
 
-def whole_kernel(sources: Sources, structure: Structure, engine: Engine) -> ClusterKernel:
+def whole_kernel(sources: PartSources, structure: Structure, engine: Engine) -> ClusterKernel:
     """A kernel with no shortcut: every source at every node."""
     windows = np.tile([0, structure.color_nodes], (len(sources.cell), 2))
-    return engine.cluster(sources, windows, structure.reddening, structure.binary_offset)
+    return structure.kernel(sources, windows, engine)
 
 
-def _dust_free(sources: Sources) -> np.ndarray:
+def _dust_free(sources: PartSources) -> np.ndarray:
     """The sources whose A_V is known, for which the kernel has a quicker path."""
     return sources.av_edges[:, -1] - sources.av_edges[:, 0] < 1e-4
 
 
-def alike_together(sources: Sources, structure: Structure, log_odds: np.ndarray | float = 0) -> np.ndarray:
+def alike_together(sources: PartSources, structure: Structure, log_odds: np.ndarray | float = 0) -> np.ndarray:
     """An order in which neighbours lie near the same part of any sequence, and have like rough `log_odds`.
 
     The kernel can then skip the same nodes for all of them.
@@ -84,7 +84,7 @@ def _into_tiles(points: np.ndarray) -> np.ndarray:
     return order
 
 
-def _rough_log_odds(sources: Sources, tables: Tables) -> np.ndarray:
+def _rough_log_odds(sources: PartSources, tables: AnyTables) -> np.ndarray:
     """By the proper motion alone, against the population's widest Gaussian."""
     variance = np.einsum("kii->ki", tables.covariances).max(0) + np.einsum("sii->si", sources.astrometry_covariance)
     terms = (sources.astrometry - tables.means[0]) ** 2 / variance + np.log(2 * np.pi * variance)
@@ -97,26 +97,26 @@ class Scanner:
     That leaves an unlikely source's odds right only in absolute terms. An `exact` one keeps all of its nodes.
     """
 
-    def __init__(self, sources: Sources, structure: Structure, engine: Engine, exact: bool = False) -> None:
+    def __init__(self, sources: PartSources, structure: Structure, engine: Engine, exact: bool = False) -> None:
         self._arguments, self._least_share = (sources, structure, engine), 0.0 if exact else _LEAST_SCANNED_SHARE
         self._pieces: dict[tuple, tuple[ClusterKernel, np.ndarray]] = {}  # each with the order that undoes its own
 
-    def _piece(self, rows: slice, tables: Tables, engine: Engine) -> tuple[ClusterKernel, np.ndarray]:
+    def _piece(self, rows: slice, tables: AnyTables, engine: Engine) -> tuple[ClusterKernel, np.ndarray]:
         sources, structure = self._arguments[0].take(rows), self._arguments[1]
         order = alike_together(sources, structure, _rough_log_odds(sources, tables) if self._least_share else 0)
         restore = np.empty_like(order)
         restore[order] = np.arange(len(order))
         return whole_kernel(sources.take(order), structure, engine), restore
 
-    def __call__(self, tables: Tables) -> SourceTerms:
+    def __call__(self, tables: AnyTables) -> SourceTerms:
         """Each source's terms, in the original order."""
         return SourceTerms._make(self._columns(tables, SourceTerms._fields))
 
-    def plan(self, tables: Tables) -> "Plan":
+    def plan(self, tables: AnyTables) -> "Plan":
         """Only the odds and the windows, which is quicker."""
         return Plan(*self._columns(tables, ("log_odds", "windows")))
 
-    def _columns(self, tables: Tables, names: tuple[str, ...]) -> list[np.ndarray]:
+    def _columns(self, tables: AnyTables, names: tuple[str, ...]) -> list[np.ndarray]:
         count, engine = len(self._arguments[0].cell), self._arguments[2]
         found = [np.empty((count, 4), np.int32) if name == "windows" else np.empty(count) for name in names]
 
@@ -168,7 +168,7 @@ class Plan:
         """The plan of the sources at `rows`."""
         return Plan(self.log_odds[rows], self.windows[rows])
 
-    def active(self, sources: Sources, engine: Engine | None = None) -> np.ndarray:
+    def active(self, sources: PartSources, engine: Engine | None = None) -> np.ndarray:
         """The rows that matter, ordered so that neighbours in a vector need nearly the same nodes."""
         rows = np.flatnonzero(self.log_odds > np.log(MIN_ODDS))
         empty = (self.windows[rows, ::2] >= self.windows[rows, 1::2]).repeat(2, 1)
@@ -182,11 +182,11 @@ class Plan:
         )
         return np.concatenate([*pieces, nodeless])
 
-    def joined(self, sources: Sources, whole: Whole) -> tuple[Sources, "Plan"]:
+    def joined(self, sources: PartSources, whole: Whole) -> tuple[PartSources, "Plan"]:
         """Every share's `sources`, and their plan."""
-        return Sources(*map(whole.join, sources)), Plan(whole.join(self.log_odds), whole.join(self.windows))
+        return PartSources(*map(whole.join, sources)), Plan(whole.join(self.log_odds), whole.join(self.windows))
 
-    def balanced(self, sources: Sources, whole: Whole) -> tuple[Sources, "Plan"]:
+    def balanced(self, sources: PartSources, whole: Whole) -> tuple[PartSources, "Plan"]:
         """The active sources and their plan, dealt out anew if some shares have far more than others.
 
         In a catalogue that is sorted by position, one share may hold the whole cluster.
@@ -200,11 +200,9 @@ class Plan:
             for own in (rows[share :: whole.size] for share in range(whole.size))
         ]
         *columns, log_odds, windows = map(np.concatenate, zip(*whole.exchange(hands)))
-        return Sources(*columns), Plan(log_odds, windows)
+        return PartSources(*columns), Plan(log_odds, windows)
 
-    def kernel(self, sources: Sources, structure: Structure, engine: Engine) -> tuple[np.ndarray, ClusterKernel]:
+    def kernel(self, sources: PartSources, structure: Structure, engine: Engine) -> tuple[np.ndarray, ClusterKernel]:
         """The active rows, and the kernel on them within their windows."""
         rows = self.active(sources, engine)
-        return rows, engine.cluster(
-            sources.take(rows), self.windows[rows], structure.reddening, structure.binary_offset
-        )
+        return rows, structure.kernel(sources.take(rows), self.windows[rows], engine)

@@ -3,12 +3,13 @@
 Unlike `dance_catalog`, it does not follow the membership model.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from astropy import units
-from astropy.table import Table
+from astropy.table import Table, vstack
 from scipy.special import expit
 
 from ..catalog.catalog import unit_of
@@ -43,6 +44,8 @@ class Cluster:
     scatter: float = 0.12  # mag, in all bands together
     mass_slope: float = -2.3  # of dN/dm above 0.5 solar masses; -1.3 below
     offset: tuple[float, float] = (0.0, 0.0)  # east and north, deg
+    expansion: float = dataclasses.field(default=0.0, repr=False)  # km/s/pc
+    rotation: float = dataclasses.field(default=0.0, repr=False)  # km/s/pc, from north through east
 
 
 def _systems(rng: np.random.Generator, count: int, cluster: Cluster, log_age: float | np.ndarray) -> Stars:
@@ -61,9 +64,10 @@ def _systems(rng: np.random.Generator, count: int, cluster: Cluster, log_age: fl
 def _members(rng: np.random.Generator, cluster: Cluster) -> Stars:
     count = cluster.systems
     places = cluster.radius * rng.normal(size=(count, 3)) / np.sqrt(rng.chisquare(2, (count, 1)).clip(0.15))
+    flow = cluster.expansion * places + cluster.rotation * places[:, [1, 0, 2]] * [1, -1, 0]
     return _systems(rng, count, cluster, cluster.log_age) | {
         "position": places + cluster.distance * np.array([*np.radians(cluster.offset), 1]),
-        "velocity": rng.normal(cluster.velocity, cluster.dispersion, (count, 3)),
+        "velocity": rng.normal(cluster.velocity, cluster.dispersion, (count, 3)) + flow,
         "av": cluster.av * rng.lognormal(0, 0.45, count),
     }
 
@@ -114,6 +118,28 @@ def _observe(rng: np.random.Generator, stars: Stars, axes: np.ndarray, radius: f
     return Table(columns)[inside & (rng.random(count) < expit((limit - light[:, 0]) / 0.15))]
 
 
+def _spurious(rng: np.random.Generator, count: int, axes: np.ndarray, radius: float, limit: float) -> Table:
+    """Distant giants behind dust, whose solutions a neighbour has spoilt: they seem near, and their errors do not tell.
+
+    They are three times as dense at the region's east edge as at its west, as if the Galaxy's plane lay there.
+    """
+    stars = _field(rng, tried := 8 * count, radius, Cluster(distance=2500, av=0))
+    direction = stars["position"] / np.linalg.norm(stars["position"], axis=1, keepdims=True)
+    stars["position"], stars["av"] = direction * rng.normal(8000, 1000, (tried, 1)), rng.uniform(3, 7, tried)
+    stars["light"] = toy_magnitudes(rng.uniform(0.75, 0.95, tried), 9.5) - rng.uniform(3, 7, (tried, 1))
+    stars["velocity"] = rng.normal([-120, -200, 0], 110, (tried, 3))
+    crowding = 0.5 + 0.25 * direction[:, 0] / np.sin(np.radians(radius))
+    is_kept = rng.random(tried) < crowding
+    table = _observe(rng, {name: each[is_kept] for name, each in stars.items()}, axes, radius, limit)
+    table = table[table["G"] > limit - 3][:count]
+    for name in ("pmra", "pmdec", "parallax"):
+        table[f"{name}_error"] = np.hypot(table[f"{name}_error"], rng.uniform(0.5, 1.5, len(table)))
+    for name in ("pmra", "pmdec"):
+        table[name] += 5 * rng.standard_t(3, len(table))
+    table["parallax"] = 4 + rng.exponential(1.8, len(table))
+    return table
+
+
 def region_catalog(
     clusters: Sequence[Cluster] = (Cluster(),),
     field: int = 4000,
@@ -122,18 +148,22 @@ def region_catalog(
     seed: int = 0,
     wise: bool = False,
     limit: float = 20.5,
+    spurious: int = 0,
 ) -> Simulation:
     """The `clusters` and `field` stars within `radius` (deg) of `center` (ra, dec), half complete at G = `limit`.
 
-    The first cluster's cloud also dims the field behind it. With `wise`, the catalogue has W1 and W2.
+    The first cluster's cloud also dims the field behind it. With `wise`, the catalogue has W1 and W2. It has up to
+    `spurious` more field stars with wrong astrometry, as a download of nearby stars has towards the Galactic centre.
     """
-    if field < 0 or not 0 < radius <= 60 or not (clusters or field):
+    if min(field, spurious) < 0 or not 0 < radius <= 60 or not (clusters or field):
         raise InputError("A region needs some stars, and a radius between 0 and 60 degrees.")
     rng, cloud = np.random.default_rng(seed), clusters[0] if clusters else Cluster(av=0.5)
     ra, dec = np.radians(center)
     axes = local_axes(np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]))
     stars = _observe(rng, _field(rng, 12 * field + 1, radius, cloud), axes, radius, limit)[:field]
     parts = [stars, *(_observe(rng, _members(rng, each), axes, radius, limit) for each in clusters)]
+    if spurious:
+        parts[0] = vstack([stars, _spurious(rng, spurious, axes, radius, limit)])
     population = np.repeat(np.arange(len(parts)), list(map(len, parts)))
     order = rng.permutation(len(population))
     columns = {name: np.concatenate([part[name] for part in parts])[order] for name in stars.colnames}

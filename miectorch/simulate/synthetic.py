@@ -4,15 +4,19 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 from astropy.table import Table
 
 from ..catalog import Catalog
 from ..catalog.columns.vocabulary import CORRELATIONS
 from ..catalog.gaia.release import RELEASE_COLUMN
+from ..cluster.frame import Frame, astrometry_of, space_values
+from ..likelihood.parts.phase_space import DEPTH_VARIANCES, DEPTH_WEIGHTS, OUTLIER_WIDTH, OUTLIERS
+from ..priors import Values
 from .dance import Simulation
 
 if TYPE_CHECKING:
-    from ..field import Mixture
+    from ..field import Field, Mixture
     from ..results import Fit
     from ..results.population import FittedPopulation
 
@@ -39,6 +43,8 @@ def _from_mixture(
     values = rng.uniform(mixture.low, mixture.high, (len(component), len(mixture.low)))
     pending = np.flatnonzero(component < len(p.weights))
     for _ in range(20):  # the Gaussians are truncated to the box
+        if not len(pending):
+            break
         k = component[pending]
         av = av_max[pending] * rng.normal(p.depths[k], np.sqrt(p.depth_variances[k]))
         values[pending] = p.means[k] + av[:, None] * mixture.reddening + _noise(rng, p.covariances[k])
@@ -46,14 +52,51 @@ def _from_mixture(
     return values
 
 
-def _field(rng: np.random.Generator, result: "Fit", av_max: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    field, count = result.model.field, len(av_max)
+def _even_field(rng: np.random.Generator, field: "Field", av_max: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count = len(av_max)
     moving = rng.choice(len(field.astrometry.weights), count, p=field.astrometry.weights)
     astrometry = _from_mixture(rng, field.astrometry, moving, av_max)
     if field.photometry is None:
         return astrometry, np.full((count, 1), np.nan)
-    weights = field.photometry.weights * (np.ones((count, 1)) if field.coupling is None else field.coupling[moving])
-    return astrometry, _from_mixture(rng, field.photometry, _choose(rng, weights), av_max)
+    light, factors = field.photometry, np.ones((count, 1)) if field.coupling is None else field.coupling[moving]
+    if light.motions is None:
+        return astrometry, _from_mixture(rng, light, _choose(rng, factors * light.weights), av_max)
+    component = _choose(rng, light.gating(astrometry, np.zeros((count, 3, 3)))[0])
+    drawn = _from_mixture(rng, light, component, av_max)
+    # A draw is one at the star's own parallax once it has moved there along its Gaussian's regression.
+    covariances = light.parameters.covariances
+    slopes = np.pad(covariances[:, :, -1] / covariances[:, -1:, -1], ((0, 1), (0, 0)))[component]
+    return astrometry, (drawn + slopes * (astrometry[:, 2:] - drawn[:, -1:])).clip(light.low, light.high)[:, :-1]
+
+
+def _field(rng: np.random.Generator, field: "Field", sites: Catalog) -> tuple[np.ndarray, np.ndarray]:
+    """The astrometry and the photometry of field stars at these `sites`."""
+    av_max, places = field.dust.at(sites) if field.dust else sites.av_max, field.places
+    if places is None:
+        return _even_field(rng, field, av_max)
+    patch = places.patches.index(sites)
+    astrometry, light = np.zeros((len(sites), 3)), np.zeros((len(sites), len(sites.features.reddening)))
+    for index in np.unique(patch):
+        rows = patch == index
+        astrometry[rows], light[rows] = _even_field(rng, field.in_patch(index), av_max[rows])
+    if places.groups:
+        astrometry = (astrometry[:, None] @ places.patches.turns(sites, patch))[:, 0]
+    return astrometry, light
+
+
+@torch.no_grad()
+def _in_space(rng: np.random.Generator, frame: Frame, values: Values, sites: Catalog) -> np.ndarray:
+    """The astrometry of members of a phase space at these `sites`, [sources, 3]."""
+    part, own, tables, rows = frame.part, space_values(values), astrometry_of(values), np.arange(len(sites))
+    data = frame.column_tensors(sites)
+    lines = part.sightlines(torch.stack([data[f"offset_{axis}"] for axis in "xyz"], -1), own)
+    profile = _choose(rng, part.log_places(lines, own).softmax(0).numpy().T)
+    component = _choose(rng, part.log_weights(tables, own).exp().numpy()[profile])
+    width = np.where(rng.random(len(rows)) < OUTLIERS, OUTLIER_WIDTH, 1)
+    variance = lines.variance.numpy()[profile, rows] * rng.choice(DEPTH_VARIANCES, len(rows), p=DEPTH_WEIGHTS)
+    further = rng.normal(lines.shift.numpy()[profile, rows], width * np.sqrt(variance))
+    mean, slope = (each.numpy() for each in part.expected(data, tables, own))
+    return mean + further[:, None] * slope + width[:, None] * _noise(rng, tables.covariances.numpy()[component])
 
 
 def _cluster(
@@ -75,6 +118,8 @@ def _cluster(
         + av[:, None] * structure.reddening
     )
     light += rng.multivariate_normal(0 * structure.reddening, tables.scatter, count)
+    if structure.frame:
+        return _in_space(rng, structure.frame, population.parameters(), sites), light, kind, av
     astrometry, motion = tables.means[component] + _noise(rng, tables.covariances[component]), population.model.motion
     if motion:
         astrometry[:, :2] += motion.perspective(motion.expected(sites)[:, :2], astrometry[:, 2:])
@@ -130,7 +175,7 @@ def synthetic_catalog(result: "Fit", seed: int = 0, sources: int | None = None, 
         data |= {name: getattr(real, name)[rows] for name in ("av_min", "av_max") if name in real.data}
     sites = Catalog(data, real.features)
 
-    astrometry, light = _field(rng, result, dust.at(sites) if (dust := result.model.field.dust) else sites.av_max)
+    astrometry, light = _field(rng, result.model.field, sites)
     kind, av, donors = np.zeros(count, int), np.full(count, np.nan), np.zeros(count, int)
     shares = np.asarray(result.members["p_population"])[rows] + 1e-30
     number = member * (1 + _choose(rng, shares) if len(result.populations) > 1 else 1)

@@ -87,10 +87,7 @@ class Depth:
     def distances(self, catalog: Catalog, model: Model) -> tuple[np.ndarray, np.ndarray]:
         """Each source's posterior mean distance and its standard deviation (pc), given membership."""
         mean, spread = self.within(catalog, model)
-        from_prior, shared = (0.5 * (spread / self._prior(catalog)[1]) ** 2).clip(max=1), self.zero_point_share
-        scale = 1 + (self.scale - 1) * (shared + (1 - shared) * from_prior)
-        error = self.scale_error * np.sqrt(shared + (1 - shared) * from_prior**2)
-        return scale * mean, scale * np.hypot(spread, error * mean)
+        return _rescaled(self, mean, spread, np.sqrt(2) * self._prior(catalog)[1])
 
     def within(self, catalog: Catalog, model: Model) -> tuple[np.ndarray, np.ndarray]:
         """The same, if the population is exactly at `distance`."""
@@ -104,10 +101,43 @@ class Depth:
         return mean, spread
 
 
-def fit_depth(catalog: Catalog, weights: np.ndarray, model: Model, draws: Values) -> Depth | None:
-    """From members of the given `weights`. None unless the population has a distance."""
-    if "distance" not in draws:
-        return None
+@dataclass(frozen=True)
+class SpaceDepth:
+    """The same for a population in six dimensions, whose phase space gives the distances at its typical `values`."""
+
+    distance: float
+    values: Values
+    scale: float = 1.0
+    scale_error: float = 0.0
+    zero_point_share: float = 1.0
+
+    def _moments(self, catalog: Catalog, model: Model) -> np.ndarray:
+        assert model.structure.frame is not None
+        found = model.structure.frame.placement(catalog, self.values)
+        return self.distance * np.array([found.distance, found.distance_std, found.prior_std])
+
+    def distances(self, catalog: Catalog, model: Model) -> tuple[np.ndarray, np.ndarray]:
+        """Each source's posterior mean distance and its standard deviation (pc), given membership."""
+        return _rescaled(self, *self._moments(catalog, model))
+
+    def within(self, catalog: Catalog, model: Model) -> tuple[np.ndarray, np.ndarray]:
+        """The same, if the population is exactly at `distance`."""
+        mean, spread, _ = self._moments(catalog, model)
+        return mean, spread
+
+
+def _rescaled(
+    depth: Depth | SpaceDepth, mean: np.ndarray, spread: np.ndarray, prior_spread: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Distances about the parallaxes' own, moved to the population's best distance and given its error."""
+    from_prior, shared = np.square(spread / prior_spread).clip(max=1), depth.zero_point_share
+    scale = 1 + (depth.scale - 1) * (shared + (1 - shared) * from_prior)
+    error = depth.scale_error * np.sqrt(shared + (1 - shared) * from_prior**2)
+    return scale * mean, scale * np.hypot(spread, error * mean)
+
+
+def fit_depth(catalog: Catalog, weights: np.ndarray, model: Model, draws: Values) -> Depth:
+    """For a population that has a distance and no phase space, from members of the given `weights`."""
     rows = np.flatnonzero(weights > 0.5 * weights.max())
     members, distance = catalog.take(rows[:: len(rows) // _FITTED + 1]), float(np.median(draws["distance"]))
     vectors, center, radius = sky.directions(members), np.zeros(0), _USUAL_RADIUS

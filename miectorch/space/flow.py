@@ -21,7 +21,7 @@ _DISPERSION = np.log(0.6), 0.9  # km/s
 _INFLATION = 0.07  # in the log; what is left of Gaia's too small errors after their correction
 _TAIL_LOGIT = -2.8, 0.7
 _RADIAL_SCATTER = np.log(1.5), 1.2  # km/s beyond the dispersion: binaries, and the poor velocities of hot stars
-_SMALL_SCALES = 0.6  # of Gaia's floor in proper motion varies within a cluster
+SMALL_SCALES = 0.6  # of Gaia's floor in proper motion varies within a cluster
 
 
 def _entries(matrices: np.ndarray) -> np.ndarray:
@@ -34,7 +34,7 @@ def movers(members: Catalog, motion: SpaceMotion, depth: Depth, center: np.ndarr
     scale, axes = KM_S_PER_AU_YR * distance / 1000, motion.projections(members)
     velocity = members.astrometry[:, :2] * scale[:, None]
     mean = axes[:, :2] @ motion.velocity * (spread / distance)[:, None]
-    systematic = (_SMALL_SCALES * members.systematic_floor.proper_motion * scale)[:, None, None] ** 2 * np.eye(2)
+    systematic = (SMALL_SCALES * members.systematic_floor.proper_motion * scale)[:, None, None] ** 2 * np.eye(2)
     radial, error = (
         members.data.get(name, 0 * scale)[measured] for name in ("radial_velocity", "radial_velocity_error")
     )

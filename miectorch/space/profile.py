@@ -6,19 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from scipy.special import expit
 
 from ..catalog import Catalog
+from ..cluster.robust import dense_places
 from ..likelihood.space import SkyProfile
 from ..priors import GaussianPrior, Values, normal
-from ..search.footprint import Footprint
 from ..support import sky
+from ..support.footprint import Footprint
 from .posterior import WeightedFit
 
 CORE_SHARE = np.sqrt(np.sqrt(2) - 1)  # of Plummer's radius: where the density on the sky has fallen to half
 _RADIUS = 2.5, 0.9  # pc, and the sigma of its log: clusters have half of their stars within 1 to 8 pc
-_STRETCH, _SEGREGATION = 0.3, 0.25  # the priors' sigmas
+_STRETCH, SEGREGATION = 0.3, 0.25  # the priors' sigmas
 _CORE_LOGIT = 1.5, 1.5  # most members are usually the cluster's own
 _FIXED = 1e-6  # the sigma of a parameter that has no data
 _TRIED_RADII, _TRIED_SHARES = (0.03, 0.1, 0.3, 0.9), (-1.5, 2.0)  # of the footprint's radius; and logits
@@ -41,11 +41,11 @@ class Profile:
         return sky.from_offsets(self.values["center"], self.middle)
 
     @torch.no_grad()
-    def densities(self, points: np.ndarray) -> tuple[np.ndarray, float]:
-        """The share of the members per square degree: of the concentrated part at `points` [n, 2], and of the rest."""
+    def densities(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The share of the members per square degree at `points` [n, 2]: of the concentrated part, and of the rest."""
         module, share = SkyProfile(self.values, np.zeros((0, 2)), np.zeros(0)), expit(self.values["core_logit"][0])
         density = module.density(torch.from_numpy(points), torch.zeros(1).double()).numpy()
-        return share * density / self.inside, float((1 - share) / self.area)
+        return share * density / self.inside, np.full(len(points), (1 - share) / self.area)
 
     @torch.no_grad()
     def core_probability(self, catalog: Catalog, mass: np.ndarray) -> np.ndarray:
@@ -80,16 +80,6 @@ def radius_with_halo(radius: np.ndarray, halo: np.ndarray, reach: np.ndarray) ->
     return np.sqrt(2 * half * square / (middle + np.sqrt(middle**2 + 4 * density * half * square)))
 
 
-def _centers(offsets: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
-    """The middle of the members, and the places where they are densest."""
-    likely = offsets[weights >= 0.5 * weights.max()]
-    centers = [np.median(likely, 0)]
-    for count in (6, 25):
-        reach, near = KDTree(likely).query(likely, min(count, len(likely)))
-        centers.append(likely[near[reach[:, -1].argmin()]].mean(0))
-    return centers
-
-
 def fit_profile(
     members: Catalog, weights: np.ndarray, mass: np.ndarray, footprint: Footprint, distance: float | None,
     target: np.ndarray | None, count: int, rng: np.random.Generator, device: str,
@@ -105,7 +95,7 @@ def fit_profile(
         "log_radius": normal(np.log(usual), _RADIUS[1] * (1 if distance else 2)),
         "stretch": normal([0, 0], _STRETCH),
         "core_logit": normal(*_CORE_LOGIT),
-        "segregation": normal(0, _SEGREGATION if known.any() else _FIXED),
+        "segregation": normal(0, SEGREGATION if known.any() else _FIXED),
     }
     data = torch.tensor(offsets, device=device), torch.tensor(log_mass, device=device)
 
@@ -122,7 +112,9 @@ def fit_profile(
         ]
         return (fit := about(center)), *fit.best(starts)
 
-    fit, _, start = max(map(tried, [aim] if aim is not None else _centers(offsets, weights)), key=lambda each: each[1])
+    fit, _, start = max(
+        map(tried, [aim] if aim is not None else dense_places(offsets, weights)), key=lambda each: each[1]
+    )
     mode = fit.mode([fit.prior.constrain(start)])
     fit = about(fit.prior.constrain(mode.mode)["center"])
     draws, evidence = fit.draws(mode, count, rng)

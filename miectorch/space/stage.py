@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+
 import numpy as np
-from scipy.special import expit
 
 from ..catalog import Catalog
 from ..cluster.motion import SpaceMotion
 from ..priors import Values
 from ..sampling.quantities import Quantities
-from ..search.footprint import Footprint
 from ..support import sky
 from ..support.flags import Flag, Remarks
+from ..support.footprint import Footprint
 from . import galaxy
-from .distances import Depth
-from .flow import fit_flow
-from .profile import CORE_SHARE, Profile, ProfileFit, fit_profile, radius_with_halo
+from .profile import Profile
+from .space_profile import SpaceProfile
 
 PARAMETERS = (
     "half_number_radius", "core_radius", "half_number_angle", "ellipticity", "position_angle", "core_fraction",
@@ -23,7 +23,7 @@ PARAMETERS = (
     "glon", "glat", *"xyzuvw",
 )  # fmt: skip
 _ROOM_FOR_A_CLUSTER = 3.0  # pc; within a smaller cone, an ordinary cluster may look even
-_MIN_MEMBERS = 5.0
+MIN_MEMBERS = 5.0
 _CONCENTRATED = 3.0  # nats of evidence for a profile over an even spread
 _OVERFLOWS = 0.4  # of the cluster; with less inside the footprint, its radius is mostly the prior's
 _ONLY_BOUNDED = 0.3  # a dispersion's 5th percentile over its 95th; below it, the errors hide the dispersion
@@ -37,74 +37,63 @@ _VERDICTS = 0.1, 0.9  # probabilities of being bound, between which there is no 
 _SUPERVIRIAL = 2.0  # the virial ratio of a cluster with twice the energy that it could hold; binaries inflate it
 
 
-class SpaceStage:
+class SpaceStage(ABC):
     """Of the `members` with positions, their probabilities `p` and their `mass`, which may be NaN.
 
     `known` has the population's parameters so far, each [draws].
     """
 
     def __init__(
-        self, members: Catalog, p: np.ndarray, mass: np.ndarray, known: Values, remarks: Remarks, seed: int, device: str
+        self, members: Catalog, p: np.ndarray, mass: np.ndarray, known: Values, remarks: Remarks, seed: int
     ) -> None:
-        self.members, self.p, self.mass, self.known, self.device = members, p, mass, dict(known), device
+        self.members, self.p, self.mass, self.known = members, p, mass, dict(known)
         self.count, self.rng = len(known["pmra"]), np.random.default_rng(seed)
         self.found, self.remarks = Quantities(), remarks
-        self.profile: Profile | None = None
+        self.profile: Profile | SpaceProfile | None = None
         self._tide: tuple[np.ndarray, np.ndarray] | None = None  # the concentrated part's mass, and half-mass radius
 
     def _add(self, method: str, draws: Values) -> None:
         self.found, self.known = self.found | Quantities.by(method, draws), self.known | draws
 
-    def _sizes(self, fit: ProfileFit) -> None:
-        draws, distance = fit.draws, self.known.get("distance")
-        angle, (along, across) = np.exp(draws["log_radius"][:, 0]), draws["stretch"].T
+    def _shape(self, method: str, stretch: np.ndarray, log_ratio: np.ndarray) -> None:
+        """From the `stretch` [draws, 2], which points along twice the position angle, and the log of the axes' ratio."""
+        along, across = stretch.T
         usual = np.arctan2(across.mean(), along.mean()) % (2 * np.pi)
         turn = usual + (np.arctan2(across, along) - usual + np.pi) % (2 * np.pi) - np.pi  # no seam among the draws
-        shape = {"ellipticity": -np.expm1(-np.hypot(along, across)), "position_angle": np.degrees(turn / 2)}
-        self._add("laplace", shape | {"half_number_angle": angle, "core_fraction": expit(draws["core_logit"][:, 0])})
-        if fit.profile.frame == "icrs":
-            self._add(
-                "laplace",
-                dict(
-                    zip(
-                        ("ra", "dec"),
-                        sky.angles(sky.from_offsets(draws["center"], fit.profile.middle), fit.profile.center),
-                    )
-                ),
-            )
-        if distance is None:
-            self.remarks.notes.append("Without a distance, the size is given only as an angle.")
-            return
-        radius = np.radians(angle) * distance
-        self._add("derived", {"half_number_radius": radius, "core_radius": CORE_SHARE * radius})
-        if (known := np.isfinite(self.mass)).any() and "total_mass" in self.known:
-            self._add("laplace", {"mass_segregation": draws["segregation"][:, 0]})
-            heavy = np.average(np.log(self.mass[known] / fit.profile.mass), weights=(self.p * self.mass)[known])
-            mass = self.known["total_mass"] * self.known["core_fraction"] / fit.inside
-            self._tide = mass, radius * np.exp(-heavy * draws["segregation"][:, 0])
+        self._add(method, {"ellipticity": -np.expm1(-log_ratio), "position_angle": np.degrees(turn / 2)})
 
-    def measure_profile(self, footprint: Footprint, target: np.ndarray | None, is_list: bool) -> None:
-        """The profile on the sky. A list of members has no footprint to overflow."""
-        if footprint.outline is None or self.p.sum() < _MIN_MEMBERS:
+    def _radii(self, half_number: np.ndarray, core: np.ndarray) -> bool:
+        """In pc, from these in degrees. Returns whether there is a distance for that."""
+        if (distance := self.known.get("distance")) is None:
+            self.remarks.notes.append("Without a distance, the size is given only as an angle.")
+            return False
+        angles = {"half_number_radius": half_number, "core_radius": core}
+        self._add("derived", {name: np.radians(angle) * distance for name, angle in angles.items()})
+        return True
+
+    def _has_places(self, footprint: Footprint) -> bool:
+        if footprint.outline is None or self.p.sum() < MIN_MEMBERS:
             self.remarks.notes.append("There is no profile on the sky, for want of members with positions.")
-            return
-        distance = float(np.median(self.known["distance"])) if "distance" in self.known else None
-        fit = fit_profile(
-            self.members, self.p, self.mass, footprint, distance, target, self.count, self.rng, self.device
+            return False
+        return True
+
+    def _is_concentrated(self, evidence: float, footprint: Footprint) -> bool:
+        """By the log `evidence` for the profile over an even spread."""
+        if evidence >= _CONCENTRATED:
+            return True
+        text = (
+            "The members are spread evenly over the catalogue, so they have no radius. They may be a moving group of the "
+            f"field, or a cluster that is larger than the {footprint.radius:.2g} deg covered. A wider cone would tell."
         )
-        if fit.evidence < _CONCENTRATED and not is_list:
-            text = (
-                "The members are spread evenly over the catalogue, so they have no radius. They may be a moving group of the "
-                f"field, or a cluster that is larger than the {footprint.radius:.2g} deg covered. A wider cone would tell."
-            )
-            if distance and np.radians(footprint.radius) * distance > _ROOM_FOR_A_CLUSTER:
-                self.remarks.flags.append(Flag("not_concentrated", text))
-            else:
-                self.remarks.notes.append(text)
-            return
-        self.profile = fit.profile
-        self._sizes(fit)
-        if (inside := np.median(fit.inside)) < _OVERFLOWS and not is_list:
+        if np.radians(footprint.radius) * np.median(self.known.get("distance", 0)) > _ROOM_FOR_A_CLUSTER:
+            self.remarks.flags.append(Flag("not_concentrated", text))
+        else:
+            self.remarks.notes.append(text)
+        return False
+
+    def _check_overflow(self, inside: float) -> None:
+        """Warns if only the share `inside` of the cluster lies within the footprint."""
+        if inside < _OVERFLOWS:
             text = (
                 f"The cluster overflows the catalogue, which holds only about {inside:.0%} of it. Take its radii and masses "
                 f"as lower limits, or download a cone of at least {3 * np.median(self.known['half_number_angle']):.2g} deg."
@@ -114,16 +103,15 @@ class SpaceStage:
                 ("half_number_radius", "core_radius", "jacobi_radius", "jacobi_mass"), "lower"
             )
 
-    def _radial_velocity(self, draws: np.ndarray, count: int, motion: SpaceMotion) -> None:
-        if not count:  # only the convergent point gives one, and only if the cluster does not expand
-            draws = self.rng.normal(motion.velocity[2], motion.radial_error, self.count)
+    def _radial_velocity(self, method: str, draws: np.ndarray, count: int) -> None:
+        """It rests on the radial velocities of `count` members, or with none on the convergent point."""
         self._add("fixed", {"n_radial_velocities": np.full(self.count, float(count))})
         if np.ptp(np.quantile(draws, [0.16, 0.84])) / 2 > _KNOWN_RADIAL[count >= _FEW_VELOCITIES]:
             self.remarks.notes.append(
                 f"There is no radial velocity, and so no u, v and w: the members have only {count} to go by."
             )
             return
-        self._add("laplace" if count else "derived", {"radial_velocity": draws})
+        self._add(method if count else "derived", {"radial_velocity": draws})
         if count < _FEW_VELOCITIES:
             cause = (
                 f"rests on {count} of the members, which may be binaries"
@@ -137,23 +125,13 @@ class SpaceStage:
                 )
             )
 
-    def measure_flow(self, motion: SpaceMotion, depth: Depth) -> None:
-        """The velocity field of the concentrated part, or of all members if there is none."""
-        rows = np.flatnonzero(np.isfinite(self.members.astrometry[:, :2]).all(1))
-        members, p = self.members.take(rows), self.p[rows]
-        weights = p * (self.profile.core_probability(members, self.mass[rows]) if self.profile else 1)
-        if weights.sum() < _MIN_MEMBERS:
-            self.remarks.notes.append("There are too few members for an expansion or a rotation.")
-            return
-        center = self.profile.center if self.profile else motion.center
-        draws, count = fit_flow(members, weights, p, motion, depth, center, self.count, self.rng, self.device)
-        self._radial_velocity(draws["velocity"][:, 2], count, motion)
-        dispersion = np.exp(draws["log_dispersion"][:, 0]) * self.known["distance"] / depth.distance
-        is_measurable = "velocity_dispersion" not in members.treatment.unmeasurable
-        self._add("laplace", {"velocity_dispersion": dispersion} if is_measurable else {})
-        self._add("laplace", {"rotation": draws["gradient"][:, 1]})
-        if count:
-            self._add("laplace", {"expansion": draws["gradient"][:, 0]})
+    def _flow(self, method: str, gradient: np.ndarray, dispersion: np.ndarray, velocities: int) -> None:
+        """From the `gradient` [draws, expansion and rotation], the `dispersion` in km/s, and so many radial velocities."""
+        is_measurable = "velocity_dispersion" not in self.members.treatment.unmeasurable
+        self._add(method, {"velocity_dispersion": dispersion} if is_measurable else {})
+        self._add(method, {"rotation": gradient[:, 1]})
+        if velocities:
+            self._add(method, {"expansion": gradient[:, 0]})
         else:
             self.remarks.notes.append(
                 "There is no expansion: without a radial velocity it cannot be told from perspective."
@@ -165,14 +143,44 @@ class SpaceStage:
             )
             self.remarks.limits |= dict.fromkeys(("velocity_dispersion", "virial_ratio"), "upper")
 
+    def _can_have_a_flow(self, members: float) -> bool:
+        if members < MIN_MEMBERS:
+            self.remarks.notes.append("There are too few members for an expansion or a rotation.")
+        return members >= MIN_MEMBERS
+
+    def _log_masses(self) -> tuple[np.ndarray, float]:
+        """The natural log of each mass over the typical one, with 0 where there is none; and that one."""
+        known = np.isfinite(self.mass)
+        typical = float(np.exp(np.average(np.log(self.mass[known]), weights=self.p[known]))) if known.any() else 1.0
+        return np.nan_to_num(np.log(self.mass / typical)), typical
+
+    def _has_masses(self) -> bool:
+        return bool(np.isfinite(self.mass).any()) and "total_mass" in self.known
+
+    def _weigh(self, method: str, segregation: np.ndarray, share: np.ndarray) -> None:
+        """For the tide. The concentrated part, with what lies beyond the footprint, has this `share` of the total mass."""
+        self._add(method, {"mass_segregation": segregation})
+        heavy = np.average(self._log_masses()[0], weights=self.p * np.nan_to_num(self.mass))
+        self._tide = self.known["total_mass"] * share, self.known["half_number_radius"] * np.exp(-heavy * segregation)
+
+    @abstractmethod
+    def measure_profile(self, footprint: Footprint, is_list: bool) -> None:
+        """The profile on the sky. A list of members has no footprint to overflow."""
+
+    @abstractmethod
+    def measure_flow(self) -> None:
+        """The velocity field."""
+
+    @abstractmethod
+    def _angle_with_halo(self, reach: np.ndarray, counted: np.ndarray) -> np.ndarray:
+        """The half-number angle, if the share `counted` of the surrounding stars within `reach` (deg) is the cluster's."""
+
     def _count_halo(self) -> None:
-        """No association outlasts its clusters' youth, so later the even part within the tide is the cluster's own halo."""
+        """No association outlasts its clusters' youth, so later the stars around it within the tide are a cluster's own."""
         assert self.profile is not None
         known, covered = self.known, np.sqrt(self.profile.area / np.pi)
         reach = np.minimum(np.degrees(known["jacobi_radius"] / known["distance"]), covered)
-        even = (1 / known["core_fraction"] - 1) * self.profile.inside * (reach / covered) ** 2
-        halo = even * np.interp(known["log_age"], _ASSOCIATIONS_END, (0, 1))
-        angle = radius_with_halo(known["half_number_angle"], halo, reach)
+        angle = self._angle_with_halo(reach, np.interp(known["log_age"], _ASSOCIATIONS_END, (0, 1)))
         self._add("derived", {"half_number_angle": angle, "half_number_radius": np.radians(angle) * known["distance"]})
 
     def _verdict(self) -> str:

@@ -42,6 +42,7 @@ CODES = (
     "off_sequence",
     "dispersion_at_limit",
     "fewer_populations",
+    "too_many_populations",
     "larger_candidate",
     "central_candidate",
     "sparse_field",

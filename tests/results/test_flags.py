@@ -51,6 +51,13 @@ def a_careless_download(_):
     return fitted(table, gaia_release="dr3", gaia_corrections=False, **settings)
 
 
+@raises("too_many_populations")
+def more_groups_than_are_fitted(request):
+    request.getfixturevalue("monkeypatch").setattr("miectorch.fitting.start.MAX_CENSUS", 1)
+    clusters = [Cluster(80, av=0.3), Cluster(60, velocity=(-9, 4, 0), av=0.3)]
+    return fitted(region_catalog(clusters, 300, limit=19).catalog, populations="auto", photometry=False)
+
+
 @raises("larger_candidate", "few_members")
 def a_small_group_beside_a_large_one(_):
     table = Table(np.concatenate([gaia_field(field=500)[0], gaia_field(5, 11, 0, 4.0, (25, 22))[0]]))

@@ -55,11 +55,16 @@ def test_a_catalogue_of_members_is_told_from_the_data(field):
     assert result.summary["members_only"] and not result.summary["warnings"]
 
 
-def test_a_filament_off_the_centre_gets_a_prior_of_its_own_shape():
+@pytest.mark.parametrize("space_motion", [True, False])
+def test_a_filament_off_the_centre_gets_a_prior_of_its_own_shape(space_motion):
     clumps = [Cluster(110, av=0.5, radius=0.5, offset=(0.2 + 0.1 * step, 0.55 - 0.22 * step)) for step in range(5)]
     table, truth = region_catalog(clumps, 1500, seed=3, limit=19.5)
-    result = miectorch.fit(table, **QUICK)
-    assert result.model.structure.cells.sky_shape is not None
+    result = miectorch.fit(table, space_motion=space_motion, **QUICK)
+    if space_motion:
+        found = {name: each["median"] for name, each in result.summary["parameters"].items()}
+        assert found["ellipticity"] > 0.5 and found["position_angle"] == pytest.approx(155.6, abs=8)
+    else:
+        assert result.model.structure.cells.sky_shape is not None
     assert miectorch.evaluate(result.members["p_member"], truth["true_member"]).tpr > 97
 
 

@@ -37,8 +37,7 @@ def test_size_flow_and_dispersion(flowing):
     assert found["expansion"]["median"] == pytest.approx(0.1, abs=0.025)
     assert found["rotation"]["median"] == pytest.approx(-0.05, abs=0.02)
     assert found["velocity_dispersion"]["median"] == pytest.approx(0.4, rel=0.15)
-    # The simulator's profile has longer wings than Plummer's, and half of it lies within 1.22 radii.
-    assert found["half_number_radius"]["median"] == pytest.approx(2.45, rel=0.2)
+    assert found["half_number_radius"]["median"] == pytest.approx(PLAIN.radius, rel=0.12)
     assert (flowing.members["p_core"] <= flowing.members["p_member"]).all()
 
 

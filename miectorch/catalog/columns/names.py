@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ...config import Config
+from ...config import AS_GIVEN, Config
 from ...errors import InputError
 from ...support.settings import suggestion
 from ..formats.cells import is_fill
@@ -234,6 +234,8 @@ def assign_roles(table: RawTable, config: Config) -> tuple[Roles, Config]:
         header.assign(role, header.by_release(header.free(*keys.split(), tagged=True)) + viziers)
     for role, offset in OFFSETS.items():
         header.assign(role, [name for name in header.names if name.strip().lower() in (offset, role)])
+    for role in (name for name in (*header.given, *header.names) if name.endswith(AS_GIVEN)):
+        header.assign(role, [role])  # a table that miectorch wrote has the role for a name
     config = assign_photometry(header, config)
     for role in header.given:
         if role not in columns and role not in ("color", "color_error"):

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..catalog import Catalog
-from ..config import Config
-from ..errors import InputError
-from ..priors import Block, Normal, Values
-from ..priors.blocks import Dirichlet, Fixed, Gamma, RaisedGamma
-from . import presets
-from .robust import (
+from ...catalog import Catalog
+from ...config import Config
+from ...errors import InputError
+from ...priors import Block, Normal, Values
+from ...priors.blocks import Dirichlet, Fixed, Gamma, RaisedGamma
+from .. import presets
+from ..robust import (
     HAS_A_SAY,
     basis_matrix,
     center_and_sigma,

@@ -1,21 +1,19 @@
-"""The outline of what was downloaded: on the sky, and in proper motion if the file was cut there."""
+"""The part of the sky that a catalogue covers."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
-from ..catalog import Catalog
-from ..support import sky
+from . import sky
 
 _GAP = 4.0  # times the distance to the tenth neighbour: a hole as wide as that was not observed
+_NEIGHBOR = 9  # counting a source itself; chance leaves hardly any hole that is wider than the distance to this one
 _RAYS, _STEPS = 24, 16  # of a quadrature
 _SAMPLE = 20_000  # sources
-_RIM, _INNER_RIM = 0.9, 0.75  # shares of the way from the middle to the outline
-_SHARP, _RIM_SOURCES, _RIM_SHARE = 0.35, 20, 0.015  # of the inner rim's density; a field fades out, and a cut does not
-_PADDED = 4.0  # times the cut's size, out to which the field is continued
 
 
 @dataclass(frozen=True)
@@ -59,6 +57,11 @@ class Footprint:
         """In degrees, that of a circle of the same area."""
         return float(np.sqrt(self.outline.area / np.pi)) if self.outline else 0.0
 
+    @cached_property
+    def _gap(self) -> float:
+        spacing = np.median(self._tree.query(self._tree.data[:: self._tree.n // 200 + 1], [min(11, self._tree.n)])[0])
+        return max(_GAP * spacing, self.radius / 3)
+
     def contains(self, vectors: np.ndarray, margin: float = 0.0) -> np.ndarray:
         """Which of the unit `vectors` [..., 3] lie inside, or beyond the outline by at most the share `margin` of its size."""
         if self.outline is None:
@@ -67,48 +70,48 @@ class Footprint:
         inside = self.outline.reach(points) < 1 + margin + self._count ** (
             -2 / 3
         )  # the outermost sources fall short of it
-        spacing = np.median(self._tree.query(self._tree.data[:: self._tree.n // 200 + 1], [min(11, self._tree.n)])[0])
-        inside[inside] = self._tree.query(points[inside])[0] < max(_GAP * spacing, self.radius / 3)
+        inside[inside] = self._tree.query(points[inside])[0] < self._gap
         return inside
 
-    def quadrature(self, center: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Points [nodes, 2] and their areas, along rays from `center` to the outline and ever finer towards it."""
+    def is_sampled(self, vectors: np.ndarray) -> np.ndarray:
+        """As `contains`, but without the gaps between merged cones: a source is near, by that source's own neighbours."""
+        inside, tree = self.contains(vectors), self._tree
+        distances, nearest = tree.query(sky.offsets(vectors[inside], self.middle), [1, 2, 3])
+        inside[inside] = (distances < tree.query(tree.data[nearest], [_NEIGHBOR])[0][..., 0]).any(-1)
+        return inside
+
+    def rays(self, center: np.ndarray, count: int = _RAYS) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The nearest point to `center` [2] that is inside, directions [count, 2], and their lengths to the outline."""
         assert self.outline is not None
         walls, middle = self.outline.walls, self.outline.middle
         center = middle + (center - middle) / max(self.outline.reach(center) / 0.99, 1)
-        turns = 2 * np.pi * (np.arange(_RAYS) + 0.5) / _RAYS
+        turns = 2 * np.pi * (np.arange(count) + 0.5) / count
         rays = np.c_[np.sin(turns), np.cos(turns)]
-        lengths = 1 / (rays @ walls.T / (1 - walls @ (center - middle))).max(1)
+        return center, rays, 1 / (rays @ walls.T / (1 - walls @ (center - middle))).max(1)
+
+    def quadrature(self, center: np.ndarray, core: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Points [nodes, 2] and their areas, along rays from `center` to the outline and ever finer towards it.
+
+        With the radius of a `core`, they are evenly spaced within that, and in the logarithm beyond.
+        """
+        center, rays, lengths = self.rays(center)
         nodes, weights = np.polynomial.legendre.leggauss(_STEPS)
         radii, widths = (
             np.outer(lengths, each) for each in (((nodes + 1) / 2) ** 3, 1.5 * weights * ((nodes + 1) / 2) ** 2)
         )
+        if core:
+            ends = np.arcsinh(lengths / core)[:, None]
+            radii = core * np.sinh(ends * (nodes + 1) / 2)
+            widths = np.hypot(core, radii) * ends * weights / 2
         points = (center + radii[..., None] * rays[:, None]).reshape(-1, 2)
-        observed = self.contains(sky.from_offsets(points, self.middle))
+        observed = (self.is_sampled if core else self.contains)(sky.from_offsets(points, self.middle))
         return points[observed], (radii * widths * 2 * np.pi / _RAYS).ravel()[observed]
 
-
-def motion_cut(catalog: Catalog) -> Outline | None:
-    """The outline in proper motion, if the sources stay dense right up to it."""
-    motion = catalog.astrometry[np.isfinite(catalog.astrometry[:, :2]).all(1), :2]
-    if (outline := Outline.around(motion)) is None:
-        return None
-    reach = outline.reach(motion[:: len(motion) // _SAMPLE + 1])
-    rim, inner = np.count_nonzero(reach > _RIM), np.count_nonzero((reach > _INNER_RIM) & (reach <= _RIM))
-    sharp = rim / (1 - _RIM**2) > _SHARP * inner / (_RIM**2 - _INNER_RIM**2)
-    return outline if sharp and rim > max(_RIM_SOURCES + len(outline.walls) / 2, _RIM_SHARE * len(reach)) else None
-
-
-def continued(catalog: Catalog, cut: Outline) -> Catalog:
-    """`catalog`, followed by copies of its outer sources that carry the field on beyond the `cut`.
-
-    The search compares each ball with its shell, and would take the cut itself for a cluster.
-    """
-    rng, motion = np.random.default_rng(0), catalog.astrometry[:, :2]
-    outer = np.flatnonzero(cut.reach(motion) > _INNER_RIM)
-    size = _PADDED * np.nanmax(np.abs(motion - cut.middle), 0)
-    count = int(4 * size.prod() * len(outer) / (cut.area * (1 - _INNER_RIM**2)))
-    added = cut.middle + size * rng.uniform(-1, 1, (count, 2))
-    added = added[cut.reach(added) > 1]
-    padded = catalog.take(np.append(np.arange(len(catalog)), rng.choice(outer, len(added))))
-    return replace(padded, data=padded.data | dict(zip(("pmra", "pmdec"), np.vstack([motion, added]).T)))
+    def even_points(self, count: int) -> tuple[np.ndarray, float]:
+        """Those of `count` unit vectors in a sunflower's pattern that lie inside, and the steradians of each."""
+        reach, steps = np.hypot(*self._tree.data.T).max(), np.arange(count)
+        turns = steps * np.pi * (3 - np.sqrt(5))
+        vectors = sky.from_offsets(
+            reach * np.sqrt((steps[:, None] + 0.5) / count) * np.c_[np.sin(turns), np.cos(turns)], self.middle
+        )
+        return vectors[self.is_sampled(vectors)], float(np.pi * np.radians(reach) ** 2 / count)

@@ -2,21 +2,23 @@
 
 import numpy as np
 
-from ..catalog import Catalog
-from ..config import Config
-from ..errors import InputError
-from ..priors import Block, Normal, Prior, Values
-from ..priors.blocks import Correlations, CutGamma, Dirichlet, Limited, TermPrior
-from ..priors.terms import find_term
-from ..search.candidates import USUAL_LIMITS, width_limits
-from ..search.cold import HOTTEST, KM_S_PER_AU_YR
-from ..search.seeds import PLEIADES_MOTION
-from . import presets
-from .cells import Cells
-from .design_sequence import Blocks, design_sequence
-from .motion import SpaceMotion
-from .robust import center_and_sigma, quantiles
-from .structure import Structure
+from ...catalog import Catalog
+from ...config import Config
+from ...errors import InputError
+from ...priors import Block, Normal, Prior, Values
+from ...priors.blocks import Correlations, CutGamma, Dirichlet, Limited, TermPrior
+from ...priors.terms import find_term
+from ...search.candidates import USUAL_LIMITS, width_limits
+from ...search.cold import HOTTEST, KM_S_PER_AU_YR
+from ...search.seeds import PLEIADES_MOTION
+from ...support.footprint import Footprint
+from .. import presets
+from ..cells import Cells
+from ..motion import SpaceMotion
+from ..robust import center_and_sigma, quantiles
+from ..structure import Structure
+from .sequence import Blocks, design_sequence
+from .space import design_space
 
 # The paper's Gamma prior on the widths ends at its 95th percentile. Further out it is outweighed by the thousands of
 # reddened field stars that a very wide Gaussian explains better than the paper's field does.
@@ -26,6 +28,7 @@ _BEYOND_LIMIT = 1.15  # a soft limit's prior reaches zero at this multiple of it
 _BEYOND_START, _BEYOND_SEEDS = 2.5, 2.2
 _SECOND_GAUSSIAN, _THIRD_GAUSSIAN = 40, 300  # members, from which their wings and far wings can be measured
 _BEYOND_CORE = 2.5  # the physical limits are this many times the members' own robust widths
+_PARALLAX_SCATTER = 0.015, 0.1  # mas beyond the errors and the depth: the usual, and the most
 _DEEPEST = 30.0  # pc: an association; deeper than that, the parallax no longer tells members from the field
 
 
@@ -37,11 +40,28 @@ def _physical_limits(parallax: float, spread: np.ndarray, config: Config) -> np.
     return width_limits(parallax, config.velocity_dispersion or dispersion, config.depth or depth)
 
 
+def _components(catalog: Catalog, count: float, config: Config, wings: bool) -> int:
+    """The astrometric Gaussians of so many members."""
+    has_far_wings = wings and not (config.physical_widths and "parallax" in catalog.features.astrometry)
+    return config.astrometry_components or 1 + int(count >= _SECOND_GAUSSIAN) + int(
+        count >= _THIRD_GAUSSIAN and has_far_wings
+    )
+
+
 def _astrometry(
-    astrometry: np.ndarray, errors: np.ndarray, weights: np.ndarray, config: Config, wings: bool
+    astrometry: np.ndarray,
+    errors: np.ndarray,
+    weights: np.ndarray,
+    config: Config,
+    wings: bool,
+    size: int,
+    in_space: bool,
 ) -> tuple[Blocks, Values]:
-    """Blocks and a start, without the `astrometry_` prefix."""
-    count, variances = weights.sum(), np.einsum("sii->si", errors)
+    """Blocks and a start for `size` Gaussians, without the `astrometry_` prefix.
+
+    `in_space` if the population has a depth apart from them, so that only systematic errors widen its parallaxes.
+    """
+    variances = np.einsum("sii->si", errors)
     center, observed, intrinsic, core = (np.zeros(variances.shape[1]) for _ in range(4))
     for i, values in enumerate(astrometry.T):
         own = weights if (weights[np.isfinite(values)] > 0).any() else np.ones(len(weights))
@@ -58,10 +78,9 @@ def _astrometry(
             )
         )
     intrinsic[:2] = np.sqrt(intrinsic[:2].prod())
+    if in_space:
+        intrinsic[2] = _PARALLAX_SCATTER[0]
 
-    size = config.astrometry_components or 1 + (count >= _SECOND_GAUSSIAN) + (
-        count >= _THIRD_GAUSSIAN and wings and not (config.physical_widths and len(center) == 3)
-    )
     ladder = np.geomspace(0.7, 2.4 ** (size - 1) ** 0.9, size) if size > 1 else np.ones(1)
     concentration, scale = np.append(np.full(size - 1, 4.0), 1.5), ladder[:, None] * intrinsic / 2
     covariance = np.diag((2 * observed) ** 2)
@@ -78,6 +97,8 @@ def _astrometry(
         limit = _BEYOND_START * start["sigmas"] if wings else np.tile(_BEYOND_SEEDS * intrinsic, (len(scale), 1))
         if len(center) == 3:
             limit = np.tile(_BEYOND_LIMIT * _physical_limits(center[2], core, config), (len(scale), 1))
+        if in_space:
+            limit[:, 2] = _PARALLAX_SCATTER[1]
         sigmas = Limited(limit, np.maximum(limit / scale - 2, 2))
     start["sigmas"] = np.minimum(start["sigmas"], limit * np.linspace(0.5, 0.8, len(ladder))[:, None])
     blocks: Blocks = {
@@ -111,20 +132,26 @@ def design(
     wings: bool = True,
     motion: SpaceMotion | None = None,
     fraction: float | None = None,
+    footprint: Footprint | None = None,
 ) -> tuple[Structure, Prior, Values]:
     """The model for members of the given `weights` and A_V (each [sources]), and parameters to start from.
 
     Without `wings`, the astrometry has no wide component: that would fill with field stars if the field is only a
     draft, or if its stars that move like the cluster also shine like it. If `catalog` is an excerpt, `fraction` is
-    the members' share of the whole.
+    the members' share of the whole. With the catalogue's `footprint`, the population is one in six dimensions.
     """
-    cells, fraction = Cells.choose(catalog, weights, config), np.clip(fraction or weights.mean(), 1e-7, 0.95)
+    cells = Cells.choose(catalog, weights, config, by_place=footprint is None)
+    fraction, size = np.clip(fraction or weights.mean(), 1e-7, 0.95), _components(catalog, weights.sum(), config, wings)
     blocks: Blocks = {"membership_weights": Dirichlet(np.ones(2))}
     start = {"membership_weights": np.array([1 - fraction, fraction])}
     if effects := cells.design.shape[1]:
         blocks["prior_effects"] = Normal(np.zeros(effects), np.eye(effects))
+    frame = None
+    if footprint:
+        frame, motion, space, space_start = design_space(catalog, weights, config, motion, footprint, size)
+        blocks, start = blocks | space, start | space_start
     astrometry = motion.at_center(catalog) if motion else (catalog.astrometry, catalog.astrometry_covariance)
-    moving, moving_start = _astrometry(*astrometry, weights, config, wings)
+    moving, moving_start = _astrometry(*astrometry, weights, config, wings, size, frame is not None)
     for name in ("astrometry", "binary_astrometry")[
         : 1 + (config.binaries == "basic" and bool(catalog.features.color))
     ]:
@@ -144,5 +171,5 @@ def design(
         if taken := own.keys() & blocks.keys():
             raise InputError(f"The model already has a parameter {min(taken)}. Register the term under another name.")
         blocks |= own
-    structure = Structure(cells, knots, 1, np.array(catalog.features.reddening), av_excess, config.terms)
+    structure = Structure(cells, knots, 1, np.array(catalog.features.reddening), av_excess, config.terms, frame)
     return structure, Prior(blocks), start

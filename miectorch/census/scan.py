@@ -1,0 +1,110 @@
+"""Proposes groups: peaks of the density in place, parallax and motion that are far colder than the field around them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..catalog import Catalog
+from ..catalog.comoving import KM_S_PER_AU_YR
+from ..search.candidates import motion_errors
+from ..search.overdensities import significance
+
+# A distance of 1 in the scan's coordinates is either of these, widened by the errors.
+UNIT_SIZE, UNIT_SPEED = 5.0, 1.0  # pc and km/s
+LEAST_PARALLAX = 0.2  # mas; a more distant group is given the sizes of one at this parallax
+_SYSTEMATICS = 0.08, 0.03  # mas/yr and mas
+_LEAST_SLAB, _SLAB_SHARE = 0.15, 0.12  # a slab's half-width: in mas, or as a share of its parallax if that is more
+_NEAREST = 200.0  # mas
+_BALLS, _INNER = (8, 20, 50, 125), 1  # sources; and the index of the ball that is kept within a stronger one
+_WIDEST_BALL = 5.0  # the field's own density varies too much over more
+_CONTROLS, _CONTROL_DISTANCE, _LEAST_CONTROL_DISTANCE = 6, 2.3, 3.0  # like balls at other motions, so many radii away
+_SIGNIFICANT = 9.0  # nats; many chance peaks pass, and die in the fit
+
+
+class Peak(NamedTuple):
+    """The `rows` of a ball, of which about the share `purity` is not field. `is_inner` if a larger one there is stronger."""
+
+    rows: np.ndarray
+    purity: float
+    significance: float
+    is_inner: bool
+
+
+def _coordinates(
+    catalog: Catalog, rows: np.ndarray, errors: np.ndarray, parallax: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The well-measured ones among the `rows`, and their points [rows, 6] in the units that suit this `parallax`."""
+    scale = max(parallax, LEAST_PARALLAX)
+    width = np.hypot(UNIT_SPEED * scale / KM_S_PER_AU_YR, _SYSTEMATICS[0])
+    is_precise = errors <= max(2 * width, np.quantile(errors, 0.1))
+    rows, width = rows[is_precise], np.hypot(width, 1.5 * np.median(errors[is_precise]))
+    values, variances = catalog.astrometry[rows], catalog.astrometry_covariance[rows, 2, 2] + _SYSTEMATICS[1] ** 2
+    depth = UNIT_SIZE * scale**2 / 1000
+    # A nearer star of the same velocity moves faster, as far as its parallax shows that it is nearer.
+    trust = (2 * depth) ** 2 / ((2 * depth) ** 2 + variances)
+    motions = values[:, :2] / (1 + trust * (values[:, 2] - parallax) / scale)[:, None] / width
+    depths = values[:, 2] / np.hypot(depth, 2 * np.sqrt(np.median(variances)))
+    return rows, np.c_[motions, depths, catalog.directions[rows] * 1000 / scale / UNIT_SIZE]
+
+
+def _slabs(parallaxes: np.ndarray) -> Iterator[tuple[float, float]]:
+    """The middles and half-widths of overlapping ranges of parallax."""
+    middle = _LEAST_SLAB
+    while middle < min(_NEAREST, 2 * parallaxes.max(initial=0)):
+        half = max(_LEAST_SLAB, _SLAB_SHARE * middle)
+        yield middle, half
+        middle += half
+
+
+def _peaks(points: np.ndarray, is_central: np.ndarray) -> Iterator[Peak]:
+    """Those among the `points` in the mask `is_central`. Their rows count the points."""
+    tree = KDTree(points, 32, balanced_tree=False)
+    central, reach = np.flatnonzero(is_central), np.full(len(points) + 1, np.inf)
+    distances, neighbors = tree.query(points[central], _BALLS[0], distance_upper_bound=_WIDEST_BALL / 2)
+    reach[central] = distances[:, -1]
+    tops = np.flatnonzero(np.isfinite(reach[central]) & (reach[central] <= reach[neighbors].min(1)))
+    if not len(tops):
+        return
+    centers = points[neighbors[tops]].mean(1)
+    distances, neighbors = tree.query(centers, _BALLS[-1], distance_upper_bound=_WIDEST_BALL)
+    turns = 2 * np.pi * np.arange(_CONTROLS) / _CONTROLS
+    aside = np.pad(np.c_[np.cos(turns), np.sin(turns)], ((0, 0), (0, points.shape[1] - 2)))
+    scores, controls = np.zeros((2, len(_BALLS), len(tops)))
+    for rung, size in enumerate(_BALLS):
+        radii = distances[:, size - 1]
+        tried = np.flatnonzero(np.isfinite(radii))
+        shifts = np.maximum(_CONTROL_DISTANCE * radii[tried], _LEAST_CONTROL_DISTANCE)[:, None, None] * aside
+        counts = tree.query_ball_point(centers[tried, None] + shifts, radii[tried, None], return_length=True)
+        # Their geometric mean is right on a steep slope too, such as that of a rich neighbour.
+        controls[rung, tried] = _CONTROLS * np.expm1(np.log1p(counts).mean(1))
+        scores[rung, tried] = significance(np.full(len(tried), size), controls[rung, tried], _CONTROLS)
+    for top in np.flatnonzero(scores.max(0) > _SIGNIFICANT):
+        best = int(scores[:, top].argmax())
+        # The field's own peak makes every large ball significant, and would hide a small group.
+        for rung in [best, _INNER] if best > _INNER and scores[_INNER, top] > _SIGNIFICANT else [best]:
+            purity = 1 - controls[rung, top] / _CONTROLS / _BALLS[rung]
+            yield Peak(neighbors[top, : _BALLS[rung]], purity, scores[rung, top], rung != best)
+
+
+def distinct(peaks: list[Peak]) -> list[Peak]:
+    """Strongest first, and without those that have half of their sources in stronger ones of their kind."""
+    taken, kept = {False: set[int](), True: set[int]()}, []
+    for peak in sorted(peaks, key=lambda each: -each.significance):
+        if len(taken[peak.is_inner].intersection(rows := peak.rows.tolist())) < len(rows) / 2:
+            taken[peak.is_inner].update(rows)
+            kept.append(peak)
+    return kept
+
+
+def find_peaks(catalog: Catalog, is_counted: np.ndarray, is_tried: np.ndarray) -> list[Peak]:
+    """The peaks among the sources in the mask `is_counted`, at those in the mask `is_tried`."""
+    usable = np.flatnonzero(is_counted & np.isfinite(catalog.astrometry).all(1) & np.isfinite(catalog.directions[:, 0]))
+    parallaxes, errors, found = catalog.astrometry[usable, 2], motion_errors(catalog), []
+    for middle, half in _slabs(parallaxes):
+        if len(rows := usable[np.abs(parallaxes - middle) < half]) >= _BALLS[0] and is_tried[rows].any():
+            rows, points = _coordinates(catalog, rows, errors[rows], middle)
+            is_central = is_tried[rows] & (np.abs(catalog.astrometry[rows, 2] - middle) < 0.75 * half)
+            found += [peak._replace(rows=rows[peak.rows]) for peak in _peaks(points, is_central)]
+    return distinct(found)

@@ -1,0 +1,150 @@
+"""Each source's probabilities and extinction, averaged over draws. Only the pairs of source and population that matter
+are evaluated at more than two of them."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from ..catalog import Catalog
+from ..catalog.catalog import in_pieces
+from ..cluster import Model
+from ..engine import Engine
+from ..kernels.interface import AnyTables, PartSources
+from ..shortcuts.windows import Scanner
+from .population import FittedPopulation
+
+DRAWS = 100
+# Every source is evaluated at 2 draws, and goes on to more if its odds passed the limit at any of the last. A
+# catalogue of one chunk can afford lower limits.
+_TIERS = {False: ((10, 2e-4), (DRAWS, 0.02)), True: ((10, 0.0), (DRAWS, 1e-3))}
+_MOVING_ALONG = 0.01  # odds by its motion alone, with which a source goes on from the first draws whatever its light
+_MATTERS = -16.0  # log odds; a pair with less counts only if it is the source's likeliest
+_CHUNK = 25_000  # sources
+_TERMS = ("log_odds", "p_binary", "av_mean", "av_variance", "p_off_sequence")
+
+
+class _Pairs(NamedTuple):
+    """One population's `rows` of a chunk, and those sources."""
+
+    rows: np.ndarray
+    sources: PartSources
+
+    def take(self, kept: np.ndarray) -> "_Pairs":
+        return _Pairs(self.rows[kept], self.sources.take(kept))
+
+
+def _scan(scanner: Scanner, tables: AnyTables) -> np.ndarray:
+    """The `_TERMS`, [terms, sources]."""
+    terms = scanner(tables)
+    return np.array([getattr(terms, name) for name in _TERMS])
+
+
+def _highest(rows: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    found = np.full(count, -np.inf)
+    np.maximum.at(found, rows, values)
+    return found
+
+
+def _moments(
+    rows: np.ndarray, each_draw: Iterable[np.ndarray], count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From the terms [terms, pairs] of pairs with the sources at `rows`, of `count`.
+
+    Returns the means [7, sources] of p, p_binary and A_V, of their squares and of p_off_sequence. Then come each pair's
+    mean probability, and each source's highest log odds.
+    """
+    sums, by_pair, highest, draws = np.zeros((7, count)), np.zeros(len(rows)), np.full(count, -np.inf), 0
+    for odds, binaries, means, variances, offs in each_draw:
+        odds = odds.clip(-1e30)
+        top = _highest(rows, odds, count)
+        shares = np.exp(odds - top[rows])
+        total = np.bincount(rows, shares, count).clip(1)
+        p, shares = expit(top + np.log(total)), shares / total[rows]
+        binary, av, square, off = (
+            np.bincount(rows, shares * each, count) for each in (binaries, means, means**2 + variances, offs)
+        )
+        sums += [p, binary, av, p**2, binary**2, square, off]
+        by_pair, highest, draws = by_pair + shares * p[rows], np.maximum(highest, top), draws + 1
+    return sums / draws, by_pair / draws, highest
+
+
+class _Chunk:
+    """Some consecutive sources. `tables` are [populations][draws]."""
+
+    def __init__(self, catalog: Catalog, models: list[Model], tables: list[list[AnyTables]], engine: Engine) -> None:
+        self.catalog, self.models, self.tables, self.engine = catalog, models, tables, engine
+        self.moments, self.p_population = np.zeros((7, len(catalog))), np.zeros((len(catalog), len(models)))
+        self.pairs: list[_Pairs] = []
+
+    def _record(self, each_draw: Iterable[np.ndarray]) -> np.ndarray:
+        """Replaces the results of the sources in `pairs`. Returns every source's highest log odds."""
+        rows = np.concatenate([each.rows for each in self.pairs])
+        population = np.repeat(np.arange(len(self.pairs)), [len(each.rows) for each in self.pairs])
+        own, place = np.unique(rows, return_inverse=True)
+        highest = np.full(len(self.catalog), -np.inf)
+        self.moments[:, own], self.p_population[rows, population], highest[own] = _moments(place, each_draw, len(own))
+        return highest
+
+    def first_draws(self, log_field: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """Evaluates all pairs at two draws, and keeps those that matter. Returns the log odds by which sources go on."""
+        best, is_moving_along = np.full(len(self.catalog), -np.inf), np.zeros(len(self.catalog), bool)
+        found: list[np.ndarray] = []
+        for model, tables in zip(self.models, self.tables):
+            sources = model.sources(self.catalog, self.engine, log_field)
+            scanner = Scanner(sources, model.structure, self.engine, exact=True)
+            scanned = [scanner(each) for each in tables[:2]]
+            terms = np.array([[getattr(each, name) for name in _TERMS] for each in scanned])
+            by_motion = tables[0].cell_logits[sources.cell] + scanned[0].log_astrometry - sources.log_field_astrometry
+            is_moving_along |= (own := by_motion > np.log(_MOVING_ALONG))
+            odds = np.where(own, np.inf, terms[:, 0].max(0))
+            rows = np.flatnonzero((odds > _MATTERS) | ~(odds <= best) | (not found))
+            best = np.fmax(best, odds)
+            self.pairs.append(_Pairs(rows, sources if len(rows) == len(odds) else sources.take(rows)))
+            found.append(terms[..., rows])
+        return np.where(is_moving_along, 0, self._record(np.concatenate(found, -1)))
+
+    def more_draws(self, wanted: np.ndarray, count: int, exact: bool) -> np.ndarray:
+        """Evaluates the `wanted` sources at `count` draws, with no windows: those of a few cut into the others."""
+        self.pairs = [each.take(wanted[each.rows]) for each in self.pairs]
+        scanners = [
+            (Scanner(each.sources, model.structure, self.engine, exact), tables)
+            for each, model, tables in zip(self.pairs, self.models, self.tables)
+            if len(each.rows)
+        ]
+
+        def each_draw() -> Iterator[np.ndarray]:
+            for draw in np.unique(np.linspace(0, min(map(len, self.tables)) - 1, count).astype(int)):
+                yield np.hstack([_scan(scanner, tables[draw]) for scanner, tables in scanners])
+
+        return self._record(each_draw())
+
+
+def average(
+    catalog: Catalog, populations: Sequence[FittedPopulation], engine: Engine, log_field: tuple | None, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The means over `count` draws that `_moments` lists, and each population's probability, [sources, populations]."""
+    models = [each.model for each in populations]
+    astrometry, photometry = log_field or models[0].field.log_density(catalog, engine)
+    tables = [each.model.structure.each_tables(each.model.thinned(each.posterior, count)) for each in populations]
+    is_small = engine.whole.span(len(catalog))[1] <= _CHUNK
+    catalog = in_pieces(catalog, [slice(None)])[0]  # its fallback for av_max is then found only once
+    some = slice(None, None, len(catalog) // _CHUNK + 1)
+    sample = models[0].sources(catalog.take(some), engine, (astrometry[some], photometry[some]))
+    models[0].structure.check_kernel(sample, tables[0][0], engine)
+    moments, p_population = np.empty((7, len(catalog))), np.empty((len(catalog), len(models)))
+
+    def fill(start: int, own: Engine) -> None:
+        rows = slice(start, start + _CHUNK)
+        chunk = _Chunk(in_pieces(catalog, [rows])[0], models, tables, own)
+        log_odds, wanted = chunk.first_draws((astrometry[rows], photometry[rows])), np.ones(len(chunk.catalog), bool)
+        for draws, least in _TIERS[is_small]:
+            if not (wanted := wanted & (expit(log_odds) >= least)).any():
+                break
+            # Only an unlikely source needs the nodes that add nothing to its likelihood.
+            log_odds = chunk.more_draws(wanted, draws, exact=is_small or draws < DRAWS)
+        moments[:, rows], p_population[rows] = chunk.moments, chunk.p_population
+
+    engine.map(fill, range(0, len(catalog), _CHUNK))
+    return moments, p_population

@@ -1,0 +1,167 @@
+"""The structure and motions of a population in six dimensions, which are parameters of its membership's posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.interpolate import CubicSpline
+from scipy.special import expit, softmax
+
+from ..cluster.frame import Frame, space_values
+from ..fitting.derived import radial_velocities
+from ..likelihood.parts.phase_space import KM_S_PER_AU_YR
+from ..priors import Values
+from ..priors.terms import SPACE
+from ..support.footprint import Footprint
+from .flow import SMALL_SCALES, SURE
+from .profile import SEGREGATION
+from .space_profile import SpaceProfile
+from .stage import SpaceStage
+
+_OWN_HALO = 10.0, 20.0  # pc: a smaller halo is the cluster's own, and a larger one the association around it
+_FARTHEST = 10_000.0  # pc, for a population without a distance
+_ON_THE_SKY = {"center": 2, "log_radius": 1, "shape": 2, "halo_logit": 1}  # the entries that say how it is concentrated
+_SEGREGATIONS, _RESCALINGS = np.linspace(-0.8, 1.0, 37), np.linspace(-0.5, 0.5, 7)  # the second in the log of the radii
+_WEIGHED = 3000  # members, from which the segregation is measured
+
+
+def _bisect(excess: Callable[[np.ndarray], np.ndarray], scale: np.ndarray) -> np.ndarray:
+    """Where each draw's rising `excess` is zero, within a factor of 400 of its `scale`."""
+    middle, step = np.log(scale), 3.0
+    for _ in range(18):
+        middle, step = middle - step * np.sign(excess(np.exp(middle))), step / 2
+    return np.exp(middle)
+
+
+def typical_speed(weights: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+    """The sigma of the round Gaussian that has the median speed of a mixture. Unlike its variance, that ignores a tail."""
+    variances = np.square(sigmas[..., :2]).mean(-1)
+
+    def excess(sigma: np.ndarray) -> np.ndarray:
+        return 0.5 - (weights * 0.5 ** (sigma[..., None] ** 2 / variances)).sum(-1)
+
+    return _bisect(excess, np.sqrt(variances.min(-1)))
+
+
+class FromPosterior(SpaceStage):
+    """`draws` are the population's parameters, each [draws, ...], got by `method`. The rest is as for `SpaceStage`."""
+
+    def __init__(self, frame: Frame, draws: Values, typical: Values, method: str, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.frame, self.draws, self.typical, self.method = frame, draws, typical, method
+        self._angles, self._halo = frame.radii(draws).T, expit(draws[f"{SPACE}_halo_logit"][:, 0])
+        halo_size = np.radians(self._angles[1]) * self.known.get("distance", _FARTHEST)
+        self._own_halo = np.interp(halo_size, _OWN_HALO, (1, 0))
+        self._covered = np.sqrt(frame.area / np.pi)
+        self._inside = self._share_inside()
+
+    @torch.no_grad()
+    def _share_inside(self) -> np.ndarray:
+        """Of the core, within the footprint. It varies smoothly with the radius, so a few draws give it for all."""
+        some = np.argsort(self._angles[0])[np.linspace(0, self.count - 1, 15).astype(int)]
+        part, own = self.frame.part, {name: each[some] for name, each in self.draws.items()}
+        found = (part.sightlines(part.footprint[:, :3], space_values(own)).surface[:, 0] @ part.footprint[:, 3]).numpy()
+        whole = np.pi * np.radians(self._angles[0, some]) ** 3 * np.exp(own[f"{SPACE}_shape"][:, 2])
+        return np.interp(self._angles[0], self._angles[0, some], found / whole).clip(max=1)
+
+    def _evidence(self) -> float:
+        """For the profile over an even spread, by Laplace's method on the parameters that shape it on the sky."""
+        surfaces = self.frame.log_surfaces(self.members.directions, self.typical)
+        gain = self.p @ (np.logaddexp(*surfaces) + np.log(self.frame.footprint[:, 3].sum()))
+        priors = self.frame.part.priors()
+        standard = np.hstack(
+            [
+                ((self.draws[f"{SPACE}_{name}"] - priors[name].mean.numpy()) / priors[name].stddev.numpy())[:, :size]
+                for name, size in _ON_THE_SKY.items()
+            ]
+        )
+        spread = np.cov(standard.T) + 1e-9 * np.eye(standard.shape[1])
+        return float(gain - np.square(standard.mean(0)).sum() / 2 + np.linalg.slogdet(spread)[1] / 2)
+
+    def _halo_within(self, angle: np.ndarray) -> np.ndarray:
+        """The share of the members that are in the halo, and within this angle of its centre."""
+        angle, square = np.minimum(angle, self._covered), self._angles[1] ** 2
+        return self._halo * (1 + square / self._covered**2) * angle**2 / (square + angle**2)
+
+    def _angle_with_halo(self, reach: np.ndarray, counted: np.ndarray) -> np.ndarray:
+        def within(angle: np.ndarray) -> np.ndarray:
+            core = (1 - self._halo) / self._inside * angle**2 / (self._angles[0] ** 2 + angle**2)
+            around = counted * (1 - self._own_halo) * self._halo_within(np.minimum(angle, reach))
+            return core + self._own_halo * self._halo_within(angle) + around
+
+        half = within(1e4 * self._angles[0]) / 2
+        return _bisect(lambda angle: within(angle) - half, self._angles[0])
+
+    def _core_angle(self) -> np.ndarray:
+        """Where the concentrated part's density has fallen to half."""
+        squares = self._angles**2
+        counts = [(1 - self._halo) / self._inside, self._own_halo * self._halo * (1 + squares[1] / self._covered**2)]
+
+        def density(angle: np.ndarray | float) -> np.ndarray:
+            return (np.array(counts) * squares / (squares + angle**2) ** 2).sum(0)
+
+        return _bisect(lambda angle: density(0) / 2 - density(angle), self._angles[0])
+
+    @torch.no_grad()
+    def _segregation(self) -> np.ndarray:
+        """Draws of gamma, if the concentrated part's radii go as the mass to the power of -gamma.
+
+        The masses come from the stellar model, after membership. So this is a posterior of its own, on a grid.
+        """
+        part, values, step = self.frame.part, space_values(self.typical), len(self.p) // _WEIGHED + 1
+        offsets = torch.from_numpy(self.frame.offsets(self.members.directions[::step]))
+        stars, nodes = (part.sightlines(each, values) for each in (offsets, part.footprint[:, :3]))
+        log_scales = np.linspace(-4, 4, 33)
+        surfaces = nodes.column.numpy() / (1 + nodes.square.numpy() * np.exp(-2 * log_scales)[:, None, None]) ** 2
+        log_inside = np.log(surfaces @ self.frame.footprint[:, 3]).T
+        own = _RESCALINGS[:, None, None] - _SEGREGATIONS[:, None] * self._log_masses()[0][::step]
+        density = np.zeros_like(own)
+        for index, scale in enumerate((own, np.median(self._own_halo) * own)):
+            share = np.exp(part.log_shares(values)[index].item() - np.interp(scale, log_scales, log_inside[index]))
+            density += share * stars.column[index].numpy() / (1 + stars.square[index].numpy() * np.exp(-2 * scale)) ** 2
+        heights = np.log(density) @ self.p[::step] * step - 0.5 * (_SEGREGATIONS / SEGREGATION) ** 2
+        fine = np.linspace(_SEGREGATIONS[0], _SEGREGATIONS[-1], 500)
+        chances = softmax(CubicSpline(_SEGREGATIONS, _highest(heights))(fine))
+        return self.rng.choice(fine, self.count, p=chances)
+
+    def measure_profile(self, footprint: Footprint, is_list: bool) -> None:
+        if not self._has_places(footprint) or not (is_list or self._is_concentrated(self._evidence(), footprint)):
+            return
+        self.profile = SpaceProfile(self.frame, self.typical, float(np.median(self._own_halo)))
+        stretch, none = self.draws[f"{SPACE}_shape"][:, :2], np.zeros(self.count)
+        self._shape(self.method, stretch, 2 * np.arcsinh(np.hypot(*stretch.T) / 2))
+        angle, halo = self._angle_with_halo(none, none), self._own_halo * self._halo
+        self._add(self.method, {"half_number_angle": angle, "core_fraction": 1 - self._halo + halo})
+        whole = (1 - self._halo) / self._inside + halo
+        if self._radii(angle, self._core_angle()) and self._has_masses():
+            self._weigh("grid", self._segregation(), whole)
+        if not is_list:
+            self._check_overflow(float(np.median(self.known["core_fraction"] / whole)))
+
+    def measure_flow(self) -> None:
+        moving = np.isfinite(self.members.astrometry[:, :2]).all(1)
+        if "distance" not in self.known or not self._can_have_a_flow(self.p @ moving):
+            return
+        measured = np.isfinite(self.members.data.get("radial_velocity", np.nan * self.p)) & (self.p > SURE)
+        count = int(measured.sum()) if self.frame.field_velocity else 0
+        radial, gradient = (
+            radial_velocities(self.draws, self.frame, self.frame.middle(self.typical)),
+            self.draws[f"{SPACE}_gradient"],
+        )
+        if not count:  # the convergent point gives it, if the population does not expand
+            radial = radial - np.polyfit(gradient[:, 0], radial, 1)[0] * gradient[:, 0]
+        self._radial_velocity(self.method, radial, count)
+        rate = typical_speed(self.draws["astrometry_weights"], self.draws["astrometry_sigmas"])
+        # Part of Gaia's systematic error varies within a cluster.
+        variance = np.maximum(
+            rate**2 - (SMALL_SCALES * self.members.systematic_floor.proper_motion) ** 2, rate**2 / 100
+        )
+        self._flow(self.method, gradient, KM_S_PER_AU_YR * np.sqrt(variance) * self.known["distance"] / 1000, count)
+
+
+def _highest(heights: np.ndarray) -> np.ndarray:
+    """The peak of each column of `heights` [rescalings, ...], which lies between its rows."""
+    return CubicSpline(_RESCALINGS, heights)(np.linspace(_RESCALINGS[0], _RESCALINGS[-1], 101)).max(0)
