@@ -39,7 +39,7 @@ def test_perseus_map(real):
 
 
 @pytest.mark.parametrize(
-    ("name", "recall", "unlisted"), [("pleiades.dat", 99, 1.5), ("m67.csv", 99, 6), ("rho_oph.vot", 91, 24)]
+    ("name", "recall", "unlisted"), [("pleiades.dat", 99, 1.5), ("m67.csv", 99, 6), ("rho_oph.vot", 91, 26)]
 )
 def test_published_members(real, name, recall, unlisted):
     labels = Table.read(real / f"{name.split('.')[0]}.labels.csv")

@@ -51,7 +51,7 @@ def _read_and_search(paths: list[str], config: Config) -> tuple[Deferred, float,
         return read, seconds, None
     catalog, config = read.outcome
     found = None
-    if not needs_census(catalog, config):
+    if not needs_census(catalog, config, ALONE):
         found = Deferred.of(lambda: search(in_fitting_order(catalog, config, ALONE)[0], config, ALONE))
     return replace(read, outcome=(replace(catalog), config)), seconds, found  # the copy is without cached arrays
 

@@ -16,7 +16,7 @@ from ..errors import NoClusterError
 from ..field import Field, fit_field
 from ..search.records import CandidateRecord
 from ..search.seeds import MAX_POPULATIONS
-from ..search.sighting import Sighting, needs_census
+from ..search.sighting import LARGE, Sighting, needs_census
 from ..search.splits import in_the_wings, split
 from ..support import sky
 from ..support.flags import Flag
@@ -28,7 +28,6 @@ from .support import is_supported
 
 log = logging.getLogger("miectorch")
 _MAX_FIELD_REFITS = 6
-_DRAFT_SUFFICES = 40_000  # sources
 _TWINS = 10.0  # pc; the most that holds half of two clusters which the census takes for one
 _DESIGNS = 0.2  # the least probability of a source that shapes a new design, lest the field widen it
 _NEIGHBOR = 1.5  # of the radius that holds half of a population; one so far from the target is not the target
@@ -71,7 +70,7 @@ class ModeFinder:
     @property
     def _needs_full_field_at_once(self) -> bool:
         """A draft sees too few of a large catalogue's stars that move like a small cluster, which would gather them."""
-        return self._are_apart and self.engine.whole.span(len(self.catalog))[1] > _DRAFT_SUFFICES
+        return self._are_apart and self.engine.whole.span(len(self.catalog))[1] > LARGE
 
     def resume(self, progress: Standing) -> None:
         """Takes up the populations of a finished stage, and evaluates them for every source."""
@@ -208,7 +207,7 @@ class ModeFinder:
     def first_draft(self, search: Callable[[], Sighting]) -> Standing:
         """The first stage, on the rows that the census or the `search` saw."""
         footprint, start, finder = self.ensemble.footprint, None, self
-        if footprint and needs_census(self.catalog, self.config):
+        if footprint and needs_census(self.catalog, self.config, self.engine.whole):
             start = Proposal.from_census(self.catalog, self.config, self.engine, footprint)
         start = start or Proposal.from_search(search())
         if start.scale > 1:

@@ -28,6 +28,7 @@ from .style import (
     thinned,
 )
 
+_NAMED = 8  # populations in a legend; the report's table has the colours of all
 Density = tuple[np.ndarray, np.ndarray]
 
 
@@ -41,7 +42,12 @@ def draw_members(ax: Axes, result: Fit, x: np.ndarray, y: np.ndarray) -> None:
         (off, PURPLE, "off the sequence", "x"),
     )
     several = [
-        (members["population"] == number, population_color(number), f"population {number}", "o")
+        (
+            members["population"] == number,
+            population_color(number),
+            f"population {number}" if number <= _NAMED else "",
+            "o",
+        )
         for number in range(1, len(result.populations) + 1)
     ]
     for mask, color, label, marker in several if len(several) > 1 else kinds:

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib import rc_context, rcParamsDefault
 from matplotlib.axes import Axes
 from matplotlib.backends import backend_agg, backend_pdf  # noqa: F401  (so that an early helper has them ready)
-from matplotlib.colors import LinearSegmentedColormap, LogNorm
+from matplotlib.colors import LinearSegmentedColormap, LogNorm, hsv_to_rgb, to_hex
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 from matplotlib.transforms import ScaledTranslation
@@ -53,7 +53,10 @@ def feature_label(features: Features, name: str) -> str:
 
 def population_color(number: int) -> str:
     """Of the population `number`, counted from 1."""
-    return (*CYCLE, "#F0E442", "black")[(number - 1) % (len(CYCLE) + 2)]
+    first = *CYCLE, "#F0E442", "black"
+    if number <= len(first):
+        return first[number - 1]
+    return to_hex(hsv_to_rgb((0.618 * number % 1, 0.45 + 0.45 * (number % 2), 0.55 + 0.2 * (number % 3))))
 
 
 def reddening_arrow(

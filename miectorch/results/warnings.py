@@ -29,6 +29,7 @@ _SIZE_COUNTS = 0.5  # of a candidate's radius, as a distance from the middle
 SIGNIFICANT = 10.0
 _MOSTLY_OFF = 0.4  # of the members; an old cluster has up to a third off the sequence
 _AT_LIMIT = 0.9  # of a soft limit, where its prior pushes back hard
+_NEARLY_ALL = 0.95  # of the members
 _MOSTLY_MEMBERS = 0.8  # of the catalogue
 
 
@@ -129,8 +130,9 @@ def population_warnings(
         )
     widths = estimate.model.prior.blocks["astrometry_sigmas"]
     if isinstance(widths, Limited) and "parallax" in catalog.features.astrometry:
-        sigmas = estimate.model.prior.constrain(estimate.laplace.mode)["astrometry_sigmas"]
-        if (sigmas[:, :2] > _AT_LIMIT * widths.limit[:, :2]).any(1).all():
+        values = estimate.model.prior.constrain(estimate.laplace.mode)
+        is_at_limit = (values["astrometry_sigmas"][:, :2] > _AT_LIMIT * widths.limit[:, :2]).any(1)
+        if values["astrometry_weights"] @ is_at_limit > _NEARLY_ALL:
             warnings.append(
                 Flag(
                     "dispersion_at_limit",

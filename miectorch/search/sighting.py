@@ -19,6 +19,7 @@ from .seeds import Start, find_seeds
 
 log = logging.getLogger("miectorch")
 SEARCHED = (EVEN_ROWS, 4 * EVEN_ROWS, 16 * EVEN_ROWS)  # rows, tried in turn
+LARGE = 40_000  # rows
 _ENOUGH = 200  # members in a sample
 _DRAFT_ROWS, _DRAFT_MEMBERS = 50_000, 600  # at least; the next stage designs the population anew from all rows
 
@@ -39,9 +40,12 @@ def has_phase_space(catalog: Catalog, config: Config) -> bool:
     return wanted and "parallax" in catalog.features.astrometry and sky.frame_of(catalog) == "icrs"
 
 
-def needs_census(catalog: Catalog, config: Config) -> bool:
-    """Whether the census proposes the populations. The search then serves only if that finds none."""
-    is_wanted = config.populations != 1 or config.target is not None
+def needs_census(catalog: Catalog, config: Config, whole: Whole) -> bool:
+    """Whether the census proposes the populations. The search then serves only if that finds none.
+
+    In a large catalogue the search may take a moving group of the field for the largest cluster.
+    """
+    is_wanted = config.populations != 1 or config.target is not None or whole.span(len(catalog))[1] > LARGE
     return is_wanted and not (config.center or config.members) and has_phase_space(catalog, config)
 
 

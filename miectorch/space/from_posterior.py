@@ -23,7 +23,7 @@ from .stage import SpaceStage
 
 _OWN_HALO = 10.0, 20.0  # pc: a smaller halo is the cluster's own, and a larger one the association around it
 _FARTHEST = 10_000.0  # pc, for a population without a distance
-_ON_THE_SKY = {"center": 2, "log_radius": 1, "shape": 2, "halo_logit": 1}  # the entries that say how it is concentrated
+_ON_THE_SKY = {"center": 2, "log_radius": 1, "shape": 2}  # the entries that say how it is concentrated
 _SEGREGATIONS, _RESCALINGS = np.linspace(-0.8, 1.0, 37), np.linspace(-0.5, 0.5, 7)  # the second in the log of the radii
 _WEIGHED = 3000  # members, from which the segregation is measured
 

@@ -57,7 +57,9 @@ def test_one_two_and_three_ranks_agree(folder):
     assert one.members.colnames == two.members.colnames and one.catalog.fingerprint() == two.catalog.fingerprint()
     np.testing.assert_allclose(two.members["p_population"], one.members["p_population"], atol=0.05)
     sure = one.members["p_member"] > 0.9
-    for name in ("av", "mass", "distance"):
+    # The extinctions are near zero, where a ratio says nothing.
+    assert np.nanmedian(np.abs((two.members["av"] - one.members["av"]) / one.members["av_std"])[sure]) < 0.25
+    for name in ("mass", "distance"):
         assert np.nanmedian(np.abs(two.members[name] / one.members[name] - 1)[sure]) < 0.05
     for first, second in zip(*(each.summary["populations"] for each in (one, two)), strict=True):
         for name in ("log_age", "velocity_east", "av"):
