@@ -106,6 +106,7 @@ class SpaceConstants(NamedTuple):
     radius: float
     halo_limit: float
     error_range: float
+    halo_trust: float
 
 
 class SourceTerms(NamedTuple):

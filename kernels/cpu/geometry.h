@@ -8,7 +8,7 @@ namespace space {
 namespace {
 
 constexpr int MAX_COMPONENTS = 8;
-constexpr float OUTLIERS = 0.035f, HALO_TRUST = 0.75f;
+constexpr float OUTLIERS = 0.035f;
 constexpr double HALO_SHAPE_LIMIT = 2.5;
 constexpr double KM_S_PER_AU_YR = 4.74047, RATE = 1000 / KM_S_PER_AU_YR, RADIAN = 0.017453292519943295;
 
@@ -17,7 +17,7 @@ enum Parameter {
     RADIAL_VELOCITY = HALO_SHAPE + 5, GRADIENT, DEPTH_GRADIENT = GRADIENT + 4, INFLATION = DEPTH_GRADIENT + 4,
     RADIAL_SCATTER, HALO_WEIGHTS = RADIAL_SCATTER + 3
 };
-enum Constant { FIRST_RADIUS, HALO_LIMIT, ERROR_RANGE };
+enum Constant { FIRST_RADIUS, HALO_LIMIT, ERROR_RANGE, HALO_TRUST };
 
 // The core's profile comes first, and then the halo's. Each Gaussian has a weight in both, and an offset from the first.
 enum Profile { MIDDLE, MATRIX = MIDDLE + 3, SHARE = MATRIX + 9, PROFILE };
@@ -143,11 +143,11 @@ class Geometry {
 
 public:
     const int components;
-    float table[ENTRIES], per_inside[2];
+    float table[ENTRIES], per_inside[2], halo_trust;
 
     Geometry(const float* parameters, const float* log_component_weights, const float* component_means, int count,
              const double* constants, const float* footprint, int64_t tiles, bool with_gradient) : components(count) {
-        steps.reserve(512);
+        steps.reserve(512), halo_trust = constants[HALO_TRUST];
         values = inputs(parameters, HALO_WEIGHTS + count), log_weights = inputs(log_component_weights, count), means = inputs(component_means, 3 * count);
         const Number core = 0.1 * constants[FIRST_RADIUS] + exp(values[LOG_RADIUS]);
         place(entries, &values[CENTER], &values[SHAPE], core);

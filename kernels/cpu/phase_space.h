@@ -66,7 +66,7 @@ public:
             offset[i] = load(columns + (OFFSET + i) * TILE), axes[0][i] = load(columns + (EAST + i) * TILE), axes[1][i] = load(columns + (NORTH + i) * TILE);
         for (int p = 0; p < 2; ++p) {
             lines[p].forward(table + p * PROFILE, offset);
-            places[p] = (p ? HALO_TRUST : 1.f) * (has_place ? geometry.per_inside[p] * lines[p].surface : splat(1));
+            places[p] = (p ? geometry.halo_trust : 1.f) * (has_place ? geometry.per_inside[p] * lines[p].surface : splat(1));
         }
         vec residual[3] = {m.value[0], m.value[1], m.value[2] - table[PARALLAX]}, slope[3] = {{}, {}, splat(table[PARALLAX])};
         for (int i = 0; i < 3; ++i) {

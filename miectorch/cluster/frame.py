@@ -54,13 +54,14 @@ class Frame:
     components: int
     error_range: float
     field_velocity: tuple[float, ...]
+    halo_trust: float = 1.0
 
     @cached_property
     def part(self) -> PhaseSpace:
         """The torch module."""
         sizes = self.radius, self.usual_radius, self.halo_limit
         center, width = self.field_velocity or (0.0, 1.0)
-        return PhaseSpace(self.footprint, *sizes, self.components, self.error_range, (center, width))
+        return PhaseSpace(self.footprint, *sizes, self.components, self.error_range, (center, width), self.halo_trust)
 
     @property
     def area(self) -> float:

@@ -20,7 +20,7 @@ def compiled_space(parts: Parts) -> SpaceConstants | None:
     sizes = [(name, shape.numel()) for name, shape in next(iter(parts.shapes.values())).items()]
     if sizes != [*SPACE_PARAMETERS.items(), ("halo_weights", space.components)]:
         return None
-    return SpaceConstants(space.footprint.numpy(), space.radius, space.halo_limit, space.error_range)
+    return SpaceConstants(space.footprint.numpy(), space.radius, space.halo_limit, space.error_range, space.halo_trust)
 
 
 class PartsKernel:

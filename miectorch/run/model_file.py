@@ -180,7 +180,7 @@ SCHEMA: dict[str, tuple[type, dict[str, _Form]]] = {
     "frame": (
         Frame,
         _each(_FLOATS, "center footprint")
-        | _each(_NUMBER, "radius usual_radius halo_limit error_range")
+        | _each(_NUMBER, "radius usual_radius halo_limit error_range halo_trust")
         | {"components": _COUNT, "field_velocity": _Tuple(_NUMBER)},
     ),
     "cells": (

@@ -49,7 +49,7 @@ class Footprint:
         outline = Outline.around(sky.offsets(vectors, first)) if len(vectors) >= 3 else None
         self.middle = first if outline is None else sky.from_offsets(outline.middle, first)
         points = sky.offsets(vectors, self.middle)
-        self.outline, self._count = outline and Outline.around(points), len(points)
+        self.outline, self.count = outline and Outline.around(points), len(points)
         self._tree = KDTree(points[:: len(points) // _SAMPLE + 1])
 
     @property
@@ -67,7 +67,7 @@ class Footprint:
         if self.outline is None:
             return np.zeros(vectors.shape[:-1], bool)
         points = sky.offsets(vectors, self.middle)
-        inside = self.outline.reach(points) < 1 + margin + self._count ** (
+        inside = self.outline.reach(points) < 1 + margin + self.count ** (
             -2 / 3
         )  # the outermost sources fall short of it
         inside[inside] = self._tree.query(points[inside])[0] < self._gap

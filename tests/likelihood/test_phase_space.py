@@ -18,7 +18,6 @@ from miectorch.engine.parts import with_parts
 from miectorch.engine.plain import TorchClusterKernel
 from miectorch.kernels.cpu import CpuClusterKernel, instruction_sets
 from miectorch.likelihood import Part, PhaseSpace
-from miectorch.likelihood.parts.phase_space import HALO_TRUST
 from miectorch.simulate import Cluster, region_catalog, synthetic_catalog
 from miectorch.support import sky
 from miectorch.support.footprint import Footprint
@@ -42,7 +41,7 @@ def frame_of_a_cone(radius):
     footprint = Footprint(sky.from_offsets(points[np.hypot(*points.T) < radius], CENTER))
     nodes, areas = footprint.quadrature(np.zeros(2), 1.0)
     offsets = sky.from_offsets(nodes, footprint.middle) @ sky.local_axes(CENTER).T - [0, 0, 1]
-    return Frame(CENTER, np.c_[offsets, areas * np.radians(1) ** 2], 1.0, 1.0, 10.0, 1, 0.15, ())
+    return Frame(CENTER, np.c_[offsets, areas * np.radians(1) ** 2], 1.0, 1.0, 10.0, 1, 0.15, (), 0.75)
 
 
 def true_values(frame, halo_logit=-30.0):
@@ -112,7 +111,7 @@ def test_the_density_is_normalised_over_the_footprint_and_the_astrometry():
     parallaxes = np.arange(-20, 40, 0.02)
     many, absent = star.take(np.zeros(len(parallaxes), int)), np.nan * parallaxes
     many = replace(many, data=many.data | {"pmra": absent, "pmdec": absent, "parallax": parallaxes})
-    expected = np.exp(frame.log_surfaces(star.directions, values))[:, 0] @ [1, HALO_TRUST]
+    expected = np.exp(frame.log_surfaces(star.directions, values))[:, 0] @ [1, frame.halo_trust]
     assert 0.02 * np.exp(frame.placement(many, values).log_density).sum() == pytest.approx(expected, rel=1e-3)
 
 
@@ -136,7 +135,8 @@ def test_the_kernel_matches_the_module(fitted, build, seed):
     values = fitted.parameters(seed)
     for name in ("shape", "halo_shape", "halo_offset", "halo_logit", "gradient", "depth_gradient"):
         values[f"space_{name}"] = values[f"space_{name}"] + rng.normal(0, 0.3, values[f"space_{name}"].shape)
-    structure, windows = model.structure, np.tile([0, model.structure.color_nodes], (len(catalog), 2))
+    structure = replace(model.structure, frame=replace(model.structure.frame, halo_trust=1 - 0.2 * seed))
+    windows = np.tile([0, model.structure.color_nodes], (len(catalog), 2))
     arguments = model.sources(catalog, Engine()), windows, structure.reddening, structure.binary_offset
     kernel = with_parts(partial(CpuClusterKernel, instruction_set=build), structure.parts, knows_space=True)(*arguments)
     twin = with_parts(TorchClusterKernel, structure.parts)(*arguments)

@@ -10,6 +10,7 @@ from ...config import Config
 from ...likelihood.parts.phase_space import LEAST_CORE, LEAST_HALO
 from ...priors import Normal, Values
 from ...priors.terms import SPACE
+from ...search.sighting import LARGE
 from ...support import sky
 from ...support.footprint import Footprint
 from ..frame import Frame
@@ -21,6 +22,9 @@ _USUAL_RADIUS, _RADIUS_SIGMA = 2.5, 0.9  # pc, and in the log
 _HALO_LIMIT, _USUAL_HALO = 60.0, 0.23  # pc; and the share of that which a halo usually adds to its least radius
 _FARTHEST = 0.1  # mas; a population with less is given the sizes of one at this parallax
 _ERROR_RANGE = {False: 0.15, True: 1.5}  # in the log, by whether the errors were assumed
+# By whether the catalogue is large. Its field is wrong by tens of per cent in places, and a halo would gather thousands
+# of its stars to mend that. Elsewhere distrust does harm: the core then leaves its cluster to hold the association.
+_HALO_TRUST = {False: 1.0, True: 0.75}
 _TRIED_HALOS = np.array([0.05, 0.25, 0.6])  # shares of the members
 _SURE = 0.5  # of the highest weight; a radial velocity counts from here, so that a neighbour's stars lend none
 _PLACED = 2000  # members, from which the core is placed
@@ -80,7 +84,10 @@ def design_space(
     radial, field_velocity = _radial_velocities(catalog, weights)
     error_range = _ERROR_RANGE[bool({"pmra", "parallax"} & catalog.treatment.assumed_errors.keys())]
     sizes = radius, float(usual), float(halo_limit)
-    frame = Frame(direction, np.c_[nodes, areas * np.radians(1) ** 2], *sizes, components, error_range, field_velocity)
+    trust = _HALO_TRUST[footprint.count > LARGE]
+    frame = Frame(
+        direction, np.c_[nodes, areas * np.radians(1) ** 2], *sizes, components, error_range, field_velocity, trust
+    )
 
     start = {"log_radius": [np.log((1 - LEAST_CORE) * radius)], "halo_logit": [logit(share)]}
     if motion:

@@ -25,9 +25,6 @@ LEAST_CORE = 0.1  # of the first guess at its radius; the footprint's quadrature
 DEPTH_WEIGHTS, DEPTH_VARIANCES = (0.77, 0.23), (0.45, 2.7)  # two Gaussians for Student's t with 4 degrees of freedom
 # The share of the members with a poor solution, and their scatter over the usual. If fitted, they would gather the field.
 OUTLIERS, OUTLIER_WIDTH = 0.035, 3.0
-# A halo's density counts for only this share, as if the field were denser. A field is wrong by tens of per cent in places,
-# and a halo would else gather thousands of its stars to mend that.
-HALO_TRUST = 0.75
 _HALO_SHAPE_LIMIT = 2.5  # a longer halo could reach for another cluster
 _NEAREST = 0.02  # of the population's distance
 LEAST_PARALLAX = 0.05  # mas; below it, a proper motion says nothing of a velocity
@@ -86,7 +83,8 @@ class PhaseSpace(Part):
     `footprint` [nodes, 4] is a quadrature of the catalogue's sky: the offsets, and the solid angles. `radius` is a first
     guess at the core's, `usual_radius` the middle of its prior, and `halo_limit` the most by which the halo's may exceed
     three times the core's, all in degrees. The errors may be scaled by up to exp(`error_range`) either way.
-    `field_velocity` is the middle and the width of the field's radial velocities, in km/s.
+    `field_velocity` is the middle and the width of the field's radial velocities, in km/s. The halo's density counts for
+    only the share `halo_trust`, as if the field were denser.
     """
 
     columns = (
@@ -108,11 +106,13 @@ class PhaseSpace(Part):
         components: int = 2,
         error_range: float = 0.15,
         field_velocity: tuple[float, float] = (0.0, 30.0),
+        halo_trust: float = 1.0,
     ) -> None:
         super().__init__()
         self.register_buffer("footprint", as_floats(footprint))
         self.radius, self.usual_radius, self.halo_limit = radius, usual_radius, halo_limit
         self.components, self.error_range, self.field_velocity = components, error_range, field_velocity
+        self.halo_trust = halo_trust
 
     def absent(self) -> list[float]:
         """Such a source is seen as if it lay in the reference direction."""
@@ -217,7 +217,7 @@ class PhaseSpace(Part):
         )
         places = self.log_places(lines, parameters)
         places = torch.where(data["has_place"] > 0, places, self.log_shares(parameters)[..., None])
-        places = places + places.new_tensor([[1], [HALO_TRUST]]).log()
+        places = places + places.new_tensor([[1], [self.halo_trust]]).log()
 
         # For each Gaussian, [..., components, sources], the astrometry measures the parallax's ratio.
         seen, inflation = ~data["astrometry"].isnan(), (2 * self.error_range * parameters["inflation"].tanh()).exp()
