@@ -1,5 +1,6 @@
 """Colours, labels and files that every figure shares. Nothing here touches pyplot or its back end."""
 
+import colorsys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 from matplotlib import rc_context, rcParamsDefault
 from matplotlib.axes import Axes
 from matplotlib.backends import backend_agg, backend_pdf  # noqa: F401  (so that an early helper has them ready)
-from matplotlib.colors import LinearSegmentedColormap, LogNorm, hsv_to_rgb, to_hex
+from matplotlib.colors import LinearSegmentedColormap, LogNorm, to_hex
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 from matplotlib.transforms import ScaledTranslation
@@ -56,7 +57,8 @@ def population_color(number: int) -> str:
     first = *CYCLE, "#F0E442", "black"
     if number <= len(first):
         return first[number - 1]
-    return to_hex(hsv_to_rgb((0.618 * number % 1, 0.45 + 0.45 * (number % 2), 0.55 + 0.2 * (number % 3))))
+    hue, saturation, value = 0.618 * number % 1, 0.45 + 0.45 * (number % 2), 0.55 + 0.2 * (number % 3)
+    return to_hex(colorsys.hsv_to_rgb(hue, saturation, value))
 
 
 def reddening_arrow(
