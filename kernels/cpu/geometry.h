@@ -143,11 +143,13 @@ class Geometry {
 
 public:
     const int components;
-    float table[ENTRIES], per_inside[2], halo_trust;
+    const float halo_trust;
+    float table[ENTRIES], per_inside[2];
 
     Geometry(const float* parameters, const float* log_component_weights, const float* component_means, int count,
-             const double* constants, const float* footprint, int64_t tiles, bool with_gradient) : components(count) {
-        steps.reserve(512), halo_trust = constants[HALO_TRUST];
+             const double* constants, const float* footprint, int64_t tiles, bool with_gradient)
+        : components(count), halo_trust(constants[HALO_TRUST]) {
+        steps.reserve(512);
         values = inputs(parameters, HALO_WEIGHTS + count), log_weights = inputs(log_component_weights, count), means = inputs(component_means, 3 * count);
         const Number core = 0.1 * constants[FIRST_RADIUS] + exp(values[LOG_RADIUS]);
         place(entries, &values[CENTER], &values[SHAPE], core);

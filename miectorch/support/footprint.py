@@ -67,9 +67,8 @@ class Footprint:
         if self.outline is None:
             return np.zeros(vectors.shape[:-1], bool)
         points = sky.offsets(vectors, self.middle)
-        inside = self.outline.reach(points) < 1 + margin + self.count ** (
-            -2 / 3
-        )  # the outermost sources fall short of it
+        shortfall = self.count ** (-2 / 3)  # of the outermost sources, from the true edge
+        inside = self.outline.reach(points) < 1 + margin + shortfall
         inside[inside] = self._tree.query(points[inside])[0] < self._gap
         return inside
 
