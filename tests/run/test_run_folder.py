@@ -101,6 +101,15 @@ def test_a_run_of_format_4_opens():
         np.testing.assert_allclose(again[name], run.members[name], atol=0.01, rtol=0.02)
 
 
+def test_a_run_of_format_4_in_six_dimensions_opens():
+    """With a field that depends on the place, written when the format was new and never regenerated."""
+    run = miectorch.load(cases.DATA / "run-format-4-space")
+    assert run.model.structure.frame is not None and run.model.field.places is not None
+    again = run.classify(run.catalog)
+    for name in ("p_member", "p_core", "distance"):
+        np.testing.assert_allclose(again[name], run.members[name], atol=0.01, rtol=0.02)
+
+
 def test_a_run_of_format_1_opens():
     """The folder was written by the first release, and is never regenerated."""
     run = miectorch.load(cases.DATA / "run-format-1")
