@@ -1,6 +1,6 @@
-"""How often a field without a cluster gives a population with no warning.
+"""How often a field without a cluster gives a population.
 
-Half of the fields are simulated. With --catalog, a folder of real fields, the rest are those with every cluster taken out
+Half of the fields are simulated, and a fifth of those are wide. With --catalog, a folder of real fields, the rest are those with every cluster taken out
 and the places shuffled. Without it, all are simulated.
 """
 
@@ -21,9 +21,10 @@ FIELD_STAR = 0.01  # the highest membership probability of a source that is kept
 MOST_CLUSTERS = 4
 
 
-def simulated(rng: np.random.Generator) -> Table:
-    size = int(np.exp(rng.uniform(*np.log(experiment.config["sources"]))))
-    return region_catalog([], size, rng.uniform(0.2, 2), seed=rng.integers(2**31), limit=rng.uniform(17, 20.5)).catalog
+def simulated(rng: np.random.Generator, is_wide: bool) -> Table:
+    size = int(np.exp(rng.uniform(*np.log(experiment.config["wide_sources" if is_wide else "sources"]))))
+    radius = rng.uniform(5, 30) if is_wide else rng.uniform(0.2, 2)
+    return region_catalog([], size, radius, seed=rng.integers(2**31), limit=rng.uniform(17, 20.5)).catalog
 
 
 def emptied(index: int, rng: np.random.Generator) -> Table:
@@ -44,9 +45,10 @@ def emptied(index: int, rng: np.random.Generator) -> Table:
 
 def trial(index: int) -> dict[str, Any]:
     rng, real = np.random.default_rng([experiment.seed, index]), bool(FILES and index % 2)
-    found = {"kind": "real" if real else "simulated", "significance": None, "flags": []}
+    is_wide = index % 10 == 8
+    found = {"kind": "real" if real else "wide" if is_wide else "simulated", "significance": None, "flags": []}
     try:
-        summary = experiment.fit(emptied(index, rng) if real else simulated(rng)).summary
+        summary = experiment.fit(emptied(index, rng) if real else simulated(rng, is_wide)).summary
     except (miectorch.NoClusterError, miectorch.InputError):
         return found
     return found | {"significance": summary["populations"][0]["significance"], "flags": summary["flags"]}

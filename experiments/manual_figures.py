@@ -3,31 +3,37 @@
 import contextlib
 import re
 import tempfile
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 from PIL import Image
 
 import miectorch
 from miectorch import report
 from miectorch.report.style import BLUE, GREY, dots, figure_file, legend
-from miectorch.simulate import Cluster, region_catalog, toy_isochrones
+from miectorch.simulate import Cluster, association_catalog, region_catalog, toy_isochrones
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 QUICK: dict[str, Any] = {"method": "laplace", "isochrones": "toy.csv"}
 dereddened = partial(report.color_magnitude, dereddened=True)
 
 
-def small(figure: Figure, stem: Path) -> None:
-    figure.savefig(path := stem.with_suffix(".png"), dpi=72)
-    Image.open(path).convert("RGB").quantize(64).save(path, optimize=True)
+@contextlib.contextmanager
+def small_figure(name: str, columns: int = 1) -> Iterator[list[Axes]]:
+    """Axes as the report has them. The manual gets a PNG of half the size, with few colours."""
+    with figure_file(Path(name), 1, columns) as axes:
+        yield axes
+    Image.open(f"{name}.png").convert("RGB").reduce(2).quantize(64).save(
+        DOCS / "figures" / f"{name}.png", optimize=True
+    )
 
 
 def draw(name: str, result: miectorch.Result, *panels: Any) -> None:
-    with figure_file(DOCS / "figures" / name, 1, len(panels), save=small) as axes:
+    with small_figure(name, len(panels)) as axes:
         for panel, ax in zip(panels, axes):
             panel(ax, result)
 
@@ -49,7 +55,7 @@ def survey() -> None:
     table = miectorch.fit_survey("fields", out="all", report=False, workers=1, **QUICK)
     table.sort("name")
     reach = np.abs([table["log_age_low"] - table["log_age"], table["log_age_high"] - table["log_age"]])
-    with figure_file(DOCS / "figures/survey", 1, 2, save=small) as axes:
+    with small_figure("survey", 2) as axes:
         for ax, x, label in zip(axes, (table["distance"], ages), ("Distance [pc]", "True log age [yr]")):
             ax.errorbar(np.asarray(x), np.asarray(table["log_age"]), reach, fmt="o", color=BLUE)
             ax.set(xlabel=label, ylabel="Fitted log age [yr]")
@@ -57,8 +63,8 @@ def survey() -> None:
 
 
 def periods() -> None:
-    names = snippets("tutorial-torch.md", 3)
-    with figure_file(DOCS / "figures/torch", save=small) as (ax,):
+    names = snippets("tutorial-torch.md", 5)
+    with small_figure("torch") as (ax,):
         for rows, color, label in ((~names["young"], GREY, "field"), (names["young"], BLUE, "member")):
             dots(ax, names["log_odds"].sigmoid().numpy()[rows], names["p_member"].numpy()[rows], color, label)
         ax.set(xlabel="Probability from the astrometry", ylabel="Probability with the periods")
@@ -70,9 +76,8 @@ if __name__ == "__main__":
         toy_isochrones().write("toy.csv")
         one = miectorch.fit(region_catalog([Cluster(400)], 1500).catalog, **QUICK)
         draw("cluster", one, report.proper_motions, dereddened, report.sky_with_radii)
-        snippets("tutorial-region.md", 1)
-        several = miectorch.fit("region.csv", populations="auto", **QUICK)
-        draw("region", several, report.proper_motions, dereddened, report.extinction_distribution)
+        several = miectorch.fit(association_catalog(5, 1000, 8, seed=2).catalog, populations="auto", **QUICK)
+        draw("region", several, report.groups_on_sky, report.groups_in_galaxy, report.groups_in_motion)
         snippets("tutorial-list.md", 1)
         draw("list", miectorch.fit("list.csv", **QUICK), dereddened, report.age_posterior, report.mass_function)
         survey()

@@ -68,6 +68,7 @@ CLASSIFY_SETTINGS = (
 )
 """What may differ from the fit when it classifies another catalogue."""
 
+MAX_POPULATIONS = 200
 AGES_SETTINGS = ("metallicity", "distance", "magnitude_limits", "discs", "seed", "threads", "report", "device")
 """What may differ from the fit when ages are added to it."""
 
@@ -168,7 +169,7 @@ class Config:
 
     # New settings go last, so that the others keep their places as arguments.
     populations: int | Literal["auto"] = _search(
-        1, "how many populations to fit, or auto for as many as the data support", 1, 12
+        1, "how many populations to fit, or auto for as many as the data support", 1, MAX_POPULATIONS
     )
     space_motion: bool = _model(True, "give each population one velocity in space, not one proper motion")
     radial_velocity: bool = _reading(True, "use radial velocities, if the catalogue has them")

@@ -3,10 +3,9 @@
 import logging
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ from .catalog import Catalog
 from .catalog.describe import describe_choices
 from .catalog.pieces import paths_of
 from .catalog.subset import Subset
+from .census.proposal import Proposal, propose
 from .cluster.design import check_preset
 from .cluster.motion import why_no_space_motion
 from .cluster.rivals import Census
@@ -25,7 +25,9 @@ from .engine import Engine, Ranks, joined_ranks, limited_threads
 from .engine.selection import choose_device
 from .errors import InputError, NoClusterError
 from .fitting.derived import derive, with_motion
-from .fitting.draws import draw
+from .fitting.draws import Samples, draw
+from .fitting.ensemble import Ensemble
+from .fitting.mode import Climber
 from .fitting.stages import ModeFinder, Standing
 from .isochrones import Isochrones
 from .results.membership import members_table
@@ -40,10 +42,11 @@ from .run.preparation import early_helper, prepare
 from .run.protection import claim_folder
 from .run.result import Result, load
 from .sampling.checkpoints import Checkpoints, require_same_inputs
-from .search.sighting import Sighting, in_fitting_order, search
+from .search.scan import Peak
+from .search.sighting import in_fitting_order
 from .support.helper import Helper
 from .support.locking import locked
-from .support.whole import ALONE
+from .support.whole import ALONE, Whole
 
 log = logging.getLogger("miectorch")
 
@@ -65,6 +68,25 @@ def _silent_unless(speaking: bool) -> Iterator[None]:
         log.disabled = before
 
 
+def _sampled(
+    ensemble: Ensemble, checkpoints: Checkpoints, helpers: list[Helper]
+) -> list[tuple[Samples, FittedPopulation]]:
+    config, floor = ensemble.config, ensemble.catalog.systematic_floor
+    if len(ensemble.estimates) > 1:
+        checkpoints = checkpoints.apart()
+
+    def of_one(climber: Climber, index: int, _: np.ndarray) -> tuple[Samples, FittedPopulation]:
+        estimate = ensemble.estimates[index]
+        log.log(logging.DEBUG if index else logging.INFO, estimate.model.describe())
+        sources = climber.sources(estimate.model)
+        samples = draw(estimate, sources, config, climber.engine, checkpoints, helpers, index)
+        draws, census = samples.model.constrain(samples.draws), Census.of(sources, climber.engine.whole)
+        population = FittedPopulation(with_motion(samples.model, draws), draws, samples.statistics)
+        return samples, population.with_quantities(derive(draws, samples.model, census, floor, config.method))
+
+    return ensemble.each(of_one, "Draws")
+
+
 def _membership(
     catalog: Catalog,
     config: Config,
@@ -73,30 +95,22 @@ def _membership(
     seconds: dict[str, float],
     helpers: list[Helper],
     fingerprint: str,
-    searched: Callable[[], Sighting] | None,
+    peaks: list[Peak] | None,
 ) -> Result:
     """With this rank's rows."""
     given, (catalog, order) = catalog, in_fitting_order(catalog, config, engine.whole)
-    sight = searched or partial(search, catalog, config, engine.whole)
-    finder = ModeFinder(catalog, config, engine)
     with _timed(seconds, "start"):
-        draft = checkpoints.stage("start", Standing, lambda: finder.first_draft(sight))
+        proposal = checkpoints.stage("census", Proposal, lambda: propose(catalog, config, engine, peaks))
+        finder = ModeFinder(catalog, config, engine, proposal)
+        draft = checkpoints.stage("start", Standing, finder.first_draft)
     with _timed(seconds, "field"):
         sized = checkpoints.stage("field", Standing, lambda: finder.full_field(draft))
     with _timed(seconds, "mode"):
         standing = checkpoints.stage("mode", Standing, lambda: finder.settle(sized))
     with _timed(seconds, "sampling"):
         finder.resume(standing)
-        catalog, samples, populations = finder.catalog, [], []  # the draft may have given up the photometry
-        for index, estimate in enumerate(standing.estimates):
-            log.info(estimate.model.describe())
-            sources = finder.ensemble.climber(index).sources(estimate.model)
-            samples.append(own := draw(estimate, sources, config, engine, checkpoints, helpers, index))
-            draws, census = own.model.constrain(own.draws), Census.of(sources, engine.ranks)
-            derived = derive(draws, own.model, census, catalog.systematic_floor, config.method)
-            populations.append(
-                FittedPopulation(with_motion(own.model, draws), draws, own.statistics).with_quantities(derived)
-            )
+        catalog = finder.catalog  # the draft may have given up the photometry
+        samples, populations = zip(*_sampled(finder.ensemble, checkpoints, helpers))
     with _timed(seconds, "membership"):
         members = members_table(catalog, populations, config, engine, finder.ensemble.log_field)
     summary = summarize(catalog, config, engine, standing, samples, populations, members, fingerprint)
@@ -108,11 +122,11 @@ def _membership(
     )
 
 
-def _with_later_stages(result: Result, isochrones: Isochrones | None, device: str) -> Result:
+def _with_later_stages(result: Result, isochrones: Isochrones | None, device: str, whole: Whole = ALONE) -> Result:
     seconds = dict(result.summary["seconds"])
     # On one thread: their tensors are small, and their sums then do not depend on how many cores there are.
     with _timed(seconds, "stars"), limited_threads(1):
-        result = with_later_stages(result, isochrones, device)
+        result = with_later_stages(result, isochrones, device, whole)
     return replace(result, summary=result.summary | {"seconds": seconds})
 
 
@@ -186,9 +200,9 @@ def fit_prepared(
     seconds: dict[str, float],
     helper: Helper | None,
     ranks: Ranks,
-    searched: Callable[[], Sighting] | None = None,
+    peaks: list[Peak] | None = None,
 ) -> Shares[Result]:
-    """`fit`, after `prepare` and perhaps the search. Each rank keeps its own rows."""
+    """`fit`, after `prepare` and perhaps the first scan. Each rank keeps its own rows."""
     check_preset(catalog, config)
     offered = catalog if ranks.size == 1 else Subset(catalog, ranks).catalog  # a share may lack a band
     isochrones, total = read_isochrones(offered, config), ranks.span(len(catalog))[1]
@@ -219,13 +233,13 @@ def fit_prepared(
             log.warning(warning)
         try:
             helpers = [helper] if helper else []
-            fitted = _membership(catalog, config, engine, checkpoints, seconds, helpers, fingerprint, searched)
+            fitted = _membership(catalog, config, engine, checkpoints, seconds, helpers, fingerprint, peaks)
         except NoClusterError:
             checkpoints.clear()
             raise
         fitted.summary["input_files"] = hashes
         shares = Shares(fitted, ranks)
-        shares.update(_with_later_stages(shares.common, isochrones, choose_device(config.device or "cpu")))
+        shares.update(_with_later_stages(shares.common, isochrones, choose_device(config.device or "cpu"), ranks))
         log.info(shares.common.summary["extinction"]["statement"])
         for warning in shares.common.summary["warnings"]:
             if warning not in (*catalog.warnings, *engine.warnings):

@@ -74,7 +74,7 @@ def _may_fork(config: Config) -> bool:
 
 
 def fit(arguments: Namespace) -> None:
-    fork, searched = _may_fork(config := config_from(arguments)), None
+    fork, peaks = _may_fork(config := config_from(arguments)), None
     import_for_good(".cli.head_start" if fork else ".run.preparation")
     from ..run.preparation import early_helper, prepare
     from ..run.protection import keep_inputs, run_outputs
@@ -84,9 +84,9 @@ def fit(arguments: Namespace) -> None:
     if fork and not arguments.resume:
         from .head_start import head_start
 
-        catalog, config, seconds, searched = head_start(arguments.catalog, config)
+        catalog, config, seconds, peaks = head_start(arguments.catalog, config)
     with early_helper(config, True, fork) as helper, joined_ranks() as ranks:
-        if not searched:
+        if peaks is None:
             start = time.perf_counter()
             catalog, config = prepare(arguments.catalog, config, {}, ranks)
             seconds = round(time.perf_counter() - start, 3)
@@ -94,7 +94,7 @@ def fit(arguments: Namespace) -> None:
         from ..pipeline import fit_prepared
 
         where = arguments.out, arguments.resume, arguments.overwrite
-        result = fit_prepared(catalog, config, *where, {"reading": seconds}, helper, ranks, searched).common
+        result = fit_prepared(catalog, config, *where, {"reading": seconds}, helper, ranks, peaks).common
     announce(result, arguments.out)
 
 

@@ -11,11 +11,11 @@ from typing import Any
 
 from ..catalog import Catalog
 from ..config import Config
-from ..errors import InputError, NoClusterError
+from ..errors import InputError
 from ..run.preparation import prepare
-from ..search.sighting import Sighting, in_fitting_order, needs_census, search
+from ..search.scan import Peak
+from ..search.sighting import first_peaks
 from ..support.helper import Helper, import_for_good
-from ..support.whole import ALONE
 
 log = logging.getLogger("miectorch")
 
@@ -33,7 +33,7 @@ class Deferred:
         log.handlers, log.propagate = [kept := BufferingHandler(sys.maxsize)], False
         try:
             return cls(function(), kept.buffer)
-        except (InputError, NoClusterError, OSError) as error:
+        except (InputError, OSError) as error:
             return cls(error, kept.buffer)
 
     def __call__(self) -> Any:
@@ -44,20 +44,18 @@ class Deferred:
         return self.outcome
 
 
-def _read_and_search(paths: list[str], config: Config) -> tuple[Deferred, float, Deferred | None]:
+def _read_and_search(paths: list[str], config: Config) -> tuple[Deferred, float, list[Peak] | None]:
     start = time.perf_counter()
     read, seconds = Deferred.of(lambda: prepare(paths, config, {})), round(time.perf_counter() - start, 3)
     if isinstance(read.outcome, Exception):
         return read, seconds, None
     catalog, config = read.outcome
-    found = None
-    if not needs_census(catalog, config, ALONE):
-        found = Deferred.of(lambda: search(in_fitting_order(catalog, config, ALONE)[0], config, ALONE))
+    found = first_peaks(catalog, config)
     return replace(read, outcome=(replace(catalog), config)), seconds, found  # the copy is without cached arrays
 
 
-def head_start(paths: list[str], config: Config) -> tuple[Catalog, Config, float, Callable[[], Sighting] | None]:
-    """What `prepare` returns, the seconds that it took, and the search. This process must have started no threads."""
+def head_start(paths: list[str], config: Config) -> tuple[Catalog, Config, float, list[Peak] | None]:
+    """What `prepare` returns, the seconds that it took, and the `first_peaks`. This process must have started no threads."""
     with closing(Helper(fork=True)) as helper:
         helper.send(_read_and_search, paths, config)
         for module in ("scipy.optimize", "scipy.interpolate", "h5py", ".pipeline"):

@@ -22,6 +22,7 @@ _RANGES = {  # of the commands' own numbers; the settings have theirs in Config
     "--sources": (1, 10**8),
     "--member-fraction": (0, 1),
     "--systems": (0, 10**7),
+    "--groups": (1, 1000),
     "--field": (0, 10**8),
     "--log-age": (6, 10),
     "--av": (0, 20),
@@ -129,6 +130,15 @@ def _add_simulate(top: Any) -> None:
     _number(region, "--field", type=_count, default=4000, metavar="N", help="field stars (default: 4000)")
     _number(region, "--log-age", type=float, default=6.5, metavar="X", help="in years (default: 6.5)")
     _number(region, "--av", type=float, default=2.5, metavar="X", help="the members' median A_V (default: 2.5)")
+    association = _command(
+        kinds,
+        "association",
+        simulating.simulate_association,
+        "the same for a whole association of young groups, 200 pc away",
+    )
+    _number(association, "--groups", type=_count, default=10, metavar="N", help="groups (default: 10)")
+    _number(association, "--field", type=_count, default=20_000, metavar="N", help="field stars (default: 20000)")
+    _number(association, "--radius", type=float, default=10.0, metavar="DEG", help="of the cone (default: 10)")
     redden = _command(
         kinds,
         "redden",
@@ -152,7 +162,7 @@ def _add_simulate(top: Any) -> None:
     dust.add_argument("--out", required=True, metavar="FILE.fits", help="the image to write, in A_V")
     for parser in (redden, again):
         parser.add_argument("run_folder", metavar="DIR", help=_RUN)
-    for parser in (dance, region, redden, again):
+    for parser in (dance, region, association, redden, again):
         parser.add_argument("--out", required=True, metavar="DIR", help="folder for catalog.csv and truth.csv")
         parser.add_argument(
             "--seed", dest="random_seed", type=_count, default=0, metavar="N", help="random seed (default: 0)"
@@ -173,7 +183,7 @@ def _add_simulate(top: Any) -> None:
             metavar=("AV", "X", "Y", "VARIANCE"),
             help="a Gaussian cloud on a sky from -10 to 10 deg, in place of --map; repeat for several",
         )
-    for parser in (dance, region, redden, again, dust):
+    for parser in (dance, region, association, redden, again, dust):
         parser.add_argument("--overwrite", action="store_true", help="replace existing files")
 
 

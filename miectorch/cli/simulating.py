@@ -65,6 +65,13 @@ def simulate_region(arguments: Namespace) -> None:
     _write_simulation(simulation, arguments, with_isochrones=True)
 
 
+def simulate_association(arguments: Namespace) -> None:
+    from ..simulate import association_catalog
+
+    simulation = association_catalog(arguments.groups, arguments.field, arguments.radius, seed=arguments.random_seed)
+    _write_simulation(simulation, arguments, with_isochrones=True)
+
+
 def simulate_redden(arguments: Namespace) -> None:
     from ..run.result import load
     from ..simulate import redden

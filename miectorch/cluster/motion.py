@@ -11,8 +11,8 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from ..catalog import Catalog
+from ..catalog.comoving import KM_S_PER_AU_YR
 from ..config import Config
-from ..search.cold import KM_S_PER_AU_YR
 from ..support import sky
 from ..support.densities import log_normal, log_student
 from .robust import HAS_A_SAY, center_and_sigma, quantiles

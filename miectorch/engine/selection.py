@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from importlib.util import find_spec
 from itertools import repeat
 from typing import TypeVar
@@ -125,6 +125,13 @@ class Engine:
     def alone(self, threads: int) -> "Engine":
         """This engine for one process's own work, with no other ranks."""
         return replace(self, ranks=ONE_RANK, threads=threads)
+
+    @cached_property
+    def apart(self) -> "Engine":
+        """This engine for work that other ranks do not share. It makes its own checks, so that theirs stay in step."""
+        if self.ranks.size == 1:
+            return self
+        return replace(self.alone(self.threads), warnings=[], _checked=set(), failed_checks=[])
 
     def map(self, work: Callable[[Item, "Engine"], Done], items: Sequence[Item]) -> list[Done]:
         """`work(item, engine)` for each of the `items`, side by side on this engine's threads if they are free for it."""

@@ -19,6 +19,7 @@ MEANINGS = {
     "dispersion_at_limit": "the spread in motion is at the limit of its prior",
     "fewer_populations": "the data support fewer populations than were sought",
     "too_many_populations": "smaller groups were left in the field",
+    "blend": "the members are a blend of several groups",
     "larger_candidate": "a larger group was left in the field",
     "central_candidate": "another group lies nearer the middle of the field",
     "sparse_field": "the field is poorly known",

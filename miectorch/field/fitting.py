@@ -89,7 +89,10 @@ def _neighborhood(catalog: Catalog, p_member: np.ndarray, seed: int, whole: Whol
 def _without_impostors(
     parameters: FieldParameters, data: FieldData, engine: Engine, views: Views | None
 ) -> FieldParameters:
-    """Drops Gaussians that are made of what the members leave over. Each refit would hand them more of the cluster."""
+    """Drops Gaussians that are made of what the members leave over. Each refit would hand them more of the cluster.
+
+    The evidence cannot decide this, since such a Gaussian fits its stars well. docs/model.md says what it saves.
+    """
     rows = (data.weight < 0.999) & ~np.isnan(data.values).all(1)
     doubtful, no_dust = data.take(rows), np.zeros(data.values.shape[1])
     kernel = ProjectedKernel(doubtful, views.take(rows), engine) if views else engine.field_mixture(doubtful, no_dust)

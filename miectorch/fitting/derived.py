@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
+from ..catalog.comoving import KM_S_PER_AU_YR
 from ..catalog.gaia.calibration import Floor
 from ..cluster.frame import Frame
 from ..cluster.model import Model
@@ -17,7 +18,6 @@ from ..priors import Values
 from ..priors.blocks import TermPrior
 from ..priors.terms import SPACE
 from ..sampling.quantities import Quantities, shared_errors
-from ..search.cold import KM_S_PER_AU_YR
 from ..support import sky
 
 _KNOWN_RADIAL = 15.0  # km/s; a radial velocity with a larger error is mostly its prior, and is not reported

@@ -1,26 +1,54 @@
-"""Several populations against one field, each moved in turn while the others stand still."""
+"""The populations against one field. Each is moved while those that it touches stand still.
 
-from collections.abc import Callable, Collection
+A lone population is fitted by all processes together. Of several, each is fitted by one process, on its own sources.
+"""
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import logit
 
 from ..catalog import Catalog
-from ..catalog.subset import Subset
+from ..catalog.catalog import in_pieces
+from ..catalog.subset import EVEN_ROWS, Subset
+from ..census.gaussians import FEATURES
+from ..census.groups import DECISIVE
+from ..census.moves import schwarz
+from ..cluster.reach import within_reach
 from ..config import Config
 from ..engine import Engine
 from ..errors import NoClusterError
 from ..field import Field
 from ..search.sighting import has_phase_space
 from ..support.footprint import Footprint
-from .mode import Climber, Estimate
+from ..support.progress import Progress
+from .mode import Climber, Estimate, Rivals
 from .pairs import Memberships, Odds, summed
 
-Step = Callable[[Climber, int], Estimate]  # moves the population of this index
-Snapshot = tuple[list[Estimate], list[Odds]]
+T = TypeVar("T")
+Work = Callable[[Climber, int, np.ndarray], T]  # on the population of this index, with its probabilities
+Job = tuple[int, ...]  # the populations that are fitted as one
 _TINY = 1e-300
-_OWNED = 30.0  # log odds, with which a population keeps its own members from the others until it has been fitted
-_TRACE = 1e-3  # of a population's members
+TRACE = 5e-3  # of a population's members; one that has more in common with another touches that
+# A source has a say in a population only if its astrometry gives that so much of what it gives the others. A free
+# sequence could otherwise leave its own stars to gather one kind from all its neighbours, such as those with discs.
+_CONTESTED, _CERTAIN = 0.1, 1e30
+_MISFIT = 0.3  # nats for each member of the smaller part, which a real cluster gains from being cut in two
+_WAVE = 16  # populations whose sources are handed out together
+_SAMPLE = 6000  # sources that stand for the catalogue beside a population's own, if its prior knows no places
+
+
+class _Piece(NamedTuple):
+    """One share's sources near a population."""
+
+    data: dict[str, np.ndarray]
+    log_field: np.ndarray  # [2, sources]
+    rivals: np.ndarray
+    weights: np.ndarray
+    is_sampled: np.ndarray
 
 
 class Ensemble:
@@ -34,7 +62,6 @@ class Ensemble:
             self.footprint = footprint if footprint.outline else None
         self.estimates: list[Estimate] = []
         self._odds: list[Odds] = []
-        self._prior_sum: np.ndarray | None = None  # of all populations' prior odds, [sources], once it is needed
         self._log_field: tuple | None = None
         self._lone: Climber | None = None  # it keeps its scan from one step to the next
 
@@ -45,7 +72,14 @@ class Ensemble:
             field.photometry and field.photometry.parameters.means.tobytes(),
         )
         if self._log_field is None or self._log_field[0] != key:
-            self._log_field, self._lone = (key, field.log_density(self.catalog, self.engine)), None
+            before, self._log_field, self._lone = (
+                self._log_field,
+                (key, field.log_density(self.catalog, self.engine)),
+                None,
+            )
+            if before:
+                change = np.subtract(self.log_field, before[1])
+                self._odds = [each.against_changed_field(change) for each in self._odds]
 
     @property
     def log_field(self) -> tuple[np.ndarray, np.ndarray]:
@@ -53,91 +87,186 @@ class Ensemble:
         assert self._log_field is not None
         return self._log_field[1]
 
-    def _rivals(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """The summed posterior and prior log odds of all populations but one, each [sources]."""
-        if self._prior_sum is None:
-            self._prior_sum = sum((each.prior(self.catalog) for each in self._odds), np.zeros(len(self.catalog)))
-        others = self._odds[:index] + self._odds[index + 1 :]
-        posterior = summed((each.rows for each in others), (each.linear for each in others), len(self.catalog))
-        prior = self._prior_sum - self._odds[index].prior(self.catalog)
-        return np.log(posterior.clip(_TINY)), np.log(prior.clip(_TINY))
+    @cached_property
+    def _sample(self) -> Subset:
+        return Subset(self.catalog, self.engine.whole, False, _SAMPLE if self.footprint else EVEN_ROWS)
 
-    def _climber(self, rivals: tuple[np.ndarray, np.ndarray] | None, rows: np.ndarray | None) -> Climber:
-        return Climber(self.catalog, self.log_field, rivals, self.config, self.engine, self.footprint, rows)
+    def _sampled_catalog(self) -> Catalog:
+        return replace(
+            self._sample.catalog, features=self.catalog.features, av_max_default=self.catalog.av_max_fallback
+        )
 
-    def climber(self, index: int, is_local: bool = True) -> Climber:
-        """For the population `index` against all others: within its reach, or else on the whole catalogue."""
-        rows = self._odds[index].rows if is_local else None
-        if len(self._odds) > 1:
-            return self._climber(self._rivals(index), rows)
-        if self._lone is None or self._lone.config is not self.config or self._lone.rows is not rows:
-            self._lone = self._climber(None, rows)
+    def _alone(self, rows: np.ndarray | None) -> Climber:
+        if self._lone is None or self._lone.config is not self.config or self._lone.given_rows is not rows:
+            self._lone = Climber(self.catalog, self.log_field, None, self.config, self.engine, self.footprint, rows)
         return self._lone
 
-    def _replace(self, index: int, odds: Odds | None) -> None:
-        """Gives a population new `odds`, or with None removes them."""
-        if self._prior_sum is not None:
-            added = 0 if odds is None else odds.prior(self.catalog)
-            self._prior_sum = self._prior_sum - self._odds[index].prior(self.catalog) + added
-        self._odds = [*self._odds[:index], *([] if odds is None else [odds]), *self._odds[index + 1 :]]
+    def _odds_within_reach(self, estimate: Estimate) -> Odds:
+        model = estimate.model
+        rows = within_reach(model.structure.frame, model.prior.constrain(estimate.laplace.mode), self.catalog)
+        log_field = self.log_field[0][rows], self.log_field[1][rows]
+        odds = Climber(in_pieces(self.catalog, [rows])[0], log_field, None, self.config, self.engine).odds(estimate)
+        return odds._replace(rows=rows[odds.rows])
 
     def adopt(self, estimates: list[Estimate]) -> None:
         """Starts from `estimates`, exactly as a resumed fit would."""
         self.use_field(estimates[0].model.field)
-        self.restore((list(estimates), [self._climber(None, None).odds(each) for each in estimates]))
-        self._lone = None
+        self.estimates, self._lone = list(estimates), None
+        if len(estimates) == 1:
+            self._odds, self._lone = [self._alone(None).odds(estimates[0])], None
+        else:
+            self._odds = [self._odds_within_reach(each) for each in estimates]
 
-    def snapshot(self) -> Snapshot:
-        """What `restore` takes, to undo the moves since. The field must stay the same."""
-        return list(self.estimates), list(self._odds)
+    def overlaps(self, members: Memberships) -> np.ndarray:
+        """The share of the smaller one's members that two populations have in common, [populations, populations]."""
+        sizes = self.sizes(members)
+        return self.engine.whole.sum(members.in_common()) / np.minimum.outer(sizes, sizes).clip(1)
 
-    def restore(self, snapshot: Snapshot) -> None:
-        """Goes back to a `snapshot`."""
-        (self.estimates, self._odds), self._prior_sum = snapshot, None
+    def _waves(self, members: Memberships, indices: Collection[int]) -> list[list[int]]:
+        """Populations that can move at the same time. The number of processes has no say in this."""
+        touching, waves = self.overlaps(members) > TRACE, list[list[int]]()
+        for index in sorted(indices):
+            wave = next((each for each in waves if len(each) < _WAVE and not touching[index, each].any()), None)
+            if wave is None:
+                waves.append(wave := [])
+            wave.append(index)
+        return waves
 
-    def begin(self, members: Memberships, start: Step, only: Collection[int] | None = None) -> None:
-        """Replaces the populations, or `only` some, by new ones whose `members` are roughly known."""
-        rest, shares = (1 - members.total).clip(1e-3), self.sizes(members) / self.engine.whole.span(members.count)[1]
-        rough = [
-            Odds(rows, np.log(p.clip(_TINY) / rest[rows]) + _OWNED * (p > 0.5), logit(share.clip(1e-9, 0.5))[None])
-            for rows, p, share in zip(members.rows, members.values, shares)
-        ]
-        self._odds = [each if only is None or index in only else self._odds[index] for index, each in enumerate(rough)]
-        self._prior_sum = None
-        self.sweep(start, only, is_local=False)
+    def _in_wave(
+        self, wave: list[Job], work: Work[T], members: Memberships, is_design: bool
+    ) -> list[tuple[T | None, Odds | None]]:
+        """What `work` gives for each job, or None if its population dissolves. With an estimate come its new odds."""
+        count, sample, busy = len(self.catalog), self._sample, {index for job in wave for index in job}
+        common = self._sampled_catalog()
+        priors = [each.prior(common) for each in self._odds]
+        is_sampled = np.isin(np.arange(count), sample.rows, kind="table")
+        added = sample.rows if is_design or not self.footprint else sample.rows[:1]
+        rows = [np.unique(np.concatenate([added, *(self._odds[index].rows for index in job)])) for job in wave]
+        standing = summed((each for index, each in enumerate(self._odds) if index not in busy), count)
 
-    def sweep(self, step: Step, only: Collection[int] | None = None, is_local: bool = True) -> None:
-        """Moves each population in turn, or `only` some. One that dissolves is dropped, unless it is the last."""
-        moved: list[Estimate] = []
-        for index in range(len(self._odds)):
-            if only is not None and index not in only:
-                moved.append(self.estimates[index])
-                continue
-            climber = self.climber(len(moved), is_local)
+        def piece(job: Job, own: np.ndarray) -> _Piece:
+            rivals, by_astrometry = standing[:, own] + self._summed(busy.difference(job))[:, own]
+            rivals[self._summed(job)[1, own] < _CONTESTED * by_astrometry] += _CERTAIN
+            data, weights = (
+                {name: values[own] for name, values in self.catalog.data.items()},
+                members.take(job).total,
+            )
+            return _Piece(data, np.array([each[own] for each in self.log_field]), rivals, weights[own], is_sampled[own])
+
+        def run(place: int, pieces: list[_Piece]) -> list[tuple[T | None, Odds | None]]:
+            job, data = (
+                wave[place],
+                {name: np.concatenate([each.data[name] for each in pieces]) for name in common.data},
+            )
+            log_field, odds, weights, sampled = (np.concatenate(each, -1) for each in list(zip(*pieces))[1:])
+            prior = sum((each for index, each in enumerate(priors) if index not in job), np.full(len(common), _TINY))
+            rivals = Rivals(np.log(odds.clip(_TINY)), common, np.log(prior), sample.total, sampled)
+            climber = Climber(
+                replace(common, data=data), tuple(log_field), rivals, self.config, self.engine.apart, self.footprint
+            )
             try:
-                estimate = step(climber, index)
+                found = work(climber, job[0], weights)
             except NoClusterError:
-                if len(self._odds) == 1:
-                    raise
-                self._replace(len(moved), None)
-                continue
-            self._replace(len(moved), climber.odds(estimate))
-            moved.append(estimate)
-        self.estimates = moved
+                return [(None, None)] * len(pieces)
+            if not isinstance(found, Estimate):
+                return [(found, None)] * len(pieces)
+            return [(found, each) for each in climber.odds(found).split([len(each.weights) for each in pieces])]
 
-    def drop(self, index: int) -> None:
-        """Removes a population."""
-        self._replace(index, None)
-        self.estimates = self.estimates[:index] + self.estimates[index + 1 :]
+        answers = self.engine.whole.divide(run, map(piece, wave, rows))
+        return [(found, odds and odds._replace(rows=own[odds.rows])) for (found, odds), own in zip(answers, rows)]
+
+    def _summed(self, indices: Iterable[int]) -> np.ndarray:
+        return summed((self._odds[index] for index in sorted(indices)), len(self.catalog))
+
+    def _is_one(self, pair: Job, odds: Odds) -> bool:
+        """Whether one population with these `odds` describes the places and motions of a `pair` well enough.
+
+        The photometry has no say. A spline's knots follow the count of its members, and would decide the matter.
+        """
+        rest, common = 1 + self._summed(set(range(len(self._odds))).difference(pair))[0], self._sampled_catalog()
+        apart, by_astrometry = self._summed(pair)
+        together = apart * summed([odds], len(rest))[1] / by_astrometry.clip(_TINY)
+        before = 1 + sum(each.prior(common) for each in self._odds)
+        after = before + odds.prior(common) - sum(self._odds[index].prior(common) for index in pair)
+        loss = self.engine.whole.sum(np.log((rest + apart) / (rest + together)).sum())
+        loss += self._sample.total * np.log(after / before).mean()
+        smaller = self.sizes(self.probabilities())[list(pair)].min()
+        return bool(loss < DECISIVE + schwarz(smaller, FEATURES) + _MISFIT * smaller)
+
+    def try_merges(self, pairs: list[Job], start: Work[Estimate]) -> list[Job]:
+        """Puts one population in place of each of the `pairs` for which the evidence prefers that, and returns those.
+
+        No population may be in two pairs. The second of a merged pair has no members left, and should not be kept.
+        """
+        merged = []
+        for first in range(0, len(pairs), _WAVE):
+            wave = pairs[first : first + _WAVE]
+            for pair, (estimate, odds) in zip(wave, self._in_wave(wave, start, self.probabilities(), True)):
+                if estimate and odds and self._is_one(pair, odds):
+                    self.estimates[pair[0]], self._odds[pair[0]], self._odds[pair[1]] = estimate, odds, Odds.of_nobody()
+                    merged.append(pair)
+        return merged
+
+    def each(self, work: Work[T], title: str) -> list[T]:
+        """What `work` says of each population, which it leaves as it is."""
+        members, found = self.probabilities(), list[T]()
+        if len(members) == 1:
+            return [work(self._alone(self._odds[0].rows), 0, members[0])]
+        with Progress(title, "populations", len(members)) as progress:
+            for wave in np.array_split(range(len(members)), len(members) // (2 * self.engine.whole.size) + 1):
+                found += [
+                    each
+                    for each, _ in self._in_wave([(index,) for index in wave.tolist()], work, members, False)
+                    if each is not None
+                ]
+                progress.advance(len(wave))
+        return found
+
+    def begin(self, members: Memberships, start: Work[Estimate]) -> None:
+        """From the rough probabilities of `members`."""
+        rest, shares = (1 - members.total).clip(1e-3), self.sizes(members) / self.engine.whole.span(members.count)[1]
+        rough = (np.log(p.clip(_TINY) / rest[rows]) for rows, p in zip(members.rows, members.values))
+        logits = logit(shares.clip(1e-9, 0.5))[:, None]
+        self._odds = [Odds(rows, odds, odds, prior) for rows, odds, prior in zip(members.rows, rough, logits)]
+        self._move(start, members, range(len(members)), is_design=True)
+
+    def redesign(self, start: Work[Estimate]) -> None:
+        """As `sweep`, but each population sees enough of the catalogue to be designed anew."""
+        self._move(start, self.probabilities(), range(len(self._odds)), is_design=True)
+
+    def sweep(self, step: Work[Estimate], only: Collection[int] | None = None) -> None:
+        """Moves each population, or `only` some. One that dissolves is dropped, unless it is the last."""
+        self._move(step, self.probabilities(), range(len(self._odds)) if only is None else only, is_design=False)
+
+    def _move(self, step: Work[Estimate], members: Memberships, indices: Collection[int], is_design: bool) -> None:
+        if len(members) == 1:
+            climber = self._alone(None if is_design else self._odds[0].rows)
+            self.estimates = [step(climber, 0, members[0])]
+            self._odds = [climber.odds(self.estimates[0])]
+            return
+        moved: dict[int, Estimate | None] = {} if is_design else dict(enumerate(self.estimates))
+        with Progress("Mode", "populations", len(indices)) as progress:
+            for wave in self._waves(members, indices):
+                for index, (estimate, odds) in zip(
+                    wave, self._in_wave([(index,) for index in wave], step, members, is_design)
+                ):
+                    moved[index], self._odds[index] = estimate, odds or Odds.of_nobody()
+                progress.advance(len(wave))
+        kept = {index: estimate for index, estimate in sorted(moved.items()) if estimate is not None}
+        if not kept:
+            raise NoClusterError("No cluster found: when fitted, the groups dissolve into the field.")
+        self.estimates, self._odds = list(kept.values()), [self._odds[index] for index in kept]
+
+    def keep(self, indices: list[int]) -> None:
+        """Only these populations, in this order."""
+        self.estimates, self._odds = (
+            [self.estimates[index] for index in indices],
+            [self._odds[index] for index in indices],
+        )
 
     def sizes(self, members: Memberships) -> np.ndarray:
         """Each population's summed probabilities, over the sources of all shares."""
         return self.engine.whole.sum(members.sums())
-
-    def sharing(self, members: Memberships, weights: np.ndarray) -> set[int]:
-        """The populations that have more than a trace in common with a group of these `weights` [sources]."""
-        shared = self.engine.whole.sum(members.sums(weights))
-        return set(np.flatnonzero(shared > _TRACE * self.sizes(members)).tolist())
 
     def probabilities(self) -> Memberships:
         """Of belonging to each population."""

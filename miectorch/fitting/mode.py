@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -11,10 +12,11 @@ from ..catalog.catalog import in_pieces
 from ..catalog.subset import Subset
 from ..cluster import Model
 from ..cluster.design import design
-from ..cluster.design.sequence import first_extinction
+from ..cluster.design.sequence import MIN_COLORS, first_extinction
 from ..cluster.motion import fit_motion
 from ..cluster.posterior import Background, Posterior
 from ..cluster.rivals import Census, Contested
+from ..cluster.robust import HAS_A_SAY
 from ..cluster.structure import Structure
 from ..config import Config
 from ..engine import Engine
@@ -23,7 +25,7 @@ from ..field import Field
 from ..kernels.interface import PartSources, SourceTerms
 from ..priors import Prior
 from ..sampling.laplace import Laplace, climb, curvature
-from ..search.seeds import MIN_MEMBERS
+from ..search.scales import MIN_MEMBERS
 from ..shortcuts.checks import with_nodes
 from ..shortcuts.thinning import ThinnedPosterior, sampled_posterior
 from ..shortcuts.windows import MIN_ODDS, Plan, Scanner, enough_nodes
@@ -35,7 +37,6 @@ from .pairs import Odds
 log = logging.getLogger("miectorch")
 Pair = tuple[np.ndarray, np.ndarray]  # each [sources]
 LIKELY = 0.01  # a source with less weight as a member has no say in a design
-_CERTAIN = 30.0  # log odds
 _REACH = -18.0  # log odds; a source with less is evaluated again only for a new design, or at the start of a stage
 _ALWAYS_REACHED = 64  # sources, so that no share of the catalogue is left without any
 _ROUGH, _NEAR, _TOP = 5.0, 3.0, 0.1  # nats that a climb may leave: of a new design, between refits, and at the end
@@ -57,6 +58,17 @@ class Estimate:
     evaluations: int  # of the gradient, so far
     promised: float  # the members that its start promised
     asked: np.ndarray  # the proper motion that the user pointed at; empty if none
+    kin: int = -1  # as its seed has it
+
+
+class Rivals(NamedTuple):
+    """The other populations, as one sees them whose catalogue holds only the sources near it."""
+
+    log_odds: np.ndarray  # summed, of those sources
+    sample: Catalog  # an even one of the whole catalogue
+    log_prior_odds: np.ndarray  # summed, of the sample
+    total: int  # the whole catalogue's rows
+    is_sampled: np.ndarray  # which of the population's sources are in the sample
 
 
 def _steering(posterior: Posterior | ThinnedPosterior, at: Laplace) -> Laplace:
@@ -70,21 +82,20 @@ def _steering(posterior: Posterior | ThinnedPosterior, at: Laplace) -> Laplace:
 class Climber:
     """Moves estimates of one population against one field. It keeps the last scan, which is the costly part.
 
-    `log_field` has the field's log densities, and `rivals` the other populations' summed posterior and prior log odds.
-    With `rows`, only those sources are evaluated, and the others count as field stars.
+    `log_field` has the field's log densities. With `rows`, only those sources are evaluated, and the others count as field stars.
     """
 
     def __init__(
         self,
         catalog: Catalog,
         log_field: Pair,
-        rivals: Pair | None,
+        rivals: Rivals | None,
         config: Config,
         engine: Engine,
         footprint: Footprint | None = None,
         rows: np.ndarray | None = None,
     ) -> None:
-        self.footprint, self.rows = footprint, slice(None) if rows is None else rows
+        self.footprint, self.given_rows, self.rows = footprint, rows, slice(None) if rows is None else rows
         self.catalog, self.log_field, self.rivals, self.config, self.engine = catalog, log_field, rivals, config, engine
         self._sources: tuple | None = None
         self._scanner: tuple | None = None
@@ -94,15 +105,14 @@ class Climber:
         catalog, rows, rivals, cells = self.catalog, self.rows, self.rivals, model.structure.cells
         log_field = self.log_field[0][rows], self.log_field[1][rows]
         sources = model.sources(in_pieces(catalog, [rows])[0], self.engine, log_field)
-        cell = sources.cell if isinstance(rows, slice) else cells.index(catalog)
-        if not cells.by_motion and (still := np.isnan(catalog.astrometry[:, :2]).all(1)).any():
-            # Where the faintest stars have no motion, the sequence could take them all as a better field, and
-            # nothing would contradict it. So they have no say in the fit, as if a rival held them for certain.
-            odds, prior = (np.where(still, _CERTAIN, each) for each in rivals or (-np.inf, -np.inf))
-            rivals = odds + _CERTAIN * still, prior
+        counted = rivals.sample if rivals else catalog
+        cell = sources.cell if counted is catalog and isinstance(rows, slice) else cells.index(counted)
         if rivals is None:
             return Contested.counted(sources, -np.inf, Census.from_counts(np.bincount(cell)))
-        return Contested.counted(sources, rivals[0][rows], Census.by_prior(cell, rivals[1]))
+        census = Census.by_prior(cell, rivals.log_prior_odds)
+        return Contested.counted(
+            sources, rivals.log_odds, census._replace(sources=census.sources * rivals.total / len(cell))
+        )
 
     def sources(self, model: Model) -> PartSources:
         """The kernels' view of the `rows`."""
@@ -134,14 +144,15 @@ class Climber:
         """Against the field alone, of the sources within the population's reach."""
         model, terms, sources = estimate.model, self.terms(estimate), self.sources(estimate.model)
         logits = model.structure.cell_logits(model.prior.constrain(estimate.laplace.mode))
-        others = np.logaddexp(0, self.rivals[0][self.rows]) if self.rivals else 0
+        others = np.logaddexp(0, self.rivals.log_odds) if self.rivals else 0
+        by_astrometry = logits[sources.cell] + terms.log_astrometry - sources.log_field_astrometry + others
+        posterior, rest = terms.log_odds + others, (logits, model.structure.cells)
         if not isinstance(self.rows, slice):
-            return Odds(self.rows, terms.log_odds + others, logits, model.structure.cells)
+            return Odds(self.rows, posterior, by_astrometry, *rest)
         # The sequence may still move a long way, so a source is within reach by its astrometry alone.
-        by_astrometry = logits[sources.cell] + terms.log_astrometry - sources.log_field_astrometry
-        is_near = np.fmax(terms.log_odds, by_astrometry) + others > _REACH
+        is_near = np.fmax(posterior, by_astrometry) > _REACH
         is_near[:: len(is_near) // _ALWAYS_REACHED + 1] = True
-        return Odds(np.flatnonzero(is_near), (terms.log_odds + others)[is_near], logits, model.structure.cells)
+        return Odds(np.flatnonzero(is_near), posterior[is_near], by_astrometry[is_near], *rest)
 
     def evidence(self, estimate: Estimate) -> float:
         """The log of the evidence for the population over that for its background alone, by Laplace's method."""
@@ -152,6 +163,13 @@ class Climber:
         # On the flat vector the prior is about a unit Gaussian around its typical values.
         highest = Background(model.structure, model.prior, self.engine)(model.prior.unconstrain({}))[0]
         return float(gain - highest + np.linalg.slogdet(laplace.root)[1])
+
+    def evidence_of_sequence(self, estimate: Estimate) -> float:
+        """The part of the `evidence` that would be lost if the members shone like the field."""
+        odds = self.odds(estimate)
+        return self.evidence(estimate) - self.engine.whole.sum(
+            (np.logaddexp(0, odds.by_astrometry) - expit(odds.posterior)).sum()
+        )
 
     def _regrid(self, estimate: Estimate, weights: np.ndarray, may_shrink: bool) -> Estimate:
         model, values = estimate.model, estimate.model.each_values(estimate.laplace.mode[None])
@@ -202,18 +220,30 @@ class Climber:
                     break
         return estimate
 
+    def _with_even_sample(self, weights: np.ndarray) -> Subset:
+        if self.rivals:
+            return Subset(self.catalog, self.engine.whole, (weights > LIKELY) | self.rivals.is_sampled, 0)
+        return Subset(self.catalog, self.engine.whole, weights > LIKELY)
+
     def restart(
         self, field: Field, weights: np.ndarray, av: np.ndarray | None, wings: bool, promised: float, asked: np.ndarray
     ) -> Estimate:
         """Designs the model anew from members of these `weights` and A_V, if known, and climbs most of the way."""
-        seen = Subset(self.catalog, self.engine.whole, weights > LIKELY)
+        seen = self._with_even_sample(weights)
         catalog, own, count = seen.catalog, seen.of(weights), self.engine.whole.sum(weights.sum())
+        if (
+            self.rivals
+            and catalog.features.color
+            and np.isfinite(catalog.photometry[own > HAS_A_SAY][:, [0, catalog.reference_band]]).all(1).sum()
+            < MIN_COLORS
+        ):
+            raise NoClusterError("No cluster found: too few of its members have a colour.")
         av, motion = (
             first_extinction(catalog, own) if av is None else seen.of(av),
             fit_motion(catalog, own, self.config),
         )
         structure, prior, start = design(
-            catalog, own, av, self.config, wings, motion, count / seen.total, self.footprint
+            catalog, own, av, self.config, wings, motion, count / (self.rivals or seen).total, self.footprint
         )
         motion = None if structure.frame else motion  # it was only a first guess
         fallback = catalog.av_max_fallback if catalog.has_extinction else None
@@ -224,7 +254,7 @@ class Climber:
     def refit(self, estimate: Estimate, field: Field, weights: np.ndarray) -> Estimate:
         """Climbs again, against a new `field` and with the velocity of members of these `weights`."""
         if motion := estimate.model.motion:
-            seen = Subset(self.catalog, self.engine.whole, weights > LIKELY)
+            seen = self._with_even_sample(weights)
             motion = fit_motion(seen.catalog, seen.of(weights), self.config) or motion
         model = replace(estimate.model, field=field, motion=motion)
         return self.optimize(replace(estimate, model=model), weights, enough=_NEAR, fresh=False)

@@ -13,20 +13,39 @@ from scipy.sparse import csc_array
 from ..catalog import Catalog
 from ..cluster.cells import Cells
 
-_NEGLIGIBLE = 1e-7  # a probability
 _CERTAIN = 300.0  # log odds; a sum of more could overflow
 
 
 class Odds(NamedTuple):
     """One population against the field: the log odds of the sources at `rows`, and each cell's prior log odds.
 
-    Without `cells`, all sources have the one prior.
+    `by_astrometry` is what those would be without the photometry. Without `cells`, all sources have the one prior.
     """
 
     rows: np.ndarray
     posterior: np.ndarray
+    by_astrometry: np.ndarray
     cell_logits: np.ndarray
     cells: Cells | None = None
+
+    @classmethod
+    def of_nobody(cls) -> Odds:
+        """Of a population that has gone."""
+        return cls(np.zeros(0, int), np.zeros(0), np.zeros(0), np.full(1, -np.inf))
+
+    def against_changed_field(self, change: np.ndarray) -> Odds:
+        """After the log densities of the field's astrometry and photometry have grown by `change` [2, sources]."""
+        own = change[:, self.rows]
+        return self._replace(posterior=self.posterior - own.sum(0), by_astrometry=self.by_astrometry - own[0])
+
+    def split(self, sizes: list[int]) -> list[Odds]:
+        """For consecutive shares of these `sizes`, each with its own rows."""
+        starts = np.cumsum([0, *sizes])
+        ends = self.rows.searchsorted(starts)
+        return [
+            Odds(self.rows[first:last] - start, self.posterior[first:last], self.by_astrometry[first:last], *self[3:])
+            for start, first, last in zip(starts, ends, ends[1:])
+        ]
 
     @property
     def linear(self) -> np.ndarray:
@@ -38,11 +57,18 @@ class Odds(NamedTuple):
         return np.exp(self.cell_logits)[self.cells.index(catalog) if self.cells else np.zeros(len(catalog), int)]
 
 
-def summed(rows: Iterable[np.ndarray], values: Iterable[np.ndarray], count: int) -> np.ndarray:
-    """Over the populations, for each of `count` sources."""
+def _summed(rows: Iterable[np.ndarray], values: Iterable[np.ndarray], count: int) -> np.ndarray:
     total = np.zeros(count)
     for own_rows, own_values in zip(rows, values):
         total[own_rows] += own_values
+    return total
+
+
+def summed(odds: Iterable[Odds], count: int) -> np.ndarray:
+    """The posterior odds of some populations together, and those by the astrometry alone: [2, `count` sources]."""
+    total = np.zeros((2, count))
+    for each in odds:
+        total[:, each.rows] += np.exp(np.array([each.posterior, each.by_astrometry]).clip(max=_CERTAIN))
     return total
 
 
@@ -55,33 +81,23 @@ class Memberships:
     count: int
 
     @classmethod
-    def of(cls, probabilities: Iterable[np.ndarray]) -> Memberships:
-        """From an array [sources] for each of one or more populations."""
-        rows, values = [], []
-        for each in probabilities:
-            rows.append(np.flatnonzero(each > _NEGLIGIBLE))
-            values.append(each[rows[-1]])
-        return cls(rows, values, len(each))
-
-    @classmethod
-    def from_columns(cls, shares: csc_array) -> Memberships:
-        """From [sources, populations]."""
-        shares = shares.tocsc().sorted_indices()
-        columns = list(map(slice, shares.indptr, shares.indptr[1:]))
-        return cls([shares.indices[each] for each in columns], [shares.data[each] for each in columns], shares.shape[0])
+    def within(cls, rows: list[np.ndarray], values: list[np.ndarray], count: int) -> Memberships:
+        """Without the `rows` that lie outside the `count`, which belong to other shares."""
+        inside = [(each >= 0) & (each < count) for each in rows]
+        return cls(list(map(np.compress, inside, rows)), list(map(np.compress, inside, values)), count)
 
     @classmethod
     def from_odds(cls, odds: list[Odds], count: int) -> Memberships:
         """Of populations that compete with the field and with each other."""
         rows, linear = [each.rows for each in odds], [each.linear for each in odds]
-        total = 1 + summed(rows, linear, count)
+        total = 1 + _summed(rows, linear, count)
         return cls(rows, [values / total[own] for own, values in zip(rows, linear)], count)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, index: int) -> np.ndarray:
-        return summed([self.rows[index]], [self.values[index]], self.count)
+        return _summed([self.rows[index]], [self.values[index]], self.count)
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return (self[index] for index in range(len(self)))
@@ -89,34 +105,26 @@ class Memberships:
     @cached_property
     def total(self) -> np.ndarray:
         """Each source's probability of belonging to any."""
-        return summed(self.rows, self.values, self.count).clip(max=1)
+        return _summed(self.rows, self.values, self.count).clip(max=1)
 
-    @cached_property
-    def likeliest(self) -> np.ndarray:
-        """The index of each source's likeliest population."""
-        found, highest = np.zeros(self.count, int), np.zeros(self.count)
-        for index, (rows, values) in enumerate(zip(self.rows, self.values)):
-            higher = values > highest[rows]
-            found[rows[higher]], highest[rows[higher]] = index, values[higher]
-        return found
+    def sums(self) -> np.ndarray:
+        """Of each population's probabilities."""
+        return np.array([values.sum() for values in self.values])
 
-    def sums(self, weights: np.ndarray | None = None) -> np.ndarray:
-        """Of each population's probabilities, perhaps times `weights` [sources]."""
-        own = zip(self.rows, self.values)
-        return np.array([values.sum() if weights is None else values @ weights[rows] for rows, values in own])
+    def in_common(self) -> np.ndarray:
+        """The sum over the sources of the product of two populations' probabilities, [populations, populations]."""
+        starts = np.cumsum([0, *map(len, self.rows)])
+        matrix = csc_array((np.concatenate(self.values), np.concatenate(self.rows), starts), (self.count, len(self)))
+        return (matrix.T @ matrix).toarray()
 
     def take(self, indices: Sequence[int]) -> Memberships:
         """Of some of the populations."""
         return Memberships([self.rows[each] for each in indices], [self.values[each] for each in indices], self.count)
 
-    def times(self, factors: np.ndarray) -> Memberships:
-        """With each source's probabilities multiplied by its entry of `factors`."""
-        return Memberships(
-            self.rows, [values * factors[rows] for rows, values in zip(self.rows, self.values)], self.count
-        )
-
-    def __add__(self, other: Memberships) -> Memberships:
-        return Memberships(self.rows + other.rows, self.values + other.values, self.count)
+    def among(self, is_kept: np.ndarray) -> Memberships:
+        """For the catalogue of the sources in the mask `is_kept`."""
+        places = np.where(is_kept, is_kept.cumsum() - 1, -1)
+        return self.within([places[each] for each in self.rows], self.values, int(is_kept.sum()))
 
     def change_from(self, earlier: Memberships) -> float:
         """The sum of all changes in probability, or infinity if the populations are not as many."""

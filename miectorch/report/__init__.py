@@ -2,6 +2,7 @@
 
 from .figures import color_magnitude, distribution, field_against_data, probabilities, proper_motions, sky, trace
 from .page import write_report
+from .region import groups_in_galaxy, groups_in_motion, groups_on_sky
 from .space import radial_profile, residual_motions, sky_with_radii
 from .stars import (
     age_posterior,
@@ -20,6 +21,9 @@ __all__ = [
     "extinction_distribution",
     "extinction_on_sky",
     "field_against_data",
+    "groups_in_galaxy",
+    "groups_in_motion",
+    "groups_on_sky",
     "mass_function",
     "probabilities",
     "proper_motions",

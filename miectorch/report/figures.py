@@ -23,12 +23,12 @@ from .style import (
     legend,
     literal,
     population_color,
+    population_label,
     reddening_arrow,
     span,
     thinned,
 )
 
-_NAMED = 8  # populations in a legend; the report's table has the colours of all
 Density = tuple[np.ndarray, np.ndarray]
 
 
@@ -45,7 +45,7 @@ def draw_members(ax: Axes, result: Fit, x: np.ndarray, y: np.ndarray) -> None:
         (
             members["population"] == number,
             population_color(number),
-            f"population {number}" if number <= _NAMED else "",
+            population_label(number),
             "o",
         )
         for number in range(1, len(result.populations) + 1)

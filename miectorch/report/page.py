@@ -4,7 +4,6 @@ import base64
 import os
 from collections.abc import Callable
 from functools import partial
-from importlib.resources import files
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,25 +16,31 @@ from ..engine import limited_threads
 from ..results import Fit
 from ..results.columns import parameter_meaning
 from ..support.atomic import make_writable_folder, write_text
-from . import figures, space, stars
+from . import figures, region, space, stars
 from .style import figure_file, legend, population_color
 
 _SHARES = ("fraction", "multiplicity")  # shown in per cent
+_OF_THE_CATALOG = ("extinction_on_sky", "color_color", "probabilities", "field")
 _TRACED = ("member_fraction", "binary_fraction", "pmra", "pmdec", "parallax", "lp")
 
 
 class Plate(NamedTuple):
-    """One figure. It is drawn on one Axes or, if it has `panels`, on a list of so many small ones."""
+    """One figure. It is drawn on one Axes or, if it has `panels`, on a list of so many small ones.
+
+    With `columns`, it is drawn on a row of Axes of the usual size. The `section` is where the page of a region shows it.
+    """
 
     name: str
     draw: Callable[[Any, Fit], None]
     caption: str
     panels: int | None = None
+    section: str = "overlaid"
+    columns: int = 1
 
     def save(self, result: Fit, folder: Path) -> None:
         """As PNG, and then as PDF."""
-        with figure_file(folder / self.name, panels=self.panels) as axes:
-            self.draw(axes if self.panels else axes[0], result)
+        with figure_file(folder / self.name, columns=self.columns, panels=self.panels) as axes:
+            self.draw(axes if self.panels or self.section.isdigit() else axes[0], result)
 
 
 def _features(result: Fit) -> tuple[str, ...]:
@@ -63,6 +68,35 @@ def _field(axes: list[Axes], result: Fit) -> None:
 def _traces(axes: list[Axes], result: Fit) -> None:
     for ax, name in zip(axes, _traced(result)):
         figures.trace(ax, result, name)
+
+
+def _population(number: int, panels: list[Callable[[Axes, Fit], None]], axes: list[Axes], result: Fit) -> None:
+    own = region.alone(result, number)
+    for ax, draw in zip(axes, panels):
+        draw(ax, own)
+
+
+def _region_plates(result: Fit, placed: bool) -> list[Plate]:
+    """The maps of all populations, and each one's own diagrams."""
+    colors = "by their ages" if result.mass_function is not None else "as in the table"
+    maps: list[tuple] = [
+        (placed, "groups_on_sky", region.groups_on_sky, f"The populations on the sky, with their numbers, coloured {colors}."),
+        (region.has_distances(result), "groups_in_plane", region.groups_in_galaxy, "The Galaxy's plane from above, with the Sun at the origin."),
+        (region.has_distances(result), "groups_across_plane", partial(region.groups_in_galaxy, from_above=False), "The same from the side."),
+        (True, "groups_in_motion", region.groups_in_motion, "Their motions across the sky."),
+    ]  # fmt: skip
+    found = [Plate(*each)._replace(section="region") for wanted, *each in maps if wanted]
+    for number, population in enumerate(result.populations, 1):
+        panels: dict[str, Callable[[Axes, Fit], None]] = {"proper motions": figures.proper_motions}
+        if placed:
+            panels = {"members on the sky": figures.sky} | panels
+        if result.model.features.color:
+            is_cleared = result.catalog.has_extinction or population.stars is not None
+            panels["colour-magnitude diagram"] = partial(figures.color_magnitude, dereddened=is_cleared)
+        draw = partial(_population, number, list(panels.values()))
+        caption = f"Population {number}: {', '.join(panels)}. The other populations are drawn as field."
+        found.append(Plate(f"population_{number}", draw, caption, section=str(number), columns=len(panels)))
+    return found
 
 
 def plates(result: Fit) -> list[Plate]:
@@ -96,7 +130,9 @@ def plates(result: Fit) -> list[Plate]:
         (True, "field", _field, "The field model against the sources that are not members.", features),
         (result.sample_stats, "traces", _traces, "Each chain's draws, which should overlap. Ticks at the bottom mark divergences.", len(_traced(result))),
     ]  # fmt: skip
-    return [Plate(*each) for wanted, *each in offered if wanted]
+    found = [Plate(*each) for wanted, *each in offered if wanted]
+    found = [each._replace(section="catalog") if each.name in _OF_THE_CATALOG else each for each in found]
+    return _region_plates(result, placed) + found if len(result.populations) > 1 else found
 
 
 def _with_interval(parameter: dict, factor: float = 1) -> tuple[str, str]:
@@ -135,15 +171,12 @@ def write_page(result: Fit, folder: Path, settings: str) -> Path:
         }
         for population in result.summary["populations"]
     ]
-    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(
-        (files(__package__) / "report.html").read_text("utf-8")
-    )
-    page = template.render(
+    pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True, trim_blocks=True)
+    page = pages.get_template("cluster.html" if len(populations) == 1 else "region.html").render(
         summary=result.summary,
         parameters=populations[0],
         populations=populations,
         meanings={name: parameter_meaning(name)[0] for population in populations for name in population},
-        units={name: each[2] for population in populations for name, each in population.items()},
         colors=[population_color(number) for number in range(1, len(populations) + 1)],
         offset=result.config.parallax_offset or OFFSET_COLUMN in result.catalog.data,
         figures=drawn,

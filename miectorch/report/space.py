@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
+from ..catalog.comoving import KM_S_PER_AU_YR
 from ..errors import InputError
 from ..results import Fit
-from ..search.cold import KM_S_PER_AU_YR
 from ..space.profile import Profile
 from ..space.space_profile import SpaceProfile
 from ..support import sky

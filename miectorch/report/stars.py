@@ -9,7 +9,18 @@ from ..stellar.observations import magnitudes
 from ..stellar.population import TRUSTED
 from ..stellar.templates import MASS_BREAK
 from .figures import sky_axes
-from .style import BLUE, ORANGE, dots, legend, literal, population_color, reddening_arrow, span, thinned
+from .style import (
+    BLUE,
+    ORANGE,
+    dots,
+    legend,
+    literal,
+    population_color,
+    population_label,
+    reddening_arrow,
+    span,
+    thinned,
+)
 
 _RESIDUAL_STARS = 300  # for each population
 
@@ -81,7 +92,7 @@ def extinction_distribution(ax: Axes, result: Fit) -> None:
     edges = np.linspace(0, max(span(av[result.members["member"]], 0.003)[1], 0.1), 36)
     for number in range(1, len(result.populations) + 1):
         counts = np.histogram(av[_own(result, number)], edges)[0]
-        ax.stairs(counts, edges, color=population_color(number), lw=1.3, label=f"population {number}")
+        ax.stairs(counts, edges, color=population_color(number), lw=1.3, label=population_label(number))
     ax.set(xlabel="A(V) [mag]", ylabel="Members", xlim=edges[[0, -1]])
     legend(ax)
 
@@ -96,7 +107,9 @@ def residuals_by_mass(ax: Axes, result: Fit) -> None:
         blue, red = map(bands.index, pair if pair and set(pair) <= set(bands) else (bands[0], bands[-1]))
         found = stars.describe(population.placed(part, result.config.distance))
         residual = magnitudes(part, bands)[0] - found["av"][:, None] * found["ratios"] - found["model"]
-        dots(ax, found["mass"], residual[:, blue] - residual[:, red], population_color(number), f"population {number}")
+        dots(
+            ax, found["mass"], residual[:, blue] - residual[:, red], population_color(number), population_label(number)
+        )
         single = stars.family.mass_ratio == 0
         correction = stars.single_stars() - stars.single_stars(corrected=False)
         ax.plot(10 ** stars.family.log_mass()[single], correction[:, blue] - correction[:, red], color="black", lw=0.9)
@@ -114,7 +127,7 @@ def age_posterior(ax: Axes, result: Fit) -> None:
     """Each population's age, with the error of the models included."""
     for number in _aged(result):
         counts, edges = np.histogram(result.populations[number - 1].posterior["log_age"], 20, density=True)
-        ax.stairs(counts, edges, fill=True, alpha=0.6, color=population_color(number), label=f"population {number}")
+        ax.stairs(counts, edges, fill=True, alpha=0.6, color=population_color(number), label=population_label(number))
     ax.set(xlabel="log age [yr]", ylabel="Density")
     legend(ax)
 

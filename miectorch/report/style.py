@@ -30,6 +30,7 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = (
 )
 CYCLE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
 MAX_POINTS = 5000
+_NAMED = 8  # populations
 _GREYS = LinearSegmentedColormap.from_list("field", ["#dedede", "#606060"])
 _STYLE = {"font.size": 9, "legend.fontsize": 8, "legend.framealpha": 0.85, "legend.edgecolor": "none",
           "xtick.direction": "in", "ytick.direction": "in", "xtick.top": True, "ytick.right": True, "axes.formatter.useoffset": False,
@@ -59,6 +60,11 @@ def population_color(number: int) -> str:
         return first[number - 1]
     hue, saturation, value = 0.618 * number % 1, 0.45 + 0.45 * (number % 2), 0.55 + 0.2 * (number % 3)
     return to_hex(colorsys.hsv_to_rgb(hue, saturation, value))
+
+
+def population_label(number: int) -> str:
+    """For a legend, which has room for the first few. The report's table has the colours of all."""
+    return f"population {number}" if number <= _NAMED else ""
 
 
 def reddening_arrow(

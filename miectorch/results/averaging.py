@@ -2,6 +2,7 @@
 are evaluated at more than two of them."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,10 @@ from scipy.special import expit
 from ..catalog import Catalog
 from ..catalog.catalog import in_pieces
 from ..cluster import Model
+from ..cluster.reach import within_reach
 from ..engine import Engine
 from ..kernels.interface import AnyTables, PartSources
+from ..priors import Values
 from ..shortcuts.windows import Scanner
 from .population import FittedPopulation
 
@@ -71,9 +74,12 @@ def _moments(
 
 
 class _Chunk:
-    """Some consecutive sources. `tables` are [populations][draws]."""
+    """Some consecutive sources. `tables` are [populations][draws], and `values` one draw of each population."""
 
-    def __init__(self, catalog: Catalog, models: list[Model], tables: list[list[AnyTables]], engine: Engine) -> None:
+    def __init__(
+        self, catalog: Catalog, models: list[Model], values: list[Values], tables: list[list[AnyTables]], engine: Engine
+    ) -> None:
+        self.values = values
         self.catalog, self.models, self.tables, self.engine = catalog, models, tables, engine
         self.moments, self.p_population = np.zeros((7, len(catalog))), np.zeros((len(catalog), len(models)))
         self.pairs: list[_Pairs] = []
@@ -91,17 +97,22 @@ class _Chunk:
         """Evaluates all pairs at two draws, and keeps those that matter. Returns the log odds by which sources go on."""
         best, is_moving_along = np.full(len(self.catalog), -np.inf), np.zeros(len(self.catalog), bool)
         found: list[np.ndarray] = []
-        for model, tables in zip(self.models, self.tables):
-            sources = model.sources(self.catalog, self.engine, log_field)
+        reached = [
+            within_reach(model.structure.frame, each, self.catalog) for model, each in zip(self.models, self.values)
+        ]
+        # A source that is far from all populations is described as a member of the first.
+        reached[0] = np.union1d(reached[0], np.setdiff1d(np.arange(len(best)), np.concatenate(reached)))
+        for model, tables, near, catalog in zip(self.models, self.tables, reached, in_pieces(self.catalog, reached)):
+            sources = model.sources(catalog, self.engine, (log_field[0][near], log_field[1][near]))
             scanner = Scanner(sources, model.structure, self.engine, exact=True)
             scanned = [scanner(each) for each in tables[:2]]
             terms = np.array([[getattr(each, name) for name in _TERMS] for each in scanned])
             by_motion = tables[0].cell_logits[sources.cell] + scanned[0].log_astrometry - sources.log_field_astrometry
-            is_moving_along |= (own := by_motion > np.log(_MOVING_ALONG))
+            is_moving_along[near] |= (own := by_motion > np.log(_MOVING_ALONG))
             odds = np.where(own, np.inf, terms[:, 0].max(0))
-            rows = np.flatnonzero((odds > _MATTERS) | ~(odds <= best) | (not found))
-            best = np.fmax(best, odds)
-            self.pairs.append(_Pairs(rows, sources if len(rows) == len(odds) else sources.take(rows)))
+            rows = np.flatnonzero((odds > _MATTERS) | ~(odds <= best[near]) | (not found))
+            best[near] = np.fmax(best[near], odds)
+            self.pairs.append(_Pairs(near[rows], sources if len(rows) == len(odds) else sources.take(rows)))
             found.append(terms[..., rows])
         return np.where(is_moving_along, 0, self._record(np.concatenate(found, -1)))
 
@@ -127,7 +138,8 @@ def average(
     """The means over `count` draws that `_moments` lists, and each population's probability, [sources, populations]."""
     models = [each.model for each in populations]
     astrometry, photometry = log_field or models[0].field.log_density(catalog, engine)
-    tables = [each.model.structure.each_tables(each.model.thinned(each.posterior, count)) for each in populations]
+    draws = [each.model.thinned(each.posterior, count) for each in populations]
+    tables = [model.structure.each_tables(own) for model, own in zip(models, draws)]
     is_small = engine.whole.span(len(catalog))[1] <= _CHUNK
     catalog = in_pieces(catalog, [slice(None)])[0]  # its fallback for av_max is then found only once
     some = slice(None, None, len(catalog) // _CHUNK + 1)
@@ -135,16 +147,24 @@ def average(
     models[0].structure.check_kernel(sample, tables[0][0], engine)
     moments, p_population = np.empty((7, len(catalog))), np.empty((len(catalog), len(models)))
 
-    def fill(start: int, own: Engine) -> None:
-        rows = slice(start, start + _CHUNK)
-        chunk = _Chunk(in_pieces(catalog, [rows])[0], models, tables, own)
-        log_odds, wanted = chunk.first_draws((astrometry[rows], photometry[rows])), np.ones(len(chunk.catalog), bool)
-        for draws, least in _TIERS[is_small]:
+    def fill(rows: np.ndarray, own: Engine, tiers: tuple[tuple[int, float], ...]) -> np.ndarray:
+        chunk = _Chunk(in_pieces(catalog, [rows])[0], models, [each[0] for each in draws], tables, own)
+        first = log_odds = chunk.first_draws((astrometry[rows], photometry[rows]))
+        wanted = np.ones(len(rows), bool)
+        for more, least in tiers:
             if not (wanted := wanted & (expit(log_odds) >= least)).any():
                 break
             # Only an unlikely source needs the nodes that add nothing to its likelihood.
-            log_odds = chunk.more_draws(wanted, draws, exact=is_small or draws < DRAWS)
+            log_odds = chunk.more_draws(wanted, more, exact=is_small or more < DRAWS)
         moments[:, rows], p_population[rows] = chunk.moments, chunk.p_population
+        return first
 
-    engine.map(fill, range(0, len(catalog), _CHUNK))
+    def in_chunks(rows: np.ndarray, tiers: tuple[tuple[int, float], ...]) -> list[np.ndarray]:
+        pieces = np.array_split(rows, len(rows) // (_CHUNK + 1) + 1)
+        return engine.map(partial(fill, tiers=tiers), [each for each in pieces if len(each)])
+
+    rows, tiers = np.arange(len(catalog)), _TIERS[is_small]
+    if len(rows) > _CHUNK and len(models) > 1:  # every chunk costs a call for each population and draw, so few go on
+        rows = rows[expit(np.concatenate(in_chunks(rows, ()))) >= tiers[0][1]]
+    in_chunks(rows, tiers)
     return moments, p_population

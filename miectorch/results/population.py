@@ -8,12 +8,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..catalog import Catalog
+from ..catalog.comoving import KM_S_PER_AU_YR
 from ..cluster import Model
 from ..cluster.label_free import LABELLED
 from ..priors import Values
 from ..priors.terms import SPACE
 from ..sampling.quantities import Quantities
-from ..search.cold import KM_S_PER_AU_YR
 from ..space.distances import Depth, SpaceDepth
 from ..space.profile import Profile
 from ..space.space_profile import SpaceProfile

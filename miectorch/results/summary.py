@@ -11,6 +11,7 @@ from .. import __version__
 from ..catalog import Catalog
 from ..catalog.formats.truncation import CUT_OFF
 from ..catalog.pieces import is_harmless
+from ..census.complexes import complexes
 from ..cluster.motion import why_no_space_motion
 from ..config import Config
 from ..engine import Engine
@@ -24,7 +25,7 @@ from .distributions import INTERVAL
 from .fit import Fit
 from .population import FittedPopulation
 from .stars import extinction_statement
-from .warnings import field_warnings, population_warnings, sampler_warnings
+from .warnings import field_warnings, neighbor_remarks, population_warnings, sampler_warnings
 
 FORMAT_VERSION = 4
 _UNITS = {
@@ -91,6 +92,8 @@ def summarize_populations(
     """The result's summary with its populations, in place of all that an earlier pass of the later stages said."""
     summary, limits = result.summary, dict[str, float]()
     described = [_population(result, number, each) for number, each in enumerate(remarks, 1)]
+    rows = [np.flatnonzero(_chosen(result.members, number)) for number in range(1, len(remarks) + 1)]
+    described = [each | {"complex": number} for each, number in zip(described, complexes(result.catalog, rows))]
     for each in result.populations:
         limits |= {band: limit[0] for band, limit in each.stars.limits.items()} if each.stars else {}
     earlier = (summary.get("ages") or {}).get("warnings", ())
@@ -138,7 +141,9 @@ def summarize(
     own = zip(standing.estimates, populations, standing.significances)
     total = whole.span(len(catalog))[1]
     harmless = [text for text in catalog.warnings if is_harmless(text, total)]
+    blends, neighbors = neighbor_remarks(standing, members, whole)
     warnings = [
+        *blends,
         *by_population([sampler_warnings(config, each) for each in samples]),
         *field_warnings(catalog, config, standing, members, whole),
         *by_population(
@@ -179,7 +184,7 @@ def summarize(
             "notes": [
                 *catalog.notes,
                 *harmless,
-                *standing.notes,
+                *neighbors,
                 *filter(None, [why_no_space_motion(catalog, config)]),
             ],
             "members_only": bool(config.members_only),

@@ -24,8 +24,9 @@ _FEW_MEMBERS = 15  # so few can be a chance grouping
 _SHRUNK = 0.4  # of the members that the start promised
 _FAR = 3.0  # times the members' spread in proper motion, from a candidate or from where the user pointed
 _HELD = 0.25  # of a candidate's sources; with fewer among the members, it was left in the field
+_BLENDED, _BLEND_SHARE = 0.5, 0.2  # of another group's sources that are members; and of the members that make a blend
 _SIZE_COUNTS = 0.5  # of a candidate's radius, as a distance from the middle
-# One field in 25 without a cluster gives a population above this: see docs/results.md.
+# A moving group of the field seldom reaches this, even where the user points at it.
 SIGNIFICANT = 10.0
 _MOSTLY_OFF = 0.4  # of the members; an old cluster has up to a third off the sequence
 _AT_LIMIT = 0.9  # of a soft limit, where its prior pushes back hard
@@ -98,7 +99,7 @@ def population_warnings(
         )
     if significance < SIGNIFICANT and not catalog.config.members_only:
         text = (
-            f"The significance is only {significance:.1f}, and fields without a cluster often give up to {SIGNIFICANT:g}. "
+            f"The significance is only {significance:.1f}, and a chance grouping can give up to {SIGNIFICANT:g}. "
             "Check the figures, and try a catalogue that goes fainter."
         )
         warnings.append(Flag("low_significance", text))
@@ -176,6 +177,29 @@ def _nearer_the_middle(
     return [Flag("central_candidate", text)]
 
 
+def neighbor_remarks(standing: Standing, members: Table, whole: Whole) -> tuple[list[Flag], list[str]]:
+    """About the groups that got no population: a warning for each population that holds them, and a note of the rest."""
+    others = standing.candidates[len(standing.candidates) - standing.n_unfitted :]
+    chosen, warnings = np.flatnonzero(members["member"]), []
+    rows, numbers = (
+        whole.join(whole.span(len(members))[0] + chosen),
+        whole.join(np.asarray(members["population"])[chosen]),
+    )
+    for number in range(1, len(standing.estimates) + 1):
+        own = rows[numbers == number]
+        held = [(each, share) for each in others if (share := np.isin(each.rows, own).mean()) > _BLENDED]
+        others = [each for each in others if not any(each is other for other, _ in held)]
+        if (count := sum(each.n_sources * share for each, share in held)) > _BLEND_SHARE * len(own):
+            text = (
+                f"Population {number} is a blend of {len(held) + 1} groups: about {count:,.0f} of its {len(own):,} members are "
+                "apart from the rest in place or motion, so its age and size are a mixture. Use --populations auto."
+            )
+            warnings.append(Flag("blend", text, number))
+    groups = "1 more group, which was" if len(others) == 1 else f"{len(others)} more groups, which were"
+    note = f"The catalogue shows {groups} left in the field. --populations auto fits all of them."
+    return warnings, [note] if others else []
+
+
 def field_warnings(catalog: Catalog, config: Config, standing: Standing, members: Table, whole: Whole) -> list[Flag]:
     """About the choice of populations, and the field that they leave."""
     warnings, chosen = list(standing.doubts), np.asarray(members["member"])
@@ -194,7 +218,9 @@ def field_warnings(catalog: Catalog, config: Config, standing: Standing, members
     start, total = whole.span(len(catalog))
     chosen_rows = whole.join(start + np.flatnonzero(chosen))
     left = [each for each in standing.candidates if not _held(each, chosen_rows) and not config.target]
-    if (left or standing.candidates[1:]) and not (config.target or config.center or config.members):
+    if (left or standing.candidates[1:]) and not (
+        config.target or config.center or config.members or config.populations == "auto"
+    ):
         first = chosen & np.asarray(members["population"] == 1)
         first_rows = whole.join(start + np.flatnonzero(first))
         within = [each for each in standing.candidates[1:] if _held(each, first_rows)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -32,6 +33,8 @@ from ..stellar.sample import Sample
 from ..support import sky
 from ..support.flags import Flag, Remarks
 from ..support.footprint import Footprint
+from ..support.progress import Progress
+from ..support.whole import ALONE, Whole
 
 Kind = TypeVar("Kind", bound=Fit)
 _STELLAR_PARAMETERS = (
@@ -189,12 +192,22 @@ def _with_space(
     )
 
 
-def with_later_stages(result: Kind, isochrones: Isochrones | None, device: str = "cpu") -> Kind:
-    """`result` with its distances, extinctions and, given `isochrones`, ages and masses."""
+def with_later_stages(result: Kind, isochrones: Isochrones | None, device: str = "cpu", whole: Whole = ALONE) -> Kind:
+    """`result` with its distances, extinctions and, given `isochrones`, ages and masses.
+
+    Of several populations, each is taken by one process of the `whole`.
+    """
     catalog, config, members = result.catalog, result.config, result.members.copy()
     shares = np.asarray(members["p_population"]).T
-    fitted = [_one_population(each, p, result, isochrones, device) for each, p in zip(result.populations, shares)]
-    populations, remarks = zip(*fitted)
+    whole, count = whole if len(shares) > 1 else ALONE, len(shares)
+    with Progress("Ages" if isochrones else "Stars", "populations", math.ceil(count / whole.size)) as progress:
+
+        def of_one(index: int) -> tuple[FittedPopulation, Remarks]:
+            found = _one_population(result.populations[index], shares[index], result, isochrones, device)
+            progress.advance()
+            return found
+
+        populations, remarks = zip(*whole.map(of_one, count))
     add_distances(members, catalog, populations)
     masses = add_stars(members, catalog, populations, config)
     footprint, mass = Footprint(sky.directions(result.survey)), masses_of(members)

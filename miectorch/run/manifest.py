@@ -24,7 +24,7 @@ RUN_FILES = (
     SUMMARY,
 )
 _OPTIONAL_FILE = re.compile(r"mass_function\.ecsv|distributions_([2-9]|[1-9]\d{1,2})\.ecsv")
-_FIGURE = re.compile(r"[a-z_]+\.(png|pdf)")
+_FIGURE = re.compile(r"([a-z_]+|population_\d+)\.(png|pdf)")
 
 
 def file_hash(path: Path) -> str:

@@ -37,6 +37,10 @@ class Checkpoints:
     def __init__(self, folder: Path | None = None, whole: Whole = ALONE, inputs: dict[str, Any] | None = None) -> None:
         self._folder, self._whole, self._inputs = folder, whole, inputs
 
+    def apart(self) -> "Checkpoints":
+        """For work that one process does alone. Only the first process keeps any."""
+        return Checkpoints(self._folder if self._whole.is_first else None, ALONE, self._inputs)
+
     def _read(self, stage: str) -> Any:
         if self._folder is None or not (path := self._folder / f"{stage}.json").exists():
             return None

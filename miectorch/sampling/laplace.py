@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _FRAME_INERTIA = 40.0  # imaginary draws that agree with the old frame
 _SKEW_STEPS, _REACH, _MAX_SHIFT = 2, 0.5, 0.5  # the last two in sigmas
+_MAX_WIDENING = 1.7  # of the Gaussian at the mode; beside the mode the density may be flat, yet fall off further out
 _FLATTEST = 0.3  # no direction is taken as much wider than the prior, whose curvature is about 1
 
 
@@ -55,10 +56,13 @@ def allow_for_skew(density: LogDensity, at: Laplace) -> Laplace:
 
     At the mode a scatter is too small and a share near zero too large, which would make other intervals too narrow.
     """
+    first = at.root
     for _ in range(_SKEW_STEPS):
         here, behind, ahead = density(at.mode)[1], *(_gradients(density, at, step) for step in (-_REACH, _REACH))
         average = here + (behind + ahead - 2 * here).sum(0) / (2 * _REACH**2)
         root = _from_changes(at, (behind - ahead) / (2 * _REACH))[0].root
+        axes, widths, _ = np.linalg.svd(np.linalg.solve(first, root))
+        root = first @ (axes * widths.clip(max=_MAX_WIDENING)) @ axes.T
         at = Laplace(at.mode + root @ (average @ root).clip(-_MAX_SHIFT, _MAX_SHIFT), root)
     return at
 

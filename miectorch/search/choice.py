@@ -1,84 +1,64 @@
-"""Which candidate the user means: the one at their target, or else the largest."""
-
-from __future__ import annotations
-
-from dataclasses import replace
+"""Which of the census's groups the user means. Each function gives an index, or None if there is no such group."""
 
 import numpy as np
 
 from ..catalog import Catalog
-from ..config import Config
-from ..errors import NoClusterError
+from ..catalog.comoving import KM_S_PER_AU_YR
 from ..support import sky
 from ..support.footprint import Footprint
-from .candidates import Candidate, judged_on_sky, shared
-from .concentrations import Place, crowded_places
+from .records import CandidateRecord
+from .scales import LEAST_PARALLAX
 
-# Log-likelihood ratios that chance reaches in about one field in a hundred: at a given place, and anywhere.
-AT_A_PLACE, ANYWHERE = 10.0, 16.0
-_THERE = 0.75  # of a candidate's radius; with its centre further from a place, it is a neighbour
-_SAME = 0.5  # of their sources, which two sightings of one cluster share
-_COMPARABLE = 0.6  # of the largest candidate; such a one may be the cone's target
+_THERE, _NEAR = 0.75, 2.0  # of a group's radius; the census often sees only the densest part, so a target has more room
+_POINTED = 3.0  # times the offset in proper motion that holds half of a group
+_COMPARABLE = 0.6  # of the largest group; such a one may be the cone's target
 _MIDDLE, _OFF_CENTER = 0.11, 0.25  # offsets from the catalogue's centre, over its radius
+_NEIGHBOR, _NEIGHBOR_SHARE = (5.0, 100.0), 0.1  # km/s and pc from the target, and the least share of its size
 
 
-def _seen_before(new: Candidate, found: list[Candidate]) -> bool:
-    return any(
-        max(shared(new, each), shared(each, new)) > _SAME and sky.separations(new.place, each.place) < each.size
-        for each in found
-    )
+def densest_at(offsets: np.ndarray, radii: np.ndarray, sizes: np.ndarray) -> int:
+    """The index of the group that is densest at a place, from each one's distance from there and its half-number radius."""
+    densities = sizes * radii**2 / (radii**2 + offsets**2) ** 2
+    return int(np.nan_to_num(densities * np.where(offsets < radii, 1, 1e-6)).argmax())
 
 
-def with_sky_candidates(catalog: Catalog, config: Config, found: list[Candidate]) -> list[Candidate]:
-    """`found`, and the clusters that show only by their place, in the middle or where the sky is crowded. Largest first."""
-    footprint = Footprint(vectors := sky.directions(catalog))
-    for place in (footprint.middle, *crowded_places(vectors, footprint.middle)) if footprint.outline else ():
-        if (seen := Place(catalog, vectors, place).search()) and seen[1].significance > ANYWHERE:
-            seen = Place(catalog, vectors, seen[1].place).search() or seen
-            new = judged_on_sky(catalog, config, *seen)
-            found = found if _seen_before(new, found) else [*found, new]
-    return sorted(found, key=lambda each: -each.peak.excess)
+def at_target(groups: list[CandidateRecord], target: np.ndarray) -> int | None:
+    """The one that is densest at the unit vector `target`."""
+    if not groups:
+        return None
+    offsets = sky.separations(np.array([each.place for each in groups]), target)
+    radii, sizes = np.transpose([(each.radius, each.n_sources) for each in groups])
+    best = densest_at(offsets, radii, sizes)
+    return best if offsets[best] < _NEAR * radii[best] else None
 
 
-def at_target(catalog: Catalog, config: Config, found: list[Candidate], target: np.ndarray) -> Candidate:
-    """The candidate that is most concentrated at the unit vector `target`. Raises NoClusterError if none is there."""
-    place = Place(catalog, sky.directions(catalog), target)
-    options = [(each, place.concentration(each.peak.ball)) for each in found]
-    if seen := place.search():
-        options.append((judged_on_sky(catalog, config, *seen), seen[1]))
-    peaked = [
-        (each, about) for each, about in options
-        if about.significance > AT_A_PLACE and sky.separations(about.place, target) < _THERE * about.radius
-    ]  # fmt: skip
-    around = [each for each in found if sky.separations(each.place, target) < _THERE * each.size]
-    if peaked:
-        best = max(peaked, key=lambda pair: pair[1].significance)[0]
-        # A ball in proper motion follows a cluster's own width, so it makes the better start where it is all one.
-        same = [
-            each
-            for each, about in peaked
-            if not each.peak.on_sky
-            and shared(best, each) > _SAME
-            and sky.separations(each.place, target) < _THERE * each.size
-        ]
-        return same[0] if same else replace(best, within_another=False)
-    if around:  # a cluster that fills the catalogue
-        return min(around, key=lambda each: sky.separations(each.place, target) / each.size / np.sqrt(each.peak.excess))
-    others = "".join(f"\n  {each.record()}" for each in found[:5])
-    raise NoClusterError(
-        "No cluster found at the target: no group of sources that move together is concentrated there. Check the place, "
-        "or give --members." + f" Elsewhere in the catalogue there are:{others}" * bool(others)
-    )
+def at_motion(groups: list[CandidateRecord], catalog: Catalog, center: tuple[float, float]) -> int | None:
+    """The one that has the most sources near the proper motion `center`."""
+    densities = np.zeros(len(groups))
+    for index, each in enumerate(groups):
+        spread = np.nanmedian(np.hypot(*(catalog.astrometry[each.rows, :2] - (each.pmra, each.pmdec)).T))
+        offset = np.hypot(each.pmra - center[0], each.pmdec - center[1]) / spread
+        densities[index] = each.n_sources / spread**2 * 2 ** -(offset**2) if offset < _POINTED else 0
+    return int(densities.argmax()) if densities.any() else None
 
 
-def without_target(catalog: Catalog, found: list[Candidate]) -> Candidate:
+def without_pointer(groups: list[CandidateRecord], footprint: Footprint) -> int:
     """The largest, unless it is off centre and a comparable one is right in the middle: a cone is cut around its target."""
-    rivals = [
-        each for each in found if each.peak.excess > _COMPARABLE * found[0].peak.excess and not each.within_another
-    ]
-    if len(rivals) < 2 or not (footprint := Footprint(sky.directions(catalog))).outline:
-        return found[0]
-    places = np.array([sky.separations(each.place, footprint.middle) for each in rivals]) / footprint.radius
-    central = rivals[int(places.argmin())]
-    in_middle = places.min() < min(max(_MIDDLE, _THERE * central.size / footprint.radius), places[0] / 2)
-    return central if places[0] > _OFF_CENTER and in_middle else found[0]
+    comparable = [each for each in groups if each.n_sources > _COMPARABLE * groups[0].n_sources]
+    if len(comparable) < 2 or not footprint.outline:
+        return 0
+    offsets = np.array([sky.separations(each.place, footprint.middle) for each in comparable]) / footprint.radius
+    central = int(offsets.argmin())
+    in_middle = offsets[central] < min(
+        max(_MIDDLE, _THERE * comparable[central].radius / footprint.radius), offsets[0] / 2
+    )
+    return central if offsets[0] > _OFF_CENTER and in_middle else 0
+
+
+def would_be_absorbed(other: CandidateRecord, target: CandidateRecord) -> bool:
+    """Whether it is a neighbour that the target's halo would take from the field, so that it needs a population too."""
+    pc_per_radian = 1000 / np.fmax(target.parallax, LEAST_PARALLAX)
+    speed = KM_S_PER_AU_YR * np.hypot(other.pmra - target.pmra, other.pmdec - target.pmdec) * pc_per_radian / 1000
+    across = pc_per_radian * np.radians(sky.separations(other.place, target.place))
+    share = other.n_sources / target.n_sources  # a richer one has more stars far out in its wings
+    return bool(share > _NEIGHBOR_SHARE and speed < _NEIGHBOR[0] * share**0.25 and across < _NEIGHBOR[1])

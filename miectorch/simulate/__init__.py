@@ -1,5 +1,6 @@
 """Synthetic catalogues with their truth, and synthetic extinction maps."""
 
+from .associations import association, association_catalog
 from .dance import Population, Simulation, dance_catalog
 from .maps import MAPS, GaussianMap
 from .reddening import redden
@@ -13,6 +14,8 @@ __all__ = [
     "GaussianMap",
     "Population",
     "Simulation",
+    "association",
+    "association_catalog",
     "dance_catalog",
     "redden",
     "region_catalog",

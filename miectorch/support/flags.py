@@ -43,6 +43,7 @@ CODES = (
     "dispersion_at_limit",
     "fewer_populations",
     "too_many_populations",
+    "blend",
     "larger_candidate",
     "central_candidate",
     "sparse_field",

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..errors import InputError, NoClusterError
-from .whole import Whole
+from .whole import Answer, Whole
 
 T = TypeVar("T")
 _PATIENCE = timedelta(days=2)  # a rank waits while another works alone; one that dies ends the job
@@ -62,6 +62,16 @@ class Ranks(Whole):
             sent = list(parts) if sender == self.rank else None
             _distributed().scatter_object_list(box, sent, sender, group=self.group)
         return [box[0] for box in received]
+
+    def divide(self, work: Callable[[int, list[T]], Sequence[Answer]], pieces: Iterable[T]) -> list[Answer]:
+        if self.size == 1:
+            return super().divide(work, pieces)
+        held = list(pieces)
+        received = self.exchange([held[rank :: self.size] for rank in range(self.size)])
+        jobs = zip(range(self.rank, len(held), self.size), zip(*received))
+        done = self.together(lambda: [work(index, list(own)) for index, own in jobs])
+        answers = self.exchange([[each[rank] for each in done] for rank in range(self.size)])
+        return [answers[index % self.size][index // self.size] for index in range(len(held))]
 
     def to_first(self, pieces: Iterable[T]) -> Iterator[T]:
         if self.rank:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 T = TypeVar("T")
+Answer = TypeVar("Answer")
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, whose multiples spread most evenly
 
 
@@ -30,6 +31,17 @@ class Whole:
     def exchange(self, parts: Sequence[T]) -> list[T]:
         """Sends each share its own of the `parts`, and returns what each has sent here."""
         return list(parts)
+
+    def divide(self, work: Callable[[int, list[T]], Sequence[Answer]], pieces: Iterable[T]) -> list[Answer]:
+        """Deals out jobs, of which every process has one of the `pieces`.
+
+        `work` gets a job's index and its pieces from all processes, and gives an answer for each. Returns this process's.
+        """
+        return [work(index, [piece])[0] for index, piece in enumerate(pieces)]
+
+    def map(self, work: Callable[[int], Answer], count: int) -> list[Answer]:
+        """`work(index)` for so many indices, each in one of the processes. All get all results."""
+        return self.divide(lambda index, _: [work(index)] * self.size, [None] * count)
 
     def to_first(self, pieces: Iterable[T]) -> Iterator[T]:
         """In the first process, every share's `pieces` in order; elsewhere, none. It must be run to its end."""

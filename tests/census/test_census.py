@@ -2,16 +2,19 @@
 
 import numpy as np
 import pytest
-from scipy.sparse import csc_array
+from astropy.table import Table
 from scipy.stats import multivariate_normal
 from sklearn.metrics import adjusted_rand_score
 
 import miectorch
 from miectorch.census import take_census
-from miectorch.census.gaussians import Gaussians, losses, scatter_of
+from miectorch.census.gaussians import Gaussians, Points, scatter_of
+from miectorch.census.groups import grouped
 from miectorch.census.modes import groups_of
+from miectorch.census.moves import Sketch
 from miectorch.engine import Engine
 from miectorch.fitting.pairs import Memberships, Odds
+from miectorch.search.scan import Peak, find_peaks
 from miectorch.simulate import Cluster, region_catalog
 from miectorch.support.footprint import Footprint
 
@@ -20,7 +23,7 @@ QUICK = {"method": "laplace", "threads": 1, "measure_extinction": False}
 
 def census_of(table):
     catalog = miectorch.read_catalog(table)
-    return take_census(catalog, catalog.config, Engine(), Footprint(catalog.directions)).toarray()
+    return grouped(take_census(catalog, catalog.config, Engine(), find_peaks(catalog))).toarray()
 
 
 def scattered(count):
@@ -66,25 +69,45 @@ def test_two_gaussians_are_one_group_unless_the_density_dips_between_them(apart,
     means = np.array([[0, 0, 3, 4, 2.5]] * 2)
     covariances = scatter_of(means, 4.0, 1.0)
     means[1, 2] += apart * covariances[0, 2, 2] ** 0.5
-    assert len(groups_of(Gaussians(np.array([400.0, 300]), means, covariances))) == expected
+    assert len(groups_of(Gaussians(np.array([400.0, 300]), means, covariances), np.ones(5, bool))) == expected
 
 
-def test_the_loss_is_that_of_the_poisson_likelihood():
-    points = np.random.default_rng(0).normal(size=(50, 2))
-    densities = np.array([count * multivariate_normal([mean, 0]).pdf(points) for count, mean in ((30, 0), (9, 1))]).T
-    shares = densities / (0.2 + densities.sum(1, keepdims=True))
-    expected = np.log((0.2 + densities.sum(1, keepdims=True)) / (0.2 + densities[:, ::-1])).sum(0) - shares.sum(0)
-    np.testing.assert_allclose(losses(csc_array(shares)), expected)
+def test_a_clump_has_the_odds_of_its_two_gaussians_widened_by_the_errors():
+    catalog = miectorch.read_catalog(region_catalog([Cluster(80)], 20, limit=19).catalog)
+    points = Points.of(catalog, Footprint(catalog.directions), 3.0, Engine())
+    rows = np.arange(len(catalog))
+    clump, odds = points.fitted(points.seed(Peak(rows, 1.0, 0.0, False)), rows, np.full(len(rows), -3.0))
+    expected = [
+        sum(
+            share * multivariate_normal(clump.means[0], wider * clump.covariances[0] + errors).pdf(values)
+            for share, wider in ((0.85, 1), (0.15, 5))
+        )
+        for values, errors in zip(points.values, points.covariances)
+    ]
+    np.testing.assert_allclose(odds[:, 0], np.exp(3) * clump.counts[0] * np.array(expected), rtol=2e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize(("radius", "dispersion", "clumps"), [(1.5, 0.5, 1), (300.0, 5.0, 0)])
+def test_a_warm_group_that_fills_the_field_is_given_to_the_field(radius, dispersion, clumps):
+    """Against a field that lacks it, any group has the evidence on its side."""
+    table = region_catalog(
+        [Cluster(150 if clumps else 150_000, radius=radius, dispersion=dispersion, av=0.1)], 0, 3
+    ).catalog
+    catalog = miectorch.read_catalog(table[np.abs(table["parallax"] - 2.5) < 0.6])
+    sketch = Sketch(Points.of(catalog, Footprint(catalog.directions), 9 * np.pi, Engine()))
+    sketch.use_field(np.full(len(catalog), -9.0))
+    sketch.try_births([Peak(np.arange(len(catalog)), 1.0, 100.0, False)])
+    assert len(catalog) > 100 and len(sketch.clumps) == clumps
 
 
 def test_sparse_pairs_give_the_dense_probabilities():
     rng = np.random.default_rng(0)
     dense = np.where(rng.random((4, 60)) < 0.4, rng.normal(0, 5, (4, 60)), -np.inf)
-    odds = [Odds(np.flatnonzero(np.isfinite(each)), each[np.isfinite(each)], np.zeros(1)) for each in dense]
+    odds = [Odds(np.flatnonzero(np.isfinite(each)), *[each[np.isfinite(each)]] * 2, np.zeros(1)) for each in dense]
     members, expected = Memberships.from_odds(odds, 60), np.exp(dense) / (1 + np.exp(dense).sum(0))
     np.testing.assert_allclose(list(members), expected)
-    np.testing.assert_allclose(members.sums(expected[0]), expected @ expected[0])
-    assert (members.likeliest == expected.argmax(0)).all()
+    np.testing.assert_allclose(members.in_common(), expected @ expected.T)
+    np.testing.assert_allclose(list(members.among(kept := rng.random(60) < 0.5)), expected[:, kept])
 
 
 def test_spurious_astrometry_stays_in_the_field():
@@ -102,3 +125,12 @@ def test_a_cluster_in_a_field_that_spans_much_of_the_sky():
     result = miectorch.fit(table, target="60 30", **QUICK)
     rates = miectorch.evaluate(result.members["p_member"], truth["true_member"])
     assert result.model.field.places.groups is not None and rates.tpr > 97 and rates.cr < 3
+
+
+def test_without_parallaxes_the_sharp_peak_of_a_rich_field_is_no_group():
+    rng = np.random.default_rng(0)
+    widths = rng.choice([0.9, 3.0, 9.0], (30_000, 1), p=[0.3, 0.4, 0.3])
+    motions = np.vstack([widths * rng.normal(size=(30_000, 2)), rng.normal([20, -45], 1, (300, 2))])
+    errors = np.full(len(motions), 0.1)
+    shares = census_of(Table([*motions.T, errors, errors], names=["pmra", "pmdec", "pmra_error", "pmdec_error"]))
+    assert shares.shape[1] == 1 and shares[-300:].mean() > 0.9 and shares[:-300].sum() < 30

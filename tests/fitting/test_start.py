@@ -1,9 +1,10 @@
 import pytest
 
 import miectorch
+from miectorch.census import proposal
+from miectorch.engine import Engine
 from miectorch.fitting import mode
 from miectorch.search import sighting
-from miectorch.support.whole import ALONE
 
 
 @pytest.fixture(scope="module")
@@ -26,10 +27,9 @@ def test_a_search_of_a_sample_finds_the_whole_cluster(sizes, searched_whole, mon
 
 
 def test_a_draft_on_fewer_rows_ends_with_the_same_members(searched_whole, monkeypatch):
-    monkeypatch.setattr(sighting, "_DRAFT_ROWS", 1000)
-    monkeypatch.setattr(sighting, "_DRAFT_MEMBERS", 200)
-    seen = sighting.search(searched_whole.catalog, searched_whole.config, ALONE)
-    assert seen.scale > 2 and len(seen.rows) == pytest.approx(6000 / seen.scale, rel=0.01)
+    monkeypatch.setattr(proposal, "_DRAFT_ROWS", 1000)
+    monkeypatch.setattr(proposal, "_DRAFT_MEMBERS", 100)
+    assert proposal.propose(searched_whole.catalog, searched_whole.config, Engine()).size < 3000
     result = miectorch.fit(searched_whole.catalog, method="laplace", threads=1)
     assert (result.members["member"] != searched_whole.members["member"]).sum() < 0.02 * result.summary["n_members"]
     assert result.summary["candidates"] == searched_whole.summary["candidates"] and not result.summary["warnings"]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import cases
 import numpy as np
+import pytest
 from browsing import browser_page
 from matplotlib.figure import Figure
 
@@ -12,6 +13,7 @@ from miectorch import report
 from miectorch.report.page import plates
 from miectorch.report.style import MAX_POINTS
 from miectorch.run.drawing import drawing_report
+from miectorch.simulate import Cluster, region_catalog, toy_isochrones
 from miectorch.support.helper import Helper
 
 HOSTILE = "<img src=x onerror=\"document.title='run'\">$\\frac{$"
@@ -66,3 +68,25 @@ def test_figures_are_the_same_with_a_helper_and_when_it_dies(result, tmp_path):
         assert sorted(path.name for path in folder.iterdir()) == ["figures", "report.html"]
         assert {path.stem for path in folder.glob("figures/*.pdf")} == {plate.name for plate in plates(result)}
     assert len({path.read_bytes() for path in tmp_path.glob("*/report.html")}) == 1
+
+
+def test_a_region_begins_with_its_maps_and_each_population_is_a_click_away(tmp_path):
+    toy_isochrones().write(tmp_path / "toy.ecsv")
+    groups = [
+        Cluster(120, age, 300, (speed, -10, 5), av=0.3, offset=(0.1 * speed, 0)) for age, speed in ((6.6, 4), (7.4, -4))
+    ]
+    options = {"populations": "auto", "method": "laplace", "threads": 1, "isochrones": tmp_path / "toy.ecsv"}
+    run = miectorch.fit(region_catalog(groups, 300, limit=19).catalog, **options)
+    flags = [{"code": "few_members", "population": number, "message": HOSTILE} for number in (None, 2)]
+    path = report.write_report(replace(run, summary=run.summary | {"flags": flags}), tmp_path)
+    with browser_page(path) as (page, problems):
+        captions = page.locator("figcaption small:visible").all_inner_texts()
+        assert captions[:2] == ["figures/groups_on_sky.pdf", "figures/groups_in_plane.pdf"]
+        assert page.locator("table.groups tr").count() == 3 and page.inner_text("body").count(HOSTILE) == 1
+        assert not page.locator("#population-2 img").is_visible()
+        page.click('table a[href="#population-2"]')
+        assert page.locator("#population-2 img").is_visible() and page.inner_text("body").count(HOSTILE) == 2
+    assert not problems and (tmp_path / "figures/population_2.pdf").exists()
+    report.groups_in_galaxy(ax := Figure().add_subplot(), run)
+    for label, population in zip(ax.texts, run.summary["populations"], strict=True):
+        assert label.get_position() == pytest.approx([population["parameters"][name]["median"] for name in "xy"], abs=1)

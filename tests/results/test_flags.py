@@ -53,9 +53,17 @@ def a_careless_download(_):
 
 @raises("too_many_populations")
 def more_groups_than_are_fitted(request):
-    request.getfixturevalue("monkeypatch").setattr("miectorch.fitting.start.MAX_CENSUS", 1)
+    request.getfixturevalue("monkeypatch").setattr("miectorch.census.proposal.MAX_POPULATIONS", 1)
     clusters = [Cluster(80, av=0.3), Cluster(60, velocity=(-9, 4, 0), av=0.3)]
     return fitted(region_catalog(clusters, 300, limit=19).catalog, populations="auto", photometry=False)
+
+
+@raises("blend")
+def two_groups_in_one_list(_):
+    clusters = [
+        Cluster(size, radius=0.8, dispersion=0.4, av=0.3, offset=(side, 0)) for size, side in ((150, -0.7), (100, 0.7))
+    ]
+    return fitted(region_catalog(clusters, 0, 2, limit=19).catalog, photometry=False)
 
 
 @raises("larger_candidate", "few_members")

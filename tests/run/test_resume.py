@@ -73,7 +73,11 @@ def test_a_full_disk_keeps_the_checkpoints_and_changes_are_refused(tmp_path, mon
     monkeypatch.setattr(checkpoint, "write_text", until_full)
     with pytest.raises(OSError):
         miectorch.fit(table, **options)
-    assert sorted(path.name for path in (tmp_path / CHECKPOINTS).iterdir()) == ["field.json", "start.json"]
+    assert sorted(path.name for path in (tmp_path / CHECKPOINTS).iterdir()) == [
+        "census.json",
+        "field.json",
+        "start.json",
+    ]
     for changed, settings, cause in (
         (table, {}, "unfinished run"),
         (table, {"resume": True, "seed": 1}, r"seed \(0 before, 1 now\)"),

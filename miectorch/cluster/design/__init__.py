@@ -3,14 +3,13 @@
 import numpy as np
 
 from ...catalog import Catalog
+from ...catalog.comoving import KM_S_PER_AU_YR
 from ...config import Config
 from ...errors import InputError
 from ...priors import Block, Normal, Prior, Values
 from ...priors.blocks import Correlations, CutGamma, Dirichlet, Limited, TermPrior
 from ...priors.terms import find_term
-from ...search.candidates import USUAL_LIMITS, width_limits
-from ...search.cold import HOTTEST, KM_S_PER_AU_YR
-from ...search.seeds import PLEIADES_MOTION
+from ...search.scales import HOTTEST, PLEIADES_MOTION, USUAL_LIMITS, width_limits
 from ...support.footprint import Footprint
 from .. import presets
 from ..cells import Cells
