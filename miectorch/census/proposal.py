@@ -78,8 +78,11 @@ class _Chooser:
     ) -> None:
         self.catalog, self.config, self.scale, self.footprint = catalog, config, scale, Footprint(catalog.directions)
         self.centers = config.centers or ([PLEIADES_MOTION] if config.preset and not config.members else [])
-        # The fit's own evidence joins groups where it has a free hand, so those may be cut finely.
-        is_free = config.populations == "auto" or (config.populations == 1 and config.target and not self.centers)
+        # The fit's own evidence joins groups where it has a free hand, so those may be cut finely. So may a list
+        # of members, whose groups only tell whether it is a blend.
+        is_free = config.populations == "auto" or (
+            config.populations == 1 and (config.target or config.members_only) and not self.centers
+        )
         wanted = None if is_free else max(int(config.populations), len(self.centers))
         self.doubts, self.is_on_trial = list[Flag](), False
         for self.view in views_of(catalog, config):

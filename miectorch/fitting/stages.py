@@ -32,6 +32,7 @@ _DESIGNS = 0.2  # the least probability of a source that shapes a new design, le
 _NEIGHBOR = 1.5  # of the radius that holds half of a population; one so far from the target is not the target
 _MAY_BE_ONE = 0.01  # the share of their members that two populations have in common
 _BY_SEQUENCE = 30.0  # nats, that a population on trial must earn; the stars of a moving group can give 20
+_OUTGROWN = 15.0  # times its seed; one that has grown more has become a model of the field
 _SETTLED = 0.004  # the probabilities' total change from one refit to the next, per member
 # A draft has these whatever the settings say. The paper starts from a list of members, and its model cannot do without
 # one: from the census alone it grows into the rough field. docs/model.md has the figures.
@@ -275,7 +276,8 @@ class ModeFinder:
             (evidences[0],) = ensemble.each(
                 lambda climber, *_: climber.evidence_of_sequence(ensemble.estimates[0]), "Evidence"
             )
-            if evidences[0] < _BY_SEQUENCE:
+            size = ensemble.sizes(ensemble.probabilities())[0]
+            if evidences[0] < _BY_SEQUENCE or size > _OUTGROWN * ensemble.estimates[0].promised:
                 raise NoClusterError(NO_CLUSTER)
         significances = tuple(np.sqrt(2 * evidences.clip(0)).tolist())
         return replace(sized, estimates=ensemble.estimates, significances=significances)
