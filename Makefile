@@ -19,7 +19,7 @@ $(VENV)/.installed: $(BUILD_INPUTS)
 	    echo "PyTorch's CPU builds are out of reach. The usual build may download about 3 GB of CUDA libraries."; \
 	fi
 	$(PIP) $(TORCH)
-	$(PIP) --editable .
+	$(PIP) --editable ".[isochrones]"
 	touch $@
 
 $(VENV)/.test-tools: $(VENV)/.installed

@@ -32,6 +32,7 @@ ADDITIONS = (
     "gaia_law",
     "gaia_quality",
     "gaia_corrections",
+    "isochrone_membership",
 )
 """The switches that `paper` turns off."""
 
@@ -45,6 +46,7 @@ READING, SEARCH, FIELD, MODEL, STARS, COMPUTING = GROUPS = (
 )
 EXCLUSIVE = (("center", "members"), ("av_max", "extinction_map"))
 PATHS = ("members", "extinction_map", "isochrones")
+GRID_NAMES = ("parsec", "mist", "bhac15", "spots")
 MAX_AV = 1000.0  # mag
 AS_GIVEN = "_as_given"  # ends the role of a column that is read as plain numbers, for a part of the user's own
 
@@ -69,7 +71,17 @@ CLASSIFY_SETTINGS = (
 """What may differ from the fit when it classifies another catalogue."""
 
 MAX_POPULATIONS = 200
-AGES_SETTINGS = ("metallicity", "distance", "magnitude_limits", "discs", "seed", "threads", "report", "device")
+AGES_SETTINGS = (
+    "metallicity",
+    "distance",
+    "magnitude_limits",
+    "discs",
+    "seed",
+    "threads",
+    "report",
+    "device",
+    "compare_isochrones",
+)
 """What may differ from the fit when ages are added to it."""
 
 
@@ -186,7 +198,9 @@ class Config:
     measure_extinction: bool = _stars(True, "fit the members' extinction from their colours, and its distribution")
     gaia_law: bool = _reading(True, "let Gaia's extinction ratios depend on the star's colour and on A_V")
     discs: bool = _stars(True, "allow an infrared excess in a fitted share of the members")
-    isochrones: str | None = _stars(None, "a file or folder of isochrones, for ages, masses and the mass function")
+    isochrones: str | None = _stars(
+        None, "parsec, mist, bhac15, spots, or a file or folder of isochrones, for ages, masses and more"
+    )
     metallicity: float | None = _stars(
         None, "fix [M/H] (default: fitted if the isochrones have three or more, or else the nearest to solar)", -5, 2
     )
@@ -216,6 +230,10 @@ class Config:
     terms: tuple[str, ...] = _model(
         (), "names of registered terms and parts of one's own, to add to the membership model"
     )
+    isochrone_membership: bool = _stars(True, "let the isochrones inform membership, beside the fitted sequence")
+    compare_isochrones: tuple[str, ...] = _stars(
+        (), "further grids or files that date the same members; the intervals then cover them all"
+    )
 
     def __post_init__(self) -> None:
         for spec in fields(self):
@@ -231,6 +249,8 @@ class Config:
                 raise InputError(f"Give {first} or {second}, not both.")
         if isinstance(self.populations, int) and 1 < self.populations < len(self.centers):
             raise InputError(f"There are {len(self.centers)} centres, but populations is {self.populations}.")
+        if self.compare_isochrones and not self.isochrones:
+            raise InputError("compare_isochrones needs isochrones to compare with. Give those too.")
         if self.knots is not None and (len(self.knots) < 2 or any(b <= a for a, b in zip(self.knots, self.knots[1:]))):
             raise InputError("Setting knots needs at least two colours, in increasing order.")
 
@@ -292,10 +312,29 @@ def read_settings(path: str | os.PathLike) -> dict[str, Any]:
         raise InputError(f"Cannot read the config {path}: {error.strerror}.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"The config {path} is not valid TOML: {error}.") from None
-    for name in PATHS:
-        if isinstance(settings.get(name), str):
-            settings[name] = str(Path(path).parent / Path(settings[name]).expanduser())
-    return settings
+    return settings | paths_from(Path(path).parent, settings)
+
+
+def is_grid_name(given: str | os.PathLike, folder: Path = Path()) -> bool:
+    """Whether it names a grid of isochrones. A file or folder of that name comes first."""
+    return os.fspath(given).lower() in GRID_NAMES and not (folder / given).exists()
+
+
+def paths_from(folder: Path, settings: dict[str, Any]) -> dict[str, Any]:
+    """Those of the `settings` that name files, as absolute paths. A relative one starts from `folder`."""
+
+    def placed(given: Any, may_be_grid: bool) -> Any:
+        if not isinstance(given, str) or (may_be_grid and is_grid_name(given, folder)):
+            return given
+        return os.path.abspath(folder / os.path.expanduser(given))
+
+    found = {name: placed(settings[name], name == "isochrones") for name in PATHS if name in settings}
+    if compared := settings.get("compare_isochrones"):
+        grids = [each.strip() for each in compared.split(",")] if isinstance(compared, str) else compared
+        found["compare_isochrones"] = (
+            [placed(each, True) for each in grids] if isinstance(grids, (list, tuple)) else grids
+        )
+    return found
 
 
 def overlaid(config: Config, settings: dict[str, Any]) -> Config:

@@ -20,10 +20,11 @@ from .census.proposal import Proposal, propose
 from .cluster.design import check_preset
 from .cluster.motion import why_no_space_motion
 from .cluster.rivals import Census
-from .config import AGES_SETTINGS, Config
+from .config import AGES_SETTINGS, Config, paths_from
 from .engine import Engine, Ranks, joined_ranks, limited_threads
 from .engine.selection import choose_device
 from .errors import InputError, NoClusterError
+from .fitting import held_sequence
 from .fitting.derived import derive, with_motion
 from .fitting.draws import Samples, draw
 from .fitting.ensemble import Ensemble
@@ -35,12 +36,13 @@ from .results.population import FittedPopulation
 from .results.shares import Shares
 from .results.summary import summarize
 from .run.folder import save
-from .run.inputs import content_hash, describe_inputs, input_hashes, input_paths
-from .run.later_stages import read_isochrones, with_later_stages
+from .run.inputs import describe_inputs, input_hashes, input_paths
+from .run.later_stages import read_compared, read_isochrones, with_later_stages
 from .run.manifest import CHECKPOINTS
 from .run.preparation import early_helper, prepare
 from .run.protection import claim_folder
 from .run.result import Result, load
+from .run.turns import take_turns, why_no_turns
 from .sampling.checkpoints import Checkpoints, require_same_inputs
 from .search.scan import Peak
 from .search.sighting import in_fitting_order
@@ -49,6 +51,7 @@ from .support.locking import locked
 from .support.whole import ALONE, Whole
 
 log = logging.getLogger("miectorch")
+_GRID_SETTINGS = ("isochrones", "compare_isochrones")
 
 
 @contextmanager
@@ -82,7 +85,10 @@ def _sampled(
         samples = draw(estimate, sources, config, climber.engine, checkpoints, helpers, index)
         draws, census = samples.model.constrain(samples.draws), Census.of(sources, climber.engine.whole)
         population = FittedPopulation(with_motion(samples.model, draws), draws, samples.statistics)
-        return samples, population.with_quantities(derive(draws, samples.model, census, floor, config.method))
+        found = derive(draws, samples.model, census, floor, config.method)
+        if estimate.held:
+            found.methods.update(dict.fromkeys(held_sequence.PARAMETERS, "laplace"))
+        return samples, population.with_quantities(found)
 
     return ensemble.each(of_one, "Draws")
 
@@ -96,6 +102,7 @@ def _membership(
     helpers: list[Helper],
     fingerprint: str,
     peaks: list[Peak] | None,
+    isochrones: Isochrones | None,
 ) -> Result:
     """With this rank's rows."""
     given, (catalog, order) = catalog, in_fitting_order(catalog, config, engine.whole)
@@ -107,13 +114,22 @@ def _membership(
         sized = checkpoints.stage("field", Standing, lambda: finder.full_field(draft))
     with _timed(seconds, "mode"):
         standing = checkpoints.stage("mode", Standing, lambda: finder.settle(sized))
-    with _timed(seconds, "sampling"):
         finder.resume(standing)
+    notes = []
+    if isochrones and config.isochrone_membership:
+        if reason := why_no_turns(finder.ensemble, isochrones):
+            notes.append(reason)
+        else:
+            with _timed(seconds, "isochrone"), limited_threads(1):
+                take_turns(finder.ensemble, isochrones)
+                standing = finder.settle_again(standing)
+    with _timed(seconds, "sampling"):
         catalog = finder.catalog  # the draft may have given up the photometry
         samples, populations = zip(*_sampled(finder.ensemble, checkpoints, helpers))
     with _timed(seconds, "membership"):
         members = members_table(catalog, populations, config, engine, finder.ensemble.log_field)
     summary = summarize(catalog, config, engine, standing, samples, populations, members, fingerprint)
+    summary["notes"] += notes
     summary["seconds"], summary["catalog"] = seconds, ", ".join(paths_of(given.source)) or None
     catalog, members = replace(given, features=catalog.features), members[np.argsort(order)]
     first = populations[0]
@@ -133,16 +149,16 @@ def _with_later_stages(result: Result, isochrones: Isochrones | None, device: st
 def ages(result: Result, isochrones: str | os.PathLike, **settings: Any) -> Result:
     """A finished run with ages, masses and the mass function. Its membership is not fitted again.
 
-    `settings` may be metallicity, distance, magnitude_limits, discs, seed and threads. Raises InputError.
+    `settings` may be metallicity, distance, magnitude_limits, discs, compare_isochrones, seed and threads. Raises InputError.
     """
-    config = result.config.updated(isochrones=os.path.abspath(isochrones), threads=None, device=None).updated(
-        **settings
-    )
+    config = result.config.updated(isochrones=isochrones, threads=None, device=None).updated(**settings)
+    config = config.updated(**paths_from(Path(), {name: getattr(config, name) for name in _GRID_SETTINGS}))
     if fixed := [name for name in settings if name not in (*AGES_SETTINGS, "magnitude_limit")]:
         raise InputError(f"The fit has fixed {fixed[0]}; ages can change only {', '.join(AGES_SETTINGS)}.")
     models = read_isochrones(result.catalog, config)
     log.info(models and models.describe())
-    hashes = result.summary["input_files"] | {"isochrones": content_hash(isochrones)}
+    hashes = {name: digest for name, digest in result.summary["input_files"].items() if name not in _GRID_SETTINGS}
+    hashes |= input_hashes(Config(isochrones=config.isochrones, compare_isochrones=config.compare_isochrones))
     result = replace(result, config=config, summary=result.summary | {"input_files": hashes})
     aged = _with_later_stages(result, models, choose_device(config.device or "cpu"))
     for warning in aged.summary["ages"]["warnings"]:
@@ -206,6 +222,7 @@ def fit_prepared(
     check_preset(catalog, config)
     offered = catalog if ranks.size == 1 else Subset(catalog, ranks).catalog  # a share may lack a band
     isochrones, total = read_isochrones(offered, config), ranks.span(len(catalog))[1]
+    read_compared(offered, config)  # so that a fault in those shows before the fit
     folder = None if out is None else Path(out)
     fingerprint, hashes = catalog.fingerprint(ranks), ranks.on_first(lambda: input_hashes(config))
     choices = config.backend, config.device, config.threads, config.av_steps, len(catalog.features.reddening), total
@@ -233,7 +250,7 @@ def fit_prepared(
             log.warning(warning)
         try:
             helpers = [helper] if helper else []
-            fitted = _membership(catalog, config, engine, checkpoints, seconds, helpers, fingerprint, peaks)
+            fitted = _membership(catalog, config, engine, checkpoints, seconds, helpers, fingerprint, peaks, isochrones)
         except NoClusterError:
             checkpoints.clear()
             raise

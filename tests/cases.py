@@ -5,9 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from astropy.table import vstack
 
 from miectorch.kernels.interface import ABSENT, FieldData, FieldParameters, Sources, Tables
 from miectorch.likelihood import ClusterPhotometry, ColorDistribution, SplineSequence
+from miectorch.simulate import toy_isochrones
 
 DATA = Path(__file__).parent / "data"
 REFERENCE = json.loads((DATA / "reference.json").read_text())
@@ -146,3 +148,15 @@ def assert_cluster_kernels_agree(kernel, twin, tables):
     np.testing.assert_allclose(found.av_mean, wanted.av_mean, atol=0.01)
     np.testing.assert_allclose(np.sqrt(found.av_variance), np.sqrt(wanted.av_variance), atol=0.02)
     assert np.mean(found.windows == wanted.windows) > 0.9
+
+
+def isochrones_of_metallicities(metallicities, true):
+    """The toy models are right at the metallicity `true`. With more metals they are redder."""
+    tables = []
+    for metallicity in metallicities:
+        table = toy_isochrones()
+        table["MH"] = metallicity
+        for band, slope in {"BP": 0.45, "G": 0.2, "J": -0.2, "H": -0.3, "Ks": -0.3}.items():
+            table[band] += slope * (metallicity - true) * (table["mass"] / 0.7) ** -0.7
+        tables.append(table)
+    return vstack(tables, metadata_conflicts="silent")

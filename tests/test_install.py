@@ -2,11 +2,13 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
 
 import pytest
+from gaia_like import gaia_field
 from launching import ROOT
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
@@ -67,12 +69,15 @@ def test_demo_in_a_clean_environment(origin, source, tmp_path):
         "--constraint",
         ROOT / "constraints.txt",
         "torch==2.13.0",
-        target,
+        f"miectorch[isochrones] @ {target if origin == 'git' else target.as_uri()}",
     )
     assert "Against the truth: TPR" in call(
         python.with_name("miectorch"), "demo", "--out", "demo", "--device", "cpu", "--method", "laplace", cwd=tmp_path
     )
     assert json.loads((tmp_path / "demo" / "summary.json").read_text())["backend"] == "cpu-kernel"
+    gaia_field(members=50, field=250)[0].write(tmp_path / "gaia.vot", format="votable")
+    command = re.search(r"^miectorch (fit .*?) +#", (ROOT / "README.md").read_text(), re.MULTILINE)[1]
+    assert "log age" in call(python.with_name("miectorch"), *command.split(), cwd=tmp_path)
     assert next((tmp_path / "venv").rglob("miectorch/py.typed"), None)
     # From a checkout, the source folder shadows the installed package, but must still find its kernel.
     assert "baseline" in call(

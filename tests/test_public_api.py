@@ -3,10 +3,13 @@
 import argparse
 import dataclasses
 import inspect
+import tempfile
+from pathlib import Path
 
 import cases
 
 import miectorch
+from miectorch import simulate
 from miectorch.cli.parser import build_parser
 
 
@@ -53,6 +56,13 @@ def flags(parser, prefix="miectorch"):
 
 def present(result):
     outputs = [f"members: {name}" for name in result.members.colnames] + [f"summary: {name}" for name in result.summary]
+    with tempfile.TemporaryDirectory() as folder:
+        simulate.toy_isochrones().write(path := Path(folder, "toy.csv"))
+        aged = miectorch.fit(
+            simulate.region_catalog([simulate.Cluster(300)], 300).catalog, isochrones=path, method="laplace", threads=1
+        )
+    outputs += [f"members, with isochrones: {name}" for name in aged.members.colnames]
+    outputs += [f"parameters, with isochrones: {name}" for name in aged.summary["parameters"]]
     return {*python_names(), *flags(build_parser()), *outputs, *(f"posterior: {name}" for name in result.posterior)}
 
 

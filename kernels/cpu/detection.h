@@ -30,7 +30,7 @@ struct Edge {
 
 // Sums the terms over exp(reference), and returns the largest exponent among them.
 inline float sum_detected(const DetectionCall& call, float reference) {
-    constexpr float BLUR = 0.392699082f;  // pi / 8
+    constexpr float BLUR = 0.303963551f;  // 3 / pi^2
     const Tables& tables = *call.tables;
     const int n = tables.bands, last = tables.state_count - 1;
     double shares[2] = {0, std::exp(tables.states[3 * last])};

@@ -5,6 +5,8 @@
 namespace {
 namespace stellar {
 
+constexpr float LEAST_STRETCH = 0.3f;
+
 // The tables' two scatters are those of a narrow and a wide proposal, whose A_V has `widenings` times its variance.
 struct SampleCall {
     const Tables* tables;
@@ -88,20 +90,29 @@ inline void take_systematically(const float* chances, int64_t size, float stride
 }
 
 // The law flattens as A grows, so the A_V `found` at the typical ratios is corrected to the template's own.
-INLINE void own_ratios(const SampleCall& call, int n, int64_t at, float found, float* ratios) {
+// Returns how far a star moves with further dust, over what those ratios would give.
+INLINE float own_ratios(const SampleCall& call, const StarWhitener& white, int n, int64_t at, float found, float* ratios) {
     const Tables& tables = *call.tables;
-    float usual = 0;
+    float usual = 0, bends[MAX_FEATURES];
     for (int b = 0; b < n; ++b) usual += call.typical[b * tables.templates + at];
     auto evaluate = [&](float av) {
+        const float held = std::min<float>(av, tables.max_av);
         float total = 0;
-        av = std::min<float>(av, tables.max_av);
         for (int b = 0; b < n; ++b) {
             auto law = [&](int power) { return tables.law[(power * n + b) * tables.templates + at]; };
-            total += ratios[b] = law(0) + av * (law(1) + av * (law(2) + av * law(3)));
+            total += ratios[b] = law(0) + held * (law(1) + held * (law(2) + held * law(3)));
+            bends[b] = held < av ? 0.f : held * (law(1) + held * (2.f * law(2) + 3.f * held * law(3)));
         }
         return total;
     };
     evaluate(found * usual / evaluate(found));
+    float along = 0, square = 1e-6f;
+    for (int i = 0; i < n; ++i) {
+        float k = 0, bend = 0;
+        for (int j = 0; j <= i; ++j) k += white.w[lower(i, j)] * ratios[j], bend += white.w[lower(i, j)] * bends[j];
+        along += k * bend, square += k * k;
+    }
+    return std::max(1.f + along / square, LEAST_STRETCH);
 }
 
 template <int FIXED>
@@ -126,10 +137,11 @@ void sample(const SampleCall& call) {
         for (int64_t first = 0; first < size; first += LANES) store(narrow + first, near * load(narrow + first) + far * load(wide + first));
         const float stride = to_chances(narrow, size, stars.picks) / stars.picks;
         take_systematically(narrow, size, stride, stars.picks, stars.index + star * stars.picks);
+        const StarWhitener white(stars.magnitudes + star * n, stars.covariance + star * n * n, tables.scatters, n);
         for (int64_t pick = star * stars.picks; pick < (star + 1) * stars.picks; ++pick) {
             const int64_t at = stars.index[pick];
-            stars.log_weight[pick] = std::log(stride / std::max(narrow[at], 1e-30f));
-            own_ratios(call, n, at, std::max(needed[at], 0.f), stars.reddening + pick * n);
+            const float stretch = own_ratios(call, white, n, at, std::max(needed[at], 0.f), stars.reddening + pick * n);
+            stars.log_weight[pick] = std::log(stride / std::max(narrow[at], 1e-30f) / stretch);
         }
     }
 }

@@ -24,7 +24,7 @@ def unit_of(name: str) -> str | None:
     """The unit of a catalogue column or a feature."""
     stem = name.removesuffix("_error")
     if (
-        stem in ("id", "ruwe", "mass_ratio", "gaia_corrections_applied")
+        stem in ("id", "ruwe", "mass_ratio", "q", "q_std", "log_age", "log_age_std", "gaia_corrections_applied")
         or stem in CORRELATIONS
         or name.endswith(AS_GIVEN)
     ):

@@ -115,7 +115,7 @@ class _Chooser:
     def _on_trial(self) -> int:
         """Without parallaxes, a cluster may be no colder than the field, and show only by its sequence."""
         catalog, found = self.catalog, None
-        if "parallax" not in catalog.features.astrometry and catalog.features.color:
+        if catalog.features.color:
             self.view, self.sketch = self._unplaced
             usual = self.sketch.points.usual  # at the field's own peak, a sequence can be a better model of the field
             is_aside = np.hypot(*(catalog.astrometry - usual.middle).T) > usual.spread
@@ -140,18 +140,28 @@ class _Chooser:
         self.doubts.append(Flag("not_a_cluster", text))
         return found
 
+    def _weak_at(self, place: np.ndarray) -> int | None:
+        """A group that stands out only because one looks at this `place`. The fit must confirm it."""
+        offsets = sky.separations(self.catalog.directions, place)
+        found = self._look_closer(peaks_at(self.view, self.sketch.p_member < 0.5, offsets), _POINTED_COST)
+        self.is_on_trial = True
+        return None if found is None or choice.at_target([self.records[found]], place) is None else found
+
+    def _in_the_middle(self) -> int:
+        """A cone is cut around its target."""
+        if not self.footprint.outline or (found := self._weak_at(self.footprint.middle)) is None:
+            raise NoClusterError(NO_CLUSTER)
+        return found
+
     def _at_target(self, target: np.ndarray) -> int:
         if (found := choice.at_target(self.records, target)) is not None:
             return found
         others = "".join(f"\n  {each}" for each in self.records[:5])
-        offsets = sky.separations(self.catalog.directions, target)
-        found = self._look_closer(peaks_at(self.view, self.sketch.p_member < 0.5, offsets), _POINTED_COST)
-        if found is None or choice.at_target([self.records[found]], target) is None:
+        if (found := self._weak_at(target)) is None:
             raise NoClusterError(
                 "No cluster found at the target: no group of sources that move together is concentrated there. Check the "
                 "place, or give --members." + (f" Elsewhere in the catalogue there are:{others}" if others else "")
             )
-        self.is_on_trial = True
         return found
 
     def _from_list(self, ids: np.ndarray) -> tuple[int | None, Seed]:
@@ -186,6 +196,8 @@ class _Chooser:
             first = self._at_target(sky.direction(*self.config.target))
         elif self.groups:
             first = choice.without_pointer(self.records, self.footprint) if self.config.populations == 1 else 0
+        elif "parallax" in self.catalog.features.astrometry:
+            first = self._in_the_middle()
         else:
             first = self._on_trial()
         return [(first, self._seed(first))]

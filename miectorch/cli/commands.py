@@ -30,6 +30,12 @@ _HEADLINES = {  # label, decimals, whether to show the error, and unit
 }
 
 
+def _figure(found: dict[str, Any], digits: int, with_error: bool) -> str:
+    if limit := found.get("limit"):
+        return f"< {found['high']:.{digits}f}" if limit == "upper" else f"> {found['low']:.{digits}f}"
+    return f"{found['median']:.{digits}f}" + (f" +/- {found['std']:.{digits}f}" if with_error else "")
+
+
 def announce(result: "Result", folder: str) -> None:
     """Prints the headlines of a run."""
     summary = result.summary
@@ -44,9 +50,7 @@ def announce(result: "Result", folder: str) -> None:
     )
     for number, population in enumerate(summary["populations"], 1):
         shown = [
-            f"{label} {found['median']:.{digits}f}"
-            + f" +/- {found['std']:.{digits}f}" * with_error
-            + f" {unit}" * bool(unit)
+            f"{label} {_figure(found, digits, with_error)} {unit}".strip()
             for name, (label, digits, with_error, unit) in _HEADLINES.items()
             if (found := population["parameters"].get(name))
         ]
@@ -139,6 +143,22 @@ def export(arguments: Namespace) -> None:
     say(f"Tables, methods and references: {folder}\nTo see them typeset, run LaTeX on {folder / 'paper.tex'}")
 
 
+def isochrones(arguments: Namespace) -> None:
+    from ..isochrones.named import GRIDS, at_hand, obtain
+
+    if arguments.name:
+        say(f"{arguments.name}: {obtain(arguments.name.lower(), arguments.url)}")
+        return
+    if arguments.url:
+        raise InputError("--url needs the NAME of a grid.")
+    for name, grid in GRIDS.items():
+        lacking = (
+            f"not fetched yet from {grid.url}" if grid.url else "not installed: pip install 'miectorch[isochrones]'"
+        )
+        state = f"at hand: {at_hand(name)}" if at_hand(name) else lacking
+        say(f"{name}: {grid.family} {grid.version}; {grid.covers}\n  {state}")
+
+
 def ages(arguments: Namespace) -> None:
     from ..isochrones.files import files_at
     from ..pipeline import ages as add_ages
@@ -187,11 +207,11 @@ def inspect(arguments: Namespace) -> None:
         from ..isochrones import Isochrones
         from ..isochrones.systems import mismatches
 
-        isochrones = Isochrones.read(
+        models = Isochrones.read(
             config.isochrones, catalog.offered_bands, config.metallicity, catalog.gaia_release, catalog.columns
         )
-        say(isochrones.describe())
-        warnings += mismatches(isochrones, catalog)
+        say(models.describe())
+        warnings += mismatches(models, catalog)
     for warning in (*warnings, *(f"A fit would refuse this. {problem}" for problem in catalog.problems())):
         log.warning(warning)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .. import __version__
-from ..config import AGES_SETTINGS, CLASSIFY_SETTINGS
+from ..config import AGES_SETTINGS, CLASSIFY_SETTINGS, GRID_NAMES
 from ..support.settings import check_range, describe_range
 from . import commands, simulating
 from .settings import GROUPED, add_settings
@@ -26,6 +26,9 @@ _RANGES = {  # of the commands' own numbers; the settings have theirs in Config
     "--field": (0, 10**8),
     "--log-age": (6, 10),
     "--av": (0, 20),
+    "--age-spread": (0, 1),
+    "--stragglers": (0, 1),
+    "--nebulosity": (0, 1),
     "--cloud": (-1e6, 1e6),
 }
 
@@ -98,6 +101,13 @@ def _add_download(top: Any) -> None:
     download.add_argument("--overwrite", action="store_true", help="replace a file that is already at --out")
 
 
+def _add_isochrones(top: Any) -> None:
+    details = "Without a name, it lists the grids and which are at hand."
+    grids = _command(top, "isochrones", commands.isochrones, "fetch a named grid of stellar models", details)
+    grids.add_argument("name", nargs="?", metavar="NAME", help=f"one of {', '.join(GRID_NAMES)}")
+    grids.add_argument("--url", metavar="URL", help="a mirror of the grid's own address; its files must be the same")
+
+
 def _add_export(top: Any) -> None:
     export = _command(top, "export", commands.export, "write a paper's tables, methods and references")
     export.add_argument("run_folder", metavar="RUN|SURVEY", help="a folder that `fit` or `survey` wrote")
@@ -130,6 +140,12 @@ def _add_simulate(top: Any) -> None:
     _number(region, "--field", type=_count, default=4000, metavar="N", help="field stars (default: 4000)")
     _number(region, "--log-age", type=float, default=6.5, metavar="X", help="in years (default: 6.5)")
     _number(region, "--av", type=float, default=2.5, metavar="X", help="the members' median A_V (default: 2.5)")
+    _number(region, "--age-spread", type=float, default=0.0, metavar="DEX", help="of the members' ages (default: 0)")
+    _number(region, "--stragglers", type=float, default=0.0, metavar="X", help="share of blue stragglers (default: 0)")
+    _number(
+        region, "--nebulosity", type=float, default=0.0, metavar="X", help="share with spoilt BP and RP (default: 0)"
+    )
+    region.add_argument("--white-dwarfs", action="store_true", help="let the dead stars shine as white dwarfs")
     association = _command(
         kinds,
         "association",
@@ -217,6 +233,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_survey(top)
     _add_download(top)
     _add_export(top)
+    _add_isochrones(top)
 
     inspect = _command(top, "inspect", commands.inspect, "show how a catalogue is read, without fitting")
     inspect.usage = "miectorch inspect CATALOG [--out TABLE] [options]"
@@ -228,7 +245,11 @@ def build_parser() -> argparse.ArgumentParser:
     ages = _command(top, "ages", commands.ages, "add ages, masses and the mass function to a finished run")
     ages.add_argument("run_folder", metavar="DIR", help=_RUN)
     ages.add_argument(
-        "--isochrones", dest="isochrone_path", required=True, metavar="PATH", help="a file or folder of isochrones"
+        "--isochrones",
+        dest="isochrone_path",
+        required=True,
+        metavar="GRID|PATH",
+        help="a named grid, or a file or folder",
     )
     ages.add_argument("--out", required=True, metavar="DIR2", help="folder for the new run")
     ages.add_argument("--overwrite", action="store_true", help="replace a run that is already in --out")

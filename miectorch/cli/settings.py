@@ -20,7 +20,7 @@ _METAVARS: dict[str, Any] = {
     "color": "BLUE-RED", "bands": "A,B,...", "columns": "ROLE=NAME", "wavelengths": "BAND=ANGSTROM",
     "extinction_ratios": "BAND=RATIO", "av_max": "COLUMN|NUMBER", "av_min": "COLUMN|NUMBER", "extinction_map": "FILE",
     "members": "FILE", "center": ("PMRA", "PMDEC"), "knots": "C0,C1,...", "populations": "N|auto",
-    "parallax_offset": "X|COLUMN", "table": "NAME|N", "map_column": "NAME", "isochrones": "PATH", "distance": "PC",
+    "parallax_offset": "X|COLUMN", "table": "NAME|N", "map_column": "NAME", "isochrones": "GRID|PATH", "compare_isochrones": "GRID", "distance": "PC",
     "magnitude_limits": "BAND=X", "terms": "A,B,...", "target": '"RA DEC"|NAME',
 }  # fmt: skip
 NAMES = [spec.name for spec in fields(Config)]
@@ -47,6 +47,8 @@ def add_settings(parser: argparse.ArgumentParser, title: str, names: Iterable[st
             options = {"choices": typing.get_args(kind)}
         elif spec.name in _SINGULAR:
             options, text = options | {"action": "append"}, f"{text}; repeat for several"
+        elif spec.name == "compare_isochrones":
+            options |= {"nargs": "+", "action": "extend"}
         elif spec.name == "center":
             options |= {"nargs": 2, "action": "append"}
         if spec.metadata["range"]:

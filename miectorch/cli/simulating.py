@@ -58,9 +58,9 @@ def simulate_dance(arguments: Namespace) -> None:
 def simulate_region(arguments: Namespace) -> None:
     from ..simulate import Cluster, region_catalog
 
-    cluster = Cluster(
-        arguments.systems, arguments.log_age, av=arguments.av, disc_fraction=0.4 * (arguments.log_age < 7)
-    )
+    odd = {name: getattr(arguments, name) for name in ("age_spread", "stragglers", "white_dwarfs", "nebulosity")}
+    discs = 0.4 * (arguments.log_age < 7)
+    cluster = Cluster(arguments.systems, arguments.log_age, av=arguments.av, disc_fraction=discs, **odd)
     simulation = region_catalog([cluster], arguments.field, seed=arguments.random_seed)
     _write_simulation(simulation, arguments, with_isochrones=True)
 

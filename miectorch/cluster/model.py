@@ -1,6 +1,7 @@
 """Everything about a fit but the cluster's parameters: with a draw of those, it classifies any source."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -17,6 +18,13 @@ from .motion import SpaceMotion
 from .structure import Structure
 
 
+class BetterPhotometry(Protocol):
+    """A density of the members' photometry that takes the place of the spline's."""
+
+    def log_gain(self, model: "Model", catalog: Catalog, sources: PartSources, engine: Engine) -> np.ndarray:
+        """What it adds to each source's log odds. `sources` are the `model`'s without it."""
+
+
 @dataclass(frozen=True)
 class Model:
     """The features, the fitted field, and the cluster's structure and prior."""
@@ -27,6 +35,7 @@ class Model:
     prior: Prior
     av_max_fallback: float | None  # mag, for a source without av_max; None if the fit had no extinction
     motion: SpaceMotion | None = None  # in six dimensions, only a summary of the phase space
+    isochrone: BetterPhotometry | None = None
 
     def astrometry(self, catalog: Catalog) -> tuple[np.ndarray, np.ndarray]:
         """The astrometry as it would be at the population's centre, and its covariance."""
@@ -46,10 +55,13 @@ class Model:
             with torch.no_grad():
                 measured = {name: torch.from_numpy(getattr(catalog, name)) for name in MEASURED}
                 moving = moving + structure.parts.log_field(measured, torch.from_numpy(columns)).numpy()
-        return PartSources(
+        sources = PartSources(
             *astrometry, catalog.photometry, catalog.photometry_covariance, structure.av_edges(catalog), cells,
             moving, shining, columns,
         )  # fmt: skip
+        if self.isochrone is None:
+            return sources
+        return sources._replace(log_field_astrometry=moving - self.isochrone.log_gain(self, catalog, sources, engine))
 
     def constrain(self, draws: np.ndarray) -> Values:
         """Flat vectors [chains, draws, parameters] as named parameters, each [chains, draws, ...]."""

@@ -86,6 +86,7 @@ class _Densities(NamedTuple):
 
     log_density: np.ndarray
     explained: np.ndarray
+    outliers: np.ndarray
     results: np.ndarray
     by_tables: np.ndarray
     by_linear: np.ndarray
@@ -128,7 +129,7 @@ class CompiledStellarLikelihood:
         own, shared = (np.exp(2 * values[name]) for name in ("log_scatter", "log_shared_scatter"))
         usual = np.diag(own + model.SCATTER_FLOOR[0] ** 2) + (shared + model.SCATTER_FLOOR[1] ** 2)
         scatters = np.array([usual, usual + (model.DISPLACED[0] ** 2 * np.eye(len(own)) + model.DISPLACED[1] ** 2)])
-        bare, displaced, _ = _log_softmax(np.append(0, values["odd_logits"]))
+        bare, displaced, *_ = _log_softmax(np.append(0, values["odd_logits"]))
         states: list[tuple] = [(bare, 0, 0), (displaced, 0, 0)]
         if "disc_logit" in values:
             without, some = bare + log_expit(np.array([-1, 1]) * values["disc_logit"])
@@ -143,14 +144,15 @@ class CompiledStellarLikelihood:
     def densities(
         self, tables: kernel.StellarTables, sample: kernel.CpuStarSample, log_outliers: np.ndarray
     ) -> _Densities:
-        """Given that the stars were detected. `log_outliers` includes the outliers' share."""
+        """Given that the stars were detected. `log_outliers` [stars, classes] includes their shares."""
         total, by_rows, _ = kernel.detection(tables, self._limits, self._spans, self._taper, self._instruction_set)
         tables.rows[-1] -= total[kernel.VALUE]
         results, by_linear, by_pick = sample.densities(tables, self._basis)
         by_linear -= by_rows.T.ravel() @ self._basis.reshape(by_rows.size, -1)
-        log_density = np.logaddexp(results[:, kernel.VALUE], log_outliers)
+        log_density = np.logaddexp(results[:, kernel.VALUE], np.logaddexp.reduce(log_outliers, 1))
         explained = np.exp(results[:, kernel.VALUE] - log_density)
-        return _Densities(log_density, explained, results, results - total, by_linear, by_pick)
+        outliers = np.exp(log_outliers - log_density[:, None])
+        return _Densities(log_density, explained, outliers, results, results - total, by_linear, by_pick)
 
     def sample(self, stars: Stars, values: Values, count: int) -> CompiledSampledStars:
         tables, excess = self.tables(values), self._templates.excess
@@ -162,7 +164,8 @@ class CompiledStellarLikelihood:
         sample.draw(
             tables._replace(scatters=proposals), typical, template_sample.NARROW_SHARE, template_sample.AV_WIDENINGS
         )
-        return CompiledSampledStars(self, sample, stars.log_outlier.numpy(), self._templates.long_tail)
+        log_outliers = stars.log_outlier.numpy().reshape(len(stars.av_low), -1)
+        return CompiledSampledStars(self, sample, log_outliers, self._templates.long_tail)
 
     def magnitudes(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         rows = self._moved_rows(values)[:, : self._count].astype(float)
@@ -187,7 +190,7 @@ def _by_parameters(values: Values, tables: kernel.StellarTables, by: np.ndarray)
         "av_log_width": by_means @ (means * stretch) + by_variances @ (2 * variances * (1 + stretch)),
         "log_scatter": by[:, kernel.BY_OWN_VARIANCES :] * (2 * np.exp(2 * values["log_scatter"])),
         "log_shared_scatter": by[:, kernel.BY_SHARED_VARIANCE] * (2 * np.exp(2 * values["log_shared_scatter"])),
-        "odd_logits": by_states[:, -1:] * [1, 0],
+        "odd_logits": by_states[:, -1:],
         "disc_log_excess": by[:, kernel.BY_EXCESS],
         "age_log_spread": by[:, kernel.BY_OLDER],
     }
@@ -211,7 +214,11 @@ class CompiledSampledStars:
 
     def _densities(self, values: Values) -> tuple[_Densities, kernel.StellarTables, np.ndarray]:
         tables, log_odd = self._likelihood.tables(values), _log_softmax(np.append(0, values["odd_logits"]))[1:]
-        return self._likelihood.densities(tables, self._sample, self._log_outlier + log_odd[1]), tables, np.exp(log_odd)
+        return (
+            self._likelihood.densities(tables, self._sample, self._log_outlier + log_odd[1:]),
+            tables,
+            np.exp(log_odd),
+        )
 
     @np.errstate(all="ignore")  # a step that goes too far gives NaN, which the climb turns away from
     def scores(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
@@ -221,11 +228,13 @@ class CompiledSampledStars:
         by = _by_parameters(values, tables, explained * found.by_tables)
         by |= {name: by_linear[:, part] for name, part in self._likelihood.linear.items()}
         by["discrepancy"] *= 1 + 3 * self._long_tail * values["discrepancy"] ** 2
-        by["odd_logits"] += (1 - explained) * [0, 1] - odd_shares
+        by["odd_logits"] = np.c_[by["odd_logits"], found.outliers] - odd_shares
         return found.log_density, np.column_stack([by[name] for name in values])
 
     def posterior(self, values: Values) -> StarPosterior:
         found, tables, _ = self._densities(values)
         av, square = found.results[:, [kernel.AV, kernel.AV_SQUARE]].T
         disc = found.results[:, kernel.BY_STATES + 1 : kernel.BY_STATES + len(tables.states) - 1].sum(1)
-        return StarPosterior(found.explained, av, square, disc, found.by_pick.astype(float))
+        return StarPosterior(
+            found.explained, av, square, disc, found.by_pick.astype(float), found.outliers, found.log_density
+        )

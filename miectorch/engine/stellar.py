@@ -18,6 +18,8 @@ class StarPosterior(NamedTuple):
     av_square: np.ndarray
     disc: np.ndarray
     by_pick: np.ndarray  # [stars, picks]
+    outliers: np.ndarray  # [stars, classes] the probabilities of the rest
+    log_density: np.ndarray
 
 
 class SampledStars(Protocol):
@@ -64,9 +66,10 @@ class TorchSampledStars:
         terms = _moved(self._module, values).terms(self._stars, self.picks)
         total = terms.log_density.flatten(1).logsumexp(1)
         shares = (terms.log_density - total[:, None, None, None]).clamp(min=-50).exp()
-        explained = torch.sigmoid(total - self._module.log_shares()[1] - self._stars.log_outlier)
+        classes = torch.cat([total[:, None], self._module.log_outliers(self._stars)], 1)
+        p = classes.softmax(1)
         weighted = shares * terms.av_mean, shares * (terms.av_mean.square() + terms.av_variance), shares[..., 1:-1]
-        found = explained, *(each.sum((1, 2, 3)) for each in weighted), shares.sum((1, 3))
+        found = p[:, 0], *(each.sum((1, 2, 3)) for each in weighted), shares.sum((1, 3)), p[:, 1:], classes.logsumexp(1)
         return StarPosterior(*(each.cpu().numpy() for each in found))
 
 

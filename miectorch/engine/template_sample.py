@@ -14,6 +14,7 @@ SCATTER_WIDENINGS, AV_WIDENINGS = (
     (1.5, 1.0),
     (2.0, 4.0),
 )  # of the variances, in that narrow proposal and in the wide one
+_LEAST_STRETCH = 0.3
 DISC_VARIANCE = 0.3  # of the excess in K, in mag^2, if every star has a disc
 
 
@@ -89,6 +90,17 @@ def _ratios(law: Tensor, av: Tensor) -> Tensor:
     return law[0] + av * (law[1] + av * (law[2] + av * law[3]))
 
 
+def _stretch(stars: Stars, scatter: Tensor, law: Tensor, av: Tensor) -> Tensor:
+    """How far a star moves with further dust, over what its ratios at this `av` would give, [stars, picks].
+
+    The likelihood takes the ratios as fixed. Its density is too low by this Jacobian, which would favour too little dust.
+    """
+    inverse, powers = whitener(stars.covariance + scatter, ~stars.magnitudes.isnan())[0], av[..., None]
+    bend = torch.where(powers > MAX_AV, 0, powers * (law[1] + powers * (2 * law[2] + 3 * powers * law[3])))
+    ratios, bend = _ratios(law, av) @ inverse.mT, bend @ inverse.mT
+    return (1 + (ratios * bend).sum(-1) / (ratios.square().sum(-1) + 1e-6)).clamp(min=_LEAST_STRETCH)
+
+
 @torch.no_grad()
 def pick_templates(module: StellarPhotometry, stars: Stars, count: int) -> Picks:
     """`count` templates for each star, at the module's parameters."""
@@ -110,6 +122,8 @@ def pick_templates(module: StellarPhotometry, stars: Stars, count: int) -> Picks
         index, log_weight = _sample(NARROW_SHARE * both[0] + (1 - NARROW_SHARE) * both[1], count)
         # The law flattens as A grows, so the A_V found at the typical ratio is corrected to the pair's own.
         found, picked = needed.gather(1, index).clamp(min=0), law[:, index]
-        ratios = _ratios(picked, found * reddening.sum(-1)[index] / _ratios(picked, found).sum(-1))
+        found = found * reddening.sum(-1)[index] / _ratios(picked, found).sum(-1)
+        ratios = _ratios(picked, found)
+        log_weight = log_weight - _stretch(own, scatters[0], picked, found).log()
         parts.append((index, log_weight.to(magnitudes.dtype), ratios))
     return Picks(*map(torch.cat, zip(*parts)))

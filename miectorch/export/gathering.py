@@ -58,6 +58,7 @@ class Run:
     uses_velocities: bool
     is_dust_free: bool | None  # by the user's av_max; None if there is none
     has_phase_space: bool
+    isochrone_membership: bool
 
     @property
     def bands(self) -> list[str]:
@@ -104,6 +105,7 @@ def _run(folder: Path, name: str) -> Run:
         any(each.model.motion for each in result.populations) and bool(np.isfinite(velocities).any()),
         not catalog.av_max.any() if catalog.has_extinction else None,
         result.model.structure.frame is not None,
+        any(each.model.isochrone for each in result.populations),
     )
 
 

@@ -66,7 +66,7 @@ _CLUSTER_TABLES = {
     },
     r"Mass functions, with the slopes of $\mathrm{d}N/\mathrm{d}m$ below and above $0.5\,M_\odot$": {
         "low_mass_slope": ("Low-mass slope", ""), "mass_slope": ("High-mass slope", ""),
-        "multiplicity": ("Multiplicity", ""), "total_mass": ("Total mass", r"$M_\odot$"),
+        "close_mass_fraction": ("$f_{q>0.6}$", ""), "multiplicity": ("Multiplicity", ""), "total_mass": ("Total mass", r"$M_\odot$"),
     },
 }  # fmt: skip
 _MEMBER_COLUMNS = {

@@ -22,7 +22,13 @@ _RELEASES = {
     "dr3": r"Gaia DR3 \citep{Gaia2016,Gaia2023}",
     "dr4": r"Gaia DR4 \citep{Gaia2016} [CITE THE PAPER OF THAT RELEASE]",
 }
-_MODELS = {"PARSEC": "Bressan2012", "MIST": "Choi2016", "BHAC15": "Baraffe2015", "BaSTI": "Hidalgo2018"}
+_MODELS = {
+    "PARSEC": "Bressan2012",
+    "MIST": "Choi2016",
+    "BHAC15": "Baraffe2015",
+    "BaSTI": "Hidalgo2018",
+    "SPOTS": "Somers2020",
+}
 _CORRECTIONS = {  # by the keys of a Treatment's corrections
     "source_zero_point": r"We subtracted each source's parallax zero point \citep{Lindegren2021}.",
     "file_zero_point": "We subtracted the parallax bias that the archive gives for each source.",
@@ -189,21 +195,35 @@ def _extinction(run: Run) -> Iterator[str]:
         yield f"We fixed the extinction, in units of $A_V$, at {_listed(ratios)}."
 
 
+def _models(family: str | None, version: str | None) -> str:
+    if family is None:
+        return "isochrones [NAME AND CITE THEM HERE]"
+    return rf"{family} isochrones{f' (version {escaped(version)})' if version else ''} \citep{{{_MODELS[family]}}}"
+
+
 def _stars(run: Run) -> Iterator[str]:
     config = run.config
     if run.methods_of("log_age"):
-        family = run.summary["ages"].get("models")
-        models = (
-            rf"{family} isochrones \citep{{{_MODELS[family]}}}" if family else "isochrones [NAME AND CITE THEM HERE]"
-        )
+        ages = run.summary["ages"]
+        models = _models(ages.get("models"), ages.get("grid", {}).get("version"))
         fits_metallicity = any("metallicity_prior" in each for each in run.summary["populations"])
         fitted = ["the age"]
         fitted += [] if run.is_dust_free else ["the extinction and its spread"]
         fitted += ["the metallicity"] if fits_metallicity else []
         fitted += ["the multiplicity", "the mass function"]
         yield f"From the members' photometry and {models} we inferred {_listed(fitted)}, allowing for errors of the models."
+        if compared := list(run.summary["populations"][0].get("by_models", {}).values())[1:]:
+            others = _listed([_models(each["models"], each["version"]) for each in compared])
+            yield f"We also dated the members with {others}, and our intervals cover the results of all that gave an age."
+        if run.isochrone_membership:
+            yield "The isochrones also informed the membership, beside a spline that takes over where they miss the stars."
+        if run.methods_of("n_white_dwarfs"):
+            yield (
+                "Blue stragglers and white dwarfs were classes of their own, the latter on cooling tracks "
+                r"\citep{Bedard2020} with the masses of an initial-final mass relation \citep{Cummings2018}."
+            )
         if fits_metallicity:
-            yield "The prior of the metallicity follows the Galaxy's radial gradient."
+            yield "The prior of the metallicity follows the Galaxy's radial gradient, and allows for the halo."
         elif run.methods_of("metallicity"):
             yield f"The metallicity was fixed at {{[}}M/H{{]}} $= {run.summary['parameters'].get('metallicity', {}).get('median', 0):g}$."
         if not config.distance:

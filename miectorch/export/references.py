@@ -29,6 +29,9 @@ ARTICLES = {
     "Choi2016": ("Choi, J. and Dotter, A. and Conroy, C. and others", 2016, _APJ, 823, "102"),
     "Baraffe2015": ("Baraffe, I. and Homeier, D. and Allard, F. and Chabrier, G.", 2015, _AA, 577, "A42"),
     "Hidalgo2018": ("Hidalgo, S. L. and Pietrinferni, A. and Cassisi, S. and others", 2018, _APJ, 856, "125"),
+    "Somers2020": ("Somers, G. and Cao, L. and Pinsonneault, M. H.", 2020, _APJ, 891, "29"),
+    "Bedard2020": ("B{\\'e}dard, A. and Bergeron, P. and Brassard, P. and Fontaine, G.", 2020, _APJ, 901, "93"),
+    "Cummings2018": ("Cummings, J. D. and Kalirai, J. S. and Tremblay, P.-E. and others", 2018, _APJ, 866, "21"),
     "Plummer1911": ("Plummer, H. C.", 1911, _MNRAS, 71, "460"),
     "King1962": ("King, I.", 1962, _AJ, 67, "471"),
     "Hoffman2014": ("Hoffman, M. D. and Gelman, A.", 2014, "Journal of Machine Learning Research", 15, "1593"),
@@ -75,6 +78,15 @@ TITLES = {
         "New evolutionary models for pre-main sequence and main sequence low-mass stars down to the hydrogen-burning limit"
     ),
     "Hidalgo2018": "The Updated BaSTI Stellar Evolution Models and Isochrones. I. Solar-scaled Calculations",
+    "Somers2020": (
+        "The SPOTS Models: A Grid of Theoretical Stellar Evolution Tracks and Isochrones for Testing the Effects of "
+        "Starspots on Structure and Colors"
+    ),
+    "Bedard2020": (
+        "On the Spectral Evolution of Hot White Dwarf Stars. I. A Detailed Model Atmosphere Analysis of Hot White Dwarfs "
+        "from SDSS DR12"
+    ),
+    "Cummings2018": "The White Dwarf Initial-Final Mass Relation for Progenitor Stars from 0.85 to 7.5 Solar Masses",
     "Plummer1911": "On the problem of distribution in globular star clusters",
     "King1962": "The structure of star clusters. I. An empirical density law",
     "Hoffman2014": "The No-U-Turn Sampler: Adaptively Setting Path Lengths in Hamiltonian Monte Carlo",

@@ -17,6 +17,7 @@ from ..sampling.sampler import Goal, Sampler
 from ..shortcuts.checks import Discrepancy
 from ..shortcuts.quick import QuickTarget
 from ..support.helper import Helper
+from .held_sequence import HeldSequence
 from .linear_scatters import with_linear_scatters
 from .mode import Estimate
 
@@ -56,6 +57,14 @@ def _by_sources(estimate: Estimate, target: QuickTarget, config: Config) -> bool
     return work / engine.whole.size > _SHARD_WORK * (_GPU_SPEEDUP if engine.whole.any(engine.device != "cpu") else 1)
 
 
+def with_held_sequence(estimate: Estimate, sources: PartSources, config: Config, engine: Engine) -> Estimate:
+    """After the spline's own draws are taken, by Laplace's method."""
+    own = draw(estimate, sources, config.updated(method="laplace"), engine, Checkpoints())
+    held = HeldSequence(estimate.model.prior, own.draws[0], own.model.structure.color_nodes)
+    model, laplace = held.hold(estimate.model, estimate.laplace)
+    return replace(estimate, model=model, laplace=laplace, evaluations=own.evaluations, held=held)
+
+
 def draw(
     estimate: Estimate,
     sources: PartSources,
@@ -66,6 +75,10 @@ def draw(
     index: int = 0,
 ) -> Samples:
     """Draws by the method that `config` names. `helpers` were started earlier, and `index` counts the populations."""
+    if held := estimate.held:
+        samples = draw(replace(estimate, held=None), sources, config, engine, checkpoints, helpers, index)
+        model, draws = held.release(samples.model, samples.draws)
+        return replace(samples, model=model, draws=draws)
     prior = estimate.model.prior
     if config.method == "nuts":
         model, laplace = with_linear_scatters(estimate.model, estimate.laplace)

@@ -214,11 +214,10 @@ class Ensemble:
             return [work(self._alone(self._odds[0].rows), 0, members[0])]
         with Progress(title, "populations", len(members)) as progress:
             for wave in np.array_split(range(len(members)), len(members) // (2 * self.engine.whole.size) + 1):
-                found += [
-                    each
-                    for each, _ in self._in_wave([(index,) for index in wave.tolist()], work, members, False)
-                    if each is not None
-                ]
+                for each, _ in self._in_wave([(index,) for index in wave.tolist()], work, members, False):
+                    if each is None:
+                        raise NoClusterError("No cluster found: a population dissolved after its mode was found.")
+                    found.append(each)
                 progress.advance(len(wave))
         return found
 

@@ -31,6 +31,7 @@ from ..shortcuts.thinning import ThinnedPosterior, sampled_posterior
 from ..shortcuts.windows import MIN_ODDS, Plan, Scanner, enough_nodes
 from ..support.footprint import Footprint
 from ..support.progress import Progress
+from .held_sequence import HeldSequence
 from .labels import relabel
 from .pairs import Odds
 
@@ -59,6 +60,8 @@ class Estimate:
     promised: float  # the members that its start promised
     asked: np.ndarray  # the proper motion that the user pointed at; empty if none
     kin: int = -1  # as its seed has it
+    significance: float = 0.0  # once all populations have settled
+    held: HeldSequence | None = None
 
 
 class Rivals(NamedTuple):
@@ -101,10 +104,14 @@ class Climber:
         self._scanner: tuple | None = None
         self._scanned: tuple | None = None
 
+    def own_catalog(self) -> Catalog:
+        """The sources at the `rows`."""
+        return in_pieces(self.catalog, [self.rows])[0]
+
     def _contested(self, model: Model) -> Contested:
         catalog, rows, rivals, cells = self.catalog, self.rows, self.rivals, model.structure.cells
         log_field = self.log_field[0][rows], self.log_field[1][rows]
-        sources = model.sources(in_pieces(catalog, [rows])[0], self.engine, log_field)
+        sources = model.sources(self.own_catalog(), self.engine, log_field)
         counted = rivals.sample if rivals else catalog
         cell = sources.cell if counted is catalog and isinstance(rows, slice) else cells.index(counted)
         if rivals is None:
@@ -116,10 +123,10 @@ class Climber:
 
     def sources(self, model: Model) -> PartSources:
         """The kernels' view of the `rows`."""
-        key = model.structure.cells, model.motion
+        key = model.structure.cells, model.motion, model.isochrone
         if self._sources is None or any(new is not old for new, old in zip(key, self._sources)):
             self._sources = *key, self._contested(model)
-        return self._sources[2]
+        return self._sources[-1]
 
     def terms(self, estimate: Estimate) -> SourceTerms:
         """Every source's terms at the mode. Its odds are against the whole background."""

@@ -32,6 +32,7 @@ _DESIGNS = 0.2  # the least probability of a source that shapes a new design, le
 _NEIGHBOR = 1.5  # of the radius that holds half of a population; one so far from the target is not the target
 _MAY_BE_ONE = 0.01  # the share of their members that two populations have in common
 _BY_SEQUENCE = 30.0  # nats, that a population on trial must earn; the stars of a moving group can give 20
+_UNASKED = 50.0  # nats, for a weak group in the middle of a catalogue, at which nobody has pointed
 _OUTGROWN = 15.0  # times its seed; one that has grown more has become a model of the field
 _SETTLED = 0.004  # the probabilities' total change from one refit to the next, per member
 # A draft has these whatever the settings say. The paper starts from a list of members, and its model cannot do without
@@ -54,7 +55,6 @@ class Standing:
     n_unfitted: int  # the last of those
     doubts: tuple[Flag, ...]
     has_full_field: bool  # as against the quick one of a draft
-    significances: tuple[float, ...] = ()  # of each population, once all have settled
 
 
 class ModeFinder:
@@ -268,16 +268,28 @@ class ModeFinder:
                     "Check the place, or try --populations auto or --members."
                 )
         evidences = self._evidences()
-        if self.proposal.is_on_trial and self.config.target and evidences[0] < DECISIVE:
-            raise NoClusterError(
-                "No cluster found at the target: when fitted, the weak group there is no better than the field."
-            )
-        if self.proposal.is_on_trial and not self.config.target:
+        is_at_a_place = self.config.target or "parallax" in self.catalog.features.astrometry
+        if (
+            self.proposal.is_on_trial
+            and is_at_a_place
+            and evidences[0] < (DECISIVE if self.config.target else _UNASKED)
+        ):
+            at_target = "No cluster found at the target: when fitted, the weak group there is no better than the field."
+            raise NoClusterError(at_target if self.config.target else NO_CLUSTER)
+        if self.proposal.is_on_trial and not is_at_a_place:
             (evidences[0],) = ensemble.each(
                 lambda climber, *_: climber.evidence_of_sequence(ensemble.estimates[0]), "Evidence"
             )
             size = ensemble.sizes(ensemble.probabilities())[0]
             if evidences[0] < _BY_SEQUENCE or size > _OUTGROWN * ensemble.estimates[0].promised:
                 raise NoClusterError(NO_CLUSTER)
-        significances = tuple(np.sqrt(2 * evidences.clip(0)).tolist())
-        return replace(sized, estimates=ensemble.estimates, significances=significances)
+        significances = np.sqrt(2 * evidences.clip(0)).tolist()
+        estimates = [replace(each, significance=own) for each, own in zip(ensemble.estimates, significances)]
+        return replace(sized, estimates=estimates)
+
+    def settle_again(self, earlier: Standing) -> Standing:
+        """After the populations of `earlier` have moved. They keep their significances, and are ranked anew."""
+        ensemble, estimates = self.ensemble, self.ensemble.estimates
+        ensemble.sweep(lambda climber, index, p: climber.polish(estimates[index], p))
+        ensemble.keep(self._by_rank())
+        return replace(earlier, estimates=ensemble.estimates)

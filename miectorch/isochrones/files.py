@@ -161,11 +161,13 @@ def _isochrones(columns: Columns, comments: str, path: Path) -> Iterator[Isochro
             f"The log ages in {path} run from {ages[kept].min():g} to {ages[kept].max():g}; they must be of years."
         )
     for stage, last in _LAST_STAGES.items():
-        kept &= ~(columns[stage] > last) if stage in columns else True
+        if name := named(columns, (stage,)):
+            kept &= ~(columns[name] > last)
     if not kept.any():
         return
     columns, ages = {name: values[kept] for name, values in columns.items()}, ages[kept]
-    family = next((name for name, marks in _FAMILIES.items() if marks <= set(columns)), None)
+    lowered = {name.lower() for name in columns}
+    family = next((name for name, marks in _FAMILIES.items() if {each.lower() for each in marks} <= lowered), None)
     factor = solar_masses_per_unit(mass_name, path)
     mass, remark = factor * columns.pop(mass_name), "" if factor == 1 else f"Converted {mass_name} to solar masses."
     metals, source = metallicities(columns, comments, ages, mass)

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from ..catalog.columns.bands import WAVELENGTHS
+from ..config import is_grid_name
+from ..dust import gaia
 from ..errors import InputError
 from . import dwarfs
 from .files import Isochrone, file_versions, read_isochrone_files
 from .joining import at_initial_metallicities, joined
 from .magnitudes import FAINTEST, column_for
+from .named import GRIDS, locate
 from .tracks import Track, matched, rows_at
 
 FITTED_FROM = 3  # metallicities; with two, nothing would show that the models bend between them
@@ -85,6 +88,8 @@ class Isochrones:
     family: str | None = None  # such as PARSEC
     remark: str = ""  # on how the files were read
     _links: dict[tuple[int, int, int], tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    name: str = ""  # that of a named grid, or of the file
+    version: str | None = None  # of a named grid
 
     @classmethod
     def read(
@@ -95,13 +100,13 @@ class Isochrones:
         release: str | None = None,
         columns: Mapping[str, str] | None = None,
     ) -> Isochrones:
-        """Reads a file or a folder, for those of a catalogue's `bands` that it has. Raises InputError.
+        """Reads a file, a folder or a named grid, for those of a catalogue's `bands` that it has. Raises InputError.
 
         `columns` are the catalogue's own names for its bands, which the isochrones may use too.
         """
-        path = Path(path).expanduser()
+        label, path = os.fspath(path).lower() if is_grid_name(path) else None, locate(path)
         own_names = tuple((columns or {}).get(band, band) for band in bands)
-        return _read(path, file_versions(path), tuple(bands), metallicity, release, own_names)
+        return _read(path, file_versions(path), tuple(bands), metallicity, release, own_names, label)
 
     @property
     def fits_metallicity(self) -> bool:
@@ -135,7 +140,8 @@ class Isochrones:
         )
         pairs = ", ".join(f"{band}={name}" for band, name in self.matches.items())
         ages = "{} from log age {:.2f} to {:.2f}".format(len(usual.tracks), *self.age_range)
-        return f"Isochrones: {ages}{metals}{' (--metallicity)' * bool(metals)}. Bands: {pairs}. {self.remark}".strip()
+        named = f"{self.family} {self.version}, " if self.version else ""
+        return f"Isochrones: {named}{ages}{metals}{' (--metallicity)' * bool(metals)}. Bands: {pairs}. {self.remark}".strip()
 
     def at(self, log_age: float, metallicity: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The `Track.rows` anywhere within the grid, and their change per unit of log age and of metallicity."""
@@ -166,6 +172,7 @@ def _read(
     wanted: float | None,
     release: str | None,
     own_names: tuple[str, ...],
+    grid_name: str | None,
 ) -> Isochrones:
     found = at_initial_metallicities(read_isochrone_files(path, versions))
     metallicities = _metallicities(found, wanted, path)
@@ -194,6 +201,10 @@ def _read(
     matches = {band: offered[band] for band in own} | dict.fromkeys(filled, f"{offered.get('Ks')} and a dwarf's colour")
     systems = {band: found[0].systems[offered[band]] for band in own}
     grid = Isochrones((*own, *filled), layers, matches, wanted, systems, found[0].family, found[0].remark)
+    grid = replace(grid, name=path.name)
+    if known := GRIDS.get(grid_name or ""):
+        stated = {band: f"Gaia {known.gaia_release}" for band in own if known.gaia_release and band in gaia.BANDS}
+        grid = replace(grid, systems=systems | stated, family=known.family, name=str(grid_name), version=known.version)
     if grid.age_range[0] > grid.age_range[1]:
         raise InputError(
             f"The metallicities in {path} share no ages. If its [Fe/H] is the surface value, which drifts with age, give "

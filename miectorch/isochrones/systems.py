@@ -50,7 +50,7 @@ def mismatches(isochrones: Isochrones, catalog: Catalog) -> list[str]:
         if reason := _mismatch(band, isochrones.matches[band], system, catalog):
             bands.setdefault(reason, []).append(band)
     return [
-        f"The isochrones' bands {', '.join(own)} {reason}. That can shift the age and the extinction; download them in "
-        "the catalogue's photometric system."
+        f"The isochrones' bands {', '.join(own)} {reason}. The fit allows for a few hundredths of a magnitude. More would "
+        "shift the age and the extinction; if you can, download them in the catalogue's photometric system."
         for reason, own in bands.items()
     ]

@@ -10,6 +10,9 @@ _COLOR_WEIGHT = 4.0  # a step in colour is seen this much better than one in bri
 _MATCHED_POINTS = 500
 _MASS_WEIGHT = 20.0  # mag per dex: about twice the slope of the main sequence
 _EVOLVED = 0.3  # dex below the heaviest star, within which a stage's mass falls with age
+_TANGENT = 0.3  # mag either way along the curve
+_SMOOTHING = 0.6  # mag either way; how two isochrones pair up at a hook is partly chance
+_LIGHTEST_TURN_OFF, _PAST_TURN_OFF = 0.65, 0.25  # solar masses, and mag in BP-RP
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,25 @@ def path_length(rows: np.ndarray) -> np.ndarray:
 def along(rows: np.ndarray, length: np.ndarray, places: np.ndarray) -> np.ndarray:
     """`rows` at `places` of their running `length`."""
     return np.transpose([np.interp(places, length, column) for column in rows.T])
+
+
+def end_of_main_sequence(rows: np.ndarray) -> int:
+    """The index of the first star that is well past the turn-off, or the number of `rows` if they end before that."""
+    color = np.where(rows[:, 0] > np.log10(_LIGHTEST_TURN_OFF), rows[:, 1], np.inf)
+    is_past = color > np.minimum.accumulate(color) + _PAST_TURN_OFF
+    return int(is_past.argmax()) if is_past.any() else len(rows)
+
+
+def without_sliding(rows: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """A change of the `rows`, less its part along the curve.
+
+    That part moves no isochrone, but as a straight line it would leave the curve wherever that bends.
+    """
+    length = path_length(rows)
+    tangent = along(rows, length, length + _TANGENT) - along(rows, length, length - _TANGENT)
+    seen, moved = _seen_as(tangent), _seen_as(slope)
+    across = slope - tangent * ((seen * moved).sum(1) / (np.square(seen).sum(1) + 1e-6))[:, None]
+    return np.mean([along(across, length, length + step) for step in _SMOOTHING * np.linspace(-1, 1, 9)], 0)
 
 
 def _even(rows: np.ndarray) -> np.ndarray:

@@ -114,6 +114,7 @@ class MembershipModel(nn.Module):
         part_columns: Tensor | None = None,
         field_astrometry_shift: Any = 0.0,
         field_photometry_shift: Any = 0.0,
+        log_isochrone_gain: Any = 0.0,
     ) -> Tensor:
         """The four terms of L as logarithms, [..., 4]: field, single, binary, off the sequence.
 
@@ -122,6 +123,7 @@ class MembershipModel(nn.Module):
         `centered_astrometry`, and radial velocities add `log_velocity_ratio` to its terms. `field_av_max` is the
         dust that the field lies in, if that is not `av_max`. `part_columns` [..., columns] are what the `parts` read,
         side by side. Where the field depends on the place, the two shifts are what that adds to its log densities.
+        `log_isochrone_gain` [...] is what an isochrone adds to the log density of a member's photometry.
         """
         motion, light = (astrometry, astrometry_covariance), (photometry, photometry_covariance, av_max)
         field_motion = self.field_astrometry.log_terms(*motion)
@@ -141,7 +143,7 @@ class MembershipModel(nn.Module):
             moving = [log_parts] if replaced else [each + log_parts for each in moving]
         kinds = moving[0] + shining[0], moving[-1] + shining[1], moving[0] + field_light
         logit = (self.member_logit + prior_shift)[..., None]
-        cluster = torch.stack([each + log_velocity_ratio for each in kinds], -1) + classes
+        cluster = torch.stack([each + log_velocity_ratio + log_isochrone_gain for each in kinds], -1) + classes
         field = (field_motion.logsumexp(-1) + field_astrometry_shift + field_light)[..., None]
         return torch.cat([logsigmoid(-logit) + field, logsigmoid(logit) + cluster], -1)
 

@@ -9,7 +9,14 @@ from torch.nn.functional import logsigmoid
 
 from .mixture import MembershipModel
 
-_PER_POPULATION = ("prior_shift", "centered_astrometry", "centered_covariance", "log_velocity_ratio", "part_columns")
+_PER_POPULATION = (
+    "prior_shift",
+    "centered_astrometry",
+    "centered_covariance",
+    "log_velocity_ratio",
+    "part_columns",
+    "log_isochrone_gain",
+)
 
 
 class PopulationMixture(nn.Module):

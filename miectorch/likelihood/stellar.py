@@ -19,6 +19,8 @@ _LONG_TAIL = 0.12  # young stars are mostly near the dwarfs' locus, and here and
 _PHYSICAL_SHIFTS = ("modulus_shift", "metallicity")  # the other shifts allow for errors of the models
 _NEGLIGIBLE = 30.0  # nats below a star's largest term
 TAPER_WIDTH = 0.4  # mag
+# A Gaussian's variance, in squared widths of a logistic edge. With more, the share detected would favour a thin sequence.
+LOGISTIC_BLUR = 3 / math.pi**2
 AV_FLOOR = 0.02  # mag
 DISCS = ((0.6, 0.6, 0.3), (0.4, 1.6, 0.65))  # share, mean and sigma in units of the mean excess: about a Gamma(2)
 DISPLACED = (0.12, 0.7)  # mag that a displaced star has besides: in each band, and in all together
@@ -73,14 +75,14 @@ class Stars(NamedTuple):
     covariance: Any  # [stars, bands, bands]
     av_low: Any  # [stars]
     av_span: Any  # [stars]
-    log_outlier: Any  # [stars] the density of a star that no template explains
+    log_outlier: Any  # [stars] the density of a star that no template explains; or [stars, classes] of several such
 
 
 class Picks(NamedTuple):
     """A sample of the templates for each star, which stands for all of them."""
 
     index: Any  # [stars, picks]
-    log_weight: Any  # [stars, picks] how many templates each stands for
+    log_weight: Any  # [stars, picks] how many templates each stands for, with the Jacobian of a curved law
     reddening: Any  # [stars, picks, bands] at the extinction that the pair needs
 
 
@@ -186,7 +188,7 @@ class StellarPhotometry(nn.Module):
         for share, extra in ((shares[:-1].logsumexp(0), older), (shares[-1], DISPLACED[1] ** 2)):
             # A logistic edge blurred by a Gaussian is nearly a wider logistic one. Whatever scatters a star must be
             # here too, or the fit would gain by hiding its stars beyond the limit and scattering them back.
-            blur = (variance[..., None] * ratio.square() + self._scatters()[1].square() + extra) * math.pi / 8
+            blur = (variance[..., None] * ratio.square() + self._scatters()[1].square() + extra) * LOGISTIC_BLUR
             terms.append(share + nn.functional.logsigmoid(margin / (width.square() + blur).sqrt()).sum(-1))
             if self._taper:
                 terms[-1] = terms[-1] + self._taper.log_weight(
@@ -212,11 +214,16 @@ class StellarPhotometry(nn.Module):
         return torch.diag_embed(own) + shared[..., None]
 
     def log_shares(self) -> tuple[Tensor, Tensor]:
-        """Of the `STATES`, and of the outliers."""
-        bare, astray, outlier = nn.functional.pad(self._get("odd_logits"), (1, 0)).log_softmax(-1).unbind(-1)
+        """Of the `STATES`, and of the outliers, or of each of their classes if there are several."""
+        shares = nn.functional.pad(self._get("odd_logits"), (1, 0)).log_softmax(-1)
+        bare, astray, outlier = shares[..., 0], shares[..., 1], shares[..., 2:].squeeze(-1)
         logit, logsigmoid = self._get("disc_logit", -40.0)[..., 0], nn.functional.logsigmoid
         discs = [bare + logsigmoid(logit) + math.log(share) for share, _, _ in DISCS]
         return torch.stack([bare + logsigmoid(-logit), *discs, astray], -1), outlier
+
+    def log_outliers(self, stars: Stars) -> Tensor:
+        """The log joint density of each star and each class of outlier, [stars, classes]."""
+        return (self.log_shares()[1] + stars.log_outlier).reshape(len(stars.av_low), -1)
 
     def age_spread(self) -> Tensor | None:
         """The sigma of the members' log ages, if that is a parameter."""
@@ -297,7 +304,7 @@ class StellarPhotometry(nn.Module):
         top = log_density.detach().amax(1, keepdim=True)
         # Far below the largest term, exp gives subnormal numbers, which are many times slower to work with.
         explained = (log_density - top).clamp(min=-_NEGLIGIBLE).exp().sum(1).log() + top[:, 0]
-        return torch.logaddexp(explained, self.log_shares()[1] + stars.log_outlier)
+        return torch.logaddexp(explained, self.log_outliers(stars).logsumexp(1))
 
     @torch.enable_grad()
     def scores(self, stars: Stars, picks: Picks, values: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:

@@ -6,15 +6,18 @@ from .region import groups_in_galaxy, groups_in_motion, groups_on_sky
 from .space import radial_profile, residual_motions, sky_with_radii
 from .stars import (
     age_posterior,
+    ages_by_models,
     color_color,
     extinction_distribution,
     extinction_on_sky,
     mass_function,
+    mass_ratios,
     residuals_by_mass,
 )
 
 __all__ = [
     "age_posterior",
+    "ages_by_models",
     "color_color",
     "color_magnitude",
     "distribution",
@@ -25,6 +28,7 @@ __all__ = [
     "groups_in_motion",
     "groups_on_sky",
     "mass_function",
+    "mass_ratios",
     "probabilities",
     "proper_motions",
     "radial_profile",

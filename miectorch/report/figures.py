@@ -16,6 +16,7 @@ from .style import (
     GREY,
     ORANGE,
     PURPLE,
+    SKY,
     VERMILION,
     backdrop,
     dots,
@@ -32,15 +33,28 @@ from .style import (
 Density = tuple[np.ndarray, np.ndarray]
 
 
+_KINDS = (  # by the column of their probability; a member is drawn as the first that it likely is
+    ("p_white_dwarf", GREEN, "white dwarf", "s"),
+    ("p_straggler", SKY, "blue straggler", "^"),
+    ("p_bad_photometry", PURPLE, "bad photometry", "x"),
+    ("p_giant", VERMILION, "giant", "o"),
+)
+
+
+def _kinds(result: Fit) -> list[tuple[np.ndarray, str, str, str]]:
+    """Each kind of member with its mask, colour, label and marker, the commonest first."""
+    members, stars, rest = result.members, result.populations[0].stars, np.ones(len(result.members), bool)
+    odd = _KINDS if stars and stars.kinds else (("p_off_sequence", PURPLE, "off the sequence", "x"),)
+    found = []
+    for column, *style in (*odd, ("p_binary", ORANGE, "binary", "D")):
+        found.append((rest & np.asarray(members[column] > 0.5), *style))
+        rest = rest & ~found[-1][0]
+    return [(rest, BLUE, "single" if result.model.features.color else "member", "o"), *found[::-1]]
+
+
 def draw_members(ax: Axes, result: Fit, x: np.ndarray, y: np.ndarray) -> None:
-    """By their class, or with several populations, each in its own colour."""
-    members = result.members
-    chosen, binary, off = np.asarray(members["member"]), members["p_binary"] > 0.5, members["p_off_sequence"] > 0.5
-    kinds = (
-        (~binary & ~off, BLUE, "single" if result.model.features.color else "member", "o"),
-        (binary, ORANGE, "binary", "D"),
-        (off, PURPLE, "off the sequence", "x"),
-    )
+    """By their kind, or with several populations, each in its own colour."""
+    members, chosen = result.members, np.asarray(result.members["member"])
     several = [
         (
             members["population"] == number,
@@ -50,7 +64,7 @@ def draw_members(ax: Axes, result: Fit, x: np.ndarray, y: np.ndarray) -> None:
         )
         for number in range(1, len(result.populations) + 1)
     ]
-    for mask, color, label, marker in several if len(several) > 1 else kinds:
+    for mask, color, label, marker in several if len(several) > 1 else _kinds(result):
         if len(rows := thinned(chosen & np.asarray(mask))):
             dots(ax, x[rows], y[rows], color, label, marker)
 

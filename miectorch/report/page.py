@@ -108,6 +108,8 @@ def plates(result: Fit) -> list[Plate]:
     placed = any(np.isfinite(result.catalog.data.get(name, np.nan)).any() for name in ("ra", "sky_x"))
     measured, aged = any(each.stars for each in result.populations), result.mass_function is not None
     dusty = measured and (mapped or not result.catalog.has_extinction)
+    compared = "by_models" in result.summary["populations"][0]
+    has_ratios = any("mass_ratio_slope" in each.posterior for each in result.populations)
     profiled = result.populations[0].profile is not None
     moved = " Members are shown as they would move at their population's centre." * bool(result.model.motion)
     sequences = "free of extinction" if mapped else "those of the stars as they are seen"
@@ -124,7 +126,9 @@ def plates(result: Fit) -> list[Plate]:
         (dusty, "extinction_distribution", stars.extinction_distribution, "The members' posterior mean extinctions."),
         (aged, "residuals_by_mass", stars.residuals_by_mass, "What the isochrone misses. The line is the smooth correction that was fitted to it."),
         (aged, "age", stars.age_posterior, "The age, with an allowance for the stellar models being wrong."),
+        (compared, "ages_by_models", stars.ages_by_models, f"{whose} figures by each grid of models, with 90% intervals. The band is the interval that is reported.", 3),
         (aged, "mass_function", stars.mass_function, "The mass function, corrected for what the survey missed, dust included."),
+        (has_ratios, "mass_ratios", stars.mass_ratios, "The companions. Below a ratio of about 0.5 they hardly show, and the curve there is only extended."),
         (True, "probabilities", figures.probabilities, "Membership probabilities. A clean separation leaves few sources in the middle."),
         (True, "distributions", _distributions, f"{whose} distributions, {state}, binaries included: the mean and central 90%.", features),
         (True, "field", _field, "The field model against the sources that are not members.", features),

@@ -5,12 +5,15 @@ from matplotlib.axes import Axes
 
 from ..errors import InputError
 from ..results import Fit
+from ..stellar.each_star import describe
 from ..stellar.observations import magnitudes
 from ..stellar.population import TRUSTED
-from ..stellar.templates import MASS_BREAK
-from .figures import sky_axes
+from ..stellar.templates import MASS_BREAK, VISIBLE_RATIO
+from .figures import density_band, sky_axes
 from .style import (
     BLUE,
+    CYCLE,
+    GREY,
     ORANGE,
     dots,
     legend,
@@ -22,6 +25,8 @@ from .style import (
     thinned,
 )
 
+_COMPARED = {"log_age": "log age [yr]", "av": "A(V) [mag]", "metallicity": "[M/H]"}
+_LIMIT_MARKERS, _LONGEST_NAME = {None: "o", "upper": "<", "lower": ">"}, 36
 _RESIDUAL_STARS = 300  # for each population
 
 
@@ -105,12 +110,12 @@ def residuals_by_mass(ax: Axes, result: Fit) -> None:
         assert stars is not None
         bands, pair = stars.family.bands, result.model.features.color
         blue, red = map(bands.index, pair if pair and set(pair) <= set(bands) else (bands[0], bands[-1]))
-        found = stars.describe(population.placed(part, result.config.distance))
+        found = describe(stars, population.placed(part, result.config.distance))
         residual = magnitudes(part, bands)[0] - found["av"][:, None] * found["ratios"] - found["model"]
         dots(
             ax, found["mass"], residual[:, blue] - residual[:, red], population_color(number), population_label(number)
         )
-        single = stars.family.mass_ratio == 0
+        single = stars.family.on_sequence
         correction = stars.single_stars() - stars.single_stars(corrected=False)
         ax.plot(10 ** stars.family.log_mass()[single], correction[:, blue] - correction[:, red], color="black", lw=0.9)
     ax.axhline(0, color="black", ls=":", lw=0.7)
@@ -129,6 +134,46 @@ def age_posterior(ax: Axes, result: Fit) -> None:
         counts, edges = np.histogram(result.populations[number - 1].posterior["log_age"], 20, density=True)
         ax.stairs(counts, edges, fill=True, alpha=0.6, color=population_color(number), label=population_label(number))
     ax.set(xlabel="log age [yr]", ylabel="Density")
+    legend(ax)
+
+
+def ages_by_models(axes: list[Axes], result: Fit, number: int = 1) -> None:
+    """A population's age, extinction and metallicity by each of the compared grids, on an Axes each."""
+    population = result.summary["populations"][number - 1]
+    if not (by_models := population.get("by_models")):
+        raise InputError("This run has only one grid of isochrones. Add more with --compare-isochrones.")
+    for ax, (name, label) in zip(axes, _COMPARED.items()):
+        if reported := population["parameters"].get(name):
+            ax.axvspan(reported["low"], reported["high"], color=GREY, alpha=0.15, lw=0)
+        for row, (grid, entry) in enumerate(by_models.items()):
+            if found := entry.get(name):
+                reach = [[found["median"] - found["low"]], [found["high"] - found["median"]]]
+                ax.errorbar(
+                    found["median"],
+                    row,
+                    xerr=reach,
+                    fmt=_LIMIT_MARKERS[found.get("limit")],
+                    color=CYCLE[row % len(CYCLE)],
+                )
+            words = literal(grid[:_LONGEST_NAME]) + ("" if found else ": none")
+            ax.text(0.03, row - 0.2, words, transform=ax.get_yaxis_transform(), size=8)
+        ax.set(xlabel=label, yticks=[], ylim=(len(by_models) - 0.5, -0.7))
+
+
+def mass_ratios(ax: Axes, result: Fit) -> None:
+    """Each population's fitted distribution of mass ratios with its 90% band, and the binaries that show."""
+    edges, grid, members = np.linspace(VISIBLE_RATIO, 1, 5), np.linspace(0.1, 1, 46), result.members
+    for number in _aged(result):
+        draws, own, color = result.populations[number - 1].posterior, _own(result, number), population_color(number)
+        if "mass_ratio_slope" not in draws:
+            raise InputError("This run has no mass ratios. Add them with `miectorch ages`.")
+        density = grid ** draws["mass_ratio_slope"].reshape(-1, 1)
+        density *= draws["multiplicity"].reshape(-1, 1) / np.reshape(np.trapezoid(density, grid), (-1, 1))
+        density_band(ax, (grid, density), color, population_label(number) if len(result.populations) > 1 else "fit")
+        is_seen = own & np.asarray(members["p_binary"] > 0.5)
+        counts = np.histogram(members["q"][is_seen], edges)[0] / np.diff(edges) / max(own.sum(), 1)
+        ax.stairs(counts, edges, color=color, ls="--", label="binaries that show" if number == 1 else None)
+    ax.set(xlabel="Mass ratio", ylabel="Share of the systems, per unit of ratio", xlim=(0.1, 1), ylim=(0, None))
     legend(ax)
 
 

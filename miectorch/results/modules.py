@@ -1,6 +1,7 @@
 """A fitted model, at one draw, as the public torch modules."""
 
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -82,16 +83,25 @@ def _population_arguments(model: Model, values: Values, catalog: Catalog, moves:
     return found
 
 
+def _isochrone_gain(model: Model, catalog: Catalog, engine: Engine) -> np.ndarray:
+    if model.isochrone is None:
+        return np.zeros(len(catalog))
+    return model.isochrone.log_gain(model, catalog, replace(model, isochrone=None).sources(catalog, engine), engine)
+
+
 def module_arguments(populations: list[tuple[Model, Values]], catalog: Catalog) -> dict[str, torch.Tensor]:
     """What the modules of these `populations` take for `catalog`."""
     moves, field = any(model.motion for model, _ in populations), populations[0][0].field
+    engine = Engine.choose(device="cpu", features=len(catalog.features.reddening))
     each = [_population_arguments(model, values, catalog, moves) for model, values in populations]
     found = {name: getattr(catalog, name) for name in (*MEASURED, "av_max", "av_min")}
     found |= each[0] if len(each) == 1 else {name: np.array([own[name] for own in each]) for name in each[0]}
+    if any(model.isochrone for model, _ in populations):
+        gains = np.array([_isochrone_gain(model, catalog, engine) for model, _ in populations])
+        found["log_isochrone_gain"] = gains[0] if len(gains) == 1 else gains
     if field.dust:
         found["field_av_max"] = field.dust.at(catalog)
     if field.places:
-        engine = Engine.choose(device="cpu", features=len(catalog.features.reddening))
         local, average = (own.log_density(catalog, engine) for own in (field, field.plain()))
         found["field_astrometry_shift"], found["field_photometry_shift"] = np.subtract(local, average)
     return {name: torch.tensor(values) for name, values in found.items()}

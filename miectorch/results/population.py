@@ -106,7 +106,6 @@ class FittedPopulation:
 
     def placed(self, catalog: Catalog, distance: float | None) -> Placed:
         """The sources at their own distances about the `reference_distance`, which the stellar model may correct."""
-        mean, spread = np.full(len(catalog), self.reference_distance(distance)), np.zeros(len(catalog))
-        if self.depth and self.depth.distance == self.reference_distance(distance):
-            mean, spread = self.depth.within(catalog, self.model)
-        return Placed(catalog, 5 * np.log10(mean / 10), 5 / np.log(10) * spread / mean)
+        reference = self.reference_distance(distance)
+        depth = self.depth if self.depth and self.depth.distance == reference else None
+        return Placed.at(catalog, self.model, depth, reference)

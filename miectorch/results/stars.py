@@ -7,10 +7,19 @@ from astropy.table import Table, vstack
 
 from ..catalog import Catalog
 from ..config import Config
+from ..sampling.quantities import Quantities
 from ..stellar import population as stellar
+from ..stellar.each_star import describe
 from ..support.helper import available_threads
 from .membership import likely_rows, with_units
 from .population import FittedPopulation
+
+_NO_CHANCE = 0.005
+KINDS = ("giant", "straggler", "white_dwarf")
+_BY_ISOCHRONES = (
+    *("mass", "mass_std", "mass_ratio", "q", "q_std", "log_age", "log_age_std"),
+    *(f"p_{kind}" for kind in (*KINDS, "bad_photometry")),
+)
 
 
 def add_stars(
@@ -18,10 +27,9 @@ def add_stars(
 ) -> Table | None:
     """Fills in the stellar models' columns. Returns the mass function, if there are masses."""
     features, bins = catalog.features, []
-    names = [
-        "p_disc",
-        *("mass", "mass_std", "mass_ratio") * any(each.stars and each.stars.has_ages for each in populations),
-    ]
+    names = ["p_disc"]
+    if any(each.stars and each.stars.has_ages for each in populations):
+        names += _BY_ISOCHRONES
     for name in names:
         members[name] = np.full(len(members), np.nan, np.float32)
     for number, each in enumerate(populations, 1):
@@ -29,8 +37,8 @@ def add_stars(
         if each.stars is None or not len(rows):
             continue
         own, bands = catalog.take(rows), each.stars.family.bands
-        found = each.stars.describe(
-            each.placed(own, config.distance), stellar.MASS_EDGES, available_threads(config.threads)
+        found = describe(
+            each.stars, each.placed(own, config.distance), stellar.MASS_EDGES, available_threads(config.threads)
         )
         if catalog.has_extinction and not catalog.av_max.any():
             found["av"], found["av_std"] = np.zeros((2, len(rows)))
@@ -48,6 +56,16 @@ def add_stars(
             bins[-1].add_column(number, 0, "population")
     with_units(members)
     return vstack(bins) if bins else None
+
+
+def counted_kinds(members: Table, number: int, shape: tuple[int, ...], seed: int) -> Quantities:
+    """Draws of the numbers of giants, stragglers and white dwarfs that the catalogue holds of population `number`."""
+    own, rng, counts = members[likely_rows(members, number)], np.random.default_rng(seed), {}
+    for kind in KINDS:
+        p = np.asarray(own["p_member"] * own[f"p_{kind}"])
+        unsure = p[p > _NO_CHANCE]
+        counts[f"n_{kind}s"] = 1.0 * (rng.random((*shape, len(unsure)), np.float32) < unsure).sum(-1)
+    return Quantities.by("derived", counts)
 
 
 def extinction_statement(catalog: Catalog, population: FittedPopulation, config: Config) -> dict:

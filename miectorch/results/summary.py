@@ -41,7 +41,7 @@ _UNITS = {
         "solMass": "total_mass jacobi_mass",
         "log yr": "log_age",
         "Myr": "age",
-        "dex": "metallicity",
+        "dex": "metallicity age_spread",
     }.items()
     for name in names.split()
 }
@@ -72,16 +72,18 @@ def _population(result: Fit, number: int, remarks: Remarks) -> dict[str, Any]:
     entry["extinction"], notes = extinction_statement(result.catalog, each, result.config), list(remarks.notes)
     if masses is not None and each.stars and each.stars.has_ages:
         entry["trusted_above_mass"] = trusted_mass(masses[masses["population"] == number])
-    if remarks.metallicity_prior:
+    if remarks.metallicity_prior and "metallicity" not in remarks.limits:
         (mean, sigma), found = remarks.metallicity_prior, entry["parameters"]["metallicity"]
         share = max(1 - (found["std"] / sigma) ** 2, 0)
         entry["metallicity_prior"] = {"mean": mean, "std": sigma, "share_from_data": share}
         notes.append(
-            f"The Galaxy's gradient gives [M/H] = {mean:.2f} +/- {sigma:.2f} at this place. The photometry moves that to "
+            f"The Galaxy's disc has [M/H] = {mean:.2f} +/- {sigma:.2f} at this place. The photometry moves that to "
             f"{found['median']:.2f} +/- {found['std']:.2f}, and supplies {share:.0%} of the precision."
         )
     for name in remarks.limits.keys() & entry["parameters"].keys():
         entry["parameters"][name]["limit"] = remarks.limits[name]
+    if remarks.by_models:
+        entry["by_models"] = remarks.by_models
     in_core = (_chosen(result.members, number) & (result.members["p_core"] > 0.5)).sum() if each.profile else None
     return entry | {"n_core": in_core, "bound": remarks.bound, "notes": notes}
 
@@ -117,6 +119,11 @@ def summarize_populations(
             and {
                 "isochrones": isochrones.describe(),
                 "models": isochrones.family,
+                "grid": {
+                    "name": isochrones.name,
+                    "version": isochrones.version,
+                    "sha256": summary["input_files"].get("isochrones"),
+                },
                 "magnitude_limits": limits,
                 "warnings": [flag.message for flag in doubts],
             },
@@ -138,7 +145,7 @@ def summarize(
     p, whole = np.asarray(members["p_member"]), engine.whole
     expected, chosen = whole.sum(p.sum()), whole.join(p[members["member"]])
     found = [each.diagnostics for each in samples if each.diagnostics]
-    own = zip(standing.estimates, populations, standing.significances)
+    own = zip(standing.estimates, populations)
     total = whole.span(len(catalog))[1]
     harmless = [text for text in catalog.warnings if is_harmless(text, total)]
     blends, neighbors = neighbor_remarks(standing, members, whole)
@@ -176,7 +183,7 @@ def summarize(
             "draws": samples[0].draws.shape[1],
             "gradient_evaluations": sum(each.evaluations for each in samples),
             **as_summary(warnings),
-            "populations": [{"significance": each} for each in standing.significances],
+            "populations": [{"significance": each.significance} for each in standing.estimates],
             "candidates": [str(each) for each in standing.candidates],
             "candidate_table": [each.to_dict() for each in standing.candidates],
             "shortcut_errors": samples[0].shortcuts,

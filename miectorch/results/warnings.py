@@ -84,7 +84,6 @@ def population_warnings(
     catalog: Catalog,
     estimate: Estimate,
     population: FittedPopulation,
-    significance: float,
     chosen: np.ndarray,
     whole: Whole,
 ) -> list[Flag]:
@@ -97,9 +96,9 @@ def population_warnings(
                 f"Only {count} members were found, so the cluster may be a chance grouping. Check the figures.",
             )
         )
-    if significance < SIGNIFICANT and not catalog.config.members_only:
+    if estimate.significance < SIGNIFICANT and not catalog.config.members_only:
         text = (
-            f"The significance is only {significance:.1f}, and a chance grouping can give up to {SIGNIFICANT:g}. "
+            f"The significance is only {estimate.significance:.1f}, and a chance grouping can give up to {SIGNIFICANT:g}. "
             "Check the figures, and try a catalogue that goes fainter."
         )
         warnings.append(Flag("low_significance", text))

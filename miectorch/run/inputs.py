@@ -13,9 +13,15 @@ from .. import __version__
 from ..catalog.pieces import paths_of
 from ..config import PATHS, Config
 from ..isochrones.files import files_at
+from ..isochrones.named import locate
 from .manifest import file_hash
 
-FILE_LABELS = {"members": "the member list", "extinction_map": "the extinction map", "isochrones": "the isochrones"}
+FILE_LABELS = {
+    "members": "the member list",
+    "extinction_map": "the extinction map",
+    "isochrones": "the isochrones",
+    "compare_isochrones": "the compared isochrones",
+}
 
 
 def _named_files(config: Config) -> dict[str, str]:
@@ -24,14 +30,14 @@ def _named_files(config: Config) -> dict[str, str]:
 
 def input_paths(source: Any, config: Config) -> list[Path]:
     """Every file that a fit of the catalogue `source` reads."""
-    named = [*paths_of(source), *_named_files(config).values()]
+    named = [*paths_of(source), *_named_files(config).values(), *config.compare_isochrones]
     return [file for path in named for file in files_at(Path(path).expanduser())]
 
 
 def content_hash(path: str | os.PathLike) -> str:
-    """Of a file, or of a folder's files. One that cannot be read is left for the fit to report."""
+    """Of a file, or of the files of a folder or a named grid. One that cannot be read is left for the fit to report."""
     hashes = []
-    for file in files_at(Path(path).expanduser()):
+    for file in files_at(locate(path)):
         with suppress(OSError):
             hashes.append(file_hash(file))
     return hashes[0] if len(hashes) == 1 else hashlib.sha256("".join(hashes).encode()).hexdigest()
@@ -39,7 +45,10 @@ def content_hash(path: str | os.PathLike) -> str:
 
 def input_hashes(config: Config, hash_of: Callable[[str], str] = content_hash) -> dict[str, str]:
     """The hash of each file that a setting names."""
-    return {name: hash_of(path) for name, path in _named_files(config).items()}
+    hashes = {name: hash_of(path) for name, path in _named_files(config).items()}
+    if config.compare_isochrones:
+        hashes["compare_isochrones"] = " ".join(map(hash_of, config.compare_isochrones))
+    return hashes
 
 
 def describe_inputs(config: Config, catalog_hash: str, hashes: dict[str, str]) -> dict[str, Any]:

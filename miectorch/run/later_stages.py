@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -17,7 +18,7 @@ from ..isochrones.systems import mismatches
 from ..results import Fit
 from ..results.membership import DESCRIBED, add_cores, add_distances, masses_of
 from ..results.population import FittedPopulation
-from ..results.stars import add_stars
+from ..results.stars import KINDS, add_stars, counted_kinds
 from ..results.summary import summarize_populations
 from ..sampling.quantities import Quantities
 from ..search.selection import magnitude_limits, within_limits
@@ -26,6 +27,9 @@ from ..space.distances import Depth, SpaceDepth, fit_depth
 from ..space.from_posterior import FromPosterior
 from ..space.second_fits import SecondFits
 from ..stellar import stage
+from ..stellar.ages import comparison
+from ..stellar.ages.draws import Age, NoAgeError
+from ..stellar.ages.reach import date
 from ..stellar.anchors import Anchors
 from ..stellar.locus import locus_bands
 from ..stellar.observations import magnitudes
@@ -39,9 +43,9 @@ from ..support.whole import ALONE, Whole
 Kind = TypeVar("Kind", bound=Fit)
 _STELLAR_PARAMETERS = (
     "av", "av_dispersion", "disc_fraction", "log_age", "age", "metallicity", "mass_slope", "low_mass_slope",
-    "multiplicity", "total_mass",
+    "multiplicity", "total_mass", "age_spread", "close_mass_fraction", "mass_ratio_slope", *(f"n_{each}s" for each in KINDS),
 )  # fmt: skip
-_MIN_STARS = 8  # members with magnitudes; fewer constrain nothing
+MIN_STARS = 8  # members with magnitudes; fewer constrain nothing
 _FIXED = 1e-4  # the relative error that stands for none
 _CONFLICT = 3.0, 0.02  # sigmas of the parallax, and the share of it by which a quoted distance may be off anyway
 _COARSE_AGES = 0.25  # dex between isochrones; the turn-off changes shape over less
@@ -59,13 +63,20 @@ def read_isochrones(catalog: Catalog, config: Config) -> Isochrones | None:
     )
 
 
+def read_compared(catalog: Catalog, config: Config) -> list[Isochrones]:
+    """The further grids that `config` names. Raises an InputError as `read_isochrones` does."""
+    found = (read_isochrones(catalog, config.updated(isochrones=each)) for each in config.compare_isochrones)
+    return [each for each in found if each]
+
+
 def _locus_helps(catalog: Catalog, config: Config) -> bool:
     """Whether the dwarfs' locus has anything to add. Without dust, it still finds discs."""
     dusty = not catalog.has_extinction or catalog.av_max.any()
     return bool(config.photometry and config.measure_extinction and locus_bands(catalog) and (dusty or config.discs))
 
 
-def _anchors(population: FittedPopulation, members: Catalog, config: Config, isochrones: Isochrones) -> Anchors:
+def anchors_of(population: FittedPopulation, members: Catalog, config: Config, isochrones: Isochrones) -> Anchors:
+    """What its astrometry, or the user, says of its distance."""
     draws, direction = population.posterior, np.zeros(3)
     if sky.frame_of(members) == "icrs":
         direction = np.nansum(sky.directions(members), 0)
@@ -90,36 +101,71 @@ def _at_given_distance(population: FittedPopulation, distance: float, remarks: R
     return Quantities.by("fixed", {"distance": np.full(population.posterior["pmra"].shape, distance)})
 
 
-def _with_stellar_model(
+def _sample(
     population: FittedPopulation,
     p: np.ndarray,
     result: Fit,
     isochrones: Isochrones | None,
     device: str,
-    remarks: Remarks,
-) -> FittedPopulation:
-    catalog, config, shape = result.catalog, result.config, population.posterior["pmra"].shape
+    flags: list[Flag],
+) -> tuple[Sample, float]:
+    """The likely members in the bands of the `isochrones`, or of the dwarfs, and the count of all. Raises NoAgeError."""
+    catalog, config = result.catalog, result.config
     bands = isochrones.bands if isochrones else locus_bands(catalog)
-    limits, flags = magnitude_limits(result.survey, config, bands) if isochrones else ({}, [])
+    limits, unmodeled = magnitude_limits(result.survey, config, bands) if isochrones else ({}, [])
     shining = np.any([np.isfinite(catalog.data[band]) for band in catalog.bands], 0)
-    counted, more = within_limits(catalog, limits, p) if config.magnitude_limits else (shining, [])
-    remarks.flags += [*flags, *more]
+    counted, too_bright = within_limits(catalog, limits, p) if config.magnitude_limits else (shining, [])
+    flags += [*unmodeled, *too_bright]
     rows = np.flatnonzero((p > DESCRIBED) & shining & counted)
-    if p[rows] @ np.isfinite(magnitudes(catalog.take(rows), bands)[0]).any(1) < _MIN_STARS:
-        text = f"There is no age: under {_MIN_STARS} members have magnitudes in {', '.join(bands)} within the limits."
-        remarks.flags += [Flag("no_age", text)] * bool(isochrones)
+    if p[rows] @ np.isfinite(magnitudes(catalog.take(rows), bands)[0]).any(1) < MIN_STARS:
+        raise NoAgeError(f"under {MIN_STARS} members have magnitudes in {', '.join(bands)} within the limits.")
+    placed = population.placed(catalog.take(rows), config.distance)
+    return Sample(placed, p[rows], bands, config, limits, device), float(p @ (counted | ~shining))
+
+
+def _by_other_models(
+    population: FittedPopulation, p: np.ndarray, result: Fit, grid: Isochrones, device: str
+) -> Age | str:
+    """The age that the same members have by another `grid`, or why it gives none."""
+    try:
+        sample, members = _sample(population, p, result, grid, device, [])
+        dated = date(sample, grid, anchors_of(population, sample.placed.catalog, result.config, grid))
+        return Age.of(dated, members, population.posterior["pmra"].shape, np.random.default_rng(result.config.seed))
+    except NoAgeError as error:
+        return f"There is no age: {error}"
+
+
+def _with_stellar_model(
+    population: FittedPopulation, p: np.ndarray, result: Fit, grids: Sequence[Isochrones], device: str, remarks: Remarks
+) -> FittedPopulation:
+    """On the first of the `grids`, compared with the others. Without any, or without an age, on the dwarfs' locus."""
+    config, shape, main = result.config, population.posterior["pmra"].shape, grids[0] if grids else None
+    if main is None and not _locus_helps(result.catalog, config):
         return population
-    sample = Sample(
-        population.placed(own := catalog.take(rows), config.distance), p[rows], bands, config, limits, device
-    )
-    if isochrones is None:
-        fit = partial(stage.on_locus, sample, p.sum(), shape, config.seed)
-    else:
-        anchors = _anchors(population, own, config, isochrones)
-        fit = partial(stage.on_isochrones, sample, isochrones, anchors, p @ (counted | ~shining), shape, config.seed)
-    found = stage.with_checked_kernels(fit, sample)
+    others = [_by_other_models(population, p, result, grid, device) for grid in grids[1:]]
+    try:
+        sample, members = _sample(population, p, result, main, device, remarks.flags)
+        if main is None:
+            fit = partial(stage.on_locus, sample, members, shape, config.seed)
+        else:
+            anchors = anchors_of(population, sample.placed.catalog, config, main)
+            fit = partial(stage.on_isochrones, sample, main, anchors, members, shape, config.seed)
+        found = stage.with_checked_kernels(fit, sample)
+    except NoAgeError as error:
+        if main is None:
+            return population
+        remarks.flags.append(Flag("no_age", f"There is no age: {error}"))
+        remarks.by_models = comparison.table(grids, [remarks.flags[-1].message, *others])
+        return _with_stellar_model(population, p, result, (), device, remarks)
     remarks.flags += found.flags
+    remarks.limits |= found.limits
     remarks.converged, remarks.metallicity_prior = found.converged, found.metallicity_prior
+    if config.discs and not found.model.family.discs:
+        remarks.notes.append("Discs are not measured. That takes K or a redder band, and two other bands.")
+    if others:
+        own = Age(found.quantities, found.limits, found.flags, {}, {})
+        remarks.by_models = comparison.table(grids, [own, *others])
+        found = replace(found, quantities=comparison.covering(own, others))
     return replace(population, stars=found.model).with_quantities(found.quantities)
 
 
@@ -140,7 +186,8 @@ def _about_isochrones(isochrones: Isochrones, catalog: Catalog, config: Config) 
     return flags
 
 
-def _depth(population: FittedPopulation, catalog: Catalog, p: np.ndarray) -> Depth | SpaceDepth | None:
+def depth_of(population: FittedPopulation, catalog: Catalog, p: np.ndarray) -> Depth | SpaceDepth | None:
+    """What gives each member's distance, if the population has one."""
     if "distance" not in population.posterior:
         return None
     if population.model.structure.frame:
@@ -149,7 +196,7 @@ def _depth(population: FittedPopulation, catalog: Catalog, p: np.ndarray) -> Dep
 
 
 def _one_population(
-    population: FittedPopulation, p: np.ndarray, result: Fit, isochrones: Isochrones | None, device: str
+    population: FittedPopulation, p: np.ndarray, result: Fit, grids: Sequence[Isochrones], device: str
 ) -> tuple[FittedPopulation, Remarks]:
     catalog, config, remarks = result.catalog, result.config, Remarks()
     population = population.without((*_STELLAR_PARAMETERS, *space.PARAMETERS, *catalog.treatment.unmeasurable))
@@ -158,9 +205,8 @@ def _one_population(
         remarks.notes.append(
             "The catalogue lacks astrometric errors. The dispersions that would rest on the assumed ones are left out."
         )
-    population = replace(population, stars=None, depth=_depth(population, catalog, p))
-    if isochrones or _locus_helps(catalog, config):
-        population = _with_stellar_model(population, p, result, isochrones, device, remarks)
+    population = replace(population, stars=None, depth=depth_of(population, catalog, p))
+    population = _with_stellar_model(population, p, result, grids, device, remarks)
     if config.distance:
         population = population.with_quantities(_at_given_distance(population, config.distance, remarks))
     return population.at_own_distance(), remarks
@@ -198,18 +244,25 @@ def with_later_stages(result: Kind, isochrones: Isochrones | None, device: str =
     Of several populations, each is taken by one process of the `whole`.
     """
     catalog, config, members = result.catalog, result.config, result.members.copy()
+    grids = [isochrones, *read_compared(catalog, config)] if isochrones else []
     shares = np.asarray(members["p_population"]).T
     whole, count = whole if len(shares) > 1 else ALONE, len(shares)
     with Progress("Ages" if isochrones else "Stars", "populations", math.ceil(count / whole.size)) as progress:
 
         def of_one(index: int) -> tuple[FittedPopulation, Remarks]:
-            found = _one_population(result.populations[index], shares[index], result, isochrones, device)
+            found = _one_population(result.populations[index], shares[index], result, grids, device)
             progress.advance()
             return found
 
         populations, remarks = zip(*whole.map(of_one, count))
     add_distances(members, catalog, populations)
     masses = add_stars(members, catalog, populations, config)
+    populations = tuple(
+        each.with_quantities(counted_kinds(members, number, each.posterior["pmra"].shape, config.seed))
+        if each.stars and each.stars.has_ages
+        else each
+        for number, each in enumerate(populations, 1)
+    )
     footprint, mass = Footprint(sky.directions(result.survey)), masses_of(members)
     populations = tuple(
         _with_space(each, shares[index], remarks[index], mass, result, footprint, device, index == 0)

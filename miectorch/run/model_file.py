@@ -29,8 +29,11 @@ from ..search.clumps import Clumps
 from ..space.distances import Depth, SpaceDepth
 from ..space.profile import Profile
 from ..space.space_profile import SpaceProfile
+from ..stellar.ages.several import SeveralAges
 from ..stellar.allowances import IsochroneFamily
 from ..stellar.anchors import Anchors
+from ..stellar.kinds import Kind
+from ..stellar.membership import IsochroneMembership
 from ..stellar.model import StellarModel
 from ..stellar.templates import Family
 
@@ -140,6 +143,14 @@ _FAMILY: dict[str, _Form] = {
     **_each(_NUMBER, "log_age typical_av coarseness"),
     "discs": _FLAG,
 }
+_ISOCHRONE_FAMILY: dict[str, _Form] = {
+    **_FAMILY,
+    **_each(_FLOATS, "metallicity_slope bright_end corrections"),
+    "metallicity": _NUMBER,
+    "taper": _Tuple(_NUMBER),
+    "kinds": _Tuple(_Record("kind_of_star")),
+    "fits_mass_ratios": _FLAG,
+}
 SCHEMA: dict[str, tuple[type, dict[str, _Form]]] = {
     "run": (
         StoredModel,
@@ -149,7 +160,7 @@ SCHEMA: dict[str, tuple[type, dict[str, _Form]]] = {
     "model": (
         Model,
         _records(features="features", field="field", structure="structure", prior="prior", motion="space_motion")
-        | {"av_max_fallback": _NUMBER},
+        | {"av_max_fallback": _NUMBER, "isochrone": _Record("isochrone_membership")},
     ),
     "features": (Features, _each(_Tuple(_TEXT), "astrometry color bands") | {"reddening": _Tuple(_NUMBER)}),
     # The field
@@ -233,19 +244,24 @@ SCHEMA: dict[str, tuple[type, dict[str, _Form]]] = {
         | _each(_FLAG, "mapped")
         | _each(_TEXT, "zero_point")
         | _each(_FLOATS, "draws spans middle")
-        | _each(_NUMBER, "modulus zero_point_error locus_error"),
+        | _each(_NUMBER, "modulus zero_point_error locus_error spoilt"),
+    ),
+    "isochrone_membership": (
+        IsochroneMembership,
+        _records(stars="stellar_model", depth="depth")
+        | _each(_NUMBER, "distance spoilt")
+        | _each(_FLOATS, "magnitudes shares")
+        | {"values": _Mapping(_FLOATS), "band": _TEXT},
     ),
     "family": (Family, _FAMILY),
-    "isochrone_family": (
-        IsochroneFamily,
-        _FAMILY
-        | _each(_NUMBER, "metallicity")
-        | _each(_Tuple(_NUMBER), "taper")
-        | _each(_FLOATS, "metallicity_slope bright_end"),
-    ),
+    "isochrone_family": (IsochroneFamily, _ISOCHRONE_FAMILY),
+    "several_ages": (SeveralAges, _ISOCHRONE_FAMILY | {"ages": _Tuple(_Record("isochrone_family"))}),
+    "kind_of_star": (Kind, {"name": _TEXT} | _each(_FLOATS, "rows weights spread")),
     "anchors": (
         Anchors,
-        _each(_NUMBER, "modulus parallax parallax_error") | _each(_FLOATS, "direction metallicity_range"),
+        _each(_NUMBER, "modulus parallax parallax_error")
+        | _each(_FLOATS, "direction metallicity_range")
+        | {"may_be_halo": _FLAG},
     ),
 }
 """For each kind of record: the class that it is read into, and the form of each of its keys."""

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..catalog.comoving import is_member_list
 from ..catalog.places import resolve
 from ..catalog.reading import read_share
 from ..catalog.subset import Subset
-from ..config import Config
+from ..config import Config, paths_from
 from ..errors import InputError
 from ..support.helper import Helper, available_threads
 from ..support.ranks import ONE_RANK, Ranks
@@ -94,10 +95,8 @@ def prepare(
         catalog = replace(catalog, config=replace(catalog.config, members_only=True), notes=notes)
     if target := config.target or (None if config.center or config.members else catalog.target):
         config = replace(config, target=_inside(ranks.on_first(lambda: resolve(target)), seen))
-    if config.members:
-        if not os.path.isfile(config.members):
-            raise InputError(f"The member list {config.members} does not exist.")
-        config = replace(config, members=os.path.abspath(config.members))
-    if config.isochrones:
-        config = replace(config, isochrones=os.path.abspath(os.path.expanduser(config.isochrones)))
+    if config.members and not os.path.isfile(config.members):
+        raise InputError(f"The member list {config.members} does not exist.")
+    named = {name: getattr(config, name) for name in ("members", "isochrones", "compare_isochrones")}
+    config = config.updated(**paths_from(Path(), named))
     return catalog, replace(config, **catalog.config.reading())

@@ -76,9 +76,16 @@ class Profile(Generic[N]):
 
 
 def integrate(
-    solve: Callable[[float, N], N], starts: Sequence[tuple[float, N]], limits: tuple[float, float], step: float
+    solve: Callable[[float, N], N],
+    starts: Sequence[tuple[float, N]],
+    limits: tuple[float, float],
+    step: float,
+    only_best: bool = False,
 ) -> Profile[N]:
-    """`solve(place, guess)` gives the node at a place from one nearby. `starts` are rough guesses, the best first."""
+    """`solve(place, guess)` gives the node at a place from one nearby. `starts` are rough guesses, the best first.
+
+    With `only_best`, the grid reaches just past each peak, and is not halved.
+    """
     count = max(int(np.ceil((limits[1] - limits[0]) / step - 1e-6)), 0) * _FINEST
     unit, nodes = (limits[1] - limits[0]) / max(count, 1), dict[int, N]()
 
@@ -101,10 +108,10 @@ def integrate(
             for index in range(origin + stride, count + 1 if stride > 0 else -1, stride):
                 before, (last, news) = last, visit(index, last)
                 top = max(node.log_evidence for node in nodes.values())
-                if not news or last.log_evidence < min(before.log_evidence, top - NEGLIGIBLE):
+                if not news or last.log_evidence < min(before.log_evidence, top - (0 if only_best else NEGLIGIBLE)):
                     break
     width = _FINEST
-    while count and width > 1:
+    while count and width > 1 and not only_best:
         before_halving, (grid, mass) = profile().quantiles(_QUANTILES), profile().masses()
         for index in [index for index in nodes if index + width in nodes]:
             if mass[((grid - limits[0]) / unit - index) // width == 0].sum() > _MATTERS:

@@ -11,7 +11,8 @@ from .scales import LEAST_PARALLAX
 
 _THERE, _NEAR = 0.75, 2.0  # of a group's radius; the census often sees only the densest part, so a target has more room
 _POINTED = 3.0  # times the offset in proper motion that holds half of a group
-_COMPARABLE = 0.6  # of the largest group; such a one may be the cone's target
+# Shares of the largest group, with which one may be the cone's target: near the middle, and with the middle in its core.
+_COMPARABLE, _NOTABLE = 0.6, 0.15
 _MIDDLE, _OFF_CENTER = 0.11, 0.25  # offsets from the catalogue's centre, over its radius
 _NEIGHBOR, _NEIGHBOR_SHARE = (5.0, 100.0), 0.1  # km/s and pc from the target, and the least share of its size
 
@@ -43,16 +44,16 @@ def at_motion(groups: list[CandidateRecord], catalog: Catalog, center: tuple[flo
 
 
 def without_pointer(groups: list[CandidateRecord], footprint: Footprint) -> int:
-    """The largest, unless it is off centre and a comparable one is right in the middle: a cone is cut around its target."""
-    comparable = [each for each in groups if each.n_sources > _COMPARABLE * groups[0].n_sources]
-    if len(comparable) < 2 or not footprint.outline:
+    """The largest, unless it is off centre and another is right in the middle: a cone is cut around its target."""
+    if len(groups) < 2 or not footprint.outline:
         return 0
-    offsets = np.array([sky.separations(each.place, footprint.middle) for each in comparable]) / footprint.radius
-    central = int(offsets.argmin())
-    in_middle = offsets[central] < min(
-        max(_MIDDLE, _THERE * comparable[central].radius / footprint.radius), offsets[0] / 2
-    )
-    return central if offsets[0] > _OFF_CENTER and in_middle else 0
+    offsets = np.array([sky.separations(each.place, footprint.middle) for each in groups]) / footprint.radius
+    shares, radii = np.transpose([(each.n_sources / groups[0].n_sources, each.radius) for each in groups])
+    radii = radii / footprint.radius
+    is_comparable = (shares > _COMPARABLE) & (offsets < np.maximum(_MIDDLE, _THERE * radii))
+    is_aimed_at = (shares > _NOTABLE) & (offsets < np.minimum(_MIDDLE, _THERE * radii))
+    in_middle = (is_comparable | is_aimed_at) & (offsets < offsets[0] / 2)
+    return int(np.where(in_middle, offsets, np.inf).argmin()) if offsets[0] > _OFF_CENTER else 0
 
 
 def would_be_absorbed(other: CandidateRecord, target: CandidateRecord) -> bool:

@@ -11,6 +11,7 @@ from ..cluster.label_free import LabelFree
 from ..cluster.rivals import Census
 from ..engine import Engine
 from ..kernels.interface import PartSources
+from ..priors.blocks import Fixed
 from ..sampling.target import Approximation, Recipe, spread
 from .checks import (
     FEELS_THE_GRID,
@@ -124,7 +125,10 @@ class QuickTarget:
         return error
 
     def quantities(self, draws: np.ndarray) -> dict[str, np.ndarray]:
-        return self._label_free(self.model.each_values(draws))
+        found = self._label_free(self.model.each_values(draws))
+        fixed = {name for name, block in self.model.prior.blocks.items() if isinstance(block, Fixed)}
+        fixed |= {"color_density"} if "color_weights" in fixed else set()
+        return {name: values for name, values in found.items() if name not in fixed}
 
     def final_grid(self, approximation: Approximation, draws: np.ndarray) -> tuple[Model, Discrepancy]:
         """The grid of the final probabilities, checked at draws from the most demanding to the least."""

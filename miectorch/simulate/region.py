@@ -19,9 +19,12 @@ from ..dust.gaia import gaia_ratio
 from ..errors import InputError
 from ..support.sky import local_axes
 from .dance import Simulation
-from .toy_stars import BANDS, toy_magnitudes
+from .toy_stars import BANDS, is_toy_giant, toy_magnitudes, toy_white_dwarfs, turn_off_mass
 
 Stars = dict[str, np.ndarray]
+KINDS = ("dwarf", "giant", "straggler", "white_dwarf")
+"""What the column `true_kind` counts, from 0."""
+_NEBULA, _NEBULA_COLOR = (17.5, 1.0), 0.6  # its light in a star's BP, as a magnitude and a scatter; and its BP-RP
 _INFRARED_RATIOS = (0.28, 0.18, 0.117, 0.05, 0.03)
 _EXCESS = np.array([0.04, 0.1, 0.02, 0.2, 0.5, 1.0, 1.7, 2.5])  # a disc's, per mag in K
 _DEPTHS = np.array([23.5, 20.5, 20.0, 16.4, 15.6, 15.0, 15.5, 15.0])  # the magnitudes whose errors are 0.1
@@ -46,6 +49,10 @@ class Cluster:
     offset: tuple[float, float] = (0.0, 0.0)  # east and north, deg
     expansion: float = dataclasses.field(default=0.0, repr=False)  # km/s/pc
     rotation: float = dataclasses.field(default=0.0, repr=False)  # km/s/pc, from north through east
+    age_spread: float = dataclasses.field(default=0.0, repr=False)  # dex
+    stragglers: float = dataclasses.field(default=0.0, repr=False)  # the share of the systems that are blue stragglers
+    white_dwarfs: bool = dataclasses.field(default=False, repr=False)  # whether the dead stars shine as such
+    nebulosity: float = dataclasses.field(default=0.0, repr=False)  # the share whose BP and RP hold a nebula's light
 
 
 def _systems(rng: np.random.Generator, count: int, cluster: Cluster, log_age: float | np.ndarray) -> Stars:
@@ -58,14 +65,35 @@ def _systems(rng: np.random.Generator, count: int, cluster: Cluster, log_age: fl
     light = -2.5 * np.log10(10 ** (-0.4 * toy_magnitudes(mass, log_age)) + companion)
     disc = rng.random(count) < cluster.disc_fraction
     light += rng.normal(0, cluster.scatter, (count, 1)) - np.outer(disc * rng.lognormal(-1, 0.55, count), _EXCESS)
-    return {"mass": mass, "mass_ratio": ratio, "disc": disc, "light": light}
+    stars = {"mass": mass, "mass_ratio": ratio, "disc": disc, "light": light, "log_age": log_age + 0 * mass}
+    return stars | {"kind": KINDS.index("giant") * is_toy_giant(mass, log_age), "nebula": np.full(count, np.inf)}
+
+
+def _add_odd_stars(rng: np.random.Generator, stars: Stars, cluster: Cluster) -> None:
+    """Turns some of the `stars` into the other kinds that the `cluster` has."""
+    count, is_dead = len(stars["mass"]), np.isnan(stars["light"][:, 0])
+    if cluster.white_dwarfs:
+        stars["light"][is_dead] = toy_white_dwarfs(stars["mass"][is_dead], stars["log_age"][is_dead])
+        stars["kind"][is_dead], stars["mass_ratio"][is_dead] = KINDS.index("white_dwarf"), 0
+    if cluster.stragglers:
+        rows = np.flatnonzero((rng.random(count) < cluster.stragglers) & ~is_dead)
+        heavier = rng.uniform(1.2, 1.9, len(rows))
+        stars["mass"][rows] = turn_off_mass(cluster.log_age) * heavier
+        since_merger = cluster.log_age + np.log10(rng.uniform(0.1, 0.9, len(rows)) * heavier**-2.5)
+        stars["light"][rows] = toy_magnitudes(stars["mass"][rows], since_merger)
+        stars["kind"][rows], stars["mass_ratio"][rows] = KINDS.index("straggler"), 0
+    if cluster.nebulosity:
+        stars["nebula"] = np.where(rng.random(count) < cluster.nebulosity, rng.normal(*_NEBULA, count), np.inf)
 
 
 def _members(rng: np.random.Generator, cluster: Cluster) -> Stars:
     count = cluster.systems
     places = cluster.radius * rng.normal(size=(count, 3)) / np.sqrt(rng.chisquare(2, (count, 1)).clip(0.15))
     flow = cluster.expansion * places + cluster.rotation * places[:, [1, 0, 2]] * [1, -1, 0]
-    return _systems(rng, count, cluster, cluster.log_age) | {
+    log_age = rng.normal(cluster.log_age, cluster.age_spread, count) if cluster.age_spread else cluster.log_age
+    stars = _systems(rng, count, cluster, log_age)
+    _add_odd_stars(rng, stars, cluster)
+    return stars | {
         "position": places + cluster.distance * np.array([*np.radians(cluster.offset), 1]),
         "velocity": rng.normal(cluster.velocity, cluster.dispersion, (count, 3)) + flow,
         "av": cluster.av * rng.lognormal(0, 0.45, count),
@@ -100,6 +128,9 @@ def _observe(rng: np.random.Generator, stars: Stars, axes: np.ndarray, radius: f
         0 * av + each for each in _INFRARED_RATIOS
     ]
     light = np.nan_to_num(clear + av[:, None] * np.transpose(ratios), nan=30).clip(max=30)
+    is_spoilt = stars["nebula"] < light[:, 1] + 1.5
+    for index, fainter in ((1, 0.0), (2, -_NEBULA_COLOR)):
+        light[:, index] -= 2.5 * np.log10(1 + 10 ** (0.4 * (light[:, index] - stars["nebula"] - fainter)))
     columns, error = {"ra": sky.ra.deg, "dec": sky.dec.deg}, np.hypot(0.015, 0.1 * 10 ** (0.25 * (light[:, 0] - 17.5)))
     speed_error = np.where(light[:, 0] < 14.5, np.hypot(0.5, 10 ** (0.3 * (light[:, 0] - 12))), np.nan)
     errors = np.hypot(_FLOORS, 0.1 * 10 ** (0.35 * (light - _DEPTHS)))
@@ -113,7 +144,8 @@ def _observe(rng: np.random.Generator, stars: Stars, axes: np.ndarray, radius: f
     ):
         columns |= {name: true + sigma * rng.normal(size=count), f"{name}_error": sigma}
     columns |= {"true_av": av, "true_distance": distance, "true_G": clear[:, 0]}
-    columns |= {f"true_{name}": stars[name] for name in ("mass", "mass_ratio", "disc")}
+    columns |= {f"true_{name}": stars[name] for name in ("mass", "mass_ratio", "disc", "kind", "log_age")}
+    columns["true_bad_photometry"] = is_spoilt
     inside = stars["position"][:, 2] > distance * np.cos(np.radians(radius))
     return Table(columns)[inside & (rng.random(count) < expit((limit - light[:, 0]) / 0.15))]
 

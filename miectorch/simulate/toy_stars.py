@@ -29,6 +29,23 @@ def toy_magnitudes(mass: np.ndarray, log_age: float | np.ndarray) -> np.ndarray:
     return np.where((spent <= 1 + _GIANT_LIFE)[:, None], magnitudes, np.nan)
 
 
+def turn_off_mass(log_age: float) -> float:
+    """The mass that leaves the main sequence at this age."""
+    return (10**log_age / _lifetime(np.ones(1))[0]) ** -0.4
+
+
+def is_toy_giant(mass: np.ndarray, log_age: float | np.ndarray) -> np.ndarray:
+    """Whether a living star is past the gap between the main sequence and the giant branch."""
+    return 10**log_age / _lifetime(mass) > 1 + _GIANT_LIFE / 3
+
+
+def toy_white_dwarfs(mass: np.ndarray, log_age: float | np.ndarray) -> np.ndarray:
+    """Absolute magnitudes [stars, BANDS] of dead stars of this initial `mass`, which fade and redden as they cool."""
+    cooling = np.log10((10**log_age - (1 + _GIANT_LIFE) * _lifetime(mass)).clip(1e7)) - 9
+    light, color = 12.8 + 2.4 * cooling + 0.4 * cooling**2, np.interp(cooling, (-2, -1, 0, 1), (-0.5, -0.25, 0.28, 1.3))
+    return np.transpose([light + dwarfs.less_g(band, color) for band in BANDS])
+
+
 def toy_isochrones(log_ages: np.ndarray | None = None) -> Table:
     """A plain table of the toy models, as `--isochrones` reads it: log_age, mass and Gaia's and 2MASS's bands."""
     parts = []

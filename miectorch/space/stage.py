@@ -34,6 +34,7 @@ _KNOWN_RADIAL = {
 }  # km/s; a vaguer radial velocity is left out, by whether enough stand behind it
 _ASSOCIATIONS_END = 7.7, 8.3  # log years, over which the stars born around a cluster drift away
 _VERDICTS = 0.1, 0.9  # probabilities of being bound, between which there is no verdict
+_LASTING = 100.0  # crossing times; a cluster that was not bound would have gone long before
 _SUPERVIRIAL = 2.0  # the virial ratio of a cluster with twice the energy that it could hold; binaries inflate it
 
 
@@ -189,9 +190,16 @@ class SpaceStage(ABC):
         if chance < _VERDICTS[0]:
             return f"The cluster cannot be bound against the Galaxy's tide: {holds}."
         text = f"The cluster {'can' if chance > _VERDICTS[1] else 'may or may not'} be bound against the Galaxy's tide: {holds}."
-        if ratio is not None and np.quantile(ratio, 0.05) > _SUPERVIRIAL and "virial_ratio" not in self.remarks.limits:
-            text += f" But its stars move {np.median(ratio):.1f} times as fast as its mass can hold, so it is likely dispersing."
-        return text
+        if ratio is None or np.quantile(ratio, 0.05) < _SUPERVIRIAL or "virial_ratio" in self.remarks.limits:
+            return text
+        too_fast = f"stars move {np.median(ratio):.1f} times as fast as"
+        crossings = np.median(self.known["age"] * self.known["velocity_dispersion"] / self.known["half_number_radius"])
+        if crossings < _LASTING:  # 1 km/s is 1 pc/Myr
+            return f"{text} But its {too_fast} its mass can hold, so it is likely dispersing."
+        return (
+            f"{text} Its {too_fast} the mass found here could hold, yet it has lasted {crossings:,.0f} crossing times. So it "
+            "has more mass than the catalogue shows, or the errors of its motions are too small."
+        )
 
     def place_in_galaxy(self, motion: SpaceMotion | None) -> None:
         """The place, the velocity and the tide, as far as what is known allows."""

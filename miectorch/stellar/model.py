@@ -1,50 +1,27 @@
-"""A population's fitted stellar model, and what it says about each star."""
+"""A population's fitted stellar model."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
 from torch import Tensor
 
 from ..dust.gaia import MAX_AV
-from ..engine.compiled_stellar import av_nodes, stellar_likelihood
+from ..engine.compiled_stellar import stellar_likelihood
 from ..engine.selfcheck import check_stars
-from ..engine.stellar import SampledStars, StellarLikelihood
-from ..likelihood.stellar import AV_FLOOR, Picks, Stars, StellarPhotometry
+from ..engine.stellar import StellarLikelihood
+from ..likelihood.stellar import Picks, Stars, StellarPhotometry
 from ..priors import GaussianPrior, Prior, Values, sample_prior
+from .ages.several import SeveralAges
 from .allowances import IsochroneFamily
 from .anchors import Anchors
+from .kind_densities import KindDensities
+from .kinds.bad_photometry import USUAL_SHARE
 from .observations import Placed, as_stars
 from .templates import Family
 
 DRAWS = 200
-VISIBLE_RATIO = 0.6  # a companion shows in the photometry above this share of the primary's mass
-_PICKS, _DRAWS, _CHUNK = 96, 4, 300
 _CHECKED_PICKS = 16
-_MASS_ERROR = 0.003  # dex, for the steps between templates; the models' own error is shared, like the age's
-_CORRECTION_ERROR = 0.006  # dex; the fitted corrections of the models move the masses, and a few draws hardly show that
-_EXPLAINED = 0.05  # a star that any template explains with less than this probability gets no mass
-
-
-def _moments(stars: Stars, sampled: SampledStars, values: Values, by_template: Values) -> dict[str, np.ndarray]:
-    """Each star's posterior means at one draw of the `values`."""
-    own, index = sampled.posterior(values), sampled.picks.index.numpy()
-    starts, templates = np.arange(0, index.size + 1, index.shape[1]), len(by_template["log_mass"])
-    shares = csr_array((own.by_pick.ravel(), index.ravel(), starts), (len(index), templates))
-    found = {name: shares @ each for name, each in by_template.items()}
-    # An outlier keeps the population's extinction: its colours say nothing about its own.
-    (log_weights, means, variances), span = av_nodes(values), stars.av_span.numpy()[:, None]
-    means = stars.av_low.numpy()[:, None] + span * means
-    usual = np.array([means, means**2 + span**2 * variances + AV_FLOOR**2]) @ np.exp(log_weights)
-    av, square = own.explained * np.array([own.av, own.av_square]) + (1 - own.explained) * usual
-    binary = own.explained * found["p_binary"]
-    return found | {
-        "av": av, "av_square": square, "explained": own.explained, "p_binary": binary, "binary_square": binary**2,
-        "p_disc": own.explained * own.disc, "in_bin": own.explained[:, None] * found["in_bin"],
-        "ratios": (own.by_pick[:, None] @ sampled.picks.reddening.numpy())[:, 0],
-    }  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -66,11 +43,17 @@ class StellarModel:
     zero_point_error: float = 0.0  # mag of A_V, shared by all members
     locus_error: float = 0.0  # mag of A_V that the locus is off by from one kind of star to the next
     anchors: Anchors | None = None  # with isochrones
+    spoilt: float = USUAL_SHARE  # the share of the members whose BP and RP hold other light
 
     @property
     def has_ages(self) -> bool:
         """Whether it rests on isochrones."""
         return self.family.log_age is not None
+
+    @property
+    def has_spread(self) -> bool:
+        """Whether the members' ages are seen to differ."""
+        return isinstance(self.family, SeveralAges)
 
     def values(self, draw: int = 0) -> Values:
         """The parameters at one of the draws."""
@@ -96,11 +79,25 @@ class StellarModel:
     @torch.no_grad()
     def single_stars(self, corrected: bool = True) -> np.ndarray:
         """The apparent, dust-free magnitudes along the sequence, [templates, bands]: as fitted, or as published."""
-        return self.module().model_stars(corrected)[0].numpy()[self.family.mass_ratio == 0] + self.modulus
+        return self.module().model_stars(corrected)[0].numpy()[self.family.on_sequence] + self.modulus
+
+    @property
+    def kinds(self) -> list[str]:
+        """The names of the classes that follow the outliers'."""
+        return [kind.name for kind in self.family.kinds] if isinstance(self.family, IsochroneFamily) else []
+
+    def kind_densities(self, values: Values) -> KindDensities:
+        """Of those, at the `values`."""
+        assert isinstance(self.family, IsochroneFamily)
+        return KindDensities(self.family, values, self._absolute_limits(), self.spans)
+
+    def with_kinds(self, stars: Stars) -> Stars:
+        """`stars` with the density of each of the `kinds` at the mode. Those are broad, and stay as they are in a climb."""
+        return self.kind_densities(self.values()).added_to(stars) if self.kinds else stars
 
     def stars(self, placed: Placed) -> Stars:
         """The likelihood's data."""
-        return as_stars(placed, self.family.bands, self.mapped, self.middle)
+        return self.with_kinds(as_stars(placed, self.family.bands, self.mapped, self.middle, self.spoilt))
 
     def pyro_model(self, stars: Stars, weights: Tensor, picks: Picks | None = None) -> None:
         """The prior, and the likelihood of `stars`, each to the power of its membership, as a factor."""
@@ -127,49 +124,3 @@ class StellarModel:
             total = torch.as_tensor(trace.log_prob_sum(lambda name, _: name == "stars"))
         gradients = torch.autograd.grad(total, list(leaves.values()), materialize_grads=True)
         check_stars(terms, scores, total.item(), torch.cat(gradients).numpy())
-
-    @torch.no_grad()
-    def _by_template(self, draw: int, mass_edges: np.ndarray) -> dict[str, np.ndarray]:
-        """What a star is if it is one of the templates, which lie along the first axis."""
-        family = self.family
-        log_mass, half = family.log_mass(float(self.values(draw).get("age_shift", [0])[0])), family.log_mass_width / 2
-        below = ((np.log10(mass_edges) - (log_mass - half)[:, None]) / (2 * half[:, None])).clip(0, 1)
-        return {
-            "log_mass": log_mass, "mass_square": log_mass**2, "mass_ratio": family.mass_ratio,
-            "p_binary": 1.0 * (family.mass_ratio > VISIBLE_RATIO), "in_bin": np.diff(below),
-            "model": self.module(draw).model_stars(corrected=False)[0].numpy(),
-        }  # fmt: skip
-
-    def describe(self, placed: Placed, mass_edges: np.ndarray | None = None, threads: int = 1) -> dict[str, np.ndarray]:
-        """Posterior figures of each source, given membership, with the sources on the first axis.
-
-        Besides the members table's columns: `ratios` and `model` magnitudes by band, and the probability of lying
-        `in_bin` between `mass_edges`.
-        """
-        edges, likelihood = np.ones(1) if mass_edges is None else mass_edges, self.likelihood()
-        draws = [(self.values(draw), self._by_template(draw, edges)) for draw in range(1, 1 + _DRAWS)]
-
-        def of_chunk(start: int) -> dict[str, np.ndarray]:
-            stars = self.stars(placed.take(slice(start, start + _CHUNK)))
-            sampled = likelihood.sample(stars, self.values(), _PICKS)
-            each = [_moments(stars, sampled, *draw) for draw in draws]
-            return {name: np.mean([draw[name] for draw in each], 0) for name in each[0]}
-
-        with ThreadPoolExecutor(threads) as pool:
-            parts = list(pool.map(of_chunk, range(0, len(placed.modulus), _CHUNK)))
-        found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-        def spread(mean: str, square: str) -> np.ndarray:
-            return np.sqrt((found[square] - found[mean] ** 2).clip(0))
-
-        mass = np.where((found["explained"] > _EXPLAINED) & self.has_ages, 10 ** found["log_mass"], np.nan)
-        floor = np.hypot(_MASS_ERROR, _CORRECTION_ERROR if self.anchors else 0)
-        return found | {
-            "av": found["av"].clip(0),
-            "av_std": np.hypot(spread("av", "av_square"), self.locus_error),
-            "p_binary_std": spread("p_binary", "binary_square"),
-            "p_disc": found["p_disc"] if self.family.discs else np.nan * mass,
-            "mass": mass,
-            "mass_std": mass * np.log(10) * np.hypot(spread("log_mass", "mass_square"), floor),
-            "mass_ratio": found["mass_ratio"] + 0 * mass,
-        }

@@ -7,16 +7,16 @@ import torch
 
 from ..catalog import Catalog
 from ..catalog.catalog import color_bands
-from ..dust import gaia
-from ..isochrones.dwarfs import less_g
+from ..cluster import Model
 from ..likelihood import log_normal
 from ..likelihood.stellar import Stars
+from ..space.distances import Depth, SpaceDepth
+from .kinds.bad_photometry import USUAL_SHARE, p_spoilt
 
 _UNKNOWN = 10.0  # mag: the error of two bands together, when only their difference is given
 # Crowding and nebulosity brighten BP and RP together, by more than dust does against G. With no other band to check
 # it, that difference would set A_V, so it gets this error in mag.
 _FLUX_EXCESS = 0.3
-_CONTAMINATED = 0.12  # mag by which RP is brighter than G and BP-RP imply; beyond it, BP and RP hold other light
 _OUTLIER_SPREAD = (0.5, 3.0)  # mag in each band, and in all together
 
 
@@ -28,21 +28,35 @@ class Placed:
     modulus: np.ndarray
     modulus_error: np.ndarray
 
+    @classmethod
+    def at(cls, catalog: Catalog, model: Model, depth: Depth | SpaceDepth | None, distance: float) -> "Placed":
+        """As members of the population of this `model`: each at its own distance, or without a `depth` all at one."""
+        mean, spread = np.full(len(catalog), distance), np.zeros(len(catalog))
+        if depth:
+            mean, spread = depth.within(catalog, model)
+        return cls(catalog, 5 * np.log10(mean / 10), 5 / np.log(10) * spread / mean)
+
+    def log_color_only(self) -> np.ndarray:
+        """What turns the density of `magnitudes` into that of the data, where two bands stand for a colour alone."""
+        is_alone = not set(color_bands(self.catalog)) & set(self.catalog.bands)
+        return np.log(np.sqrt(2 * np.pi) * _UNKNOWN) * (is_alone & np.isfinite(self.catalog.data["color"]))
+
     def take(self, rows: np.ndarray | slice) -> "Placed":
         """Those at `rows`."""
         return Placed(self.catalog.take(rows), self.modulus[rows], self.modulus_error[rows])
 
 
-def magnitudes(catalog: Catalog, bands: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """[sources, bands] and their covariance. A ready-made colour stands in for those of its bands that are absent."""
+def magnitudes(catalog: Catalog, bands: tuple[str, ...], spoilt: float = USUAL_SHARE) -> tuple[np.ndarray, np.ndarray]:
+    """[sources, bands] and their covariance. A ready-made colour stands in for those of its bands that are absent.
+
+    BP and RP are left out where they likely hold other light, as they do in the share `spoilt` of the sources.
+    """
     absent = np.full(len(catalog), np.nan)
     values, errors = (
         np.transpose([catalog.data.get(band + suffix, absent) for band in bands]) for suffix in ("", "_error")
     )
-    if set(gaia.BANDS) <= set(bands):
-        g, blue, red = map(bands.index, gaia.BANDS)
-        surplus = values[:, g] + less_g("RP", values[:, blue] - values[:, red]) - values[:, red]
-        values[np.ix_(surplus > _CONTAMINATED + 3 * errors[:, red], [blue, red])] = np.nan
+    if {"BP", "RP"} <= set(bands):
+        values[np.ix_(p_spoilt(catalog, spoilt) > 0.5, np.isin(bands, ("BP", "RP")))] = np.nan
     together, pair = np.zeros_like(values), color_bands(catalog)
     if pair and set(pair) <= set(bands) and not set(pair) <= set(catalog.bands):
         (blue, red), color, error = map(bands.index, pair), catalog.data["color"], catalog.data["color_error"]
@@ -53,7 +67,7 @@ def magnitudes(catalog: Catalog, bands: tuple[str, ...]) -> tuple[np.ndarray, np
                 others = np.ma.masked_invalid(values).mean(1).filled(np.nan)
                 values[:, red], errors[:, red], together[:, [blue, red]] = others + 0 * color, 0, _UNKNOWN
             values[:, blue], errors[:, blue] = values[:, red] + color, error
-    if set(bands) == {"BP", "G", "RP"}:
+    if set(bands) == {"BP", "G", "RP"} <= set(catalog.bands):
         both = np.isfinite(values[:, [bands.index("BP"), bands.index("RP")]]).all(1)
         together = np.maximum(together, _FLUX_EXCESS * np.outer(both, np.array(bands) != "G"))
     covariance = (
@@ -62,9 +76,9 @@ def magnitudes(catalog: Catalog, bands: tuple[str, ...]) -> tuple[np.ndarray, np
     return values, covariance
 
 
-def as_stars(placed: Placed, bands: tuple[str, ...], mapped: bool, middle: np.ndarray) -> Stars:
+def as_stars(placed: Placed, bands: tuple[str, ...], mapped: bool, middle: np.ndarray, spoilt: float) -> Stars:
     """Float64 tensors. If `mapped`, A_V scales with av_max. Outliers scatter widely about the magnitudes `middle`."""
-    catalog, (values, covariance) = placed.catalog, magnitudes(placed.catalog, bands)
+    catalog, (values, covariance) = placed.catalog, magnitudes(placed.catalog, bands, spoilt)
     light = torch.from_numpy(values - placed.modulus[:, None])
     errors = torch.from_numpy(covariance + placed.modulus_error[:, None, None] ** 2)
     wide = errors + _OUTLIER_SPREAD[0] ** 2 * torch.eye(len(bands)) + _OUTLIER_SPREAD[1] ** 2

@@ -7,7 +7,9 @@ from scipy.special import expit, softmax
 from ..engine.compiled_stellar import av_nodes
 from ..likelihood.stellar import AV_FLOOR
 from ..priors import Values
+from .kinds import white_dwarfs
 from .model import StellarModel
+from .templates import VISIBLE_RATIO
 
 MASS_EDGES = np.array(
     [0.01, 0.02, 0.03, 0.05, 0.08, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.7, 1, 1.4, 2, 3, 5, 8, 15, 30, 60, 150, 400]
@@ -65,11 +67,26 @@ def population_draws(model: StellarModel, values: Values, members: float, rng: n
         found["disc_fraction"] = expit(values["disc_logit"][:, 0])
     if model.has_ages:
         found["low_mass_slope"], found["mass_slope"] = values["abundance"].T[:2]
-        found["multiplicity"] = expit(values["multiplicity_logit"][:, 0])
         system = 10 ** model.family.log_mass() * (1 + model.family.mass_ratio)
         detected = census.detected(np.ones((len(system), 1)))[:, 0].clip(_LEAST_DETECTED, 1)
-        found["total_mass"] = rng.gamma(members, size=len(av)) * (census.shares @ system) / detected
+        dead = softmax(np.pad(values["odd_logits"], ((0, 0), (1, 0))), 1)[:, 3 + model.kinds.index(white_dwarfs.NAME)]
+        found["total_mass"] = rng.gamma(members, size=len(av)) * (1 - dead) * (census.shares @ system) / detected
     return found
+
+
+def detailed_draws(model: StellarModel, values: Values, members: float) -> Values:
+    """The figures of the companions, and the `white_dwarf_mass`, at draws of the closer fit's `values`."""
+    plain, ratio = model.family.templates, model.family.mass_ratio
+    log_weights = plain.log_weights + values["abundance"] @ plain.weight_basis.T
+    shares = softmax(log_weights + values["multiplicity_logit"] * plain.paired, 1)
+    index = model.kinds.index(white_dwarfs.NAME)
+    commoner = np.exp(values["odd_logits"] - model.prior.blocks["odd_logits"].mean)[:, 2 + index]
+    return {
+        "close_mass_fraction": shares @ (ratio > VISIBLE_RATIO),
+        "mass_ratio_slope": values["abundance"][:, -1],
+        "multiplicity": shares @ plain.paired,
+        "white_dwarf_mass": members * commoner * model.kind_densities(model.values()).usual_masses()[index],
+    }
 
 
 def mass_function(model: StellarModel, seen: np.ndarray, rng: np.random.Generator) -> Table:

@@ -9,6 +9,7 @@ from ..catalog.columns.bands import WAVELENGTHS, extinction_ratio, follows_gaia_
 from ..config import Config
 from ..likelihood.stellar import Stars, Taper
 from ..priors import GaussianPrior
+from .kinds.bad_photometry import spoilt_share
 from .model import StellarModel
 from .observations import Placed, magnitudes
 from .templates import DISC_BANDS_FROM, Family
@@ -29,7 +30,8 @@ class Sample:
         ratios = [0 if follows_gaia_law(band, config) else extinction_ratio(band, config) or 1e-9 for band in bands]
         scales = np.array([1 if ratio else gaia_law_scale(band, config.rv) for band, ratio in zip(bands, ratios)])
         discs = config.discs and max(WAVELENGTHS.get(band, 0) for band in bands) > DISC_BANDS_FROM and len(bands) > 2
-        light = np.ma.masked_invalid(magnitudes(catalog, bands)[0] - placed.modulus[:, None])
+        spoilt = spoilt_share(catalog, weights)
+        light = np.ma.masked_invalid(magnitudes(catalog, bands, spoilt)[0] - placed.modulus[:, None])
         shining = light.count(1) > 0
         likely = shining & (weights >= np.quantile(weights[shining], 0.5))
         brightness = light[likely].mean(1)
@@ -47,17 +49,25 @@ class Sample:
         spans = np.c_[np.full(len(typical), np.median(catalog.av_min)), typical]
         family = Family(bands, np.array(ratios), np.zeros(0), np.zeros(0), None, 1.0, bool(discs), law_scales=scales)
         modulus = float(np.median(placed.modulus[likely]))
-        self.blank = StellarModel(family, GaussianPrior({}), np.zeros(0), limits, modulus, spans, mapped, middle)
+        self.blank = StellarModel(
+            family, GaussianPrior({}), np.zeros(0), limits, modulus, spans, mapped, middle, spoilt=spoilt
+        )
 
     def _as_data(self, rows: np.ndarray, weights: np.ndarray) -> tuple[Stars, torch.Tensor]:
         stars = Stars(*(column.to(self.device) for column in self.blank.stars(self.placed.take(rows))))
         return stars, torch.from_numpy(weights).to(self.device)
 
-    def brightest_data(self, most: int) -> tuple[Stars, torch.Tensor, dict]:
-        """About the `most` brightest members, and the limits of a survey that would have seen only those."""
+    @property
+    def limited_band(self) -> str | None:
+        """The first of the bands that have a limit."""
+        return next((band for band in self.blank.family.bands if band in self.blank.limits), None)
+
+    def brightest_data(self, most: int, brightest: float = -np.inf) -> tuple[Stars, torch.Tensor, dict]:
+        """About the `most` brightest members below that magnitude, and the limits of a survey that had seen only those."""
         limits, rows = self.blank.limits, np.flatnonzero(self.weights > _LIKELY * self.weights.max())
-        for band in list(limits)[:1]:
+        if band := self.limited_band:
             light = np.nan_to_num(self.placed.catalog.data[band], nan=np.inf)
+            rows = rows[light[rows] > brightest]
             if np.isfinite(light[rows]).sum() > most:
                 rows = rows[np.argsort(light[rows], kind="stable")[:most]]
                 limits = {band: (light[rows[-1]], 0.0)}
@@ -65,20 +75,18 @@ class Sample:
 
     def taper(self, whole: int, rest: int) -> Taper | None:
         """Lets the `whole` brightest members count in full, and all others together as `rest` stars at most."""
-        limited = [band for band in self.blank.family.bands if band in self.blank.limits]
-        if not limited or self.weights.sum() <= whole + rest:
+        if not self.limited_band or self.weights.sum() <= whole + rest:
             return None
-        light = np.nan_to_num(self.placed.catalog.data[limited[0]] - self.blank.modulus, nan=np.inf)
+        light = np.nan_to_num(self.placed.catalog.data[self.limited_band] - self.blank.modulus, nan=np.inf)
         edge = np.quantile(light, whole / self.weights.sum(), weights=self.weights, method="inverted_cdf")
         return Taper(0, float(edge), rest / (self.weights.sum() - whole)) if np.isfinite(edge) else None
 
     def data(self, most: int, taper: Taper | None = None) -> tuple[Stars, torch.Tensor]:
         """About `most` stars, even in brightness. An unlikely one is taken with a chance in proportion, and counts for more."""
         weights = self.weights
-        if taper:
-            band = [band for band in self.blank.family.bands if band in self.blank.limits][taper.band]
-            light = np.nan_to_num(self.placed.catalog.data[band] - self.blank.modulus, nan=np.inf)
-            weights = weights * taper.log_weight(torch.from_numpy(light)).exp().numpy()
+        if taper and self.limited_band:
+            light = np.nan_to_num(self.placed.catalog.data[self.limited_band] - self.blank.modulus, nan=np.inf)
+            weights = weights * taper.log_weight(torch.from_numpy(light)).exp().numpy() / max(taper.share, 1)
         chance = np.minimum(weights * most / weights.sum(), 2 * self.weights).clip(max=1)
         chance[self._bright_rows] = 1
         rows = self._order[np.diff(np.floor(0.5 + chance[self._order].cumsum()), prepend=0) > 0]

@@ -12,9 +12,10 @@ from ..likelihood.stellar import AV_NODES, Templates
 from ..priors import GaussianPrior, Normal, normal
 
 MASS_BREAK = 0.5  # solar masses, between the mass function's two slopes
+VISIBLE_RATIO = 0.6  # a companion shows in the photometry above this share of the primary's mass
 _STEP = 0.085  # mag along the track between templates; the likelihood's floors on scatter are set for it
 _RATIO_EDGES = np.array([0.1, 0.45, 0.6, 0.72, 0.82, 0.91, 1.0])  # narrower where a companion adds more light
-_COLOR_NODES = (0.0, 1.0, 1.7, 2.3, 2.9, 3.7)  # BP-RP at which models may be off; linearly in between
+COLOR_NODES = (0.0, 1.0, 1.7, 2.3, 2.9, 3.7)  # BP-RP at which models may be off; linearly in between
 # Their usual size there in mag, and twice that in the blue. Molecules make M dwarfs hard to model.
 _MODEL_ERRORS = (0.01, 0.01, 0.02, 0.04, 0.05, 0.07)
 _LOCUS_NODES = (-0.4, 0.3, 0.8, 1.3, 1.8, 2.3, 2.8, 3.4, 4.6)  # BP-RP, for the abundances along the dwarfs' locus
@@ -33,6 +34,11 @@ def hats(values: np.ndarray, nodes: tuple[float, ...]) -> np.ndarray:
     """The basis of linear interpolation between `nodes`, [values, nodes]."""
     index = np.arange(len(nodes), dtype=float)
     return np.maximum(1 - np.abs(np.interp(values, nodes, index)[:, None] - index), 0)
+
+
+def usual_model_errors(bands: tuple[str, ...]) -> np.ndarray:
+    """In mag, [`COLOR_NODES`, bands]."""
+    return np.outer(_MODEL_ERRORS, [2 if WAVELENGTHS.get(band, 1e4) < 5600 else 1 for band in bands])
 
 
 def _together(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -85,6 +91,16 @@ class Family:
     def mass_ratio(self) -> np.ndarray:
         """Of each template; 0 for a single star."""
         return self._ratio_bins[0].repeat(len(self._primaries[0]))
+
+    @property
+    def on_sequence(self) -> np.ndarray:
+        """A mask of the templates that trace the sequence of single stars."""
+        return self.mass_ratio == 0
+
+    @property
+    def mass_ratio_width(self) -> np.ndarray:
+        """The range of mass ratios that each binary stands for."""
+        return (self._ratio_bins[1] * np.ptp(_RATIO_EDGES)).repeat(len(self._primaries[0]))
 
     def log_mass(self, age_shift: float = 0.0) -> np.ndarray:
         """Of each template's primary."""
@@ -150,11 +166,10 @@ class Family:
                 np.c_[beyond.clip(max=0), beyond.clip(0)],
             )
         excess = np.interp([WAVELENGTHS.get(band, 0) for band in self.bands], *_EXCESS) * self.discs
-        errors = np.outer(_MODEL_ERRORS, [2 if WAVELENGTHS.get(band, 1e4) < 5600 else 1 for band in self.bands])
         ratios = self.reddening(self.color, np.append(_LAW_NODES, self.typical_av)[:, None])
         law = np.tensordot(_TO_CUBIC, ratios[:-1], 1)
         return Templates(
-            magnitudes, self.change(self.slope), hats(single_color, _COLOR_NODES), errors, log_weights, basis,
+            magnitudes, self.change(self.slope), hats(single_color, COLOR_NODES), usual_model_errors(self.bands), log_weights, basis,
             (self.mass_ratio > 0) * 1.0, ratios[-1], law, excess,
         )  # fmt: skip
 
@@ -167,7 +182,7 @@ def common_blocks(bands: int, discs: bool) -> dict[str, Normal]:
         "log_shared_scatter": normal(-2.3, 1.0),
         "multiplicity_logit": normal(-0.6, 0.5),
         "odd_logits": normal([-3.5, -4.5], 1.0),
-        "discrepancy": normal(np.zeros(len(_COLOR_NODES) * bands), 1.0),
+        "discrepancy": normal(np.zeros(len(COLOR_NODES) * bands), 1.0),
     }
     return blocks | ({"disc_logit": normal(-2.0, 2.0), "disc_log_excess": normal(np.log(0.4), 0.2)} if discs else {})
 
@@ -179,6 +194,6 @@ def locus_prior(family: Family, av_scale: float, brightness: float, free_zero_po
         "av_log_width": normal(-0.8, 0.2),  # the columns of molecular clouds spread by 0.3 to 0.6 in the log
         **common_blocks(len(family.bands), family.discs),
         "abundance": normal(np.zeros(len(_LOCUS_NODES)), 2.0),
-        "brightness": Normal(np.full(len(_COLOR_NODES), brightness), 1 + 0.7**2 * np.eye(len(_COLOR_NODES))),
+        "brightness": Normal(np.full(len(COLOR_NODES), brightness), 1 + 0.7**2 * np.eye(len(COLOR_NODES))),
     }
     return GaussianPrior(blocks | ({"av_offset": normal(0, 0.6)} if free_zero_point else {}))

@@ -10,6 +10,8 @@ LATER_CODES = (
     "two_solutions",
     "age_only_bounded",
     "age_at_edge",
+    "metallicity_at_edge",
+    "age_from_faint_stars",
     "age_unsettled",
     "poor_isochrone_fit",
     "age_spread",
@@ -78,6 +80,7 @@ class Remarks:
     limits: dict[str, str] = field(default_factory=dict)  # the parameters that are only a `lower` or an `upper` limit
     converged: bool = True
     metallicity_prior: tuple[float, float] | None = None  # its mean and sigma
+    by_models: dict[str, dict] = field(default_factory=dict)  # the age and what goes with it, for each compared grid
     bound: str | None = None  # whether the cluster can be, in words
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from ..catalog.formats.cells import clean, is_number
 from ..catalog.formats.files import open_table
 from ..catalog.formats.rawtable import RawTable, Request
-from ..config import PATHS, Config, overlaid
+from ..config import PATHS, Config, is_grid_name, overlaid, paths_from
 from ..errors import InputError
 from ..run.protection import SURVEY_FILES, holds_survey
 from ..support.settings import alternatives, suggestion
@@ -57,8 +57,8 @@ def _familiar(names: Sequence[str]) -> int:
 def _setting(name: str, text: str, folder: Path) -> Any:
     """A cell as `Config` takes it, which does the rest of the converting and checking."""
     kinds = alternatives(_KINDS[name])
-    if name in PATHS:
-        return os.path.abspath(folder / os.path.expanduser(text))
+    if placed := paths_from(folder, {name: text}):
+        return placed[name]
     if kinds[0] is bool:
         return _TRUTH.get(text.lower(), text)
     if typing.get_origin(kinds[0]) is dict:
@@ -96,8 +96,9 @@ def _field(cells: dict[str, str], folder: Path, config: Config) -> SkyField:
     catalog = os.path.abspath(folder / os.path.expanduser(catalog))
     if not os.path.isfile(catalog):
         raise InputError(f"The catalogue {catalog} does not exist.")
-    for key in PATHS:
-        if isinstance(path := getattr(config, key), str) and not os.path.exists(path):
+    compared = [("compare_isochrones", each) for each in config.compare_isochrones]
+    for key, path in [*((key, getattr(config, key)) for key in PATHS), *compared]:
+        if isinstance(path, str) and not os.path.exists(path) and not is_grid_name(path):
             raise InputError(f"The file {path} of the setting {key} does not exist.")
     return SkyField(name, catalog, config)
 
@@ -146,8 +147,7 @@ def _is_commented_out(cells: dict[str, str], folder: Path) -> bool:
 
 def read_fields(source: Any, config: Config) -> list[SkyField]:
     """The fields in a folder, a file or a table in memory. Raises one InputError that lists what is wrong with them."""
-    own = {key: path for key in PATHS if isinstance(path := getattr(config, key), str)}
-    config = config.updated(**{key: os.path.abspath(os.path.expanduser(path)) for key, path in own.items()})
+    config = config.updated(**paths_from(Path(), config.to_dict()))
     path = Path(source).expanduser() if isinstance(source, (str, os.PathLike)) else None
     if path and path.is_dir():
         folder, rows = path, _rows_of_folder(path)

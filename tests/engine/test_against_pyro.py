@@ -37,7 +37,7 @@ def test_a_default_fit_checks_both_and_they_pass(table, isochrone_file, monkeypa
     monkeypatch.setattr(Posterior, "_compare_with_pyro", counted(Posterior._compare_with_pyro))
     monkeypatch.setattr(StellarModel, "check_kernels", counted(StellarModel.check_kernels))
     assert not slow_paths(miectorch.fit(table, isochrones=isochrone_file, **QUICK))
-    assert calls.count("check_kernels") == 1 and 1 <= calls.count("_compare_with_pyro") <= 4
+    assert calls.count("check_kernels") == 2 and 1 <= calls.count("_compare_with_pyro") <= 4
 
 
 @pytest.mark.parametrize("part", [slice(0, 3), slice(-1, None)], ids=["gradient", "value"])

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from miectorch.engine.compiled_stellar import CompiledStellarLikelihood, stellar_likelihood
 from miectorch.engine.stellar import TorchSampledStars, TorchStellarLikelihood
+from miectorch.engine.template_sample import _stretch
 from miectorch.kernels.cpu import instruction_sets
 from miectorch.kernels.cpu.stellar import summed_exponentials
 from miectorch.likelihood.stellar import Picks, Shift, Stars, StellarPhotometry, Taper, Templates
@@ -121,3 +122,11 @@ def test_the_scan_sums_exponentials(build, stars, templates):
     own[0, 0], theirs[0, :, 0] = 100, -10
     expected = np.exp((theirs @ own).clip(-60, 30)).sum(1)
     np.testing.assert_allclose(summed_exponentials(own, theirs, (-60, 30), build), expected, rtol=1e-4)
+
+
+def test_the_stretch_of_a_curved_law_is_its_jacobian():
+    law, av = torch.tensor([1, -0.03, 1e-3, -2e-5]).double(), torch.linspace(0.5, 9, 6).double()
+    dimming = np.polynomial.Polynomial([0, *law.numpy()])
+    star = Stars(torch.zeros(1, 1).double(), torch.full((1, 1, 1), 0.01).double(), None, None, None)
+    found = _stretch(star, torch.zeros(1, 1).double(), law[:, None, None, None].expand(4, 1, 6, 1), av[None])
+    np.testing.assert_allclose(found[0], dimming.deriv()(av) * av.numpy() / dimming(av), rtol=1e-5)

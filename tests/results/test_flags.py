@@ -13,12 +13,13 @@ from launching import ROOT
 
 import miectorch
 from miectorch.isochrones import Isochrones
+from miectorch.priors import GaussianPrior, normal
 from miectorch.results import warnings
 from miectorch.run.later_stages import _about_isochrones
 from miectorch.sampling.profile import Profile
 from miectorch.search.records import CandidateRecord
 from miectorch.simulate import Cluster, region_catalog, toy_isochrones
-from miectorch.stellar import doubts
+from miectorch.stellar.ages import doubts
 from miectorch.support import sky
 from miectorch.support.flags import CODES
 from miectorch.support.whole import ALONE
@@ -118,11 +119,11 @@ def samplers_that_fail(_):
 @raises("low_significance", "members_lost", "far_from_start", "off_sequence")
 def a_population_that_went_astray(request):
     result = request.getfixturevalue("result")
-    estimate = SimpleNamespace(promised=5000, asked=np.array([200.0, 200]), model=result.model)
+    estimate = SimpleNamespace(significance=2, promised=5000, asked=np.array([200.0, 200]), model=result.model)
     population = replace(
         result.populations[0], posterior=result.posterior | {"off_sequence_fraction": np.full((1, 4), 0.6)}
     )
-    return codes(warnings.population_warnings(result.catalog, estimate, population, 2, result.members["member"], ALONE))
+    return codes(warnings.population_warnings(result.catalog, estimate, population, result.members["member"], ALONE))
 
 
 @raises("slow_backend")
@@ -158,11 +159,32 @@ def posteriors_of_doubtful_shape(_):
         "discrepancy": np.zeros(3),
         "multiplicity_logit": [3.0],
     }
-    model = SimpleNamespace(values=lambda: values, typical_av=lambda: 1.0)
+    model = SimpleNamespace(
+        values=lambda: values, typical_av=lambda: 1.0, prior=GaussianPrior({"discrepancy": normal(np.zeros(3), 1)})
+    )
     for heights in (-np.minimum((places - 6.5) ** 2, (places - 9) ** 2) * 50, 0 * places, -90 * (places - 6)):
         nodes = [SimpleNamespace(log_evidence=each, settled=False, model=model) for each in heights]
         found += codes(doubts.about_fit(Profile(places, nodes, 0.05, True), model, SimpleNamespace(age_range=(6, 10))))
     return found
+
+
+@raises("age_from_faint_stars")
+def isochrones_that_end_below_the_turn_off(request):
+    table, path = toy_isochrones(), request.getfixturevalue("tmp_path") / "light.csv"
+    table[table["mass"] < 1.2].write(path)
+    summary = miectorch.ages(request.getfixturevalue("region_result"), path, threads=1).summary
+    assert summary["parameters"]["log_age"]["low"] < 6.5 < summary["parameters"]["log_age"]["high"] < 7
+    return [flag["code"] for flag in summary["flags"]]
+
+
+@raises("metallicity_at_edge")
+def stars_that_are_poorer_in_metals_than_any_isochrone(request):
+    path = request.getfixturevalue("tmp_path") / "rich.csv"
+    cases.isochrones_of_metallicities([-0.2, 0.0, 0.2], true=-0.6).write(path)
+    table = region_catalog([Cluster(500, 9.4, 700, av=0.1, disc_fraction=0, scatter=0.01)], 0, limit=19).catalog
+    summary = miectorch.fit(table, isochrones=path, isochrone_membership=False, **QUICK | {"av_max": 0}).summary
+    assert summary["parameters"]["metallicity"]["limit"] == "upper"
+    return [flag["code"] for flag in summary["flags"]]
 
 
 @raises("uncoded")

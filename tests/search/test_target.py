@@ -57,3 +57,12 @@ def test_files_from_far_apart_places_are_remarked_on(tmp_path):
     for index, center in enumerate([(10, 10), (80, -20)]):
         region_catalog([], 50, center=center).catalog[["ra", "dec", "pmra", "pmdec"]].write(tmp_path / f"{index}.csv")
     assert any("apart on the sky" in each for each in miectorch.read_catalog(sorted(tmp_path.iterdir())).warnings)
+
+
+@pytest.mark.parametrize(("systems", "wins"), [(120, True), (25, False)])
+def test_a_cone_is_cut_around_its_target(systems, wins):
+    aside = Cluster(400, av=0.3, radius=0.7, offset=(0.7, 0))
+    middle = Cluster(systems, 7.5, 500, (-15, 4, 5), 0.7, 0.4, 0.3)
+    table, truth = region_catalog([aside, middle], 500, 1.2, seed=1, limit=19)
+    expected = truth["true_population"] == (2 if wins else 1)
+    assert errors(miectorch.fit(table, **QUICK), expected) < 0.15 * expected.sum()

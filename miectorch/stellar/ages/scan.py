@@ -13,14 +13,15 @@ import torch
 from scipy.ndimage import maximum_filter
 from torch import Tensor
 
-from ..engine.compiled_stellar import summed_exponentials
-from ..isochrones import Isochrones
-from ..likelihood.gaussian import whitener
-from ..likelihood.stellar import Stars
-from .allowances import IsochroneFamily, log_age_prior
-from .anchors import Anchors
-from .model import StellarModel
-from .templates import Family
+from ...engine.compiled_stellar import summed_exponentials
+from ...isochrones import Isochrones
+from ...likelihood.gaussian import whitener
+from ...likelihood.stellar import LOGISTIC_BLUR, Stars
+from ..allowances import IsochroneFamily, log_age_prior
+from ..anchors import Anchors
+from ..calibration import corrections
+from ..model import StellarModel
+from ..templates import Family
 
 _AGE_STEP = 0.125  # dex
 _COARSENESS = 3.5  # times the finest step between templates
@@ -41,6 +42,16 @@ class Start(NamedTuple):
     log_age: float
     av: float
     modulus_shift: float
+    score: float
+
+
+class Region(NamedTuple):
+    """What is scanned: a `layer` of the isochrones from the `youngest` log age on, for stars below the `brightest` magnitude."""
+
+    layer: int
+    youngest: float
+    brightest: float
+    dust_free: bool
 
 
 def _shifts(anchors: Anchors) -> np.ndarray:
@@ -73,7 +84,8 @@ def _coarse_models(
         )
         plain = family.templates
         log_weights = plain.log_weights + plain.weight_basis @ family.usual_abundance - 0.6 * plain.paired
-        light = plain.magnitudes + dust[..., None] * family.reddening(family.color, dust)
+        corrected = plain.magnitudes + plain.color_basis @ corrections(isochrones, False)[0]
+        light = corrected + dust[..., None] * family.reddening(family.color, dust)
         ones = np.ones_like(light[..., :1])
         features = np.concatenate(
             [light[..., first] * light[..., second], light, ones, ones * log_weights[:, None]], -1
@@ -82,10 +94,15 @@ def _coarse_models(
     return found
 
 
+def _dust_scatter(family: Family, av: np.ndarray) -> np.ndarray:
+    """One sigma of the extinction about each step, [extinctions, bands]."""
+    return family.reddening(np.ones(1), av) * np.hypot(_AV_SPREAD[0], _AV_SPREAD[1] * av)[:, None]
+
+
 def _star_features(stars: Stars, family: Family, excess: np.ndarray, av: np.ndarray, shifts: np.ndarray) -> Tensor:
     """[extinctions, features, shifts x stars], whose product with a template's features is its log density."""
     bands, (first, second) = len(family.bands), np.triu_indices(len(family.bands))
-    along = family.reddening(np.ones(1), av) * np.hypot(_AV_SPREAD[0], _AV_SPREAD[1] * av)[:, None]
+    along = _dust_scatter(family, av)
     scatter = _SCATTER[0] ** 2 * np.eye(bands) + _SCATTER[1] ** 2 + _DISC_VARIANCE * np.outer(excess, excess)
     covariance = stars.covariance + stars.covariance.new_tensor(scatter + along[:, :, None] * along[:, None])[:, None]
     inverse, log_norm = whitener(covariance, ~stars.magnitudes.isnan().expand(len(av), -1, -1))
@@ -99,17 +116,28 @@ def _star_features(stars: Stars, family: Family, excess: np.ndarray, av: np.ndar
 
 
 def _scores(
-    blank: StellarModel, models: list[_Coarse], stars: Stars, weights: Tensor, av: np.ndarray, shifts: np.ndarray
+    blank: StellarModel,
+    models: list[_Coarse],
+    stars: Stars,
+    weights: Tensor,
+    av: np.ndarray,
+    shifts: np.ndarray,
+    brightest: float,
 ) -> np.ndarray:
     """The log likelihood, [ages, extinctions, shifts]."""
     features = _star_features(stars, blank.family, models[0].excess, av, shifts)
     limit, width = np.transpose([blank.limits.get(band, (np.inf, 1.0)) for band in blank.family.bands])
     limited, tensor = np.isfinite(limit), features.new_tensor
     margins = tensor(limit[limited] - blank.modulus - shifts[:, None])[..., None]
-    widths, totals, sums = tensor(np.hypot(width[limited], _SCATTER[1]))[:, None], [], []
+    # Whatever scatters a star must blur the limit too, or stars hidden behind much dust would be scattered back into view.
+    blur = np.square(_dust_scatter(blank.family, av)[:, limited]) + _SCATTER[1] ** 2
+    widths, totals, sums = tensor(np.sqrt(width[limited] ** 2 + blur * LOGISTIC_BLUR))[:, None, :, None], [], []
     for model in models:
         light = tensor(model.light[..., limited]).mT[:, None]
         detected = ((margins - light) / widths).clamp(min=_EXPONENTS[0]).sigmoid().prod(-2)
+        if np.isfinite(brightest):
+            beyond = tensor(brightest - blank.modulus - shifts[:, None]) - light[:, :, 0]
+            detected = detected * (-beyond / widths[:, :, 0]).clamp(min=_EXPONENTS[0]).sigmoid()
         totals.append(detected @ tensor(np.exp(model.log_weights)))
         sums.append(summed_exponentials(features, model.features, _EXPONENTS))
     # A template far beyond the limit must not stand in for a star that was seen.
@@ -121,19 +149,22 @@ def _scores(
 
 @torch.no_grad()
 def find_starts(
-    blank: StellarModel, isochrones: Isochrones, layer: int, stars: Stars, weights: Tensor, dust_free: bool
+    blank: StellarModel, isochrones: Isochrones, region: Region, stars: Stars, weights: Tensor
 ) -> list[Start]:
-    """The best few solutions on that `layer` of the isochrones, which lie apart in age."""
+    """The best few solutions in that `region`, which lie apart in age."""
     assert blank.anchors is not None
-    av, shifts, family = np.zeros(1) if dust_free else _AV, _shifts(blank.anchors), blank.family
-    models = _coarse_models(isochrones, layer, tuple(family.ratios), tuple(family.scales), family.discs, tuple(av))
+    av, shifts, family = np.zeros(1) if region.dust_free else _AV, _shifts(blank.anchors), blank.family
+    models = _coarse_models(
+        isochrones, region.layer, tuple(family.ratios), tuple(family.scales), family.discs, tuple(av)
+    )
+    models = [each for each in models if each.log_age >= region.youngest - _AGE_STEP]
     ages = np.array([model.log_age for model in models])
-    scores = _scores(blank, models, stars, weights, av, shifts) + log_age_prior(ages)[:, None, None]
+    scores = _scores(blank, models, stars, weights, av, shifts, region.brightest) + log_age_prior(ages)[:, None, None]
     scores -= 0.5 * blank.anchors.residuals({"modulus_shift": shifts})[0] ** 2
     peaks = np.argwhere(scores == maximum_filter(scores, 3, mode="nearest"))
     starts: list[Start] = []
     for age, dust, shift in sorted(map(tuple, peaks), key=lambda peak: -scores[peak]):
         worth = scores[age, dust, shift] > scores.max() - _WORTH[0] - _WORTH[1] * float(weights.sum())
         if worth and len(starts) < _MOST_STARTS and all(abs(ages[age] - each.log_age) > _APART for each in starts):
-            starts.append(Start(ages[age], av[dust], shifts[shift]))
+            starts.append(Start(ages[age], av[dust], shifts[shift], scores[age, dust, shift]))
     return starts

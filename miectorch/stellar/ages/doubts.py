@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..isochrones import Isochrones
-from ..sampling.profile import Profile
-from ..support.flags import Flag
+from ...isochrones import Isochrones
+from ...sampling.profile import Profile
+from ...support.flags import Flag
+from ..model import StellarModel
 from .dating import Node
-from .model import StellarModel
 
 _RIVAL_SHARE, _DIP, _RIVAL_APART = 0.05, 0.3, 0.4  # of the posterior, of the lower peak's height, and dex
 _WIDE = 1.2  # dex; a 90% interval as wide as this gives only a bound
@@ -60,8 +60,8 @@ def _about_age(profile: Profile[Node], isochrones: Isochrones) -> Iterator[Flag]
 
 def _about_residuals(model: StellarModel) -> Iterator[Flag]:
     values = model.values()
-    odd, scatter = np.exp(values["odd_logits"]).sum(), np.exp(values["log_scatter"]).max()
-    correction = np.abs(values["discrepancy"]).max()
+    odd, scatter = np.exp(values["odd_logits"][:2]).sum(), np.exp(values["log_scatter"]).max()
+    correction = np.abs(values["discrepancy"] - model.prior.blocks["discrepancy"].mean).max()
     if odd / (1 + odd) > _POOR_SHARE or scatter > _POOR_SCATTER or correction > _POOR_CORRECTION:
         yield Flag(
             "poor_isochrone_fit",
