@@ -33,6 +33,7 @@ ADDITIONS = (
     "gaia_quality",
     "gaia_corrections",
     "isochrone_membership",
+    "tails",
 )
 """The switches that `paper` turns off."""
 
@@ -81,6 +82,7 @@ AGES_SETTINGS = (
     "report",
     "device",
     "compare_isochrones",
+    "profile",
 )
 """What may differ from the fit when ages are added to it."""
 
@@ -233,6 +235,10 @@ class Config:
     isochrone_membership: bool = _stars(True, "let the isochrones inform membership, beside the fitted sequence")
     compare_isochrones: tuple[str, ...] = _stars(
         (), "further grids or files that date the same members; the intervals then cover them all"
+    )
+    tails: bool = _model(True, "look for tidal tails, and keep them if the evidence asks for them")
+    profile: Literal["auto", "plummer", "king", "eff"] = _model(
+        "auto", "the radial profile; auto chooses by the evidence"
     )
 
     def __post_init__(self) -> None:

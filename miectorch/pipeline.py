@@ -123,6 +123,9 @@ def _membership(
             with _timed(seconds, "isochrone"), limited_threads(1):
                 take_turns(finder.ensemble, isochrones)
                 standing = finder.settle_again(standing)
+    with _timed(seconds, "tails"), limited_threads(1):
+        if finder.add_tails():
+            standing = finder.settle_again(standing)
     with _timed(seconds, "sampling"):
         catalog = finder.catalog  # the draft may have given up the photometry
         samples, populations = zip(*_sampled(finder.ensemble, checkpoints, helpers))

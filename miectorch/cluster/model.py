@@ -15,14 +15,32 @@ from ..kernels.interface import AnyTables, PartSources
 from ..likelihood.parts import MEASURED
 from ..priors import Prior, Values
 from .motion import SpaceMotion
+from .reach import within_reach
 from .structure import Structure
 
 
 class BetterPhotometry(Protocol):
     """A density of the members' photometry that takes the place of the spline's."""
 
+    @property
+    def age(self) -> float:
+        """Of the population, in Myr."""
+
     def log_gain(self, model: "Model", catalog: Catalog, sources: PartSources, engine: Engine) -> np.ndarray:
         """What it adds to each source's log odds. `sources` are the `model`'s without it."""
+
+
+class FurtherMembers(Protocol):
+    """Members that the phase space does not describe. They are background while its parameters are fitted."""
+
+    def rows(self, catalog: Catalog) -> np.ndarray:
+        """Of the sources that may be among them."""
+
+    def log_odds(self, model: "Model", catalog: Catalog, log_field: np.ndarray, engine: Engine) -> np.ndarray:
+        """Of each source being one of them, against the field, whose log densities `log_field` are [2, sources]."""
+
+    def log_prior_odds(self, model: "Model") -> np.ndarray:
+        """Of each of the prior's cells."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +54,18 @@ class Model:
     av_max_fallback: float | None  # mag, for a source without av_max; None if the fit had no extinction
     motion: SpaceMotion | None = None  # in six dimensions, only a summary of the phase space
     isochrone: BetterPhotometry | None = None
+    tails: FurtherMembers | None = None
+
+    def rows_within_reach(self, values: Values, catalog: Catalog) -> np.ndarray:
+        """Those that may belong to the population, at these parameters."""
+        rows = within_reach(self.structure.frame, values, catalog)
+        return np.union1d(rows, self.tails.rows(catalog)) if self.tails else rows
+
+    def log_tail_odds(self, catalog: Catalog, engine: Engine, log_field: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """Of each source, against the field."""
+        if self.tails is None:
+            return np.full(len(catalog), -np.inf)
+        return self.tails.log_odds(self, catalog, np.array(log_field), engine)
 
     def astrometry(self, catalog: Catalog) -> tuple[np.ndarray, np.ndarray]:
         """The astrometry as it would be at the population's centre, and its covariance."""

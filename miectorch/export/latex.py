@@ -60,6 +60,10 @@ _CLUSTER_TABLES = {
         "half_number_radius": ("$r_{50}$", "pc"), "jacobi_radius": (r"$r_\mathrm{J}$", "pc"),
         "jacobi_mass": (r"$M_\mathrm{J}$", r"$M_\odot$"), "velocity_dispersion": (r"$\sigma_v$", r"km\,s$^{-1}$"),
     },
+    "Profiles, tidal tails and traceback ages": {
+        "core_radius": (r"$r_\mathrm{c}$", "pc"), "tidal_radius": (r"$r_\mathrm{t}$", "pc"), "profile_slope": (r"$\gamma$", ""),
+        "tail_fraction": (r"$f_\mathrm{tail}$", ""), "traceback_age": (r"$t_\mathrm{back}$", "Myr"),
+    },
     "Heliocentric Galactic velocities, and the rates of expansion and rotation on the sky": {
         "u": ("$U$", r"km\,s$^{-1}$"), "v": ("$V$", r"km\,s$^{-1}$"), "w": ("$W$", r"km\,s$^{-1}$"),
         "expansion": ("Expansion", r"km\,s$^{-1}$\,pc$^{-1}$"), "rotation": ("Rotation", r"km\,s$^{-1}$\,pc$^{-1}$"),

@@ -239,6 +239,14 @@ def _space(run: Run) -> Iterator[str]:
         yield r"Radii come from a core and a halo with ellipsoidal profiles \citep{Plummer1911}, fitted together with the membership."
     elif run.methods_of("half_number_angle"):
         yield r"Radii come from an elliptical profile \citep{Plummer1911}, fitted beside an even spread of co-moving stars."
+    if run.methods_of("tidal_radius"):
+        yield r"Core and tidal radii are those of King's profile \citep{King1962}, fitted to the members on the sky."
+    if run.methods_of("profile_slope"):
+        yield r"Where a slope is given, the core radius is that of a power law with a core \citep{Elson1987}."
+    if run.methods_of("tail_fraction"):
+        yield "Tidal tails were stars that left through the Lagrange points and drifted by Hill's equations."
+    if run.methods_of("traceback_age"):
+        yield "The traceback age is the time for which the members have expanded freely in the Galaxy's tide."
     if run.methods_of("jacobi_radius"):
         yield r"The Jacobi radius is where the Galaxy's tide overcomes the enclosed mass \citep{King1962}."
     if run.methods_of("rotation"):

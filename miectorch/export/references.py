@@ -33,6 +33,7 @@ ARTICLES = {
     "Bedard2020": ("B{\\'e}dard, A. and Bergeron, P. and Brassard, P. and Fontaine, G.", 2020, _APJ, 901, "93"),
     "Cummings2018": ("Cummings, J. D. and Kalirai, J. S. and Tremblay, P.-E. and others", 2018, _APJ, 866, "21"),
     "Plummer1911": ("Plummer, H. C.", 1911, _MNRAS, 71, "460"),
+    "Elson1987": ("Elson, R. A. W. and Fall, S. M. and Freeman, K. C.", 1987, _APJ, 323, "54"),
     "King1962": ("King, I.", 1962, _AJ, 67, "471"),
     "Hoffman2014": ("Hoffman, M. D. and Gelman, A.", 2014, "Journal of Machine Learning Research", 15, "1593"),
     "Bingham2019": (
@@ -88,6 +89,7 @@ TITLES = {
     ),
     "Cummings2018": "The White Dwarf Initial-Final Mass Relation for Progenitor Stars from 0.85 to 7.5 Solar Masses",
     "Plummer1911": "On the problem of distribution in globular star clusters",
+    "Elson1987": "The structure of young star clusters in the Large Magellanic Cloud",
     "King1962": "The structure of star clusters. I. An empirical density law",
     "Hoffman2014": "The No-U-Turn Sampler: Adaptively Setting Path Lengths in Hamiltonian Monte Carlo",
     "Bingham2019": "Pyro: Deep Universal Probabilistic Programming",

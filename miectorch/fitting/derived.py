@@ -78,6 +78,8 @@ def _fractions(draws: Values, model: Model, census: Census, rng: np.random.Gener
     logits = np.log(draws["membership_weights"][..., 1:] / draws["membership_weights"][..., :1])
     if "prior_effects" in draws:
         logits = logits + draws["prior_effects"] @ model.structure.cells.design[census.cell].T
+    if model.tails:
+        logits = np.logaddexp(logits, model.tails.log_prior_odds(model)[census.cell])
     # The cells' shares of the population are uncertain too, and a cell can all but decide membership.
     shares = rng.gamma(census.sources, size=logits.shape[:2] + census.sources.shape)
     shares /= shares.sum(-1, keepdims=True)

@@ -17,7 +17,6 @@ from ..catalog.subset import EVEN_ROWS, Subset
 from ..census.gaussians import FEATURES
 from ..census.groups import DECISIVE
 from ..census.moves import schwarz
-from ..cluster.reach import within_reach
 from ..config import Config
 from ..engine import Engine
 from ..errors import NoClusterError
@@ -39,6 +38,11 @@ _CONTESTED, _CERTAIN = 0.1, 1e30
 _MISFIT = 0.3  # nats for each member of the smaller part, which a real cluster gains from being cut in two
 _WAVE = 16  # populations whose sources are handed out together
 _SAMPLE = 6000  # sources that stand for the catalogue beside a population's own, if its prior knows no places
+
+
+def worth_of_a_part(members: float) -> float:
+    """The nats that a further part with so many members must earn."""
+    return float(DECISIVE + schwarz(members, FEATURES) + _MISFIT * members)
 
 
 class _Piece(NamedTuple):
@@ -103,7 +107,7 @@ class Ensemble:
 
     def _odds_within_reach(self, estimate: Estimate) -> Odds:
         model = estimate.model
-        rows = within_reach(model.structure.frame, model.prior.constrain(estimate.laplace.mode), self.catalog)
+        rows = model.rows_within_reach(model.prior.constrain(estimate.laplace.mode), self.catalog)
         log_field = self.log_field[0][rows], self.log_field[1][rows]
         odds = Climber(in_pieces(self.catalog, [rows])[0], log_field, None, self.config, self.engine).odds(estimate)
         return odds._replace(rows=rows[odds.rows])
@@ -191,7 +195,7 @@ class Ensemble:
         loss = self.engine.whole.sum(np.log((rest + apart) / (rest + together)).sum())
         loss += self._sample.total * np.log(after / before).mean()
         smaller = self.sizes(self.probabilities())[list(pair)].min()
-        return bool(loss < DECISIVE + schwarz(smaller, FEATURES) + _MISFIT * smaller)
+        return bool(loss < worth_of_a_part(smaller))
 
     def try_merges(self, pairs: list[Job], start: Work[Estimate]) -> list[Job]:
         """Puts one population in place of each of the `pairs` for which the evidence prefers that, and returns those.
@@ -262,6 +266,20 @@ class Ensemble:
             [self.estimates[index] for index in indices],
             [self._odds[index] for index in indices],
         )
+
+    def replace_one(self, index: int, estimate: Estimate, emptied: list[int]) -> None:
+        """Takes another `estimate` of one population. Those `emptied` have no members left, and should not be kept."""
+        self.estimates[index], self._odds[index], self._lone = estimate, self._odds_within_reach(estimate), None
+        for each in emptied:
+            self._odds[each] = Odds.of_nobody()
+
+    def odds(self, without_tails: int) -> tuple[Memberships, np.ndarray]:
+        """Each population's posterior odds, and its mean prior odds. The tails of one are left out."""
+        odds, estimate = list(self._odds), self.estimates[without_tails]
+        if estimate.model.tails:
+            odds[without_tails] = self._odds_within_reach(replace(estimate, model=replace(estimate.model, tails=None)))
+        posterior = Memberships([each.rows for each in odds], [each.linear for each in odds], len(self.catalog))
+        return posterior, np.array([each.prior(self._sampled_catalog()).mean() for each in odds])
 
     def sizes(self, members: Memberships) -> np.ndarray:
         """Each population's summed probabilities, over the sources of all shares."""

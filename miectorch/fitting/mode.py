@@ -101,6 +101,7 @@ class Climber:
         self.footprint, self.given_rows, self.rows = footprint, rows, slice(None) if rows is None else rows
         self.catalog, self.log_field, self.rivals, self.config, self.engine = catalog, log_field, rivals, config, engine
         self._sources: tuple | None = None
+        self._log_tails: np.ndarray | float = -np.inf  # the odds of those sources being in the tails
         self._scanner: tuple | None = None
         self._scanned: tuple | None = None
 
@@ -114,16 +115,20 @@ class Climber:
         sources = model.sources(self.own_catalog(), self.engine, log_field)
         counted = rivals.sample if rivals else catalog
         cell = sources.cell if counted is catalog and isinstance(rows, slice) else cells.index(counted)
-        if rivals is None:
+        self._log_tails = model.log_tail_odds(self.own_catalog(), self.engine, log_field) if model.tails else -np.inf
+        if rivals is None and model.tails is None:
             return Contested.counted(sources, -np.inf, Census.from_counts(np.bincount(cell)))
-        census = Census.by_prior(cell, rivals.log_prior_odds)
-        return Contested.counted(
-            sources, rivals.log_odds, census._replace(sources=census.sources * rivals.total / len(cell))
-        )
+        log_odds, log_prior = (rivals.log_odds, rivals.log_prior_odds) if rivals else (-np.inf, -np.inf)
+        if model.tails:
+            log_prior = np.logaddexp(log_prior, model.tails.log_prior_odds(model)[cell])
+        census = Census.by_prior(cell, np.asarray(log_prior))
+        if rivals:
+            census = census._replace(sources=census.sources * rivals.total / len(cell))
+        return Contested.counted(sources, np.logaddexp(log_odds, self._log_tails), census)
 
     def sources(self, model: Model) -> PartSources:
         """The kernels' view of the `rows`."""
-        key = model.structure.cells, model.motion, model.isochrone
+        key = model.structure.cells, model.motion, model.isochrone, model.tails
         if self._sources is None or any(new is not old for new, old in zip(key, self._sources)):
             self._sources = *key, self._contested(model)
         return self._sources[-1]
@@ -151,9 +156,13 @@ class Climber:
         """Against the field alone, of the sources within the population's reach."""
         model, terms, sources = estimate.model, self.terms(estimate), self.sources(estimate.model)
         logits = model.structure.cell_logits(model.prior.constrain(estimate.laplace.mode))
-        others = np.logaddexp(0, self.rivals.log_odds) if self.rivals else 0
+        others = np.logaddexp(np.logaddexp(0, self.rivals.log_odds) if self.rivals else 0, self._log_tails)
         by_astrometry = logits[sources.cell] + terms.log_astrometry - sources.log_field_astrometry + others
-        posterior, rest = terms.log_odds + others, (logits, model.structure.cells)
+        posterior = terms.log_odds + others
+        if model.tails:
+            posterior, by_astrometry = np.logaddexp([posterior, by_astrometry], self._log_tails)
+            logits = np.logaddexp(logits, model.tails.log_prior_odds(model))
+        rest = logits, model.structure.cells
         if not isinstance(self.rows, slice):
             return Odds(self.rows, posterior, by_astrometry, *rest)
         # The sequence may still move a long way, so a source is within reach by its astrometry alone.

@@ -25,6 +25,7 @@ from ..support.flags import Flag
 from .ensemble import TRACE, Ensemble
 from .mode import LIKELY, Climber, Estimate
 from .pairs import Memberships
+from .tails.choice import fit_tails
 
 log = logging.getLogger("miectorch")
 _MAX_FIELD_REFITS = 6
@@ -286,6 +287,13 @@ class ModeFinder:
         significances = np.sqrt(2 * evidences.clip(0)).tolist()
         estimates = [replace(each, significance=own) for each, own in zip(ensemble.estimates, significances)]
         return replace(sized, estimates=estimates)
+
+    def add_tails(self) -> bool:
+        """Fits tails in turn with the field and the populations. Returns whether there are any."""
+        if not (self.config.tails and fit_tails(self.ensemble)):
+            return False
+        self._refit(self._fit_field(self.ensemble.probabilities().total, self.ensemble.estimates[0].model.field))
+        return fit_tails(self.ensemble, only_known=True)
 
     def settle_again(self, earlier: Standing) -> Standing:
         """After the populations of `earlier` have moved. They keep their significances, and are ranked anew."""

@@ -24,6 +24,16 @@ def whitener(covariance: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     return inverse, torch.where(failed > 0, math.nan, log_norm)  # NaN, not an error: processes must stay in step
 
 
+def log_student(residual: Tensor, freedom: float, variance: Tensor) -> Tensor:
+    """The log density of Student's t, whose scale is the root of `variance`."""
+    norm = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2)
+    return (
+        norm
+        - (math.pi * freedom * variance).log() / 2
+        - (freedom + 1) / 2 * (residual.square() / (freedom * variance)).log1p()
+    )
+
+
 def log_normal(values: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
     """log N(values | mean, covariance), with the NaN entries of values marginalised. [..., n] to [...]."""
     inverse, log_norm = whitener(covariance, ~values.isnan())

@@ -115,6 +115,7 @@ class MembershipModel(nn.Module):
         field_astrometry_shift: Any = 0.0,
         field_photometry_shift: Any = 0.0,
         log_isochrone_gain: Any = 0.0,
+        log_tail_odds: Tensor | None = None,
     ) -> Tensor:
         """The four terms of L as logarithms, [..., 4]: field, single, binary, off the sequence.
 
@@ -124,6 +125,7 @@ class MembershipModel(nn.Module):
         dust that the field lies in, if that is not `av_max`. `part_columns` [..., columns] are what the `parts` read,
         side by side. Where the field depends on the place, the two shifts are what that adds to its log densities.
         `log_isochrone_gain` [...] is what an isochrone adds to the log density of a member's photometry.
+        `log_tail_odds` [..., 2] are the prior and posterior odds of being in the tails, whose stars count as single.
         """
         motion, light = (astrometry, astrometry_covariance), (photometry, photometry_covariance, av_max)
         field_motion = self.field_astrometry.log_terms(*motion)
@@ -145,7 +147,11 @@ class MembershipModel(nn.Module):
         logit = (self.member_logit + prior_shift)[..., None]
         cluster = torch.stack([each + log_velocity_ratio + log_isochrone_gain for each in kinds], -1) + classes
         field = (field_motion.logsumexp(-1) + field_astrometry_shift + field_light)[..., None]
-        return torch.cat([logsigmoid(-logit) + field, logsigmoid(logit) + cluster], -1)
+        if log_tail_odds is None:
+            return torch.cat([logsigmoid(-logit) + field, logsigmoid(logit) + cluster], -1)
+        prior, posterior = log_tail_odds.split(1, -1)
+        single = torch.logaddexp(logit + cluster[..., :1], field + posterior)
+        return torch.cat([field, single, logit + cluster[..., 1:]], -1) + logsigmoid(-torch.logaddexp(logit, prior))
 
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
         """log L of each source, [...]. Arguments as in `log_terms`."""

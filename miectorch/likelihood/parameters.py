@@ -31,3 +31,15 @@ def from_log_cholesky(stored: Tensor) -> Tensor:
     """The inverse of `to_log_cholesky`."""
     factor = stored.tril(-1) + torch.diag_embed(stored.diagonal(dim1=-2, dim2=-1).exp())
     return factor @ factor.mT
+
+
+class WithParameters(torch.nn.Module):
+    """A module whose parameters are named by the values that they `start` from."""
+
+    def __init__(self, start: dict[str, Any]) -> None:
+        super().__init__()
+        for name, value in start.items():
+            self.register_parameter(name, torch.nn.Parameter(as_floats(value)))
+
+    def _get(self, name: str) -> Tensor:
+        return getattr(self, name)

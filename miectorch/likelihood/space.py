@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .parameters import as_floats
+from .parameters import WithParameters, as_floats
 
 _MASS_NODES = 5  # at which the profile is integrated over the footprint
 _TAIL_ERRORS, _TAIL_SPEEDS, _ORBITS = (
@@ -22,17 +22,7 @@ _TAIL_ERRORS, _TAIL_SPEEDS, _ORBITS = (
 _RADIAL_FREEDOM = 3.0  # of Student's t; the orbits of unresolved binaries give radial velocities long tails
 
 
-class _WithParameters(nn.Module):
-    def __init__(self, start: dict[str, Any]) -> None:
-        super().__init__()
-        for name, value in start.items():
-            self.register_parameter(name, nn.Parameter(as_floats(value)))
-
-    def _get(self, name: str) -> Tensor:
-        return getattr(self, name)
-
-
-class SkyProfile(_WithParameters):
+class SkyProfile(WithParameters):
     """An elliptical Plummer profile on an even spread of co-moving stars, each normalised over the footprint:
 
         p(x | m) = f P(x | m) / int P dx + (1 - f) / area,    P = (1 + r^2 / a^2)^-2 / (pi a^2),    a = a_0 m^-gamma
@@ -100,6 +90,54 @@ class SkyProfile(_WithParameters):
         return torch.add(*self._parts(offsets, log_mass)).log()
 
 
+class RadialProfile(WithParameters):
+    """A round profile on an even spread of co-moving stars. With u = 1 / sqrt(1 + R^2 / a^2) and a = a_0 m^-g, its density is
+
+        u^4 for the `kind` "plummer",    (u - u at the tidal radius)^2 for "king",    u^gamma for "eff"
+
+    The last two are those of King (1962) and of Elson, Fall & Freeman (1987). `start` gives `log_radius` (ln a_0),
+    `segregation` (g), `even_logit`, and `log_extent`, ln(tidal radius / a - 1), or `log_steepness`, ln(gamma - 1).
+    """
+
+    def __init__(self, kind: str, start: dict[str, Any]) -> None:
+        super().__init__(start)
+        self.kind = kind
+
+    def tidal_radius(self) -> Tensor:
+        """Of King's profile."""
+        return self._get("log_radius").exp() * (1 + self._get("log_extent").exp())
+
+    def slope(self) -> Tensor:
+        """The power of u."""
+        if self.kind == "eff":
+            return 1 + self._get("log_steepness").exp()
+        return torch.full_like(self._get("log_radius"), 2 if self.kind == "king" else 4)
+
+    def _edge(self) -> Tensor:
+        if self.kind != "king":
+            return torch.zeros_like(self._get("log_radius"))
+        return (1 + (1 + self._get("log_extent").exp()).square()).rsqrt()
+
+    def core_radius(self) -> Tensor:
+        """Where the density has halved."""
+        halved = self._edge() + (1 - self._edge()) * 0.5 ** (1 / self.slope())
+        return self._get("log_radius").exp() * (1 / halved.square() - 1).sqrt()
+
+    def density(self, log_mass: Tensor, radii: Tensor) -> Tensor:
+        """Up to a factor, [..., masses, radii], without the even spread."""
+        scale = (self._get("log_radius") - self._get("segregation") * log_mass).exp()
+        above = (1 + (radii / scale[..., None]).square()).rsqrt() - self._edge()[..., None]
+        return above.clamp(min=1e-9) ** self.slope()[..., None]
+
+    def forward(self, log_mass: Tensor, radii: Tensor, exposure: Tensor) -> Tensor:
+        """The log of the share of each mass's stars that is seen in each ring, [..., masses, rings].
+
+        `exposure` [masses, rings] is a ring's area within the footprint, times the completeness there.
+        """
+        own, even = self.density(log_mass, radii) * exposure, self._get("even_logit").sigmoid()[..., None]
+        return ((1 - even) * own / own.sum(-1, keepdim=True) + even * exposure / exposure.sum(-1, keepdim=True)).log()
+
+
 class Movers(NamedTuple):
     """Members, with their motions in km/s. The radial velocities are of some of them."""
 
@@ -114,7 +152,7 @@ class Movers(NamedTuple):
     radial_depth: Any  # [measured] pc behind the centre
 
 
-class VelocityField(_WithParameters):
+class VelocityField(WithParameters):
     """v = v_0 + T (x - x_0), with an isotropic dispersion about it and a tail of binaries.
 
     `start` gives `velocity` [3] (v_0: east, north and away, km/s), `gradient` [4] (T on the sky: expansion, rotation

@@ -3,7 +3,7 @@
 from .figures import color_magnitude, distribution, field_against_data, probabilities, proper_motions, sky, trace
 from .page import write_report
 from .region import groups_in_galaxy, groups_in_motion, groups_on_sky
-from .space import radial_profile, residual_motions, sky_with_radii
+from .space import radial_profile, residual_motions, sky_with_radii, tails_in_galaxy
 from .stars import (
     age_posterior,
     ages_by_models,
@@ -36,6 +36,7 @@ __all__ = [
     "residuals_by_mass",
     "sky",
     "sky_with_radii",
+    "tails_in_galaxy",
     "trace",
     "write_report",
 ]

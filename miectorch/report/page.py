@@ -20,7 +20,7 @@ from . import figures, region, space, stars
 from .style import figure_file, legend, population_color
 
 _SHARES = ("fraction", "multiplicity")  # shown in per cent
-_OF_THE_CATALOG = ("extinction_on_sky", "color_color", "probabilities", "field")
+_OF_THE_CATALOG = ("tails", "extinction_on_sky", "color_color", "probabilities", "field")
 _TRACED = ("member_fraction", "binary_fraction", "pmra", "pmdec", "parallax", "lp")
 
 
@@ -121,6 +121,7 @@ def plates(result: Fit) -> list[Plate]:
         (profiled, "radii", space.sky_with_radii, "The first population's members about its centre, with its radii."),
         (profiled, "radial_profile", space.radial_profile, "Its members in rings, over the area that the catalogue covers."),
         (profiled and "rotation" in result.summary["parameters"], "residual_motions", space.residual_motions, "Its best-measured members' motions, with the cluster's own motion and perspective taken out."),
+        (any(each.model.tails for each in result.populations), "tails", space.tails_in_galaxy, "The tidal tails, seen from above the Galaxy's plane. The leading tail lies further in."),
         (stars.color_color_bands(result), "color_color", stars.color_color, "Dust moves stars along the arrow, and a disc moves them above it."),
         (dusty and placed, "extinction_on_sky", stars.extinction_on_sky, "The members' extinction on the sky."),
         (dusty, "extinction_distribution", stars.extinction_distribution, "The members' posterior mean extinctions."),

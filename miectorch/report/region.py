@@ -10,7 +10,7 @@ from matplotlib.patheffects import withStroke
 from ..catalog.comoving import KM_S_PER_AU_YR
 from ..errors import InputError
 from ..results import Fit
-from ..space.galaxy import to_galactic
+from ..support.sky import to_galactic
 from ..support.whole import ALONE
 from .figures import sky_axes
 from .style import population_color, span

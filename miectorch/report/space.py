@@ -6,6 +6,7 @@ from matplotlib.patches import Circle
 
 from ..catalog.comoving import KM_S_PER_AU_YR
 from ..errors import InputError
+from ..fitting.tails.odds import Tails
 from ..results import Fit
 from ..space.profile import Profile
 from ..space.space_profile import SpaceProfile
@@ -14,7 +15,7 @@ from ..support.footprint import Footprint
 from .style import BLUE, GREEN, GREY, VERMILION, dots, legend, span, thinned
 
 _RINGS, _ARROWS = 12, 200
-_RADII = {"core_radius": ("core", GREEN), "half_number_radius": ("half-number", VERMILION), "jacobi_radius": ("Jacobi", "black")}  # fmt: skip
+_RADII = {"core_radius": ("core", GREEN), "half_number_radius": ("half-number", VERMILION), "jacobi_radius": ("Jacobi", "black"), "tidal_radius": ("King's tidal", GREY)}  # fmt: skip
 
 
 def _first(result: Fit) -> tuple[Profile | SpaceProfile, np.ndarray, np.ndarray]:
@@ -29,6 +30,8 @@ def _first(result: Fit) -> tuple[Profile | SpaceProfile, np.ndarray, np.ndarray]
 def _radii(result: Fit) -> dict[str, float]:
     """In degrees."""
     found = {name: each["median"] for name, each in result.summary["parameters"].items()}
+    if "limit" in result.summary["parameters"].get("tidal_radius", {}):
+        del found["tidal_radius"]
     if "half_number_radius" not in found:
         return {"half_number_radius": found["half_number_angle"]}
     return {name: float(np.degrees(found[name] / found["distance"])) for name in _RADII if name in found}
@@ -83,6 +86,30 @@ def sky_with_radii(ax: Axes, result: Fit) -> None:
     for name, radius in (radii := _radii(result)).items():
         ax.add_patch(Circle((0, 0), radius, fill=False, color=_RADII[name][1], zorder=3, label=_RADII[name][0]))
     _offset_axes(ax, 1.05 * max(np.abs(offsets).max(initial=0), *radii.values()))
+    legend(ax)
+
+
+def tails_in_galaxy(ax: Axes, result: Fit) -> None:
+    """The populations that have tidal tails, in the Galaxy's plane, with the middle of each tail."""
+    members = result.members
+    fitted = {
+        number: tails
+        for number, each in enumerate(result.populations, 1)
+        if isinstance(tails := each.model.tails, Tails)
+    }
+    if not fitted:
+        raise InputError("This run has no tidal tails.")
+    is_shown, in_tails = (
+        members["member"] & np.isin(members["population"], list(fitted)),
+        members["p_tail"] > members["p_member"] / 2,
+    )
+    for mask, color, label in ((is_shown & in_tails, VERMILION, "tails"), (is_shown & ~in_tails, BLUE, "cluster")):
+        dots(ax, members["y"][thinned(mask)], members["x"][thinned(mask)], color, label)
+    ax.set(xlim=span(members["y"][is_shown], 0.005, 0.1), ylim=span(members["x"][is_shown], 0.005, 0.1))
+    for tails in fitted.values():
+        for means in tails.module.gaussians()[0].detach().chunk(2):
+            ax.plot(means[:, 1], means[:, 0], color="black", lw=0.9, label=None if len(ax.lines) else "fit")
+    ax.set(xlabel="y, along the rotation [pc]", ylabel="x, towards the Galactic centre [pc]", aspect="equal")
     legend(ax)
 
 

@@ -11,7 +11,6 @@ from scipy.special import expit
 from ..catalog import Catalog
 from ..catalog.catalog import in_pieces
 from ..cluster import Model
-from ..cluster.reach import within_reach
 from ..engine import Engine
 from ..kernels.interface import AnyTables, PartSources
 from ..priors import Values
@@ -33,9 +32,10 @@ class _Pairs(NamedTuple):
 
     rows: np.ndarray
     sources: PartSources
+    log_tails: np.ndarray  # the odds of being in its tails
 
     def take(self, kept: np.ndarray) -> "_Pairs":
-        return _Pairs(self.rows[kept], self.sources.take(kept))
+        return _Pairs(self.rows[kept], self.sources.take(kept), self.log_tails[kept])
 
 
 def _scan(scanner: Scanner, tables: AnyTables) -> np.ndarray:
@@ -51,7 +51,7 @@ def _highest(rows: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
 
 
 def _moments(
-    rows: np.ndarray, each_draw: Iterable[np.ndarray], count: int
+    rows: np.ndarray, each_draw: Iterable[np.ndarray], log_tails: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From the terms [terms, pairs] of pairs with the sources at `rows`, of `count`.
 
@@ -60,14 +60,13 @@ def _moments(
     """
     sums, by_pair, highest, draws = np.zeros((7, count)), np.zeros(len(rows)), np.full(count, -np.inf), 0
     for odds, binaries, means, variances, offs in each_draw:
-        odds = odds.clip(-1e30)
+        odds = np.logaddexp(odds.clip(-1e30), log_tails)
         top = _highest(rows, odds, count)
         shares = np.exp(odds - top[rows])
         total = np.bincount(rows, shares, count).clip(1)
         p, shares = expit(top + np.log(total)), shares / total[rows]
-        binary, av, square, off = (
-            np.bincount(rows, shares * each, count) for each in (binaries, means, means**2 + variances, offs)
-        )
+        by_pairs = binaries, means, means**2 + variances, offs
+        binary, av, square, off = (np.bincount(rows, shares * each, count) for each in by_pairs)
         sums += [p, binary, av, p**2, binary**2, square, off]
         by_pair, highest, draws = by_pair + shares * p[rows], np.maximum(highest, top), draws + 1
     return sums / draws, by_pair / draws, highest
@@ -90,29 +89,32 @@ class _Chunk:
         population = np.repeat(np.arange(len(self.pairs)), [len(each.rows) for each in self.pairs])
         own, place = np.unique(rows, return_inverse=True)
         highest = np.full(len(self.catalog), -np.inf)
-        self.moments[:, own], self.p_population[rows, population], highest[own] = _moments(place, each_draw, len(own))
+        found = _moments(place, each_draw, np.concatenate([each.log_tails for each in self.pairs]), len(own))
+        self.moments[:, own], self.p_population[rows, population], highest[own] = found
         return highest
 
     def first_draws(self, log_field: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """Evaluates all pairs at two draws, and keeps those that matter. Returns the log odds by which sources go on."""
         best, is_moving_along = np.full(len(self.catalog), -np.inf), np.zeros(len(self.catalog), bool)
         found: list[np.ndarray] = []
-        reached = [
-            within_reach(model.structure.frame, each, self.catalog) for model, each in zip(self.models, self.values)
-        ]
+        reached = [model.rows_within_reach(each, self.catalog) for model, each in zip(self.models, self.values)]
         # A source that is far from all populations is described as a member of the first.
         reached[0] = np.union1d(reached[0], np.setdiff1d(np.arange(len(best)), np.concatenate(reached)))
         for model, tables, near, catalog in zip(self.models, self.tables, reached, in_pieces(self.catalog, reached)):
-            sources = model.sources(catalog, self.engine, (log_field[0][near], log_field[1][near]))
+            own_field = log_field[0][near], log_field[1][near]
+            sources = model.sources(catalog, self.engine, own_field)
+            log_tails = model.log_tail_odds(catalog, self.engine, own_field)
             scanner = Scanner(sources, model.structure, self.engine, exact=True)
             scanned = [scanner(each) for each in tables[:2]]
             terms = np.array([[getattr(each, name) for name in _TERMS] for each in scanned])
             by_motion = tables[0].cell_logits[sources.cell] + scanned[0].log_astrometry - sources.log_field_astrometry
             is_moving_along[near] |= (own := by_motion > np.log(_MOVING_ALONG))
-            odds = np.where(own, np.inf, terms[:, 0].max(0))
+            odds = np.where(own, np.inf, np.maximum(terms[:, 0].max(0), log_tails))
             rows = np.flatnonzero((odds > _MATTERS) | ~(odds <= best[near]) | (not found))
             best[near] = np.fmax(best[near], odds)
-            self.pairs.append(_Pairs(near[rows], sources if len(rows) == len(odds) else sources.take(rows)))
+            self.pairs.append(
+                _Pairs(near[rows], sources if len(rows) == len(odds) else sources.take(rows), log_tails[rows])
+            )
             found.append(terms[..., rows])
         return np.where(is_moving_along, 0, self._record(np.concatenate(found, -1)))
 

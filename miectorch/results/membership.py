@@ -10,10 +10,13 @@ from ..catalog.catalog import unit_of
 from ..catalog.gaia.calibration import MAX_RUWE
 from ..config import Config
 from ..engine import Engine
+from ..support import sky
 from .averaging import DRAWS, average
 from .columns import described, observed_columns, with_assumptions
 from .population import FittedPopulation
 
+_TRACE = 1e-7  # of a probability
+_PLACE = ("x", "y", "z")
 DESCRIBED = 0.01  # a source less likely than this gets no distance, and none of the stellar model's figures
 
 
@@ -21,7 +24,7 @@ def with_units(table: Table) -> Table:
     """`table`, with a description on each column, and a unit on each that has one."""
     for name in table.colnames:
         if table[name].dtype.kind == "f" and not name.startswith("p_"):
-            table[name].unit = unit_of(name)
+            table[name].unit = "pc" if name in _PLACE else unit_of(name)
     return described(table)
 
 
@@ -31,13 +34,16 @@ def likely_rows(members: Table, number: int) -> np.ndarray:
 
 
 def add_distances(members: Table, catalog: Catalog, populations: Sequence[FittedPopulation]) -> None:
-    """Fills in `distance` and `distance_std`, each as a member of its likeliest population."""
+    """Fills in `distance`, `distance_std`, `x`, `y` and `z`, each as a member of its likeliest population."""
     found = np.full((2, len(members)), np.nan, np.float32)
     for number, each in enumerate(populations, 1):
         if each.depth:
             rows = likely_rows(members, number)
             found[:, rows] = each.depth.distances(catalog.take(rows), each.model)
     members["distance"], members["distance_std"] = found
+    is_on_sky = sky.frame_of(catalog) == "icrs"
+    for name, axis in zip(_PLACE, sky.to_galactic() @ catalog.directions.T if is_on_sky else np.full((3, 1), np.nan)):
+        members[name] = (axis * found[0]).astype(np.float32)
     with_units(members)
 
 
@@ -47,12 +53,17 @@ def masses_of(members: Table) -> np.ndarray:
 
 
 def add_cores(members: Table, catalog: Catalog, populations: Sequence[FittedPopulation]) -> None:
-    """Fills in `p_core`. A population without a profile has no concentrated part."""
-    p_core, mass = np.zeros(len(members)), masses_of(members)
+    """Fills in `p_core` and `p_tail`. A population without a profile has no concentrated part."""
+    (p_core, p_tail), mass = np.zeros((2, len(members))), masses_of(members)
     for each, p in zip(populations, np.asarray(members["p_population"]).T):
-        if each.profile and len(rows := np.flatnonzero(members["p_member"] > DESCRIBED)):
-            p_core[rows] += p[rows] * each.profile.core_probability(catalog.take(rows), mass[rows])
-    members["p_core"] = np.minimum(p_core, members["p_member"])
+        if len(rows := np.flatnonzero((members["p_member"] > DESCRIBED) & (p > _TRACE))):
+            own = catalog.take(rows)
+            in_tails = each.tail_shares(own)
+            p_tail[rows] += p[rows] * in_tails
+            p_core[rows] += (
+                p[rows] * (1 - in_tails) * (each.profile.core_probability(own, mass[rows]) if each.profile else 0)
+            )
+    members["p_core"], members["p_tail"] = (np.minimum(each, members["p_member"]) for each in (p_core, p_tail))
     described(members)
 
 

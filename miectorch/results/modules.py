@@ -89,6 +89,13 @@ def _isochrone_gain(model: Model, catalog: Catalog, engine: Engine) -> np.ndarra
     return model.isochrone.log_gain(model, catalog, replace(model, isochrone=None).sources(catalog, engine), engine)
 
 
+def _tail_odds(model: Model, catalog: Catalog, engine: Engine) -> np.ndarray:
+    if model.tails is None:
+        return np.full((len(catalog), 2), -np.inf)
+    posterior = model.log_tail_odds(catalog, engine, model.field.log_density(catalog, engine))
+    return np.c_[model.tails.log_prior_odds(model)[model.structure.cells.index(catalog)], posterior]
+
+
 def module_arguments(populations: list[tuple[Model, Values]], catalog: Catalog) -> dict[str, torch.Tensor]:
     """What the modules of these `populations` take for `catalog`."""
     moves, field = any(model.motion for model, _ in populations), populations[0][0].field
@@ -99,6 +106,9 @@ def module_arguments(populations: list[tuple[Model, Values]], catalog: Catalog) 
     if any(model.isochrone for model, _ in populations):
         gains = np.array([_isochrone_gain(model, catalog, engine) for model, _ in populations])
         found["log_isochrone_gain"] = gains[0] if len(gains) == 1 else gains
+    if any(model.tails for model, _ in populations):
+        odds = np.array([_tail_odds(model, catalog, engine) for model, _ in populations])
+        found["log_tail_odds"] = odds[0] if len(odds) == 1 else odds
     if field.dust:
         found["field_av_max"] = field.dust.at(catalog)
     if field.places:

@@ -11,6 +11,7 @@ from ..catalog import Catalog
 from ..catalog.comoving import KM_S_PER_AU_YR
 from ..cluster import Model
 from ..cluster.label_free import LABELLED
+from ..fitting.tails.odds import Tails
 from ..priors import Values
 from ..priors.terms import SPACE
 from ..sampling.quantities import Quantities
@@ -97,6 +98,11 @@ class FittedPopulation:
             zero_point_share=1.0 if self.methods.get("distance") == "fixed" else min(share, 1) ** 2,
         )
         return replace(self, depth=depth).with_quantities(found)
+
+    def tail_shares(self, catalog: Catalog) -> np.ndarray:
+        """The probability that each source is in the tails, if it is a member."""
+        tails = self.model.tails
+        return tails.shares(self.model, catalog) if isinstance(tails, Tails) else np.zeros(len(catalog))
 
     def reference_distance(self, given: float | None) -> float:
         """In pc, where `placed` puts the population: at its parallaxes' distance, at the user's, or else at 10 pc."""

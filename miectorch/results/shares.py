@@ -38,7 +38,9 @@ class Shares(Generic[Kind]):
             return
         for name, column in common.members.columns.items():
             if name not in self.members.colnames:
-                self.members[name] = np.full(len(self.members), 0 if name == "p_core" else np.nan, column.dtype)
+                self.members[name] = np.full(
+                    len(self.members), 0 if name in ("p_core", "p_tail") else np.nan, column.dtype
+                )
             self.members[name][self._seen.rows] = column[self._seen.own]
         with_units(self.members)
 

@@ -33,14 +33,14 @@ _UNITS = {
     for unit, names in {
         "mas/yr": "pmra pmdec",
         "mas": "parallax",
-        "pc": "distance x y z half_number_radius core_radius jacobi_radius",
+        "pc": "distance x y z half_number_radius core_radius tidal_radius jacobi_radius",
         "deg": "ra dec glon glat half_number_angle position_angle",
         "km/s": "velocity velocity_east velocity_north radial_velocity u v w",
         "km/s/pc": "expansion rotation",
         "mag": "av",
         "solMass": "total_mass jacobi_mass",
         "log yr": "log_age",
-        "Myr": "age",
+        "Myr": "age traceback_age",
         "dex": "metallicity age_spread",
     }.items()
     for name in names.split()
@@ -85,7 +85,7 @@ def _population(result: Fit, number: int, remarks: Remarks) -> dict[str, Any]:
     if remarks.by_models:
         entry["by_models"] = remarks.by_models
     in_core = (_chosen(result.members, number) & (result.members["p_core"] > 0.5)).sum() if each.profile else None
-    return entry | {"n_core": in_core, "bound": remarks.bound, "notes": notes}
+    return entry | {"n_core": in_core, "profile": remarks.profile, "bound": remarks.bound, "notes": notes}
 
 
 def summarize_populations(

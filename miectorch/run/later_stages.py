@@ -13,6 +13,7 @@ import numpy as np
 from ..catalog import Catalog
 from ..config import Config
 from ..errors import InputError
+from ..fitting.tails.odds import Tails
 from ..isochrones import Isochrones
 from ..isochrones.systems import mismatches
 from ..results import Fit
@@ -23,6 +24,7 @@ from ..results.summary import summarize_populations
 from ..sampling.quantities import Quantities
 from ..search.selection import magnitude_limits, within_limits
 from ..space import stage as space
+from ..space.crowding import Crowding, fit_crowding
 from ..space.distances import Depth, SpaceDepth, fit_depth
 from ..space.from_posterior import FromPosterior
 from ..space.second_fits import SecondFits
@@ -101,6 +103,17 @@ def _at_given_distance(population: FittedPopulation, distance: float, remarks: R
     return Quantities.by("fixed", {"distance": np.full(population.posterior["pmra"].shape, distance)})
 
 
+def _crowding(result: Fit, p: np.ndarray) -> Crowding | None:
+    """About the members of these probabilities. A limit that the user gave holds everywhere."""
+    survey, config = result.survey, result.config
+    center, radius = sky.center_and_radius(result.catalog.directions, p * (p > DESCRIBED))
+    if config.magnitude_limits or config.members_only or not radius > 0:
+        return None
+    p_field = 1 - np.asarray(result.members["p_member"])[result.sampled]
+    limits = magnitude_limits(survey, config, survey.bands)[0]
+    return next((fit_crowding(survey, p_field, center, radius, *each) for each in limits.items()), None)
+
+
 def _sample(
     population: FittedPopulation,
     p: np.ndarray,
@@ -119,6 +132,8 @@ def _sample(
     rows = np.flatnonzero((p > DESCRIBED) & shining & counted)
     if p[rows] @ np.isfinite(magnitudes(catalog.take(rows), bands)[0]).any(1) < MIN_STARS:
         raise NoAgeError(f"under {MIN_STARS} members have magnitudes in {', '.join(bands)} within the limits.")
+    if (crowding := _crowding(result, p) if isochrones else None) and crowding.band in limits:
+        limits[crowding.band] = crowding.members_limit(catalog.take(rows), p[rows])
     placed = population.placed(catalog.take(rows), config.distance)
     return Sample(placed, p[rows], bands, config, limits, device), float(p @ (counted | ~shining))
 
@@ -195,6 +210,18 @@ def depth_of(population: FittedPopulation, catalog: Catalog, p: np.ndarray) -> D
     return fit_depth(catalog, p, population.model, population.posterior)
 
 
+def _tail_fraction(population: FittedPopulation, p: np.ndarray, catalog: Catalog, seed: int) -> Quantities:
+    """Its error allows for the counts, and for the stars that could belong to either part."""
+    rows = np.flatnonzero(p > DESCRIBED)
+    p, shares = p[rows], population.tail_shares(catalog.take(rows))
+    fraction = p @ shares / p.sum()
+    count = p @ np.square(shares - fraction) / (fraction * (1 - fraction))  # of stars whose part would be certain
+    draws = np.random.default_rng(seed).beta(
+        count * fraction + 1, count * (1 - fraction) + 1, population.posterior["pmra"].shape
+    )
+    return Quantities.by("derived", {"tail_fraction": draws})
+
+
 def _one_population(
     population: FittedPopulation, p: np.ndarray, result: Fit, grids: Sequence[Isochrones], device: str
 ) -> tuple[FittedPopulation, Remarks]:
@@ -204,6 +231,12 @@ def _one_population(
     if catalog.treatment.unmeasurable:
         remarks.notes.append(
             "The catalogue lacks astrometric errors. The dispersions that would rest on the assumed ones are left out."
+        )
+    if isinstance(tails := population.model.tails, Tails):
+        population = population.with_quantities(_tail_fraction(population, p, catalog, config.seed))
+        remarks.notes.append(
+            f"It has tidal tails, with a significance of {tails.significance:.0f}. Their stars count towards the age and the total "
+            "mass, and not towards the radii, the bound mass or the dispersion."
         )
     population = replace(population, stars=None, depth=depth_of(population, catalog, p))
     population = _with_stellar_model(population, p, result, grids, device, remarks)
@@ -221,7 +254,16 @@ def _with_space(
         population = population.without(["radial_velocity"])
     rows = np.flatnonzero((p > DESCRIBED) & np.isfinite(sky.directions(catalog)[:, 0]))
     known = {name: draws.ravel() for name, draws in population.posterior.items() if draws.ndim == 2}
-    members = catalog.take(rows), p[rows], mass[rows], known, remarks, config.seed
+    own, crowding = catalog.take(rows), _crowding(result, p)
+    in_tails, weights = population.tail_shares(own), p[rows] * np.nan_to_num(mass[rows])
+    if weights.any():
+        known["tail_mass_fraction"] = np.full(len(known["pmra"]), np.average(in_tails, weights=weights))
+    members = own, p[rows] * (1 - in_tails), mass[rows], known, remarks, config, crowding
+    if crowding:
+        remarks.notes.append(
+            f"The field's stars show that the limit in {crowding.band} is {crowding.depth:.1f} mag brighter at the centre. The core "
+            "radius, the masses and the segregation allow for that. The half-number radius is that of the stars that are seen."
+        )
     found: space.SpaceStage
     if frame := population.model.structure.frame:
         found = FromPosterior(frame, population.flat_draws(), population.typical_space(), config.method, *members)

@@ -22,6 +22,7 @@ from ..field.dust import FieldDust
 from ..field.mixture import Mixture
 from ..field.patches import Patches
 from ..field.places import Places
+from ..fitting.tails.odds import Tails
 from ..kernels.interface import FieldParameters
 from ..priors import blocks
 from ..priors.prior import GaussianPrior, Prior
@@ -160,7 +161,7 @@ SCHEMA: dict[str, tuple[type, dict[str, _Form]]] = {
     "model": (
         Model,
         _records(features="features", field="field", structure="structure", prior="prior", motion="space_motion")
-        | {"av_max_fallback": _NUMBER, "isochrone": _Record("isochrone_membership")},
+        | {"av_max_fallback": _NUMBER, "isochrone": _Record("isochrone_membership"), "tails": _Record("tails")},
     ),
     "features": (Features, _each(_Tuple(_TEXT), "astrometry color bands") | {"reddening": _Tuple(_NUMBER)}),
     # The field
@@ -193,6 +194,12 @@ SCHEMA: dict[str, tuple[type, dict[str, _Form]]] = {
         _each(_FLOATS, "center footprint")
         | _each(_NUMBER, "radius usual_radius halo_limit error_range halo_trust")
         | {"components": _COUNT, "field_velocity": _Tuple(_NUMBER)},
+    ),
+    "tails": (
+        Tails,
+        _each(_Mapping(_FLOATS), "shape values")
+        | _each(_FLOATS, "state times weights covered")
+        | {"significance": _NUMBER},
     ),
     "cells": (
         Cells,

@@ -17,13 +17,16 @@ from ..catalog.gaia.release import RELEASE_COLUMN
 from ..dust.gaia import BANDS as GAIA_BANDS
 from ..dust.gaia import gaia_ratio
 from ..errors import InputError
-from ..support.sky import local_axes
+from ..support.sky import local_axes, to_galactic
 from .dance import Simulation
+from .orbits import king_places, set_free, tail_stars
 from .toy_stars import BANDS, is_toy_giant, toy_magnitudes, toy_white_dwarfs, turn_off_mass
 
 Stars = dict[str, np.ndarray]
 KINDS = ("dwarf", "giant", "straggler", "white_dwarf")
 """What the column `true_kind` counts, from 0."""
+_LEAVING_FOR = 200.0  # Myr; stars that left a cluster before that are lost among the field
+_CROWDED = 0.08  # of the region's radius, within which crowding has half of its effect
 _NEBULA, _NEBULA_COLOR = (17.5, 1.0), 0.6  # its light in a star's BP, as a magnitude and a scatter; and its BP-RP
 _INFRARED_RATIOS = (0.28, 0.18, 0.117, 0.05, 0.03)
 _EXCESS = np.array([0.04, 0.1, 0.02, 0.2, 0.5, 1.0, 1.7, 2.5])  # a disc's, per mag in K
@@ -53,6 +56,9 @@ class Cluster:
     stragglers: float = dataclasses.field(default=0.0, repr=False)  # the share of the systems that are blue stragglers
     white_dwarfs: bool = dataclasses.field(default=False, repr=False)  # whether the dead stars shine as such
     nebulosity: float = dataclasses.field(default=0.0, repr=False)  # the share whose BP and RP hold a nebula's light
+    tidal_radius: float = dataclasses.field(default=0.0, repr=False)  # pc; with one, `radius` is that of King's core
+    tail_fraction: float = dataclasses.field(default=0.0, repr=False)  # the share that has left into tidal tails
+    expanded_for: float = dataclasses.field(default=0.0, repr=False)  # Myr since it had its `radius` and was set free
 
 
 def _systems(rng: np.random.Generator, count: int, cluster: Cluster, log_age: float | np.ndarray) -> Stars:
@@ -86,18 +92,36 @@ def _add_odd_stars(rng: np.random.Generator, stars: Stars, cluster: Cluster) -> 
         stars["nebula"] = np.where(rng.random(count) < cluster.nebulosity, rng.normal(*_NEBULA, count), np.inf)
 
 
-def _members(rng: np.random.Generator, cluster: Cluster) -> Stars:
+def _on_orbits(rng: np.random.Generator, stars: Stars, cluster: Cluster, axes: np.ndarray) -> None:
+    """Lets the `stars` drift in the Galaxy's tide, as far as the `cluster` has set them free."""
+    turn = np.kron(np.eye(2), axes @ to_galactic().T)
+    center = np.r_[cluster.distance * np.array([*np.radians(cluster.offset), 1]), cluster.velocity] @ turn
+    states = np.c_[stars["position"], stars["velocity"]] @ turn
+    if cluster.expanded_for:
+        states = set_free(center, states - center, np.full(len(states), cluster.expanded_for))
+    stars["tail"] = rng.random(len(states)) < cluster.tail_fraction
+    times = rng.uniform(0, min(10 ** (cluster.log_age - 6), _LEAVING_FOR), stars["tail"].sum())
+    states[stars["tail"]] = tail_stars(rng, center, 1.37 * np.cbrt(stars["mass"][~stars["tail"]].sum()), times)
+    stars["position"], stars["velocity"] = np.split(states @ turn.T, 2, 1)
+
+
+def _members(rng: np.random.Generator, cluster: Cluster, axes: np.ndarray) -> Stars:
     count = cluster.systems
     places = cluster.radius * rng.normal(size=(count, 3)) / np.sqrt(rng.chisquare(2, (count, 1)).clip(0.15))
+    if cluster.tidal_radius:
+        places = king_places(rng, count, cluster.radius, cluster.tidal_radius)
     flow = cluster.expansion * places + cluster.rotation * places[:, [1, 0, 2]] * [1, -1, 0]
     log_age = rng.normal(cluster.log_age, cluster.age_spread, count) if cluster.age_spread else cluster.log_age
     stars = _systems(rng, count, cluster, log_age)
     _add_odd_stars(rng, stars, cluster)
-    return stars | {
+    stars |= {
         "position": places + cluster.distance * np.array([*np.radians(cluster.offset), 1]),
         "velocity": rng.normal(cluster.velocity, cluster.dispersion, (count, 3)) + flow,
         "av": cluster.av * rng.lognormal(0, 0.45, count),
     }
+    if cluster.tail_fraction or cluster.expanded_for:
+        _on_orbits(rng, stars, cluster, axes)
+    return stars
 
 
 def _field(rng: np.random.Generator, count: int, radius: float, cloud: Cluster) -> Stars:
@@ -112,7 +136,9 @@ def _field(rng: np.random.Generator, count: int, radius: float, cloud: Cluster) 
     }
 
 
-def _observe(rng: np.random.Generator, stars: Stars, axes: np.ndarray, radius: float, limit: float) -> Table:
+def _observe(
+    rng: np.random.Generator, stars: Stars, axes: np.ndarray, radius: float, limit: float, crowding: float = 0.0
+) -> Table:
     """The detected stars: catalogue columns, then `true_` ones."""
     from astropy.coordinates import (  # slow, and no fit needs it
         CartesianDifferential,
@@ -145,9 +171,11 @@ def _observe(rng: np.random.Generator, stars: Stars, axes: np.ndarray, radius: f
         columns |= {name: true + sigma * rng.normal(size=count), f"{name}_error": sigma}
     columns |= {"true_av": av, "true_distance": distance, "true_G": clear[:, 0]}
     columns |= {f"true_{name}": stars[name] for name in ("mass", "mass_ratio", "disc", "kind", "log_age")}
-    columns["true_bad_photometry"] = is_spoilt
+    columns["true_bad_photometry"], columns["true_tail"] = is_spoilt, stars.get("tail", np.zeros(count, bool))
+    angle = np.degrees(np.arccos((stars["position"][:, 2] / distance).clip(-1, 1)))
+    own_limit = limit - crowding / (1 + (angle / (_CROWDED * radius)) ** 2)
     inside = stars["position"][:, 2] > distance * np.cos(np.radians(radius))
-    return Table(columns)[inside & (rng.random(count) < expit((limit - light[:, 0]) / 0.15))]
+    return Table(columns)[inside & (rng.random(count) < expit((own_limit - light[:, 0]) / 0.15))]
 
 
 def _spurious(rng: np.random.Generator, count: int, axes: np.ndarray, radius: float, limit: float) -> Table:
@@ -181,19 +209,21 @@ def region_catalog(
     wise: bool = False,
     limit: float = 20.5,
     spurious: int = 0,
+    crowding: float = 0.0,
 ) -> Simulation:
     """The `clusters` and `field` stars within `radius` (deg) of `center` (ra, dec), half complete at G = `limit`.
 
     The first cluster's cloud also dims the field behind it. With `wise`, the catalogue has W1 and W2. It has up to
     `spurious` more field stars with wrong astrometry, as a download of nearby stars has towards the Galactic centre.
+    In the middle, the limit is brighter by `crowding` mag.
     """
     if min(field, spurious) < 0 or not 0 < radius <= 60 or not (clusters or field):
         raise InputError("A region needs some stars, and a radius between 0 and 60 degrees.")
     rng, cloud = np.random.default_rng(seed), clusters[0] if clusters else Cluster(av=0.5)
     ra, dec = np.radians(center)
     axes = local_axes(np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]))
-    stars = _observe(rng, _field(rng, 12 * field + 1, radius, cloud), axes, radius, limit)[:field]
-    parts = [stars, *(_observe(rng, _members(rng, each), axes, radius, limit) for each in clusters)]
+    stars = _observe(rng, _field(rng, 12 * field + 1, radius, cloud), axes, radius, limit, crowding)[:field]
+    parts = [stars, *(_observe(rng, _members(rng, each, axes), axes, radius, limit, crowding) for each in clusters)]
     if spurious:
         parts[0] = vstack([stars, _spurious(rng, spurious, axes, radius, limit)])
     population = np.repeat(np.arange(len(parts)), list(map(len, parts)))

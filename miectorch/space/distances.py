@@ -7,7 +7,9 @@ from scipy.special import logsumexp, softmax
 
 from ..catalog import Catalog
 from ..cluster import Model
+from ..cluster.galactic import DEPTH, likely_parallaxes
 from ..cluster.robust import quantiles
+from ..fitting.tails.odds import Tails
 from ..priors import Values
 from ..support import sky
 from ..support.densities import log_student
@@ -114,7 +116,13 @@ class SpaceDepth:
     def _moments(self, catalog: Catalog, model: Model) -> np.ndarray:
         assert model.structure.frame is not None
         found = model.structure.frame.placement(catalog, self.values)
-        return self.distance * np.array([found.distance, found.distance_std, found.prior_std])
+        moments = np.array([found.distance, found.distance_std, found.prior_std])
+        if isinstance(tails := model.tails, Tails):
+            parallax, error = likely_parallaxes(catalog, tails.parallax)
+            ratio, shares = tails.parallax / parallax, tails.shares(model, catalog)
+            in_tails = np.array([ratio, ratio * error / parallax, np.full(len(catalog), DEPTH / self.distance)])
+            moments += shares * np.nan_to_num(in_tails - moments)
+        return self.distance * moments
 
     def distances(self, catalog: Catalog, model: Model) -> tuple[np.ndarray, np.ndarray]:
         """Each source's posterior mean distance and its standard deviation (pc), given membership."""

@@ -3,29 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.interpolate import CubicSpline
-from scipy.special import expit, softmax
+from scipy.special import expit
 
 from ..cluster.frame import Frame, space_values
 from ..fitting.derived import radial_velocities
 from ..likelihood.parts.phase_space import KM_S_PER_AU_YR
 from ..priors import Values
 from ..priors.terms import SPACE
+from ..support import sky
 from ..support.footprint import Footprint
 from .flow import SMALL_SCALES, SURE
-from .profile import SEGREGATION
 from .space_profile import SpaceProfile
 from .stage import SpaceStage
+from .traceback import traceback_ages
 
 _OWN_HALO = 10.0, 20.0  # pc: a smaller halo is the cluster's own, and a larger one the association around it
 _FARTHEST = 10_000.0  # pc, for a population without a distance
 _ON_THE_SKY = {"center": 2, "log_radius": 1, "shape": 2}  # the entries that say how it is concentrated
-_SEGREGATIONS, _RESCALINGS = np.linspace(-0.8, 1.0, 37), np.linspace(-0.5, 0.5, 7)  # the second in the log of the radii
-_WEIGHED = 3000  # members, from which the segregation is measured
 
 
 def _bisect(excess: Callable[[np.ndarray], np.ndarray], scale: np.ndarray) -> np.ndarray:
@@ -55,6 +54,8 @@ class FromPosterior(SpaceStage):
         self._angles, self._halo = frame.radii(draws).T, expit(draws[f"{SPACE}_halo_logit"][:, 0])
         halo_size = np.radians(self._angles[1]) * self.known.get("distance", _FARTHEST)
         self._own_halo = np.interp(halo_size, _OWN_HALO, (1, 0))
+        self._has_tails = "tail_fraction" in self.known
+        self._own_halo = np.maximum(self._own_halo, self._has_tails)
         self._covered = np.sqrt(frame.area / np.pi)
         self._inside = self._share_inside()
 
@@ -86,7 +87,17 @@ class FromPosterior(SpaceStage):
         angle, square = np.minimum(angle, self._covered), self._angles[1] ** 2
         return self._halo * (1 + square / self._covered**2) * angle**2 / (square + angle**2)
 
+    @cached_property
+    def _counted_angle(self) -> np.ndarray:
+        """The half-number angle of a cluster with tails, by its stars. The wings of its profile lie in those tails."""
+        radii = sky.separations(self.members.directions, self.frame.middle(self.typical))
+        levels = self.rng.beta(self.p.sum() / 2, self.p.sum() / 2, self.count)
+        return np.quantile(radii, levels, weights=self.p, method="inverted_cdf")
+
     def _angle_with_halo(self, reach: np.ndarray, counted: np.ndarray) -> np.ndarray:
+        if self._has_tails:
+            return self._counted_angle
+
         def within(angle: np.ndarray) -> np.ndarray:
             core = (1 - self._halo) / self._inside * angle**2 / (self._angles[0] ** 2 + angle**2)
             around = counted * (1 - self._own_halo) * self._halo_within(np.minimum(angle, reach))
@@ -94,38 +105,6 @@ class FromPosterior(SpaceStage):
 
         half = within(1e4 * self._angles[0]) / 2
         return _bisect(lambda angle: within(angle) - half, self._angles[0])
-
-    def _core_angle(self) -> np.ndarray:
-        """Where the concentrated part's density has fallen to half."""
-        squares = self._angles**2
-        counts = [(1 - self._halo) / self._inside, self._own_halo * self._halo * (1 + squares[1] / self._covered**2)]
-
-        def density(angle: np.ndarray | float) -> np.ndarray:
-            return (np.array(counts) * squares / (squares + angle**2) ** 2).sum(0)
-
-        return _bisect(lambda angle: density(0) / 2 - density(angle), self._angles[0])
-
-    @torch.no_grad()
-    def _segregation(self) -> np.ndarray:
-        """Draws of gamma, if the concentrated part's radii go as the mass to the power of -gamma.
-
-        The masses come from the stellar model, after membership. So this is a posterior of its own, on a grid.
-        """
-        part, values, step = self.frame.part, space_values(self.typical), len(self.p) // _WEIGHED + 1
-        offsets = torch.from_numpy(self.frame.offsets(self.members.directions[::step]))
-        stars, nodes = (part.sightlines(each, values) for each in (offsets, part.footprint[:, :3]))
-        log_scales = np.linspace(-4, 4, 33)
-        surfaces = nodes.column.numpy() / (1 + nodes.square.numpy() * np.exp(-2 * log_scales)[:, None, None]) ** 2
-        log_inside = np.log(surfaces @ self.frame.footprint[:, 3]).T
-        own = _RESCALINGS[:, None, None] - _SEGREGATIONS[:, None] * self._log_masses()[0][::step]
-        density = np.zeros_like(own)
-        for index, scale in enumerate((own, np.median(self._own_halo) * own)):
-            share = np.exp(part.log_shares(values)[index].item() - np.interp(scale, log_scales, log_inside[index]))
-            density += share * stars.column[index].numpy() / (1 + stars.square[index].numpy() * np.exp(-2 * scale)) ** 2
-        heights = np.log(density) @ self.p[::step] * step - 0.5 * (_SEGREGATIONS / SEGREGATION) ** 2
-        fine = np.linspace(_SEGREGATIONS[0], _SEGREGATIONS[-1], 500)
-        chances = softmax(CubicSpline(_SEGREGATIONS, _highest(heights))(fine))
-        return self.rng.choice(fine, self.count, p=chances)
 
     def measure_profile(self, footprint: Footprint, is_list: bool) -> None:
         if not self._has_places(footprint) or not (is_list or self._is_concentrated(self._evidence(), footprint)):
@@ -136,8 +115,7 @@ class FromPosterior(SpaceStage):
         angle, halo = self._angle_with_halo(none, none), self._own_halo * self._halo
         self._add(self.method, {"half_number_angle": angle, "core_fraction": 1 - self._halo + halo})
         whole = (1 - self._halo) / self._inside + halo
-        if self._radii(angle, self._core_angle()) and self._has_masses():
-            self._weigh("grid", self._segregation(), whole)
+        self._radii(footprint, whole)
         if not is_list:
             self._check_overflow(float(np.median(self.known["core_fraction"] / whole)))
 
@@ -160,8 +138,12 @@ class FromPosterior(SpaceStage):
             rate**2 - (SMALL_SCALES * self.members.systematic_floor.proper_motion) ** 2, rate**2 / 100
         )
         self._flow(self.method, gradient, KM_S_PER_AU_YR * np.sqrt(variance) * self.known["distance"] / 1000, count)
-
-
-def _highest(heights: np.ndarray) -> np.ndarray:
-    """The peak of each column of `heights` [rescalings, ...], which lies between its rows."""
-    return CubicSpline(_RESCALINGS, heights)(np.linspace(_RESCALINGS[0], _RESCALINGS[-1], 101)).max(0)
+        if self._has_tails:  # its outskirts drift apart, but it has not expanded freely
+            return
+        ages = traceback_ages(self.frame, self.typical, self.draws, self.members, self.p, count, self.rng)
+        if ages is not None:
+            self._add("laplace", {"traceback_age": ages})
+        if ages is not None and not count:
+            self.remarks.notes.append(
+                "Without radial velocities, the traceback age assumes that the group moves within about 10 km/s of the disc."
+            )

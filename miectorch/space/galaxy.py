@@ -2,26 +2,16 @@
 
 from __future__ import annotations
 
-from functools import cache
-
 import numpy as np
 
 from ..priors import Values
 from ..support import sky
+from ..support.sky import SUN_RADIUS, to_galactic
 
-SUN_RADIUS = 8200.0  # pc from the Galactic centre
 GRAVITY = 4.3009e-3  # pc (km/s)^2 per solar mass
 BOUND_MASS = 40.0  # solar masses within the Jacobi radius, from which Hunt & Reffert (2024) call a cluster bound
 _SOLAR_TIDE = 1.37  # pc: the Jacobi radius of one solar mass near the Sun, (G / (4 Omega^2 - kappa^2))^(1/3)
 _VIRIAL_FACTOR = 10.0  # of a Plummer sphere, for one axis and the half-mass radius on the sky
-
-
-@cache
-def to_galactic() -> np.ndarray:
-    """The rotation from ICRS."""
-    from astropy.coordinates import ICRS, CartesianRepresentation, Galactic
-
-    return ICRS(CartesianRepresentation(np.eye(3))).transform_to(Galactic()).cartesian.xyz.value
 
 
 def galactic_place(vectors: np.ndarray, distance: np.ndarray | None) -> Values:

@@ -15,7 +15,7 @@ from ..support import sky
 from ..support.footprint import Footprint
 from .distances import Depth
 from .flow import fit_flow
-from .profile import CORE_SHARE, Profile, fit_profile, radius_with_halo
+from .profile import Profile, fit_profile, radius_with_halo
 from .stage import SpaceStage
 
 
@@ -46,8 +46,7 @@ class SecondFits(SpaceStage):
         if fit.profile.frame == "icrs":
             place = sky.angles(sky.from_offsets(draws["center"], fit.profile.middle), fit.profile.center)
             self._add("laplace", dict(zip(("ra", "dec"), place)))
-        if self._radii(angle, CORE_SHARE * angle) and self._has_masses():
-            self._weigh("laplace", draws["segregation"][:, 0], share / fit.inside)
+        self._radii(footprint, share / fit.inside)
         if not is_list:
             self._check_overflow(float(np.median(fit.inside)))
 

@@ -8,19 +8,22 @@ import numpy as np
 
 from ..catalog import Catalog
 from ..cluster.motion import SpaceMotion
+from ..config import Config
 from ..priors import Values
 from ..sampling.quantities import Quantities
 from ..support import sky
 from ..support.flags import Flag, Remarks
 from ..support.footprint import Footprint
 from . import galaxy
+from .crowding import Crowding
 from .profile import Profile
+from .radial import Counts, fit_radial
 from .space_profile import SpaceProfile
 
 PARAMETERS = (
     "half_number_radius", "core_radius", "half_number_angle", "ellipticity", "position_angle", "core_fraction",
     "mass_segregation", "jacobi_radius", "jacobi_mass", "virial_ratio", "expansion", "rotation", "n_radial_velocities",
-    "glon", "glat", *"xyzuvw",
+    "tidal_radius", "profile_slope", "traceback_age", "glon", "glat", *"xyzuvw",
 )  # fmt: skip
 _ROOM_FOR_A_CLUSTER = 3.0  # pc; within a smaller cone, an ordinary cluster may look even
 MIN_MEMBERS = 5.0
@@ -28,6 +31,7 @@ _CONCENTRATED = 3.0  # nats of evidence for a profile over an even spread
 _OVERFLOWS = 0.4  # of the cluster; with less inside the footprint, its radius is mostly the prior's
 _ONLY_BOUNDED = 0.3  # a dispersion's 5th percentile over its 95th; below it, the errors hide the dispersion
 _FEW_VELOCITIES = 3
+_WORTH_A_NOTE = 0.1  # of the total mass
 _KNOWN_RADIAL = {
     True: 15.0,
     False: 3.0,
@@ -39,16 +43,24 @@ _SUPERVIRIAL = 2.0  # the virial ratio of a cluster with twice the energy that i
 
 
 class SpaceStage(ABC):
-    """Of the `members` with positions, their probabilities `p` and their `mass`, which may be NaN.
+    """Of the `members` with positions, their probabilities `p` of belonging to it and not to its tails, and their `mass`, which may be NaN.
 
     `known` has the population's parameters so far, each [draws].
     """
 
     def __init__(
-        self, members: Catalog, p: np.ndarray, mass: np.ndarray, known: Values, remarks: Remarks, seed: int
+        self,
+        members: Catalog,
+        p: np.ndarray,
+        mass: np.ndarray,
+        known: Values,
+        remarks: Remarks,
+        config: Config,
+        crowding: Crowding | None,
     ) -> None:
+        self.kind, self.crowding = config.profile, crowding
         self.members, self.p, self.mass, self.known = members, p, mass, dict(known)
-        self.count, self.rng = len(known["pmra"]), np.random.default_rng(seed)
+        self.count, self.rng = len(known["pmra"]), np.random.default_rng(config.seed)
         self.found, self.remarks = Quantities(), remarks
         self.profile: Profile | SpaceProfile | None = None
         self._tide: tuple[np.ndarray, np.ndarray] | None = None  # the concentrated part's mass, and half-mass radius
@@ -63,14 +75,29 @@ class SpaceStage(ABC):
         turn = usual + (np.arctan2(across, along) - usual + np.pi) % (2 * np.pi) - np.pi  # no seam among the draws
         self._add(method, {"ellipticity": -np.expm1(-log_ratio), "position_angle": np.degrees(turn / 2)})
 
-    def _radii(self, half_number: np.ndarray, core: np.ndarray) -> bool:
-        """In pc, from these in degrees. Returns whether there is a distance for that."""
+    def _radii(self, footprint: Footprint, share: np.ndarray) -> None:
+        """In pc. The concentrated part, with what lies beyond the footprint, has this `share` of the members that are seen."""
+        assert self.profile is not None
+        log_mass = self._log_masses()[0]
+        counts = Counts.of(self.members, self.p, log_mass, self.profile.center, footprint, self.crowding)
+        fit = fit_radial(counts, self.kind, self.count, self.rng)
+        self.remarks.profile = fit.kind
+        if fit.slope is not None:
+            self._add("laplace", {"profile_slope": fit.slope})
         if (distance := self.known.get("distance")) is None:
             self.remarks.notes.append("Without a distance, the size is given only as an angle.")
-            return False
-        angles = {"half_number_radius": half_number, "core_radius": core}
-        self._add("derived", {name: np.radians(angle) * distance for name, angle in angles.items()})
-        return True
+            return
+        angles = {
+            "half_number_radius": self.known["half_number_angle"],
+            "core_radius": fit.core,
+            "tidal_radius": fit.tidal,
+        }
+        self._add("derived", {name: np.radians(each) * distance for name, each in angles.items() if each is not None})
+        if fit.tidal is not None and np.median(fit.tidal) > fit.reach:
+            self.remarks.limits["tidal_radius"] = "lower"
+            self.remarks.notes.append("King's tidal radius lies beyond the catalogue, so it is only a lower limit.")
+        if self._has_masses():
+            self._weigh(fit.segregation, share)
 
     def _has_places(self, footprint: Footprint) -> bool:
         if footprint.outline is None or self.p.sum() < MIN_MEMBERS:
@@ -101,7 +128,7 @@ class SpaceStage(ABC):
             )
             self.remarks.flags.append(Flag("overflows_footprint", text))
             self.remarks.limits |= dict.fromkeys(
-                ("half_number_radius", "core_radius", "jacobi_radius", "jacobi_mass"), "lower"
+                ("half_number_radius", "core_radius", "jacobi_radius", "jacobi_mass", "total_mass"), "lower"
             )
 
     def _radial_velocity(self, method: str, draws: np.ndarray, count: int) -> None:
@@ -158,11 +185,16 @@ class SpaceStage(ABC):
     def _has_masses(self) -> bool:
         return bool(np.isfinite(self.mass).any()) and "total_mass" in self.known
 
-    def _weigh(self, method: str, segregation: np.ndarray, share: np.ndarray) -> None:
-        """For the tide. The concentrated part, with what lies beyond the footprint, has this `share` of the total mass."""
-        self._add(method, {"mass_segregation": segregation})
+    def _weigh(self, segregation: np.ndarray, share: np.ndarray) -> None:
+        """The mass that meets the tide, and the total with the part of it that lies beyond the footprint."""
+        self._add("laplace", {"mass_segregation": segregation})
         heavy = np.average(self._log_masses()[0], weights=self.p * np.nan_to_num(self.mass))
-        self._tide = self.known["total_mass"] * share, self.known["half_number_radius"] * np.exp(-heavy * segregation)
+        mass = self.known["total_mass"] * (1 - self.known.get("tail_mass_fraction", 0))
+        self._tide = mass * share, self.known["half_number_radius"] * np.exp(-heavy * segregation)
+        beyond = mass * (share - self.known["core_fraction"]).clip(0)
+        self._add("derived", {"total_mass": self.known["total_mass"] + beyond})
+        if (outside := np.median(beyond / self.known["total_mass"])) > _WORTH_A_NOTE:
+            self.remarks.notes.append(f"Of the total mass, {outside:.0%} lies beyond the catalogue, by the profile.")
 
     @abstractmethod
     def measure_profile(self, footprint: Footprint, is_list: bool) -> None:
@@ -228,11 +260,19 @@ class SpaceStage(ABC):
         """All that was found, in draws of this `shape`. The earlier parameters' `systematics` pass on to them."""
         draws, shared = {name: each.reshape(shape) for name, each in self.found.draws.items()}, {}
         relative = systematics.get("distance", 0) / np.median(self.known.get("distance", 1))
-        for name in draws.keys() & {"x", "y", "z", "half_number_radius", "core_radius", "velocity_dispersion"}:
+        for name in draws.keys() & {
+            "x",
+            "y",
+            "z",
+            "half_number_radius",
+            "core_radius",
+            "tidal_radius",
+            "velocity_dispersion",
+        }:
             shared[name] = float(relative * abs(np.median(draws[name])))
         if "u" in draws:
             axes = (
-                galaxy.to_galactic()
+                sky.to_galactic()
                 @ sky.local_axes(sky.direction(*(np.median(self.known[name]) for name in ("ra", "dec"))))[:2].T
             )
             errors = [systematics.get(name, 0) for name in ("velocity_east", "velocity_north")]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..dust.gaia import MAX_AV
-from ..space.galaxy import SUN_RADIUS, to_galactic
+from ..support.sky import SUN_RADIUS, to_galactic
 
 # Open clusters' [M/H] at the Sun's radius, its slope per kpc, where it levels off, and their scatter about that.
 _GRADIENT, METALLICITY_SCATTER = (0.03, -0.06, -0.38), 0.12

@@ -72,6 +72,11 @@ class IsochroneMembership:
     magnitudes: np.ndarray
     shares: np.ndarray
 
+    @property
+    def age(self) -> float:
+        """In Myr."""
+        return 10 ** ((self.stars.family.log_age or 0) - 6)
+
     def _log_isochrone(self, model: Model, own: Catalog) -> np.ndarray:
         """Of the features, as `as_features` leaves them."""
         stars, likelihood, values, found = self.stars, self.stars.likelihood(), self.stars.values(), [np.zeros(0)]

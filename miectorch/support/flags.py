@@ -81,6 +81,7 @@ class Remarks:
     converged: bool = True
     metallicity_prior: tuple[float, float] | None = None  # its mean and sigma
     by_models: dict[str, dict] = field(default_factory=dict)  # the age and what goes with it, for each compared grid
+    profile: str | None = None  # the kind of radial profile
     bound: str | None = None  # whether the cluster can be, in words
 
 

@@ -1,9 +1,12 @@
 """Positions on the sky as unit vectors, which have no seam at RA = 0."""
 
 from collections.abc import Sized
+from functools import cache
 from typing import Protocol
 
 import numpy as np
+
+SUN_RADIUS = 8200.0  # pc from the Galactic centre
 
 
 class Placed(Sized, Protocol):
@@ -89,3 +92,11 @@ def offsets(vectors: np.ndarray, center: np.ndarray) -> np.ndarray:
     """East and north of `center` in degrees, [..., 2], in a projection that keeps areas."""
     east, north, away = np.moveaxis(vectors @ local_axes(center).T, -1, 0)
     return np.degrees(np.stack([east, north], -1) * np.sqrt(2 / (1 + away).clip(1e-9))[..., None])
+
+
+@cache
+def to_galactic() -> np.ndarray:
+    """The rotation from ICRS."""
+    from astropy.coordinates import ICRS, CartesianRepresentation, Galactic
+
+    return ICRS(CartesianRepresentation(np.eye(3))).transform_to(Galactic()).cartesian.xyz.value

@@ -13,7 +13,7 @@ from torch.distributions import Distribution, Normal
 from torch.nn.functional import logsigmoid
 
 from ...kernels.interface import Tables
-from ..gaussian import whitener
+from ..gaussian import log_student, whitener
 from ..parameters import as_floats
 from . import Data, Part
 
@@ -58,10 +58,6 @@ class Placement(NamedTuple):
 
 def _vectors(data: Data, name: str) -> Tensor:
     return torch.stack([data[f"{name}_{axis}"] for axis in "xyz"], -1)
-
-
-def _log_student(residual: Tensor, freedom: float, variance: Tensor) -> Tensor:
-    return torch.distributions.StudentT(freedom, 0.0, variance.sqrt(), validate_args=False).log_prob(residual)
 
 
 def _shape_matrix(shape: Tensor) -> Tensor:
@@ -268,7 +264,7 @@ class PhaseSpace(Part):
         variance = (2 * log_scatter).exp() + ((1 + log_excess.exp()) * data["radial_velocity_error"]).square()
         tail = LEAST_RADIAL_TAIL + RADIAL_TAIL_RANGE * logit.sigmoid()
         usual = (-tail).log1p() - (residual.square() / variance + (2 * math.pi * variance).log()) / 2
-        return torch.logaddexp(usual, tail.log() + _log_student(residual, 3.0, variance + _ORBITS**2))
+        return torch.logaddexp(usual, tail.log() + log_student(residual, 3.0, variance + _ORBITS**2))
 
     def forward(self, data: Data, tables: Tables, **parameters: Tensor) -> Tensor:
         """The log density, [..., sources]: per steradian, mas, (mas/yr)^2 and km/s, of those that a source has."""
@@ -279,4 +275,4 @@ class PhaseSpace(Part):
         """Of the radial velocities alone. The field's own mixtures describe the rest."""
         center, width = self.field_velocity
         variance = width**2 + data["radial_velocity_error"].square()
-        return data["has_velocity"] * _log_student(data["radial_velocity"] - center, 4.0, variance)
+        return data["has_velocity"] * log_student(data["radial_velocity"] - center, 4.0, variance)

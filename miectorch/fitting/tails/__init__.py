@@ -1,0 +1,1 @@
+"""Tidal tails: a further part of a population, which is kept only on evidence."""

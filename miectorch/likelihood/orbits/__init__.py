@@ -1,0 +1,1 @@
+"""Stars that drift apart in the Galaxy's tide: Gaussians in place and velocity, as they are seen from the Sun."""
