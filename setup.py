@@ -3,7 +3,7 @@
 import platform
 from glob import glob
 
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 
 FLAGS = {"baseline": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
@@ -12,6 +12,10 @@ if platform.machine().lower() in ("x86_64", "amd64"):
 COMMON = ["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-ffp-contract=fast", "-fvisibility=hidden", "-pthread"]
 
 setup(
+    packages=[
+        *find_packages(include=["miectorch*"]),
+        *(f"miectorch.{name}" for name in find_packages(include=["kernels*"])),
+    ],
     ext_modules=[
         Extension(
             f"miectorch.kernels.cpu._{name}",

@@ -14,7 +14,7 @@ from astropy.table import Table
 import miectorch
 from miectorch.catalog import write_table
 from miectorch.simulate import Population, Simulation, dance_catalog
-from miectorch.support.atomic import write_text
+from miectorch.support.files.atomic import write_text
 from miectorch.support.records import to_plain
 
 MODELS: dict[str, dict[str, Any]] = {"paper": {"paper": True, "preset": "pleiades-dance"}, "default": {}}

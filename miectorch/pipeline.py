@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from astropy.table import Table
 
 from .catalog import Catalog
 from .catalog.describe import describe_choices
@@ -34,7 +35,7 @@ from .isochrones import Isochrones
 from .results.membership import members_table
 from .results.population import FittedPopulation
 from .results.shares import Shares
-from .results.summary import summarize
+from .results.summary import recounted, summarize
 from .run.folder import save
 from .run.inputs import describe_inputs, input_hashes, input_paths
 from .run.later_stages import read_compared, read_isochrones, with_later_stages
@@ -44,10 +45,11 @@ from .run.protection import claim_folder
 from .run.result import Result, load
 from .run.turns import take_turns, why_no_turns
 from .sampling.checkpoints import Checkpoints, require_same_inputs
+from .search.ordering import Ordering, canonical_order
 from .search.scan import Peak
-from .search.sighting import in_fitting_order
+from .support.files.locking import locked
 from .support.helper import Helper
-from .support.locking import locked
+from .support.isolation import own_modes
 from .support.whole import ALONE, Whole
 
 log = logging.getLogger("miectorch")
@@ -105,7 +107,6 @@ def _membership(
     isochrones: Isochrones | None,
 ) -> Result:
     """With this rank's rows."""
-    given, (catalog, order) = catalog, in_fitting_order(catalog, config, engine.whole)
     with _timed(seconds, "start"):
         proposal = checkpoints.stage("census", Proposal, lambda: propose(catalog, config, engine, peaks))
         finder = ModeFinder(catalog, config, engine, proposal)
@@ -133,8 +134,7 @@ def _membership(
         members = members_table(catalog, populations, config, engine, finder.ensemble.log_field)
     summary = summarize(catalog, config, engine, standing, samples, populations, members, fingerprint)
     summary["notes"] += notes
-    summary["seconds"], summary["catalog"] = seconds, ", ".join(paths_of(given.source)) or None
-    catalog, members = replace(given, features=catalog.features), members[np.argsort(order)]
+    summary["seconds"], summary["catalog"] = seconds, ", ".join(paths_of(catalog.source)) or None
     first = populations[0]
     return Result(
         members, summary, config, first.model, first.posterior, first.sample_stats, catalog, tuple(populations)
@@ -149,6 +149,20 @@ def _with_later_stages(result: Result, isochrones: Isochrones | None, device: st
     return replace(result, summary=result.summary | {"seconds": seconds})
 
 
+def _in_given_order(result: Result, given: Catalog, ordering: Ordering) -> Result:
+    """From a result for the distinct sources to one for the rows that were `given`."""
+    columns = {name: ordering.restored(np.asarray(column)) for name, column in result.members.columns.items()}
+    members = Table(columns | {"id": given.data["id"]}, copy=False)
+    for name, column in result.members.columns.items():
+        members[name].unit, members[name].description = column.unit, column.description
+    catalog, summary = (
+        replace(given, features=result.catalog.features),
+        recounted(result.summary, members, ordering.whole),
+    )
+    return replace(result, catalog=catalog, members=members, summary=summary)
+
+
+@own_modes()
 def ages(result: Result, isochrones: str | os.PathLike, **settings: Any) -> Result:
     """A finished run with ages, masses and the mass function. Its membership is not fitted again.
 
@@ -163,12 +177,17 @@ def ages(result: Result, isochrones: str | os.PathLike, **settings: Any) -> Resu
     hashes = {name: digest for name, digest in result.summary["input_files"].items() if name not in _GRID_SETTINGS}
     hashes |= input_hashes(Config(isochrones=config.isochrones, compare_isochrones=config.compare_isochrones))
     result = replace(result, config=config, summary=result.summary | {"input_files": hashes})
-    aged = _with_later_stages(result, models, choose_device(config.device or "cpu"))
+    ordering = Ordering(ALONE, *canonical_order(result.catalog))
+    distinct = replace(result, catalog=ordering.fitted(result.catalog), members=result.members[ordering.rows])
+    aged = _in_given_order(
+        _with_later_stages(distinct, models, choose_device(config.device or "cpu")), result.catalog, ordering
+    )
     for warning in aged.summary["ages"]["warnings"]:
         log.warning(warning)
     return aged
 
 
+@own_modes()
 def fit(
     catalog: Any,
     config: Config | None = None,
@@ -210,6 +229,7 @@ def _finished(folder: Path, config: Config, fingerprint: str, hashes: dict[str, 
     return Shares(finished, ALONE)
 
 
+@own_modes()
 def fit_prepared(
     catalog: Catalog,
     config: Config,
@@ -253,13 +273,22 @@ def fit_prepared(
             log.warning(warning)
         try:
             helpers = [helper] if helper else []
-            fitted = _membership(catalog, config, engine, checkpoints, seconds, helpers, fingerprint, peaks, isochrones)
+            ordering = Ordering.of(catalog, ranks)
+            own = ordering.fitted(catalog) if ordering else catalog
+            fitted = _membership(own, config, engine, checkpoints, seconds, helpers, fingerprint, peaks, isochrones)
         except NoClusterError:
             checkpoints.clear()
             raise
         fitted.summary["input_files"] = hashes
         shares = Shares(fitted, ranks)
         shares.update(_with_later_stages(shares.common, isochrones, choose_device(config.device or "cpu"), ranks))
+        if ordering:
+            shares = Shares(
+                _in_given_order(
+                    replace(shares.common, catalog=shares.catalog, members=shares.members, even=None), catalog, ordering
+                ),
+                ranks,
+            )
         log.info(shares.common.summary["extinction"]["statement"])
         for warning in shares.common.summary["warnings"]:
             if warning not in (*catalog.warnings, *engine.warnings):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import logging
 import os
-import warnings
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -13,11 +12,13 @@ from typing import Any
 import numpy as np
 from astropy.io import votable
 from astropy.table import Table
+from astropy.utils.exceptions import AstropyWarning
 
 from ..catalog.places import TARGET_KEY, resolve
 from ..catalog.writing import output_format, write_table
 from ..errors import InputError
-from ..support.atomic import atomic_path, write_text
+from ..support.files.atomic import atomic_path, write_text
+from ..support.isolation import ignoring
 from ..support.settings import check_range
 from .client import Client, Gone, Refused
 from .query import DR4_IS_A_DRAFT, GAIA_ARCHIVE, cone_query, count_query
@@ -153,8 +154,7 @@ def download(
     record = {key: " ".join(text.split()).encode("unicode_escape").decode() for key, text in record.items()}
     jobs = _Jobs(client, path, query, resume)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # remarks on the standards that the service's documents follow
+        with ignoring(AstropyWarning):  # remarks on the standards that the service's documents follow
             table = _as_table(jobs.result(query, max_rows), service, max_rows)
             _require_all_rows(table, jobs, count_query(ra, dec, radius, release), service)
             _write(table, record, path, kind)

@@ -20,6 +20,9 @@ _STACKED = {"astrometry", "astrometry_covariance", "photometry", "photometry_cov
 MIN_SOURCES, MIN_LISTED = 30, 10  # with proper motions: in a field, and in a list of members
 
 
+_SURE_SIGN = 5.0  # sigmas
+
+
 def unit_of(name: str) -> str | None:
     """The unit of a catalogue column or a feature."""
     stem = name.removesuffix("_error")
@@ -247,6 +250,13 @@ class Catalog:
             if len(self) and np.isnan(values).all():
                 label = f"The colour {self.features.color_name}" if name == "color" else f"Band {name}"
                 found.append(f"{label} is missing in every row. Choose others with --color and --bands.")
+        if "parallax" in self.features.astrometry:
+            sigmas = self.data["parallax"] / self.data["parallax_error"]
+            if (negative := np.sum(sigmas < -_SURE_SIGN)) > max(3 * np.sum(sigmas > _SURE_SIGN), len(self) / 5):
+                found.append(
+                    f"{negative:,} of {len(self):,} parallaxes are negative, far beyond their errors. Check the sign of the column "
+                    f"{self.columns.get('parallax', 'parallax')!r} and --parallax-offset, or give --no-parallax."
+                )
         if len(self) and self.has_extinction and np.isnan(self.data["av_max"]).all():
             found.append("av_max is missing in every row: the column is empty, or every source is off the map.")
         return found

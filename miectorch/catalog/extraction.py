@@ -18,6 +18,7 @@ _FASTEST = 600.0  # km/s; a catalogue whose typical star is faster is in m/s
 _LIMITS_HAVE_NO_ERROR = ("W1", "W2", "W3", "W4")
 ASSUMED_MAGNITUDE_ERROR = 0.02
 REPEATED_IDS = "the id of an earlier row"
+REPEATS_KEPT = "all are kept, and exact copies count as one source"
 _MAG_PER_FLUX = 2.5 / np.log(10)
 
 
@@ -99,7 +100,7 @@ class Extractor:
             )
         repeated = np.ones(len(ids), bool)
         repeated[np.unique(ids, return_index=True)[1]] = False
-        self.report(repeated & (ids != ""), REPEATED_IDS, "all are kept, as separate sources")
+        self.report(repeated & (ids != ""), REPEATED_IDS, REPEATS_KEPT)
         return ids.astype(ids.dtype.newbyteorder("="))
 
     def _text(self, role: str) -> np.ndarray:

@@ -2,15 +2,16 @@
 
 import os
 import re
-import warnings
 from collections import ChainMap
 from typing import Any
 
 import numpy as np
 from astropy import units
 from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
 
 from ..errors import InputError
+from ..support.isolation import ignoring
 from .formats.cells import is_99, is_fill
 
 _FRAMES = {"G": "galactic", "C": "icrs", "Q": "icrs", "I": "icrs", "EQ": "icrs", "FK5": "icrs", "J2000": "icrs"}
@@ -76,8 +77,7 @@ class ExtinctionMap:
         self._name = os.fspath(path)
         self._wcs: Any = None
         try:
-            with warnings.catch_warnings(), fits.open(os.path.abspath(os.path.expanduser(path)), memmap=False) as hdus:
-                warnings.simplefilter("ignore")
+            with ignoring(AstropyWarning), fits.open(os.path.abspath(os.path.expanduser(path)), memmap=False) as hdus:
                 first = hdus[0].header
                 tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)]
                 if hdu := next((each for each in tables if "ORDERING" in each.header or "ORDERING" in first), None):

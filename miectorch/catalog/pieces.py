@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..support.ranks import Ranks
 from ..support.whole import Whole
 from .catalog import Catalog, Treatment
-from .extraction import REPEATED_IDS, row_remark
+from .extraction import REPEATED_IDS, REPEATS_KEPT, row_remark
 
 Part = tuple[Fraction, Fraction]
 _COUNTED = re.compile(r"([\d,]+) rows? ha(?:s|ve) (.*) \(first: (row [\d,]+)\); (.*)\.")
@@ -126,7 +126,7 @@ def merge(pieces: Sequence[Catalog], ranks: Ranks) -> Catalog:
     if "id" not in columns:
         data["id"] = ranks.span(len(data["id"]))[0] + np.arange(len(data["id"]))
     elif repeated := _repeated_ids(data["id"], ranks):
-        found.append(f"Rows that have {REPEATED_IDS}: {repeated:,}; all are kept, as separate sources.")
+        found.append(f"Rows that have {REPEATED_IDS}: {repeated:,}; {REPEATS_KEPT}.")
     widest = max(features, key=lambda each: len(each.astrometry))
     treatments = [each for own in ranks.gather([piece.treatment for piece in pieces]) for each in own]
     share = replace(
@@ -137,14 +137,6 @@ def merge(pieces: Sequence[Catalog], ranks: Ranks) -> Catalog:
         limits = ranks.join(data["av_max"][ranks.sample(len(share), _FALLBACK_SAMPLE)])
         share = replace(share, av_max_default=replace(share, data={"av_max": limits}).av_max_fallback)
     return share
-
-
-def canonical_order(catalog: Catalog) -> np.ndarray:
-    """An order of the rows that depends only on their values, and that is as good as a random one for samples."""
-    values = np.nan_to_num(np.c_[catalog.astrometry, catalog.photometry]).T
-    return np.lexsort(
-        [*values, sum(1e4 * np.sqrt(2.5 + index) * column % 1 for index, column in enumerate(values)) % 1]
-    )
 
 
 def _extent(piece: Catalog) -> np.ndarray:

@@ -17,7 +17,7 @@ from .columns import bands as band_rules
 from .columns.header import Roles
 from .columns.names import assign_roles
 from .columns.vocabulary import ASTROMETRY, SOURCES, fold
-from .extraction import Extractor
+from .extraction import REPEATS_KEPT, Extractor
 from .formats.files import open_table
 from .formats.truncation import cut_off_warning
 from .gaia.corrections import Corrector
@@ -75,14 +75,16 @@ def _extinction(extractor: Extractor, data: dict[str, np.ndarray], dust: Callabl
 
 
 def _report_repeated_rows(extractor: Extractor, data: dict[str, np.ndarray], measured: dict) -> None:
-    """Without ids, a repeated source shows only by its values."""
+    """A source that comes again without an id, or under a new one, shows only by its values."""
     values = [*(data[name] for name in ("ra", "dec") if name in data), *(each for each, _ in measured.values())]
-    if "id" not in extractor.columns and "ra" in data and len(values) >= 4:
+    if "ra" in data and len(values) >= 4:
         # One number per row is far quicker to sort than rows are.
         key = np.nan_to_num(np.sqrt(np.arange(2, 2 + len(values))) @ np.nan_to_num(values)) + 0 * data["ra"]
         repeated = np.isfinite(key)
         repeated[np.unique(key, return_index=True)[1]] = False
-        extractor.report(repeated, "the position and motion of an earlier row", "all are kept, as separate sources")
+        if repeated.any() and "id" in extractor.columns:  # repeated ids have a remark of their own
+            repeated &= np.isin(np.arange(len(key)), np.unique(data["id"], return_index=True)[1])
+        extractor.report(repeated, "the position and motion of an earlier row", REPEATS_KEPT)
 
 
 def _extract(extractor: Extractor, roles: Roles, config: Config, dust: Callable | None) -> Catalog:

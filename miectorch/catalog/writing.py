@@ -11,7 +11,7 @@ from astropy.io import fits
 from astropy.table import Column, Table, vstack
 
 from ..errors import InputError
-from ..support.atomic import atomic_path, make_writable_folder
+from ..support.files.atomic import atomic_path, make_writable_folder
 from ..support.whole import ALONE, Whole
 from .formats.cells import inert, quoted_first
 from .pieces import with_common_type

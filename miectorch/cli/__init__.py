@@ -7,6 +7,7 @@ import logging
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -41,6 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command, and returns its exit status."""
     if "numpy" not in sys.modules:  # the matrices here are small, and idle BLAS threads spin
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    if argv is None:  # as a program; whoever calls this function keeps their own filters
+        warnings.filterwarnings("ignore", category=RuntimeWarning)
     from .parser import build_parser, check_numbers
 
     arguments = build_parser().parse_args(argv)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
-from ..support.atomic import written_together
+from ..support.files.atomic import written_together
 from ..support.flags import Flag, as_summary
 from .commands import announce
 from .console import say

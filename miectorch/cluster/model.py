@@ -18,6 +18,13 @@ from .motion import SpaceMotion
 from .reach import within_reach
 from .structure import Structure
 
+AVERAGED_DRAWS = 100  # over which a source's probability is averaged
+
+
+def even_pairs(total: int, count: int) -> np.ndarray:
+    """About `count` indices below `total`, in consecutive pairs that are spread evenly."""
+    return np.unique(2 * np.linspace(0, total // 2 - 1, max(count // 2, 1)).astype(int)[:, None] + [0, 1])
+
 
 class BetterPhotometry(Protocol):
     """A density of the members' photometry that takes the place of the spline's."""
@@ -109,8 +116,7 @@ class Model:
     def thinned(self, draws: Values, count: int) -> list[Values]:
         """Up to `count` of the `draws`, in consecutive pairs spread over the chains; Laplace's pairs are mirrored."""
         flat = {name: draws[name].reshape(-1, *draws[name].shape[2:]) for name in self.prior.blocks}
-        total = len(flat["membership_weights"])
-        rows = np.unique(2 * np.linspace(0, total // 2 - 1, max(count // 2, 1)).astype(int)[:, None] + [0, 1])
+        rows = even_pairs(len(flat["membership_weights"]), count)
         return [{name: values[row] for name, values in flat.items()} for row in rows]
 
     def describe(self) -> str:

@@ -5,7 +5,6 @@ import operator
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -22,6 +21,7 @@ from ..kernels import cpu, layout
 from ..kernels.interface import AnySources, AnyTables, ClusterKernel, FieldData, FieldKernel, FieldParameters
 from ..likelihood.parts import Parts
 from ..support.helper import available_threads
+from ..support.isolation import thread_pool
 from ..support.ranks import ONE_RANK, Ranks
 from ..support.whole import Whole
 from .parts import with_parts
@@ -137,14 +137,14 @@ class Engine:
         """`work(item, engine)` for each of the `items`, side by side on this engine's threads if they are free for it."""
         if min(self.threads, len(items)) < 2 or self.backend != "cpu-kernel":
             return [work(item, self.alone(self.threads)) for item in items]
-        with limited_threads(1), ThreadPoolExecutor(self.threads) as pool:
+        with limited_threads(1), thread_pool(self.threads) as pool:
             return list(pool.map(work, items, repeat(self.alone(max(self.threads // len(items), 1)))))
 
     def side_by_side(self, calls: Sequence[Callable[[], Done]]) -> list[Done]:
         """Calls that use this engine and leave some of its threads idle. Ranks must keep in step, so they take turns."""
         if self.threads < len(calls) or self.backend != "cpu-kernel" or self.ranks.size > 1:
             return [call() for call in calls]
-        with ThreadPoolExecutor(len(calls) - 1) as pool:
+        with thread_pool(len(calls) - 1) as pool:
             others = pool.map(operator.call, calls[:-1])
             last = calls[-1]()
             return [*others, last]

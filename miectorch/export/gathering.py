@@ -23,7 +23,6 @@ from ..survey.jobs import read_record
 from ..survey.planning import planned_names
 from ..survey.tables import clusters_table, population_rows, stacked_members
 
-_LIMIT_SIGNS = {"upper": "<", "lower": ">"}
 _OUTCOMES = {
     "no_cluster": "no cluster was found",
     "bad_input": "the input was refused",
@@ -156,11 +155,7 @@ def clusters_of(rows: list[dict[str, Any]]) -> Table:
     """Each parameter with the ends of its 90% interval."""
     table = clusters_table([row | {"outcome": "", "message": ""} for row in rows])
     table.remove_columns(["outcome", "message", "seconds"])
-    limits = (
-        " ".join(name + _LIMIT_SIGNS[each["limit"]] for name, each in row["parameters"].items() if "limit" in each)
-        for row in rows
-    )
-    table.add_column(np.array(list(limits), str), 3, "limits")
+    table.add_column(table.columns.pop("limits"), 3, "limits")
     return described(table, of_sources=False)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.io import votable
 from astropy.table import Table
 
-from ..support.atomic import atomic_path
+from ..support.files.atomic import atomic_path
 
 _IN_THE_ICRS = ("ra", "dec", "pmra", "pmdec", "parallax")
 _FRAME = "icrs_frame"

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from ..errors import InputError
-from ..support.atomic import write_text, written_together
+from ..support.files.atomic import write_text, written_together
 from . import latex
 from .cautions import cautions
 from .cds import cds_files

@@ -76,14 +76,14 @@ def _for_strays(catalog: Catalog, whole: Whole) -> Field:
     return Field(_assumed_astrometry(whole.join(catalog.astrometry)), shining)
 
 
-def _neighborhood(catalog: Catalog, p_member: np.ndarray, seed: int, whole: Whole) -> np.ndarray:
+def _neighborhood(catalog: Catalog, p_member: np.ndarray, whole: Whole) -> np.ndarray:
     """A mask of the field stars that move most like the cluster, and a sample of the rest."""
     astrometry, moving = catalog.astrometry, np.isfinite(catalog.astrometry)
     center = whole.sum(p_member @ np.nan_to_num(astrometry)) / (whole.sum(p_member @ moving) + 1e-9)
     distance = (((astrometry - center) / center_and_scale(astrometry, whole)[1]) ** 2).sum(1)
     distance = np.nan_to_num(np.where(p_member < 0.5, distance, 1e300), nan=np.inf)
     reach = np.sort(whole.join(np.sort(distance)[:_NEIGHBORS]))[:_NEIGHBORS][-1]
-    return whole.sample(len(catalog), _OTHERS, seed + 1) | (distance <= reach)
+    return whole.sample(len(catalog), _OTHERS, 1) | (distance <= reach)
 
 
 def _without_impostors(
@@ -110,7 +110,7 @@ def _box(values: np.ndarray, whole: Whole) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _sized(data: FieldData, reddening: np.ndarray, config: Config, engine: Engine, *options: Any) -> FieldParameters:
-    return fit_mixture(data, reddening, engine, config.field_components, config.field_sample, config.seed, *options)
+    return fit_mixture(data, reddening, engine, config.field_components, config.field_sample, *options)
 
 
 def _fit_astrometry(
@@ -166,7 +166,7 @@ def _fit_photometry(
     )
     if not has_parallax:
         return mixture
-    rows = engine.whole.sample(len(catalog), _OTHERS * 2, config.seed)
+    rows = engine.whole.sample(len(catalog), _OTHERS * 2)
     weights = mixture.shares(data.take(rows), engine)[1] * weight[rows, None]
     astrometry = catalog.astrometry[rows], catalog.astrometry_covariance[rows]
     return replace(mixture, motions=fit_motions(*astrometry, weights, engine.whole))
@@ -203,7 +203,7 @@ def _photometry_weights(
         and earlier.strongly_coupled
         and not (earlier.photometry and earlier.photometry.motions is not None)
     ):
-        weight = weight * _neighborhood(catalog, p_member, config.seed, engine.whole)
+        weight = weight * _neighborhood(catalog, p_member, engine.whole)
     return weight, dust
 
 
@@ -295,6 +295,6 @@ def fit_field(
         field = _even_places(field, patches, sky_densities(patches, patch, weight, whole), limits, groups)
 
     coupled = photometry is not None and config.field_coupling and (start is None or start.coupling is not None)
-    rows = whole.sample(len(catalog), _OTHERS * 2 if draft else _COUPLING_SAMPLE, config.seed)
+    rows = whole.sample(len(catalog), _OTHERS * 2 if draft else _COUPLING_SAMPLE)
     field = _with_dependences(field, in_pieces(catalog, [rows])[0], weight[rows], engine, coupled)
     return replace(field, dependence=earlier.dependence) if earlier and coupled else field

@@ -119,7 +119,6 @@ def fit_mixture(
     engine: Engine,
     most: int = 40,
     sample: int | None = None,
-    seed: int = 0,
     start: FieldParameters | None = None,
     draft: bool = False,
     views: Views | None = None,
@@ -130,7 +129,7 @@ def fit_mixture(
     With `start`, only polishes that. A `draft` stops after a small sample. With `views`, it fits moving groups.
     If it `is_hurried`, it leaves each size as soon as it would among many sources.
     """
-    rng, whole = np.random.default_rng(seed), engine.whole
+    rng, whole = np.random.default_rng(0), engine.whole
     center, scale = center_and_scale(data.values, whole)
     usable = (data.weight > 1e-3) & ~np.isnan(data.values).all(1)
     if not (count := whole.sum(usable.sum())):  # all are members: a broad Gaussian gives outliers somewhere to go
@@ -140,7 +139,7 @@ def fit_mixture(
     rows, sizes = whole.span(len(usable))[1], (_DRAFT_SAMPLE, _DRAFT_SAMPLE if draft else sample or BIC_SAMPLE)
     if start is None:
         samples = [
-            usable & whole.sample(len(usable), size * rows / count, seed)
+            usable & whole.sample(len(usable), size * rows / count)
             for size in sorted({min(size, sample or size, count) for size in sizes})
         ]
         depth, first = DEPTH_PRIOR[0] * reddening.any(), FieldData(*map(whole.join, data.take(samples[0])))
@@ -159,7 +158,7 @@ def fit_mixture(
         if draft:
             return field
     if start is not None or count > sizes[-1]:
-        usable &= whole.sample(len(usable), max(_POLISHED, sample or 0) * rows / count, seed)
+        usable &= whole.sample(len(usable), max(_POLISHED, sample or 0) * rows / count)
         problem = _problem(data, usable, reddening, units, engine, views)
     return _prune(
         converge(field if start is None else start, problem, TOLERANCE, 40 if start is None else 6)[0], problem.total

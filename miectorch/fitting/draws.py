@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..cluster import Model
+from ..cluster.model import AVERAGED_DRAWS, even_pairs
 from ..config import Config
 from ..engine import Engine
 from ..kernels.interface import PartSources
@@ -40,11 +41,15 @@ class Samples:
 
 
 def _laplace(estimate: Estimate, target: QuickTarget, seed: int) -> Samples:
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     probes = np.vstack([estimate.laplace.mode, estimate.laplace.draws(4, rng)])
     posterior = target.pinned(probes)
-    draws = allow_for_skew(posterior, estimate.laplace).draws(LAPLACE_DRAWS, rng)[None]
-    model, error = target.final_grid(target.first(probes), draws)
+    laplace = allow_for_skew(posterior, estimate.laplace)
+    fixed, draws = (laplace.draws(LAPLACE_DRAWS, each)[None] for each in (rng, np.random.default_rng(seed)))
+    # The probabilities are averaged over the same draws whatever the seed, so that no later stage depends on it.
+    rows = even_pairs(LAPLACE_DRAWS, AVERAGED_DRAWS)
+    draws[:, rows], draws[:, rows[:2]] = fixed[:, rows], laplace.mode
+    model, error = target.final_grid(target.first(probes), fixed)
     evaluations = estimate.evaluations + posterior.evaluations
     return Samples(model, draws, {}, None, estimate.settled, evaluations, {"color_grid": error})
 
@@ -59,7 +64,7 @@ def _by_sources(estimate: Estimate, target: QuickTarget, config: Config) -> bool
 
 def with_held_sequence(estimate: Estimate, sources: PartSources, config: Config, engine: Engine) -> Estimate:
     """After the spline's own draws are taken, by Laplace's method."""
-    own = draw(estimate, sources, config.updated(method="laplace"), engine, Checkpoints())
+    own = draw(estimate, sources, config.updated(method="laplace", seed=0), engine, Checkpoints())
     held = HeldSequence(estimate.model.prior, own.draws[0], own.model.structure.color_nodes)
     model, laplace = held.hold(estimate.model, estimate.laplace)
     return replace(estimate, model=model, laplace=laplace, evaluations=own.evaluations, held=held)

@@ -22,6 +22,8 @@ from ..engine import Engine
 from ..errors import NoClusterError
 from ..field import Field
 from ..search.sighting import has_phase_space
+from ..support import sky
+from ..support.flags import Flag
 from ..support.footprint import Footprint
 from ..support.progress import Progress
 from .mode import Climber, Estimate, Rivals
@@ -36,13 +38,14 @@ TRACE = 5e-3  # of a population's members; one that has more in common with anot
 # sequence could otherwise leave its own stars to gather one kind from all its neighbours, such as those with discs.
 _CONTESTED, _CERTAIN = 0.1, 1e30
 _MISFIT = 0.3  # nats for each member of the smaller part, which a real cluster gains from being cut in two
+_TIED = 0.2  # of what a second population must gain; within this of it, the choice is a close call
 _WAVE = 16  # populations whose sources are handed out together
 _SAMPLE = 6000  # sources that stand for the catalogue beside a population's own, if its prior knows no places
 
 
 def worth_of_a_part(members: float) -> float:
     """The nats that a further part with so many members must earn."""
-    return float(DECISIVE + schwarz(members, FEATURES) + _MISFIT * members)
+    return float(DECISIVE + schwarz(np.asarray(members), FEATURES) + _MISFIT * members)
 
 
 class _Piece(NamedTuple):
@@ -65,6 +68,7 @@ class Ensemble:
             footprint = Footprint(Subset(catalog, engine.whole).catalog.directions)
             self.footprint = footprint if footprint.outline else None
         self.estimates: list[Estimate] = []
+        self.close_calls: list[Flag] = []
         self._odds: list[Odds] = []
         self._log_field: tuple | None = None
         self._lone: Climber | None = None  # it keeps its scan from one step to the next
@@ -182,8 +186,8 @@ class Ensemble:
     def _summed(self, indices: Iterable[int]) -> np.ndarray:
         return summed((self._odds[index] for index in sorted(indices)), len(self.catalog))
 
-    def _is_one(self, pair: Job, odds: Odds) -> bool:
-        """Whether one population with these `odds` describes the places and motions of a `pair` well enough.
+    def _for_two(self, pair: Job, odds: Odds) -> float:
+        """What the places and motions of a `pair` gain over one population with these `odds`, over what they must gain.
 
         The photometry has no say. A spline's knots follow the count of its members, and would decide the matter.
         """
@@ -195,7 +199,22 @@ class Ensemble:
         loss = self.engine.whole.sum(np.log((rest + apart) / (rest + together)).sum())
         loss += self._sample.total * np.log(after / before).mean()
         smaller = self.sizes(self.probabilities())[list(pair)].min()
-        return bool(loss < worth_of_a_part(smaller))
+        return float(loss / worth_of_a_part(smaller))
+
+    def _close_call(self, pair: Job, is_merged: bool) -> Flag:
+        named = []
+        for index, size in zip(pair, self.sizes(self.probabilities())[list(pair)]):
+            model = self.estimates[index].model
+            values, frame = model.prior.constrain(self.estimates[index].laplace.mode), model.structure.frame
+            place = " at RA {:.2f}, Dec {:.2f}".format(*sky.angles(frame.middle(values), frame.center)) if frame else ""
+            named.append(
+                "{:,.0f} stars{} that move by ({:.2f}, {:.2f}) mas/yr".format(size, place, *values["astrometry_mean"])
+            )
+        text = (
+            f"One group or two: {' and '.join(named)}. The evidence is nearly tied, and they were fitted as "
+            f"{'one' if is_merged else 'two'}. Try both with --members, and say which you quote."
+        )
+        return Flag("one_or_two", text)
 
     def try_merges(self, pairs: list[Job], start: Work[Estimate]) -> list[Job]:
         """Puts one population in place of each of the `pairs` for which the evidence prefers that, and returns those.
@@ -206,7 +225,12 @@ class Ensemble:
         for first in range(0, len(pairs), _WAVE):
             wave = pairs[first : first + _WAVE]
             for pair, (estimate, odds) in zip(wave, self._in_wave(wave, start, self.probabilities(), True)):
-                if estimate and odds and self._is_one(pair, odds):
+                if not (estimate and odds):
+                    continue
+                gain = self._for_two(pair, odds)
+                if abs(gain - 1) < _TIED:
+                    self.close_calls.append(self._close_call(pair, is_merged=gain < 1))
+                if gain < 1:
                     self.estimates[pair[0]], self._odds[pair[0]], self._odds[pair[1]] = estimate, odds, Odds.of_nobody()
                     merged.append(pair)
         return merged

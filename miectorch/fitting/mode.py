@@ -24,7 +24,7 @@ from ..errors import NoClusterError
 from ..field import Field
 from ..kernels.interface import PartSources, SourceTerms
 from ..priors import Prior
-from ..sampling.laplace import Laplace, climb, curvature
+from ..sampling.laplace import Laplace, climb, curvature, off_the_saddle
 from ..search.scales import MIN_MEMBERS
 from ..shortcuts.checks import with_nodes
 from ..shortcuts.thinning import ThinnedPosterior, sampled_posterior
@@ -45,6 +45,7 @@ _STEERING = 450  # members, whose curvature is enough to steer a climb
 _APPROACH = 2000  # members, on whom a new design makes its first climb
 _SPARSE = 5  # members, for which one in a sample stands
 _SADDLE = -0.5  # a curvature below this is beyond the noise of a float32 gradient
+_MAX_SADDLES = 2  # that a climb may leave
 _SAME_GRID = 0.7, 1.05  # needed nodes over present ones; a new grid costs a scan of every source
 _MAX_CLIMBS = 8  # each on windows of its own; a mode that is still moving after these is reported as unsettled
 
@@ -278,9 +279,13 @@ class Climber:
     def polish(self, estimate: Estimate, weights: np.ndarray) -> Estimate:
         """Climbs to the very top, and measures the curvature there."""
         estimate = replace(estimate, laplace=relabel(estimate.model, estimate.laplace, self.engine))
-        estimate = self.optimize(estimate, weights, enough=_TOP, fresh=True)
-        posterior = ThinnedPosterior(*self._problem(estimate), estimate.laplace.mode[None])
-        laplace, flattest = curvature(posterior, estimate.laplace, central=True)
+        for tries_left in reversed(range(_MAX_SADDLES + 1)):
+            estimate = self.optimize(estimate, weights, enough=_TOP, fresh=True)
+            posterior = ThinnedPosterior(*self._problem(estimate), estimate.laplace.mode[None])
+            laplace, flattest = curvature(posterior, estimate.laplace, central=True)
+            if flattest > _SADDLE or not tries_left:
+                break
+            estimate = replace(estimate, laplace=off_the_saddle(posterior, laplace))
         return replace(
             estimate,
             laplace=laplace,

@@ -216,7 +216,7 @@ class ModeFinder:
         self.ensemble.use_field(field)
         self.ensemble.redesign(partial(self._anew, field, self.ensemble.estimates))
         self._try_merges()
-        return replace(draft, estimates=self.ensemble.estimates)
+        return replace(draft, estimates=self.ensemble.estimates, doubts=(*draft.doubts, *self.ensemble.close_calls))
 
     def _alternate(self) -> None:
         """Refits the field weighted by 1 - p, and the populations against it, until the members stop changing."""
@@ -300,4 +300,6 @@ class ModeFinder:
         ensemble, estimates = self.ensemble, self.ensemble.estimates
         ensemble.sweep(lambda climber, index, p: climber.polish(estimates[index], p))
         ensemble.keep(self._by_rank())
-        return replace(earlier, estimates=ensemble.estimates)
+        is_overtaken = len(ensemble.estimates) < len(earlier.estimates)  # tails have joined some populations
+        doubts = tuple(each for each in earlier.doubts if not (is_overtaken and each.code == "one_or_two"))
+        return replace(earlier, estimates=ensemble.estimates, doubts=doubts)

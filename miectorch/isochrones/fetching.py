@@ -14,7 +14,7 @@ import pooch
 from astropy.table import Table, vstack
 
 from ..errors import InputError
-from ..support.atomic import staging_folder
+from ..support.files.atomic import staging_folder
 from .named import Grid
 
 log = logging.getLogger("miectorch")

@@ -15,7 +15,7 @@ from ..catalog.columns.vocabulary import OFFSET_COLUMN
 from ..engine import limited_threads
 from ..results import Fit
 from ..results.columns import parameter_meaning
-from ..support.atomic import make_writable_folder, write_text
+from ..support.files.atomic import make_writable_folder, write_text
 from . import figures, region, space, stars
 from .style import figure_file, legend, population_color
 

@@ -16,7 +16,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFor
 from matplotlib.transforms import ScaledTranslation
 
 from ..catalog.catalog import Features
-from ..support.atomic import atomic_path
+from ..support.files.atomic import atomic_path
+from ..support.isolation import PROCESS_SETTINGS
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = (
@@ -150,7 +151,7 @@ def figure_file(stem: Path, rows: int = 1, columns: int = 1, panels: int | None 
     defaults: Any = {
         key: value for key, value in rcParamsDefault.items() if key.startswith(("text.", "font.", "axes.", "savefig."))
     }
-    with rc_context(defaults | _STYLE):
+    with PROCESS_SETTINGS, rc_context(defaults | _STYLE), np.errstate(all="ignore"):
         figure, (left, bottom, right, top) = Figure((width * columns, height * rows)), _MARGINS
         top = top if panels is None else top / 2  # their one legend has a single line
         inner = width - left - right, height - bottom - top

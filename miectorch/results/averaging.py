@@ -11,13 +11,13 @@ from scipy.special import expit
 from ..catalog import Catalog
 from ..catalog.catalog import in_pieces
 from ..cluster import Model
+from ..cluster.model import AVERAGED_DRAWS as DRAWS
 from ..engine import Engine
 from ..kernels.interface import AnyTables, PartSources
 from ..priors import Values
 from ..shortcuts.windows import Scanner
 from .population import FittedPopulation
 
-DRAWS = 100
 # Every source is evaluated at 2 draws, and goes on to more if its odds passed the limit at any of the last. A
 # catalogue of one chunk can afford lower limits.
 _TIERS = {False: ((10, 2e-4), (DRAWS, 0.02)), True: ((10, 0.0), (DRAWS, 1e-3))}

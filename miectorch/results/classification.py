@@ -19,6 +19,7 @@ from ..engine import Engine, limited_threads
 from ..engine.selection import GPU_SOURCES
 from ..errors import InputError
 from ..priors.terms import with_part_columns
+from ..support.isolation import own_modes
 from ..support.progress import Progress
 from ..support.ranks import ONE_RANK, Ranks
 from .membership import add_cores, add_distances, members_table
@@ -98,7 +99,7 @@ def classify_chunks(
                 for message in (each for each in messages if each not in said):
                     said[message] = level
                     log.log(level, message)
-            with limited_threads(engine.torch_threads):
+            with limited_threads(engine.torch_threads), own_modes():
                 members = members_table(chunk, populations, config, engine)
                 add_distances(members, chunk, populations)
                 add_stars(members, chunk, populations, config)

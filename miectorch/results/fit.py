@@ -13,8 +13,8 @@ from ..errors import InputError
 from ..likelihood import MembershipModel, PopulationMixture
 from .classification import classify_chunks
 from .columns import with_assumptions
-from .dereddened import Densities, completeness, member_densities
-from .distributions import density_draws, distribution_table, prior_draws
+from .densities.dereddened import Densities, completeness, member_densities
+from .densities.distributions import density_draws, distribution_table, prior_draws
 from .modules import membership_module, module_arguments
 from .population import FittedPopulation
 

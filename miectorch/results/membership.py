@@ -8,10 +8,11 @@ from astropy.table import Table
 from ..catalog import Catalog
 from ..catalog.catalog import unit_of
 from ..catalog.gaia.calibration import MAX_RUWE
+from ..cluster.model import AVERAGED_DRAWS
 from ..config import Config
 from ..engine import Engine
 from ..support import sky
-from .averaging import DRAWS, average
+from .averaging import average
 from .columns import described, observed_columns, with_assumptions
 from .population import FittedPopulation
 
@@ -73,7 +74,7 @@ def members_table(
     config: Config,
     engine: Engine,
     log_field: tuple[np.ndarray, np.ndarray] | None = None,
-    count: int = DRAWS,
+    count: int = AVERAGED_DRAWS,
 ) -> Table:
     """One row per source of `catalog`, from `count` draws of the membership models. docs/outputs.md has the columns."""
     (moments, p_population), model = average(catalog, populations, engine, log_field, count), populations[0].model

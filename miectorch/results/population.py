@@ -11,6 +11,7 @@ from ..catalog import Catalog
 from ..catalog.comoving import KM_S_PER_AU_YR
 from ..cluster import Model
 from ..cluster.label_free import LABELLED
+from ..cluster.model import AVERAGED_DRAWS, even_pairs
 from ..fitting.tails.odds import Tails
 from ..priors import Values
 from ..priors.terms import SPACE
@@ -20,6 +21,8 @@ from ..space.profile import Profile
 from ..space.space_profile import SpaceProfile
 from ..stellar.model import StellarModel
 from ..stellar.observations import Placed
+
+_SURELY = 3.5  # sigmas
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,12 @@ class FittedPopulation:
         names = [name for name in flat if name.startswith((SPACE, "astrometry"))]
         return {name: central[name] if name.endswith(LABELLED) else np.median(flat[name], 0) for name in names}
 
+    def measured_parallax(self) -> tuple[float, float]:
+        """With its error, from the draws that gave the probabilities and from the systematic floor."""
+        draws = self.posterior["astrometry_mean"][..., 2].ravel()
+        error = np.hypot(draws[even_pairs(len(draws), AVERAGED_DRAWS)].std(), self.systematics.get("parallax", 0))
+        return float(np.median(draws)), float(error)
+
     def parameters(self, draw: int | None = None) -> Values:
         """The parameters at one draw (counted across chains), or at the most central one."""
         flat = self.flat_draws()
@@ -71,8 +80,12 @@ class FittedPopulation:
     def at_parallax_distance(self) -> FittedPopulation:
         """A copy whose distance is that of its parallaxes alone, if they are surely positive."""
         rest = self.without(["distance"])
-        if not ((parallax := self.posterior.get("parallax", np.zeros(1))) > 0).all():
+        if "parallax" not in self.posterior:
             return rest
+        middle, error = self.measured_parallax()
+        if not middle > _SURELY * error:
+            return rest
+        parallax = self.posterior["parallax"].clip(middle / 10)
         shared = 1000 * self.systematics.get("parallax", 0) / np.median(parallax) ** 2
         return rest.with_quantities(Quantities.by("derived", {"distance": 1000 / parallax}, distance=float(shared)))
 

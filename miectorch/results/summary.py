@@ -21,13 +21,17 @@ from ..isochrones import Isochrones
 from ..stellar.population import trusted_mass
 from ..support.flags import LATER_CODES, Flag, Remarks, as_summary, by_population
 from ..support.records import to_plain
-from .distributions import INTERVAL
+from ..support.whole import Whole
+from .constraints import constrained
+from .densities.distributions import INTERVAL
 from .fit import Fit
 from .population import FittedPopulation
 from .stars import extinction_statement
 from .warnings import field_warnings, neighbor_remarks, population_warnings, sampler_warnings
 
 FORMAT_VERSION = 4
+# A warning that names a cause stands for the misfits that follow from it.
+_EXPLAINS = {"blend": ("poor_motion_fit", "poor_sky_fit"), "dispersion_at_limit": ("poor_motion_fit",)}
 _UNITS = {
     name: unit
     for unit, names in {
@@ -80,8 +84,8 @@ def _population(result: Fit, number: int, remarks: Remarks) -> dict[str, Any]:
             f"The Galaxy's disc has [M/H] = {mean:.2f} +/- {sigma:.2f} at this place. The photometry moves that to "
             f"{found['median']:.2f} +/- {found['std']:.2f}, and supplies {share:.0%} of the precision."
         )
-    for name in remarks.limits.keys() & entry["parameters"].keys():
-        entry["parameters"][name]["limit"] = remarks.limits[name]
+    entry["parameters"], reasons = constrained(entry["parameters"], remarks.limits)
+    notes += reasons
     if remarks.by_models:
         entry["by_models"] = remarks.by_models
     in_core = (_chosen(result.members, number) & (result.members["p_core"] > 0.5)).sum() if each.profile else None
@@ -102,10 +106,9 @@ def summarize_populations(
     kept = [
         Flag(**flag) for flag in summary["flags"] if flag["message"] not in earlier and flag["code"] not in LATER_CODES
     ]
-    # With an age, the isochrones' own check judges the sequence: patchy dust alone puts stars off membership's spline.
-    dated = {number for number, each in enumerate(result.populations, 1) if each.stars and each.stars.has_ages}
-    kept = [flag for flag in kept if flag.code != "off_sequence" or flag.population not in dated]
     doubts = [*general, *by_population([each.flags for each in remarks])]
+    explained = {(flag.population, code) for flag in kept for code in _EXPLAINS.get(flag.code, ())}
+    doubts = [flag for flag in doubts if (flag.population, flag.code) not in explained]
     was_converged = summary["converged"] or not any(flag.message.count("NOT CONVERGED") for flag in kept)
     return summary | to_plain(
         {
@@ -202,3 +205,22 @@ def summarize(
             | {name: version(name) for name in ("torch", "pyro-ppl", "numpy", "scipy", "astropy")},
         }
     )
+
+
+def recounted(summary: dict[str, Any], members: Table, whole: Whole) -> dict[str, Any]:
+    """With the counts of the rows in the table of `members`, in which a source may come more than once."""
+    chosen = [_chosen(members, number) for number in range(1, len(summary["populations"]) + 1)]
+    counts = (
+        whole.sum(np.array([[each.sum(), (each & (members["p_core"] > 0.5)).sum()] for each in chosen]))
+        .astype(int)
+        .tolist()
+    )
+    populations = [
+        each | {"n_members": count, "n_core": each["n_core"] and in_core}
+        for each, (count, in_core) in zip(summary["populations"], counts)
+    ]
+    return summary | {
+        "n_sources": whole.span(len(members))[1],
+        "n_members": sum(count for count, _ in counts),
+        "populations": populations,
+    }

@@ -28,7 +28,6 @@ _BLENDED, _BLEND_SHARE = 0.5, 0.2  # of another group's sources that are members
 _SIZE_COUNTS = 0.5  # of a candidate's radius, as a distance from the middle
 # A moving group of the field seldom reaches this, even where the user points at it.
 SIGNIFICANT = 10.0
-_MOSTLY_OFF = 0.4  # of the members; an old cluster has up to a third off the sequence
 _AT_LIMIT = 0.9  # of a soft limit, where its prior pushes back hard
 _NEARLY_ALL = 0.95  # of the members
 _MOSTLY_MEMBERS = 0.8  # of the catalogue
@@ -121,13 +120,6 @@ def population_warnings(
                     "of --center or --members, so it may be of another group.",
                 )
             )
-    if (share := np.median(draws.get("off_sequence_fraction", 0))) > _MOSTLY_OFF:
-        warnings.append(
-            Flag(
-                "off_sequence",
-                f"{share:.0%} of the members lie off the sequence, so the photometric results mean little. Check av_max, or try another --color.",
-            )
-        )
     widths = estimate.model.prior.blocks["astrometry_sigmas"]
     if isinstance(widths, Limited) and "parallax" in catalog.features.astrometry:
         values = estimate.model.prior.constrain(estimate.laplace.mode)
@@ -196,6 +188,10 @@ def neighbor_remarks(standing: Standing, members: Table, whole: Whole) -> tuple[
             warnings.append(Flag("blend", text, number))
     groups = "1 more group, which was" if len(others) == 1 else f"{len(others)} more groups, which were"
     note = f"The catalogue shows {groups} left in the field. --populations auto fits all of them."
+    if others and (largest := max(others, key=lambda each: each.n_sources)).n_sources > np.bincount(numbers).max(
+        initial=0
+    ):
+        note += f" The largest outnumbers what was fitted: {largest}."
     return warnings, [note] if others else []
 
 
@@ -225,7 +221,7 @@ def field_warnings(catalog: Catalog, config: Config, standing: Standing, members
         within = [each for each in standing.candidates[1:] if _held(each, first_rows)]
         warnings += _nearer_the_middle(catalog, left, within, first, whole)
     for candidate in left:
-        if candidate.n_sources > largest:
+        if candidate.n_sources > largest and (config.center or config.members):
             warnings.append(
                 Flag(
                     "larger_candidate",

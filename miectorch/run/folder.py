@@ -22,7 +22,7 @@ from ..results.columns import described, with_assumptions
 from ..results.population import FittedPopulation
 from ..results.shares import Shares
 from ..search.selection import magnitude_limits
-from ..support.atomic import STAGING_PREFIX, despite_interruption, move_all, planned_moves, staging_folder
+from ..support.files.atomic import STAGING_PREFIX, despite_interruption, move_all, planned_moves, staging_folder
 from ..support.helper import Helper
 from .drawing import drawing_report
 from .inputs import input_paths

@@ -17,6 +17,7 @@ from ..fitting.tails.odds import Tails
 from ..isochrones import Isochrones
 from ..isochrones.systems import mismatches
 from ..results import Fit
+from ..results.constraints import verdict
 from ..results.membership import DESCRIBED, add_cores, add_distances, masses_of
 from ..results.population import FittedPopulation
 from ..results.stars import KINDS, add_stars, counted_kinds
@@ -41,6 +42,7 @@ from ..support.flags import Flag, Remarks
 from ..support.footprint import Footprint
 from ..support.progress import Progress
 from ..support.whole import ALONE, Whole
+from .predictive import check_against_data
 
 Kind = TypeVar("Kind", bound=Fit)
 _STELLAR_PARAMETERS = (
@@ -50,6 +52,7 @@ _STELLAR_PARAMETERS = (
 MIN_STARS = 8  # members with magnitudes; fewer constrain nothing
 _FIXED = 1e-4  # the relative error that stands for none
 _CONFLICT = 3.0, 0.02  # sigmas of the parallax, and the share of it by which a quoted distance may be off anyway
+_NEGATIVE = 4.0, 0.05  # sigmas, and the mas by which a zero point may be off
 _COARSE_AGES = 0.25  # dex between isochrones; the turn-off changes shape over less
 _SAME_METALLICITY = 0.02  # dex
 
@@ -79,14 +82,14 @@ def _locus_helps(catalog: Catalog, config: Config) -> bool:
 
 def anchors_of(population: FittedPopulation, members: Catalog, config: Config, isochrones: Isochrones) -> Anchors:
     """What its astrometry, or the user, says of its distance."""
-    draws, direction = population.posterior, np.zeros(3)
+    direction = np.zeros(3)
     if sky.frame_of(members) == "icrs":
         direction = np.nansum(sky.directions(members), 0)
         direction /= np.linalg.norm(direction) + 1e-300
     if config.distance:
         parallax, error = 1000 / config.distance, 1000 * _FIXED / config.distance
     else:
-        parallax, error = float(np.median(draws["parallax"])), float(draws["parallax"].std())
+        parallax, error = population.measured_parallax()
     modulus = 5 * np.log10(population.reference_distance(config.distance) / 10)
     return Anchors(float(modulus), parallax, error, direction, isochrones.metallicity_range)
 
@@ -159,6 +162,8 @@ def _with_stellar_model(
         return population
     others = [_by_other_models(population, p, result, grid, device) for grid in grids[1:]]
     try:
+        if main and any(flag.code == "negative_parallax" for flag in remarks.flags) and not config.distance:
+            raise NoAgeError("the parallaxes give no distance.")
         sample, members = _sample(population, p, result, main, device, remarks.flags)
         if main is None:
             fit = partial(stage.on_locus, sample, members, shape, config.seed)
@@ -166,6 +171,8 @@ def _with_stellar_model(
             anchors = anchors_of(population, sample.placed.catalog, config, main)
             fit = partial(stage.on_isochrones, sample, main, anchors, members, shape, config.seed)
         found = stage.with_checked_kernels(fit, sample)
+        if main and any(verdict("distance", *np.quantile(found.quantities.draws["distance"], (0.05, 0.95)))):
+            raise NoAgeError("neither the parallaxes nor the diagram tell the distance. Give --distance.")
     except NoAgeError as error:
         if main is None:
             return population
@@ -206,7 +213,7 @@ def depth_of(population: FittedPopulation, catalog: Catalog, p: np.ndarray) -> D
     if "distance" not in population.posterior:
         return None
     if population.model.structure.frame:
-        return SpaceDepth(float(np.median(population.posterior["distance"])), population.typical_space())
+        return SpaceDepth(1000 / population.measured_parallax()[0], population.typical_space())
     return fit_depth(catalog, p, population.model, population.posterior)
 
 
@@ -232,6 +239,11 @@ def _one_population(
         remarks.notes.append(
             "The catalogue lacks astrometric errors. The dispersions that would rest on the assumed ones are left out."
         )
+    if "parallax" in population.posterior:
+        parallax, error = population.measured_parallax()
+        if parallax < -_NEGATIVE[0] * error - _NEGATIVE[1]:
+            text = f"The members' parallax is {parallax:.3f} +/- {error:.3f} mas, which no distance gives. Check the column's sign, and --parallax-offset."
+            remarks.flags.append(Flag("negative_parallax", text))
     if isinstance(tails := population.model.tails, Tails):
         population = population.with_quantities(_tail_fraction(population, p, catalog, config.seed))
         remarks.notes.append(
@@ -311,6 +323,8 @@ def with_later_stages(result: Kind, isochrones: Isochrones | None, device: str =
         for index, each in enumerate(populations)
     )
     add_cores(members, catalog, populations)
+    for index, each in enumerate(populations):
+        remarks[index].flags += check_against_data(result, each, shares[index], footprint)
     first = populations[0]
     result = replace(result, members=members, posterior=first.posterior, populations=populations, mass_function=masses)
     result = replace(result, limits=magnitude_limits(result.survey, config, catalog.bands)[0])

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ..errors import InputError
-from ..support.atomic import make_writable_folder
+from ..support.files.atomic import make_writable_folder
 from .manifest import CHECKPOINTS, SUMMARY, holds_run, is_run_name, present_run_files, removable_files
 
 RECORDS = ".fields"

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from ..results import Fit
 from ..results.shares import Shares
-from ..support.locking import locked
+from ..support.files.locking import locked
+from ..support.isolation import own_modes
 from ..support.whole import ALONE
 from . import folder as run_folder
 
@@ -15,7 +16,7 @@ class Result(Fit):
 
     def save(self, folder: str | os.PathLike, overwrite: bool = False) -> None:
         """Writes the run folder, report included. Under torchrun, call this in one process, or pass `out` to `fit`."""
-        with locked(Path(folder)):
+        with locked(Path(folder)), own_modes():
             run_folder.save(Shares(self, ALONE), folder, overwrite)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..errors import InputError
-from ..support.atomic import write_text
+from ..support.files.atomic import write_text
 from ..support.records import from_plain, to_plain
 from ..support.settings import changes
 from ..support.whole import ALONE, Whole

@@ -51,6 +51,12 @@ def curvature_at_once(gradients: Callable[[np.ndarray], np.ndarray], at: Laplace
     return _from_changes(at, (found[0] - found[1:]) / 0.05)
 
 
+def off_the_saddle(density: LogDensity, at: Laplace) -> Laplace:
+    """One sigma to the higher side. `at` is from `curvature`, whose first direction is that of the least curvature."""
+    sides = [at.mode + sign * at.root[:, 0] for sign in (-1, 1)]
+    return Laplace(max(sides, key=lambda side: density(side)[0]), at.root)
+
+
 def allow_for_skew(density: LogDensity, at: Laplace) -> Laplace:
     """Moves the Gaussian from the mode to where the gradient averages zero over it, and measures the curvature there.
 

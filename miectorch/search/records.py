@@ -35,6 +35,8 @@ class CandidateRecord:
 
     def __str__(self) -> str:
         known = {name: value for name, value in self.to_dict().items() if value is not None}
+        if known.get("parallax", 1) <= 0:  # it is too far for one, and a negative figure would only puzzle
+            del known["parallax"]
         details = {
             "parallax": ", parallax {:.2f} mas",
             "distance": " or {:,.0f} pc",

@@ -2,14 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from ..catalog import Catalog
-from ..catalog.pieces import canonical_order
 from ..catalog.subset import EVEN_ROWS
 from ..config import Config
 from ..support import sky
-from ..support.whole import ALONE, Whole
+from ..support.whole import ALONE
+from .ordering import canonical_order
 from .scan import Peak, find_peaks
 
 SEARCHED = (EVEN_ROWS, 4 * EVEN_ROWS, 16 * EVEN_ROWS)  # rows
@@ -22,13 +20,6 @@ def has_phase_space(catalog: Catalog, config: Config) -> bool:
     wanted = config.space_motion and config.sky and config.source_prior and config.binaries == "simplified"
     wanted = wanted and not (config.preset or config.informative_prior)
     return wanted and "parallax" in catalog.features.astrometry and sky.frame_of(catalog) == "icrs"
-
-
-def in_fitting_order(catalog: Catalog, config: Config, whole: Whole) -> tuple[Catalog, np.ndarray]:
-    """The catalogue as it is fitted, and that order. A close call between populations must not follow the rows' order."""
-    if config.populations == 1 or whole.size > 1:
-        return catalog, np.arange(len(catalog))
-    return catalog.take(order := canonical_order(catalog)), order
 
 
 def wants_only_the_largest(config: Config) -> bool:
@@ -55,6 +46,6 @@ def views_of(catalog: Catalog, config: Config) -> list[Catalog]:
 
 def first_peaks(catalog: Catalog, config: Config) -> list[Peak]:
     """Those of the first sample. They need no torch, so another process can look for them while that is imported."""
-    catalog = in_fitting_order(catalog, config, ALONE)[0]
+    catalog = catalog.take(canonical_order(catalog)[0])
     sample = catalog.take(ALONE.sample(len(catalog), sample_sizes(len(catalog), config)[0]))
     return find_peaks(views_of(sample, config)[0])

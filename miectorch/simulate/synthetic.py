@@ -13,6 +13,7 @@ from ..catalog.gaia.release import RELEASE_COLUMN
 from ..cluster.frame import Frame, astrometry_of, space_values
 from ..likelihood.parts.phase_space import DEPTH_VARIANCES, DEPTH_WEIGHTS, OUTLIER_WIDTH, OUTLIERS
 from ..priors import Values
+from ..priors.terms import SPACE
 from .dance import Simulation
 
 if TYPE_CHECKING:
@@ -156,6 +157,21 @@ def _donors(rng: np.random.Generator, catalog: Catalog, weights: np.ndarray, lig
             pool, rows = np.flatnonzero(real == index), wanted == index
             donors[rows] = rng.choice(pool, rows.sum(), p=weights[pool] / weights[pool].sum())
     return donors
+
+
+def replicated_members(population: "FittedPopulation", members: Catalog, p: np.ndarray, count: int) -> Catalog:
+    """So many stars of the `population`, at the places of real `members` with the probabilities `p`, and with their errors."""
+    rng = np.random.default_rng(0)
+    sites = replace(members.take(rng.choice(len(p), count, p=p / p.sum())), av_max_default=members.av_max_fallback)
+    astrometry, light, kind, _ = _cluster(rng, population, sites)
+    light[kind == 2] = sites.photometry[kind == 2]  # off the sequence, the model says nothing of its own
+    like, inflation = members.take(_donors(rng, members, p, light)), 1.0
+    if frame := population.model.structure.frame:
+        inflation = np.exp(frame.error_range * np.tanh(population.parameters()[f"{SPACE}_inflation"]))
+    astrometry += inflation * _noise(rng, sites.astrometry_covariance) + 0 * sites.astrometry
+    light += _noise(rng, like.photometry_covariance) + 0 * like.photometry
+    measured = zip((*members.features.astrometry, *members.features.photometry), np.c_[astrometry, light].T)
+    return replace(sites, data=sites.data | dict(measured))
 
 
 def synthetic_catalog(result: "Fit", seed: int = 0, sources: int | None = None, extinction: bool = True) -> Simulation:

@@ -10,7 +10,7 @@ from ..catalog import Catalog
 from ..cluster.motion import SpaceMotion
 from ..config import Config
 from ..priors import Values
-from ..sampling.quantities import Quantities
+from ..sampling.quantities import Quantities, shared_errors
 from ..support import sky
 from ..support.flags import Flag, Remarks
 from ..support.footprint import Footprint
@@ -31,6 +31,9 @@ _CONCENTRATED = 3.0  # nats of evidence for a profile over an even spread
 _OVERFLOWS = 0.4  # of the cluster; with less inside the footprint, its radius is mostly the prior's
 _ONLY_BOUNDED = 0.3  # a dispersion's 5th percentile over its 95th; below it, the errors hide the dispersion
 _FEW_VELOCITIES = 3
+_BINARIES, _ORBITS = 0.3, 15.0  # the share of the stars whose radial velocity is off, and by how many km/s
+_COUNTED = 0.8  # over the root of their number: how well stars can tell their median radius, in its log
+_WIDEST_CONE = 60.0  # deg
 _WORTH_A_NOTE = 0.1  # of the total mass
 _KNOWN_RADIAL = {
     True: 15.0,
@@ -122,9 +125,10 @@ class SpaceStage(ABC):
     def _check_overflow(self, inside: float) -> None:
         """Warns if only the share `inside` of the cluster lies within the footprint."""
         if inside < _OVERFLOWS:
+            wanted = 3 * np.median(self.known["half_number_angle"])
             text = (
                 f"The cluster overflows the catalogue, which holds only about {inside:.0%} of it. Take its radii and masses "
-                f"as lower limits, or download a cone of at least {3 * np.median(self.known['half_number_angle']):.2g} deg."
+                f"as lower limits, or download a {f'cone of at least {wanted:.2g} deg' if wanted < _WIDEST_CONE else 'wider field'}."
             )
             self.remarks.flags.append(Flag("overflows_footprint", text))
             self.remarks.limits |= dict.fromkeys(
@@ -139,19 +143,19 @@ class SpaceStage(ABC):
                 f"There is no radial velocity, and so no u, v and w: the members have only {count} to go by."
             )
             return
+        if 0 < count < _FEW_VELOCITIES:
+            is_astray = self.rng.random(self.count) < _BINARIES**count
+            draws = draws + is_astray * _ORBITS * self.rng.standard_t(3, self.count)
+            self.remarks.notes.append(
+                f"The radial velocity rests on {count} of the members. Its interval allows for their being binaries."
+            )
         self._add(method if count else "derived", {"radial_velocity": draws})
-        if count < _FEW_VELOCITIES:
-            cause = (
-                f"rests on {count} of the members, which may be binaries"
-                if count
-                else "comes from the convergent point alone, which an expansion would bias"
+        if not count:
+            text = (
+                "The radial velocity comes from the convergent point alone, which an expansion would bias. Add measured "
+                "ones from another survey before quoting it, or u, v and w."
             )
-            self.remarks.flags.append(
-                Flag(
-                    "few_radial_velocities",
-                    f"The radial velocity {cause}. Add more from another survey before quoting it, or u, v and w.",
-                )
-            )
+            self.remarks.flags.append(Flag("few_radial_velocities", text))
 
     def _flow(self, method: str, gradient: np.ndarray, dispersion: np.ndarray, velocities: int) -> None:
         """From the `gradient` [draws, expansion and rotation], the `dispersion` in km/s, and so many radial velocities."""
@@ -214,6 +218,8 @@ class SpaceStage(ABC):
         known, covered = self.known, np.sqrt(self.profile.area / np.pi)
         reach = np.minimum(np.degrees(known["jacobi_radius"] / known["distance"]), covered)
         angle = self._angle_with_halo(reach, np.interp(known["log_age"], _ASSOCIATIONS_END, (0, 1)))
+        wanting = _COUNTED**2 / self.p.sum() - np.log(angle).var()  # a reach that ends at the footprint has no error
+        angle = angle * np.exp(np.sqrt(max(wanting, 0)) * shared_errors("counts", angle.shape))
         self._add("derived", {"half_number_angle": angle, "half_number_radius": np.radians(angle) * known["distance"]})
 
     def _verdict(self) -> str:

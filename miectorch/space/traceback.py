@@ -19,6 +19,7 @@ _SURE = 0.5  # the least probability of a member that is used
 _LEAST_STARS = 12
 _EXPANDS = 2.0  # sigmas of the rate of expansion, from which a population is traced back
 _SIGNIFICANT = 3.0  # sigmas of the time
+_GROWN = 0.75  # of its first radius; a group whose stars have flown less far has hardly grown, and may well be bound
 LONGEST = 80.0  # Myr; over a longer time, clouds and spiral arms have moved the stars more than the smooth tide has
 _SUN = np.array([11.1, 12.2, 7.3])  # km/s, against a circular orbit
 _YOUNG_DISC = 10.0  # km/s, by which young groups depart from a circular orbit
@@ -86,7 +87,12 @@ def traceback_ages(
         for time in times
         for share in (0.3, 0.5, 0.7)
     ]
-    found = prior.constrain(fit.mode(starts).draws(len(rate), rng))["time"][:, 0]
-    if not _SIGNIFICANT * found.std() < found.mean() < LONGEST:
+    mode = fit.mode(starts)
+    found, best = prior.constrain(mode.draws(len(rate), rng))["time"][:, 0], prior.constrain(mode.mode)
+    speed, radius, scatter = (np.exp(best[f"log_{name}"][0]) for name in ("speed", "radius", "scatter"))
+    has_grown = speed * found.mean() > _GROWN * radius and scatter < speed
+    if not (has_grown and _SIGNIFICANT * found.std() < found.mean() < LONGEST):
         return None
+    # What is measured with a Gaussian error is the rate of expansion, which goes as one over the time.
+    found = found.mean() / (2 - found / found.mean()).clip(0.2)
     return found * np.exp(_MODEL_ERROR * rng.standard_normal(len(found)))

@@ -1,7 +1,5 @@
 """What a fitted stellar model says about each star."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import torch
 from scipy.sparse import csr_array
@@ -10,6 +8,7 @@ from ..engine.compiled_stellar import av_nodes
 from ..engine.stellar import SampledStars
 from ..likelihood.stellar import AV_FLOOR, Stars
 from ..priors import Values
+from ..support.isolation import thread_pool
 from .ages.several import SeveralAges
 from .allowances import IsochroneFamily
 from .kinds import stragglers, white_dwarfs
@@ -117,7 +116,7 @@ def describe(model: StellarModel, placed: Placed, mass_edges: np.ndarray | None 
         found = {name: np.mean([draw[name] for draw in each], 0) for name in each[0]}
         return _with_stragglers(model, stars, found) if model.kinds else found
 
-    with ThreadPoolExecutor(threads) as pool:
+    with thread_pool(threads) as pool:
         parts = list(pool.map(of_chunk, range(0, len(placed.modulus), _CHUNK)))
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 

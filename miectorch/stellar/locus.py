@@ -102,7 +102,7 @@ def _zero_point(model: StellarModel, sample: Sample) -> dict:
     return own | {"zero_point": how, "zero_point_error": _LOCUS_ERROR[young]}
 
 
-def fit_locus(sample: Sample, seed: int) -> StellarModel:
+def fit_locus(sample: Sample) -> StellarModel:
     """The model of the stars in `sample` on the dwarfs' locus, with draws from its Laplace approximation."""
     model, many, few = _scan(sample), sample.data(_FITTED), sample.data(_FIRST)
     count = int(np.clip(_PICKS * _FITTED / 2 / sample.weights.sum(), _PICKS, _MOST_PICKS))
@@ -116,5 +116,5 @@ def fit_locus(sample: Sample, seed: int) -> StellarModel:
         if not rough and gain < _ENOUGH:
             break
     frame = curvature(_density(model, *few, count), frame)[0]
-    model = replace(model, draws=np.vstack([frame.mode, frame.draws(DRAWS, np.random.default_rng(seed))]))
+    model = replace(model, draws=np.vstack([frame.mode, frame.draws(DRAWS, np.random.default_rng(0))]))
     return replace(model, **_zero_point(model, sample))

@@ -53,7 +53,7 @@ def _labelled(found: Values, **systematics: float) -> Quantities:
 
 def on_locus(sample: Sample, members: float, shape: tuple[int, ...], seed: int) -> StellarFit:
     """Without isochrones. `members` were seen, and the draws get the given `shape`."""
-    model = fit_locus(sample, seed)
+    model = fit_locus(sample)
     flat = model.draws[1 + np.arange(np.prod(shape)) % DRAWS]
     found = population_draws(model, model.prior.constrain(flat), members, np.random.default_rng(seed))
     found = with_av_error({name: draws.reshape(shape) for name, draws in found.items()}, model.zero_point_error)

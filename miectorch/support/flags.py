@@ -24,6 +24,10 @@ LATER_CODES = (
     "not_concentrated",
     "overflows_footprint",
     "few_radial_velocities",
+    "negative_parallax",
+    "poor_motion_fit",
+    "poor_sky_fit",
+    "off_sequence",
 )
 """Those of the stages after membership, which `ages` repeats."""
 CODES = (
@@ -41,11 +45,11 @@ CODES = (
     "low_significance",
     "members_lost",
     "far_from_start",
-    "off_sequence",
     "dispersion_at_limit",
     "fewer_populations",
     "too_many_populations",
     "blend",
+    "one_or_two",
     "larger_candidate",
     "central_candidate",
     "sparse_field",

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..run.manifest import SUMMARY, file_hash, is_whole
 from ..run.protection import RECORDS
-from ..support.atomic import write_text
+from ..support.files.atomic import write_text
 from .fields import SkyField
 
 FINISHED = ("ok", "no_cluster")

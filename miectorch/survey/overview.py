@@ -13,8 +13,8 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..support.atomic import write_text
-from .tables import Row
+from ..support.files.atomic import write_text
+from .tables import LIMIT_SIGNS, Row
 
 # Each parameter's heading and decimals, in the table and on the axes.
 _SHOWN = {
@@ -45,6 +45,14 @@ def _median(row: Row, name: str) -> float:
     return row["parameters"].get(name, {}).get("median", np.nan)
 
 
+def _cell(parameter: dict | None, digits: int) -> str:
+    if parameter is None:
+        return ""
+    if limit := parameter.get("limit"):
+        return f"{LIMIT_SIGNS[limit]} {parameter['high' if limit == 'upper' else 'low']:.{digits}f}"
+    return f"{parameter['median']:.{digits}f}"
+
+
 def _figure(rows: list[Row], pair: tuple[str, str]) -> str | None:
     """One parameter against another, as a PNG in base64; None if no population has both."""
     x, y = (np.array([_median(row, name) for row in rows]) for name in pair)
@@ -65,10 +73,9 @@ def write_overview(rows: list[Row], folder: Path, path: Path) -> None:
     shown = {name: style for name, style in _SHOWN.items() if any(name in row["parameters"] for row in rows)}
     listed = []
     for row in sorted(rows, key=lambda row: (row["outcome"] == "ok", not row["flags"])):
-        values = [(_median(row, name), digits) for name, (_, digits) in shown.items()]
         reported = row["outcome"] == "ok" and (folder / row["name"] / "report.html").exists()
         link = f"./{quote(row['name'], safe='')}/report.html" if reported else None
-        cells = [f"{value:.{digits}f}" if np.isfinite(value) else "" for value, digits in values]
+        cells = [_cell(row["parameters"].get(name), digits) for name, (_, digits) in shown.items()]
         listed.append(row | {"cells": cells, "link": link})
     source = (files(__package__) / "index.html").read_text("utf-8")
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)

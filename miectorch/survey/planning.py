@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..run.inputs import content_hash, describe_inputs, input_hashes, input_paths
 from ..run.manifest import holds_run, is_whole
 from ..run.protection import RECORDS, SURVEY_FILES, claim_folder, holds_survey, keep_inputs, run_outputs
-from ..support.atomic import make_writable_folder, write_text
+from ..support.files.atomic import make_writable_folder, write_text
 from ..support.settings import changes
 from .fields import SkyField
 from .jobs import Job, Record, read_record, record_path

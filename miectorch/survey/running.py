@@ -15,9 +15,9 @@ from astropy.table import Table
 
 from ..config import Config
 from ..errors import InputError
-from ..support.atomic import written_together
+from ..support.files.atomic import written_together
+from ..support.files.locking import locked
 from ..support.helper import available_threads
-from ..support.locking import locked
 from ..support.progress import Progress
 from ..support.ranks import joined_ranks
 from . import engines

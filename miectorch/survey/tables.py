@@ -12,11 +12,12 @@ from astropy.table import Column, MaskedColumn, Table, vstack
 
 from ..catalog.formats.cells import inert
 from ..catalog.writing import flattened, write_ecsv, write_table
-from ..support.atomic import atomic_path
+from ..support.files.atomic import atomic_path
 from .jobs import Job, Record
 
 Row = dict[str, Any]
 _FIRST = {"name": str, "population": int, "outcome": str, "message": str, "flags": str, "n_members": int, "n_core": int, "seconds": float}  # fmt: skip
+LIMIT_SIGNS = {"upper": "<", "lower": ">"}
 _ENDS = {"": "median", "_low": "low", "_high": "high"}
 
 
@@ -61,7 +62,12 @@ def clusters_table(rows: list[Row]) -> Table:
             columns[name + suffix] = _column(
                 values, float, {"log yr": "dex(yr)", "km/s/pc": "km/(s pc)"}.get(unit, unit) or None
             )
-    return Table({**table.columns, **columns, "assumed": _column([row["assumed"] for row in rows], str)})
+    limits = [
+        " ".join(name + LIMIT_SIGNS[each["limit"]] for name, each in row["parameters"].items() if "limit" in each)
+        for row in rows
+    ]
+    last = {"assumed": _column([row["assumed"] for row in rows], str), "limits": _column(limits, str)}
+    return Table({**table.columns, **columns, **last})
 
 
 def write_clusters(table: Table, path: Path) -> None:

@@ -16,12 +16,14 @@ from miectorch.isochrones import Isochrones
 from miectorch.priors import GaussianPrior, normal
 from miectorch.results import warnings
 from miectorch.run.later_stages import _about_isochrones
+from miectorch.run.predictive import check_against_data
 from miectorch.sampling.profile import Profile
 from miectorch.search.records import CandidateRecord
 from miectorch.simulate import Cluster, region_catalog, toy_isochrones
 from miectorch.stellar.ages import doubts
 from miectorch.support import sky
 from miectorch.support.flags import CODES
+from miectorch.support.footprint import Footprint
 from miectorch.support.whole import ALONE
 
 QUICK = {"method": "laplace", "threads": 1, "measure_extinction": False}
@@ -73,14 +75,10 @@ def a_small_group_beside_a_large_one(_):
     return fitted(table, center=(25, 22), photometry=False)
 
 
-@raises("central_candidate", "few_radial_velocities")
+@raises("central_candidate")
 def a_smaller_cluster_in_the_middle(_):
     clusters = [Cluster(400, av=0.3, radius=0.7, offset=(0.7, 0)), Cluster(70, 7.5, 500, (-15, 4, 5), 0.7, 0.4, 0.3)]
-    table, truth = region_catalog(clusters, 500, 1.2, seed=1, limit=19)
-    measured = np.flatnonzero(np.isfinite(table["radial_velocity"]) & (truth["true_population"] == 1))
-    table["radial_velocity"][np.setdiff1d(np.arange(len(table)), measured[np.argsort(table["G"][measured])[:2]])] = (
-        np.nan
-    )
+    table = region_catalog(clusters, 500, 1.2, seed=1, limit=19).catalog
     return fitted(table, photometry=False)
 
 
@@ -116,14 +114,50 @@ def samplers_that_fail(_):
     return [code for each in runs for code in codes(warnings.sampler_warnings(miectorch.Config(), each))]
 
 
-@raises("low_significance", "members_lost", "far_from_start", "off_sequence")
+@raises("low_significance", "members_lost", "far_from_start")
 def a_population_that_went_astray(request):
     result = request.getfixturevalue("result")
     estimate = SimpleNamespace(significance=2, promised=5000, asked=np.array([200.0, 200]), model=result.model)
-    population = replace(
-        result.populations[0], posterior=result.posterior | {"off_sequence_fraction": np.full((1, 4), 0.6)}
-    )
+    population = result.populations[0]
     return codes(warnings.population_warnings(result.catalog, estimate, population, result.members["member"], ALONE))
+
+
+@raises("poor_motion_fit", "poor_sky_fit", "off_sequence")
+def a_fit_that_is_held_against_other_data(request):
+    result = request.getfixturevalue("region_result")
+    p, data = np.asarray(result.members["p_member"]), result.catalog.data
+    moved = {"pmra": data["pmra"] + 0.7, "dec": data["dec"] + 0.2, "color": data["color"] + 0.6}
+    other, footprint = (
+        replace(result, catalog=replace(result.catalog, data=data | moved)),
+        Footprint(result.catalog.directions),
+    )
+    assert not check_against_data(result, result.populations[0], p, footprint)
+    return codes(check_against_data(other, result.populations[0], p, footprint))
+
+
+@raises("one_or_two")
+def two_groups_that_barely_earn_their_keep(request):
+    request.getfixturevalue("monkeypatch").setattr("miectorch.fitting.ensemble.Ensemble._for_two", lambda *_: 1.1)
+    request.getfixturevalue("monkeypatch").setattr("miectorch.fitting.stages._MAY_BE_ONE", -1)
+    clusters = [Cluster(200, radius=0.8, dispersion=0.4, av=0.3, offset=(side, 0)) for side in (-0.7, 0.7)]
+    summary = miectorch.fit(
+        region_catalog(clusters, 0, 2, limit=19).catalog, populations="auto", photometry=False, **QUICK
+    ).summary
+    assert re.search(r"at RA .* and .* at RA .* fitted as two", str(summary["warnings"]))
+    return [flag["code"] for flag in summary["flags"]]
+
+
+@raises("negative_parallax")
+def members_with_a_negative_parallax(_):
+    table, member = gaia_field(field=400)
+    table["parallax"][member] -= np.median(table["parallax"][member]) + 0.3
+    return fitted(table, photometry=False)
+
+
+@raises("few_radial_velocities")
+def a_wide_cluster_without_radial_velocities(_):
+    near = Cluster(300, 8.8, 50, (25, -6, 39), 3, 0.3, 0.01)
+    return fitted(region_catalog([near], 0, 30, limit=19).catalog, photometry=False, radial_velocity=False)
 
 
 @raises("slow_backend")

@@ -1,13 +1,13 @@
 """Cells to numbers: missing-value words, decimal commas, sexagesimal angles and units."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 from astropy import units
 
 from ...errors import InputError
+from ...support.isolation import ignoring
 
 MISSING = {"", "nan", "-nan", "+nan", "null", "none", "na", "n/a", "#n/a", "n.a.", "<na>", "--", "-", "---", "...", "\\n",
            "?", "*", "\u2013", "\u2014", "\u2026", "masked", "#div/0!", "#value!", "#num!"}  # fmt: skip
@@ -139,8 +139,7 @@ def parse_unit(text: str) -> Any:
     """The astropy unit that `text` spells, or None."""
     text = text.strip().strip("[]()").strip()
     spelled = _SPELLINGS.get(text.lower(), text)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with ignoring(units.UnitsWarning):
         for candidate in (spelled, spelled.lower()) if len(spelled) < 40 else ():
             for style in ("generic", "cds"):
                 try:

@@ -5,13 +5,15 @@ import gzip
 import io
 import lzma
 import os
-import warnings
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from astropy.utils.exceptions import AstropyWarning
+
 from ...errors import InputError
+from ...support.isolation import ignoring
 from . import rawtable
 from .binary import read_fits, read_hdf5, read_parquet
 from .memory import from_memory
@@ -71,8 +73,7 @@ def open_table(source: Any, request: Request) -> RawTable:
     if not isinstance(source, (str, os.PathLike)):
         return from_memory(source)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # astropy's remarks on a file's standard conformance
+        with ignoring(AstropyWarning):  # astropy's remarks on a file's standard conformance
             return _read_file(Path(source).expanduser(), request)
     except (InputError, MemoryError):
         raise

@@ -156,7 +156,7 @@ def _within_the_tide(estimate: Estimate, tails: Tails) -> Estimate:
 
 def _start(ensemble: Ensemble, index: int, prior: GaussianPrior, age: float | None) -> Tails | None:
     """Tails of the usual shape, or as they were last fitted. None if the catalogue could not show any."""
-    estimate, times = ensemble.estimates[index], np.unique(_TIMES.clip(max=age))
+    estimate, times = ensemble.estimates[index], np.unique(_TIMES.clip(max=age or np.inf))
     model, values = estimate.model, estimate.model.prior.constrain(estimate.laplace.mode)
     if (
         not (ensemble.footprint and model.structure.frame)

@@ -10,11 +10,11 @@ from astropy.table import Table, vstack
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
-from ..cluster import Model
-from ..cluster.structure import Structure
-from ..kernels.interface import AnyTables
-from ..priors import Normal, Values
-from ..priors.blocks import Fixed
+from ...cluster import Model
+from ...cluster.structure import Structure
+from ...kernels.interface import AnyTables
+from ...priors import Normal, Values
+from ...priors.blocks import Fixed
 
 INTERVAL = (0.05, 0.95)
 POINTS, _NODES = 400, 2000

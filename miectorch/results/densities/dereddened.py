@@ -5,12 +5,12 @@ from astropy.table import Table
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit
 
-from ..catalog import Catalog
-from ..search.selection import Limits
-from ..stellar.population import completeness_at
+from ...catalog import Catalog
+from ...search.selection import Limits
+from ...stellar.population import completeness_at
+from ..membership import likely_rows
+from ..population import FittedPopulation
 from .distributions import POINTS, distance_modulus
-from .membership import likely_rows
-from .population import FittedPopulation
 
 Densities = dict[str, tuple[np.ndarray, np.ndarray]]
 

@@ -1,0 +1,1 @@
+"""A population's distributions of motion and of light, free of errors and of dust."""

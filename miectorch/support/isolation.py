@@ -1,0 +1,35 @@
+"""Keeps a fit and the program that calls it from changing each other's settings."""
+
+import threading
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+
+# The warnings' filters and matplotlib's settings belong to the process. Two threads that changed them at once would
+# each restore the other's change.
+PROCESS_SETTINGS = threading.RLock()
+
+
+@contextmanager
+def ignoring(category: type[Warning]) -> Iterator[None]:
+    """A library's warnings of this `category`."""
+    with PROCESS_SETTINGS, warnings.catch_warnings(action="ignore", category=category):
+        yield
+
+
+@contextmanager
+def own_modes() -> Iterator[None]:
+    """With gradients, and without numpy's complaints: infinities and NaN are ordinary values here. Also a decorator."""
+    import torch
+
+    with np.errstate(all="ignore"), torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+def thread_pool(threads: int) -> ThreadPoolExecutor:
+    """Its threads are as quiet as `own_modes`."""
+    return ThreadPoolExecutor(threads, initializer=partial(np.seterr, all="ignore"))
