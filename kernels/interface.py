@@ -34,7 +34,11 @@ class Sources(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """The cluster's parameters as the kernels take them. Gradients come back in the same form."""
+    """The cluster's parameters as the kernels take them. Gradients come back in the same form.
+
+    >>> result.module().tables().log_class_weights.shape
+    torch.Size([3])
+    """
 
     cell_logits: Any  # [cells] prior log odds of membership
     log_class_weights: Any  # [3] single, binary, off the sequence

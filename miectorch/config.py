@@ -100,7 +100,11 @@ _reading, _search, _field, _model, _stars, _computing = (partial(_setting, group
 
 @dataclass(frozen=True)
 class Config:
-    """Every setting of a fit; None means "choose from the data". Each field's `help` metadata describes it."""
+    """Every setting of a fit; None means "choose from the data". Each field's `help` metadata describes it.
+
+    >>> Config(method="laplace").updated(seed=3).seed
+    3
+    """
 
     color: str | None = _reading(
         None, "colour as BLUE-RED, such as i-K (default: BP-RP, G-RP if many lack BP, or the widest well-observed one)"

@@ -3,7 +3,7 @@
 import logging
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -50,6 +50,7 @@ from .search.scan import Peak
 from .support.files.locking import locked
 from .support.helper import Helper
 from .support.isolation import own_modes
+from .support.progress import Event, tell, telling
 from .support.whole import ALONE, Whole
 
 log = logging.getLogger("miectorch")
@@ -58,6 +59,7 @@ _GRID_SETTINGS = ("isochrones", "compare_isochrones")
 
 @contextmanager
 def _timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
+    tell(Event(stage))
     start = time.perf_counter()
     yield
     seconds[stage] = round(time.perf_counter() - start, 3)
@@ -167,6 +169,9 @@ def ages(result: Result, isochrones: str | os.PathLike, **settings: Any) -> Resu
     """A finished run with ages, masses and the mass function. Its membership is not fitted again.
 
     `settings` may be metallicity, distance, magnitude_limits, discs, compare_isochrones, seed and threads. Raises InputError.
+
+    >>> ages(result, "toy.csv").summary["parameters"]["age"]["unit"]
+    'Myr'
     """
     config = result.config.updated(isochrones=isochrones, threads=None, device=None).updated(**settings)
     config = config.updated(**paths_from(Path(), {name: getattr(config, name) for name in _GRID_SETTINGS}))
@@ -195,6 +200,7 @@ def fit(
     out: str | os.PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    callback: Callable[[Event], None] | None = None,
     **settings: Any,
 ) -> Result:
     """Finds the populations in `catalog` (a Catalog, or anything `read_catalog` takes) and infers their members.
@@ -202,10 +208,14 @@ def fit(
     `settings` are fields of `Config`, such as method="laplace" or seed=1. With `out`, checkpoints and then the run
     are written to that folder; `resume` continues from them, and `overwrite` allows replacing a run. Under torchrun
     every rank calls this, works on a share and gets the whole result; rank 0 alone prints and writes. Progress goes
-    to the logger "miectorch" at level INFO. Raises InputError or NoClusterError.
+    to the logger "miectorch" at level INFO. `callback` is called as each stage begins and after each of its steps, with
+    a record of the `stage`, the `steps` done, their `total` and their `unit`; an exception in it ends the fit. Raises InputError or NoClusterError.
+
+    >>> fit("gaia.csv", method="laplace").summary["converged"]
+    True
     """
     seconds: dict[str, float] = {}
-    with joined_ranks() as ranks:
+    with joined_ranks() as ranks, telling(callback):
         ranks.require_same({"out": out is None})
         with _timed(seconds, "reading"):
             catalog, config = prepare(catalog, config, settings, ranks)

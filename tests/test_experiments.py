@@ -1,14 +1,15 @@
 import gzip
 import io
 
+import numpy as np
 import pytest
 from astropy.table import Table
 from gaia_like import gaia_field
-from launching import ROOT, finish, run, start
+from launching import ROOT, finish, run, start, torchrun
 
 from miectorch.simulate import Cluster, region_catalog, toy_isochrones
 
-NAMES = sorted(path.stem for path in (ROOT / "experiments" / "configs").iterdir())
+NAMES = sorted(path.stem for path in (ROOT / "experiments" / "configs").iterdir() if path.stem != "train_correction")
 
 
 def published_field(folder):
@@ -37,7 +38,19 @@ def test_quick_size(name, tmp_path, monkeypatch):
         published_field(tmp_path)
         command += ["--catalog", tmp_path]
     first = run(*command)
-    assert all(len(Table.read(path)) for path in (tmp_path / "out").glob("*.ecsv")) and "| --- |" in first
+    tables = [Table.read(path) for path in (tmp_path / "out").glob("*.ecsv")]
+    assert tables and all(map(len, tables)) and "| --- |" in first
     if name == "detection":  # the harness is the same for all
         assert finish(start(*command)) == (0, first, "")
         assert finish(start(*command, "--seed", 2))[0] == 2
+
+
+@pytest.mark.slow
+def test_two_ranks_learn_the_planted_correction_and_resume(tmp_path):
+    command = ROOT / "experiments/train_correction.py", "--quick", "--out", tmp_path
+    first = run(*torchrun(2)[0], *command)
+    correction, (unseen,) = (Table.read(tmp_path / f"{name}.ecsv") for name in ("correction", "unseen"))
+    assert np.abs(correction["learnt"] - correction["planted"])[1:-1].max() < 0.025
+    assert unseen["log_density_after"] > unseen["log_density_before"] + 0.3
+    written = (tmp_path / "checkpoint.pt").stat().st_mtime_ns
+    assert run(*torchrun(2)[0], *command) == first and (tmp_path / "checkpoint.pt").stat().st_mtime_ns == written

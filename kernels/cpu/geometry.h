@@ -9,7 +9,7 @@ namespace {
 
 constexpr int MAX_COMPONENTS = 8;
 constexpr float OUTLIERS = 0.035f;
-constexpr double HALO_SHAPE_LIMIT = 2.5;
+constexpr double HALO_SHAPE_LIMIT = 2.5, CORE_STRETCH_LIMIT = 1.5;
 constexpr double KM_S_PER_AU_YR = 4.74047, RATE = 1000 / KM_S_PER_AU_YR, RADIAN = 0.017453292519943295;
 
 enum Parameter {
@@ -152,7 +152,13 @@ public:
         steps.reserve(512);
         values = inputs(parameters, HALO_WEIGHTS + count), log_weights = inputs(log_component_weights, count), means = inputs(component_means, 3 * count);
         const Number core = 0.1 * constants[FIRST_RADIUS] + exp(values[LOG_RADIUS]);
-        place(entries, &values[CENTER], &values[SHAPE], core);
+        Number core_shape[5];
+        for (int i = 0; i < 5; ++i) core_shape[i] = values[SHAPE + i];
+        for (int i = 0; i < 2; ++i) {
+            const Number share = core_shape[i] / CORE_STRETCH_LIMIT, square = share * share, fourth = square * square;
+            core_shape[i] = core_shape[i] / sqrt(sqrt(sqrt(1 + fourth * fourth)));
+        }
+        place(entries, &values[CENTER], core_shape, core);
         const Number halo = 3 * core + constants[HALO_LIMIT] * sigmoid(values[HALO_SIZE]), *aside = &values[HALO_OFFSET];
         const Number reach = halo / sqrt(1 + aside[0] * aside[0] + aside[1] * aside[1]);
         const Number halo_center[2] = {values[CENTER] + reach * aside[0], values[CENTER + 1] + reach * aside[1]};

@@ -67,7 +67,11 @@ def _in_cone(ra: float, dec: float, radius: float, release: str) -> tuple[str, s
 
 
 def cone_query(ra: float, dec: float, radius: float, release: str = "dr3") -> str:
-    """Every source with a proper motion within `radius` of a place, all in degrees. `release` is dr2, dr3 or dr4."""
+    """Every source with a proper motion within `radius` of a place, all in degrees. `release` is dr2, dr3 or dr4.
+
+    >>> "CIRCLE" in cone_query(56.13, 32.16, radius=1.0)
+    True
+    """
     source, condition = _in_cone(ra, dec, radius, release)
     columns, joins = [f"gaia.{name}" for name in RELEASES[release]], []
     if release == "dr2":

@@ -105,6 +105,9 @@ class Catalog:
 
     `data` maps standard names (`pmra`, `pmra_error`, `color`, `K`, `av_max` and so on) to float arrays in mas/yr,
     mas, mag and degrees, with NaN where missing; `id` keeps its own type.
+
+    >>> result.catalog.take(slice(5)).astrometry.shape
+    (5, 3)
     """
 
     data: dict[str, np.ndarray]

@@ -186,6 +186,9 @@ def read_catalog(source: Any, config: Config | None = None, **settings: Any) -> 
     `settings` are fields of `Config`, such as color="i-K", bands=["Y", "J", "H", "K"], av_max="AV" or
     columns={"pmra": "mu_x"}. `extinction_map` is a FITS file, or any function from a SkyCoord to A_V or to
     (av_min, av_max). Raises InputError for a table that cannot be read safely.
+
+    >>> read_catalog("gaia.csv", color="BP-RP", bands=["G"]).features.photometry
+    ('color', 'G')
     """
     return _read_share(source, (config or Config()).updated(**settings), ONE_RANK)
 

@@ -13,6 +13,7 @@ from ..kernels.autograd import fused_log_likelihood
 from ..kernels.cpu.cluster import CpuClusterKernel, CpuGridSums
 from ..kernels.interface import AnyTables, ClusterKernel, PartSources, shaped_like
 from ..priors import Prior, sample_prior
+from ..support.isolation import PROCESS_SETTINGS
 from .compiled import CompiledDensity, can_compile
 from .rivals import Census
 from .structure import Structure, torch_tables
@@ -68,7 +69,7 @@ class Background:
         import pyro
 
         point = torch.tensor(free, requires_grad=True)
-        with pyro.validation_enabled(False):
+        with PROCESS_SETTINGS, pyro.validation_enabled(False):
             trace = pyro.poutine.trace(pyro.condition(pyro_model, self.prior.tensors(point))).get_trace(self)
             density = trace.log_prob_sum() + self.prior.log_jacobian(point)
         return np.append(torch.autograd.grad(density, point)[0].numpy(), density.item())

@@ -19,6 +19,7 @@ from ..likelihood.photometry import AV_EXCESS_REACH, BINARY_OFFSET
 from ..likelihood.tables import cluster_tables
 from ..priors import Values
 from ..priors.terms import SPACE, find_term
+from ..support.isolation import PROCESS_SETTINGS
 from .cells import Cells
 from .frame import Frame
 from .robust import basis_matrix
@@ -94,7 +95,10 @@ class Structure:
         """`torch_tables` for arrays."""
         tensors = {name: torch.tensor(value, dtype=torch.float64) for name, value in values.items()}
         # A term's own factors count only in the posterior.
-        with import_module("pyro").poutine.block() if self.terms else nullcontext():
+        with (
+            PROCESS_SETTINGS if self.terms else nullcontext(),
+            import_module("pyro").poutine.block() if self.terms else nullcontext(),
+        ):
             tables = torch_tables(self, tensors)
         return shaped_like(tables, (table.numpy() for table in tables))
 

@@ -18,6 +18,11 @@ def cardelli(wavelength: Any, rv: Any = 3.1) -> Any:
     low, high = WAVELENGTH_RANGE
     if not ((wavelength >= low) & (wavelength <= high)).all():
         raise ValueError(f"the Cardelli law covers {low:.0f} to {high:.0f} angstrom")
+    return unchecked_cardelli(wavelength, rv)
+
+
+def unchecked_cardelli(wavelength: Any, rv: Any) -> Any:
+    """The same formula, which means nothing beyond its range."""
     x = 1e4 / wavelength
     infrared = (0.574 - 0.527 / rv) * x**1.61
     optical = _series(x - 1.82, _OPTICAL_A) + _series(x - 1.82, _OPTICAL_B) / rv

@@ -10,8 +10,11 @@ from torch.nn.functional import softplus
 from ..kernels import layout
 from ..kernels.interface import FieldData, FieldParameters, FieldStatistics, Sources, SourceTerms, Tables
 from ..likelihood.field import field_log_terms, field_statistics
+from ..likelihood.large.chunks import like_widths
 from ..likelihood.mixture import cluster_terms
+from ..likelihood.photometry import needed_windows, window_nodes
 
+_FEW_NODES, _NARROWED = 64, 2000  # that are not worth narrowing, and the sources that are narrowed at a time
 CHUNK_ELEMENTS = {"cpu": 2**20, "cuda": 2**24}  # the size of the largest intermediate tensor
 
 
@@ -22,12 +25,6 @@ def _tensors(arrays: tuple, device: str, dtype: torch.dtype) -> list[Tensor]:
 
 def _chunk_elements(device: str) -> int:
     return CHUNK_ELEMENTS["cuda" if device.startswith("cuda") else "cpu"]
-
-
-def _union(windows: np.ndarray) -> slice:
-    """The nodes that any of `windows` [sources, 2] needs. Never empty, so that every term stays finite."""
-    used = windows[windows[:, 0] < windows[:, 1]]
-    return slice(int(used[:, 0].min()), int(used[:, 1].max())) if len(used) else slice(0, 1)
 
 
 class TorchClusterKernel:
@@ -46,28 +43,35 @@ class TorchClusterKernel:
         self._device, self._dtype, self._av_steps = device, dtype, av_steps
         self._sources = Sources(*_tensors(sources[: len(Sources._fields)], device, dtype))
         self._reddening, self._offset = _tensors((reddening, binary_offset), device, dtype)
-        per_node = sources.photometry.shape[1] * (sources.av_edges.shape[1] - 1) * (av_steps or 1)
-        self._chunks = list(self._split(windows, 0, len(windows), _chunk_elements(device) // per_node))
+        self._windows = torch.from_numpy(np.array(windows)).to(device, torch.int64)
+        self._per_node = 2 * sources.photometry.shape[1] * (sources.av_edges.shape[1] - 1) * (av_steps or 1)
 
-    def _split(self, windows: np.ndarray, start: int, stop: int, budget: int) -> Iterator[tuple[slice, tuple]]:
-        nodes = _union(windows[start:stop, :2]), _union(windows[start:stop, 2:])
-        if stop - start > 1 and (stop - start) * sum(8 + part.stop - part.start for part in nodes) > budget:
-            yield from self._split(windows, start, (start + stop) // 2, budget)
-            yield from self._split(windows, (start + stop) // 2, stop, budget)
-        else:
-            yield slice(start, stop), nodes
+    @torch.no_grad()
+    def _narrowed(self, tables: Tables) -> Tensor:
+        """The windows, of which the whole grids are cut down to the nodes that matter."""
+        windows, nodes, own = self._windows.clone(), len(tables.track), self._sources
+        for kind, offset in ((slice(0, 2), 0), (slice(2, 4), self._offset)):
+            is_whole = (windows[:, kind].diff()[:, 0] == nodes) & (nodes > _FEW_NODES) & (not self._av_steps)
+            for rows in is_whole.nonzero()[:, 0].split(_NARROWED) if is_whole.any() else ():
+                data = own.photometry[rows], own.photometry_covariance[rows] + tables.scatter, own.av_edges[rows]
+                windows[rows, kind] = needed_windows(
+                    *data, tables.track + offset, tables.log_node_weights, self._reddening
+                )
+        return windows
 
-    def _terms(self, tables: Tables, threshold: float | None) -> Iterator[SourceTerms]:
-        for rows, nodes in self._chunks:
-            sources = self._sources.take(rows)
-            yield cluster_terms(sources, tables, self._reddening, self._offset, nodes, self._av_steps, threshold)
+    def _terms(self, tables: Tables, threshold: float | None) -> Iterator[tuple[Tensor, SourceTerms]]:
+        windows = self._narrowed(tables)
+        for rows in like_widths((windows[:, 1::2] - windows[:, ::2]).amax(1), self._per_node):
+            single, binary = (window_nodes(each, len(tables.track)) for each in windows[rows].split(2, 1))
+            own = self._sources.take(rows), tables, self._reddening, self._offset
+            yield rows, cluster_terms(*own, (single, binary), self._av_steps, threshold)
 
     def value_and_gradient(self, tables: Tables) -> tuple[float, Tables]:
         """The sum over sources of log(1 + odds of membership), and its gradient."""
         leaves = Tables(*(table.requires_grad_() for table in _tensors(tables, self._device, self._dtype)))
         sums = leaves.track.new_zeros(sum(leaf.numel() for leaf in leaves) + 1, dtype=torch.float64)
         with torch.enable_grad():
-            for terms in self._terms(leaves, None):
+            for _, terms in self._terms(leaves, None):
                 value = softplus(terms.log_odds).sum()
                 sums += torch.cat([part.flatten() for part in (*torch.autograd.grad(value, leaves), value.detach())])
         flat = sums.cpu().numpy()
@@ -75,8 +79,9 @@ class TorchClusterKernel:
 
     def per_source(self, tables: Tables, window_threshold: float = 0.0, least_share: float = 0.0) -> SourceTerms:
         """Each source's terms; `windows` spans the nodes with more than that share of its likelihood."""
-        chunks = self._terms(Tables(*_tensors(tables, self._device, self._dtype)), window_threshold)
-        return SourceTerms(*(torch.cat(parts).cpu().numpy() for parts in zip(*chunks)))
+        rows, chunks = zip(*self._terms(Tables(*_tensors(tables, self._device, self._dtype)), window_threshold))
+        order = torch.cat(rows).argsort()
+        return SourceTerms(*(torch.cat(parts)[order].cpu().numpy() for parts in zip(*chunks)))
 
 
 class TorchFieldKernel:

@@ -11,7 +11,12 @@ THRESHOLDS = np.arange(1, 100) / 100
 
 
 class Rates(NamedTuple):
-    """TP / (TP + FN), FP / (TP + FP) and (TP + TN) / N, in per cent; NaN where nothing is counted."""
+    """TP / (TP + FN), FP / (TP + FP) and (TP + TN) / N, in per cent; NaN where nothing is counted.
+
+    >>> tpr, cr, acc = evaluate([0.9, 0.2, 0.7], [1, 0, 0])
+    >>> print(tpr)
+    100.0
+    """
 
     tpr: float
     cr: float
@@ -19,7 +24,11 @@ class Rates(NamedTuple):
 
 
 class Confusion(NamedTuple):
-    """Counts of true positives, false positives, false negatives and true negatives."""
+    """Counts of true positives, false positives, false negatives and true negatives.
+
+    >>> Confusion(tp=8, fp=1, fn=2, tn=89).fn
+    2
+    """
 
     tp: int
     fp: int
@@ -55,13 +64,21 @@ def _count(chosen: np.ndarray, member: np.ndarray) -> Confusion:
 
 
 def confusion_matrix(p_member: Any, truth: Any, threshold: Any = 0.5) -> Confusion:
-    """The counts at p_member > `threshold`, which is a number or one per source."""
+    """The counts at p_member > `threshold`, which is a number or one per source.
+
+    >>> print(confusion_matrix([0.9, 0.2, 0.7], [1, 0, 0]).fp)
+    1
+    """
     scores, member = _pair(p_member, truth)
     return _count(scores > _array(threshold), member)
 
 
 def evaluate(p_member: Any, truth: Any, threshold: Any = 0.5) -> Rates:
-    """TPR, CR and ACC in per cent, at p_member > `threshold`."""
+    """TPR, CR and ACC in per cent, at p_member > `threshold`.
+
+    >>> print(evaluate([0.9, 0.2, 0.7], [1, 0, 0]).cr)
+    50.0
+    """
     return confusion_matrix(p_member, truth, threshold).rates()
 
 
@@ -70,7 +87,11 @@ def _row(counts: Confusion) -> dict[str, float]:
 
 
 def threshold_curves(p_member: Any, truth: Any, thresholds: Any = THRESHOLDS) -> Table:
-    """A row for each threshold: threshold, tpr, cr, acc, tp, fp, fn, tn."""
+    """A row for each threshold: threshold, tpr, cr, acc, tp, fp, fn, tn.
+
+    >>> threshold_curves([0.9, 0.2, 0.7], [1, 0, 0], [0.5, 0.8])["fp"].tolist()
+    [1, 0]
+    """
     scores, member = _pair(p_member, truth)
     thresholds, ordered = (
         _array(thresholds),
@@ -82,13 +103,21 @@ def threshold_curves(p_member: Any, truth: Any, thresholds: Any = THRESHOLDS) ->
 
 
 def best_threshold(p_member: Any, truth: Any, thresholds: Any = THRESHOLDS) -> float:
-    """The one of `thresholds` with the highest accuracy, the lowest if several tie; NaN with no sources."""
+    """The one of `thresholds` with the highest accuracy, the lowest if several tie; NaN with no sources.
+
+    >>> print(best_threshold([0.9, 0.2, 0.7], [1, 0, 0]))
+    0.7
+    """
     curves = threshold_curves(p_member, truth, thresholds)
     return np.nan if np.isnan(curves["acc"]).all() else float(curves["threshold"][np.argmax(curves["acc"])])
 
 
 def rates_by_bin(p_member: Any, truth: Any, values: Any, edges: Any, threshold: Any = 0.5) -> Table:
-    """A row for each bin low <= `values` < high, such as of av_max or magnitude: low, high, then rates and counts."""
+    """A row for each bin low <= `values` < high, such as of av_max or magnitude: low, high, then rates and counts.
+
+    >>> rates_by_bin([0.9, 0.2, 0.7], [1, 0, 0], values=[12, 13, 18], edges=[10, 15, 20])["cr"].tolist()
+    [0.0, 100.0]
+    """
     (scores, member), values, edges = _pair(p_member, truth), _array(values), _array(edges)
     chosen, rows = scores > _array(threshold), []
     for low, high in zip(edges, edges[1:]):
@@ -98,7 +127,11 @@ def rates_by_bin(p_member: Any, truth: Any, values: Any, edges: Any, threshold: 
 
 
 def calibration(p_member: Any, truth: Any, bins: int = 10) -> Table:
-    """For equal bins of probability: low, high, count, mean_p, the true members' share, and its standard error."""
+    """For equal bins of probability: low, high, count, mean_p, the true members' share, and its standard error.
+
+    >>> calibration([0.9, 0.2, 0.7], [1, 0, 0], bins=2)["count"].tolist()
+    [1, 2]
+    """
     scores, member = _pair(p_member, truth)
     known = np.isfinite(scores)
     index = (scores[known] * bins).astype(int).clip(0, bins - 1)

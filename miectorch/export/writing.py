@@ -61,7 +61,11 @@ def _has_our_mass_files(folder: Path) -> bool:
 
 
 def export(source: str | os.PathLike, out: str | os.PathLike, overwrite: bool = False) -> Path:
-    """Writes the tables, methods and references of a run folder or of a survey into the folder `out`, and returns it."""
+    """Writes the tables, methods and references of a run folder or of a survey into the folder `out`, and returns it.
+
+    >>> (export("run", "paper") / "methods.tex").exists()
+    True
+    """
     folder = Path(out).expanduser()
     if not overwrite and (taken := [name for name in (*FILES, *_MASS_FILES) if (folder / name).exists()]):
         raise InputError(f"{folder} already has {taken[0]}. Choose another folder, or give --overwrite.")

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.special import expit, logsumexp
 
 from ..engine import Engine
 from ..kernels.interface import FieldData, FieldParameters
@@ -17,6 +18,7 @@ _HURRIED = 30_000  # sources, from which that applies; in a smaller field it sav
 _POLISHED = 400_000  # sources; more would change no probability
 _SORTED = 50_000  # sources that are put in order together; with more, each is fetched from afar
 _GROWTH = 0.35
+_MANY_OUTLIERS = 0.02, 30  # a share of the sources, and a count
 _DRAFT_SAMPLE = 15_000
 BIC_SAMPLE = 200_000
 
@@ -113,6 +115,29 @@ def _climb(
         field = _split(field, min(math.ceil(_GROWTH * len(field.weights)), most - size), problem.scale, rng)
 
 
+def _with_outliers_gathered(
+    field: FieldParameters, problem: Problem, sample: FieldData, reddening: np.ndarray, engine: Engine
+) -> FieldParameters:
+    """With a Gaussian on the sources that the uniform component holds, if BIC prefers that.
+
+    No split reaches a kind of star that lies far from all others, such as white dwarfs, and a population would gather them.
+    """
+    if field.uniform_weight < max(_MANY_OUTLIERS[0], _MANY_OUTLIERS[1] / problem.total):
+        return field
+    gaussians = logsumexp(engine.apart.field_mixture(sample, reddening).log_terms(field), 1)
+    weights = sample.weight * expit(np.log(field.uniform_weight) + sample.log_uniform - gaussians)
+    weights = weights * np.isfinite(sample.values).all(1)
+    if weights.sum() < _MANY_OUTLIERS[1] / 2:
+        return field
+    values, share = np.nan_to_num(sample.values), field.uniform_weight / 2
+    covariance = np.atleast_2d(np.cov(values.T, aweights=weights)) + np.diag(problem.scale / 20) ** 2
+    born = share, np.average(values, 0, weights), covariance, 0.0, 0.0
+    grown = FieldParameters._make([*(np.concatenate([part, [new]]) for part, new in zip(field, born)), share])
+    tried = [converge(each, problem, TOLERANCE) for each in (field, grown)]
+    sizes = len(problem.scale), problem.total, problem.reddened
+    return min(tried, key=lambda each: bic(each[1], len(each[0].weights), *sizes))[0]
+
+
 def fit_mixture(
     data: FieldData,
     reddening: np.ndarray,
@@ -155,6 +180,8 @@ def fit_mixture(
                 problem = _problem(data, chosen, reddening, units, engine, views)
                 patience = 2 if chosen is samples[-1] and not draft else 1
                 field = _climb(field, problem, most, patience, is_hurried or count > _HURRIED, rng, progress)
+        if not views and len(field.weights) < most:
+            field = _with_outliers_gathered(field, problem, first, reddening, engine)
         if draft:
             return field
     if start is not None or count > sizes[-1]:

@@ -29,6 +29,10 @@ class ClusterAstrometry(nn.Module):
     """sum_k w_k N(x | mean, C_k + S_x), for x = (pmra, pmdec) in mas/yr, optionally with the parallax in mas.
 
     weights is [components], mean [dimensions] and covariances [components, dimensions, dimensions].
+
+    >>> cluster = ClusterAstrometry([1.0], [0.0, 0.0], torch.eye(2)[None])
+    >>> print(f"{cluster(torch.zeros(2), torch.eye(2)).item():.3f}")  # ln(1 / 4 pi)
+    -2.531
     """
 
     def __init__(self, weights: Any, mean: Any, covariances: Any) -> None:

@@ -22,7 +22,12 @@ def log_node_weights(nodes: Tensor, log_weights: Tensor, means: Tensor, sigmas: 
 
 
 class ColorDistribution(nn.Module):
-    """p(c): Gaussians, each truncated to `color_range`. weights, means and sigmas (mag) are [components]."""
+    """p(c): Gaussians, each truncated to `color_range`. weights, means and sigmas (mag) are [components].
+
+    >>> colors = ColorDistribution([1.0], [2.0], [0.1], color_range=[0.0, 4.0])
+    >>> print(f"{colors(torch.tensor(2.0)).exp().item():.2f}")
+    3.99
+    """
 
     color_range: Tensor
 

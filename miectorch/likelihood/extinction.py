@@ -5,15 +5,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..dust.cardelli import cardelli
+from ..dust.cardelli import cardelli, unchecked_cardelli
 from .gaussian import HALF_LOG_2PI, log_interval_mass
+from .large.chunks import is_traced
 from .parameters import as_floats
 
 NARROW = 0.01  # a range of A_V below this many sigmas is represented by its middle
 
 
 class ExtinctionLaw(nn.Module):
-    """A_lambda / A_V of Cardelli, Clayton & Mathis (1989), with R_V as a parameter."""
+    """A_lambda / A_V of Cardelli, Clayton & Mathis (1989), with R_V as a parameter.
+
+    >>> print(f"{ExtinctionLaw(3.1)(torch.tensor(5495.0)).item():.2f}")
+    1.00
+    """
 
     def __init__(self, rv: Any = 3.1) -> None:
         super().__init__()
@@ -21,7 +26,7 @@ class ExtinctionLaw(nn.Module):
 
     def forward(self, wavelength: Tensor) -> Tensor:
         """The ratio at `wavelength` (angstrom, 1,000 to 33,333, any shape)."""
-        return cardelli(wavelength, self.rv)
+        return (unchecked_cardelli if is_traced() else cardelli)(wavelength, self.rv)
 
 
 def _limits(t: Tensor, scale: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,6 +9,8 @@ from ..kernels.interface import FieldData, FieldParameters, FieldStatistics
 from .gaussian import log_box_mass, log_normal, whitener
 from .parameters import as_floats, from_log_cholesky, safe_log, to_log_cholesky
 
+_NEGLIGIBLE = 20.0  # nats below a source's best Gaussian; such a term is not worth the cost of its truncation
+
 
 def convolve(field: FieldParameters, covariance: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
     """The components' means [..., components, n] and covariances as a source sees them.
@@ -27,7 +29,13 @@ def field_log_terms(data: FieldData, field: FieldParameters, reddening: Tensor) 
 
 
 def field_statistics(data: FieldData, field: FieldParameters, reddening: Tensor) -> FieldStatistics:
-    """The E-step of the untruncated mixture, with errors and missing values."""
+    """The E-step of the untruncated mixture, with errors and missing values.
+
+    >>> one, zero = torch.ones(1), torch.zeros(1)
+    >>> data = FieldData(one[None], zero[None, None], zero, zero, weight=3 * one)
+    >>> field_statistics(data, FieldParameters(one, zero[None], one[None, None], zero, zero, zero[0]), zero).counts
+    tensor([3.])
+    """
     shift = data.av_max[:, None] * reddening
     means, covariances = convolve(field, data.covariance, shift)
     inverse, log_norm = whitener(covariances, ~data.values[:, None].isnan())
@@ -56,6 +64,10 @@ class FieldMixture(nn.Module):
     weights is [components], means [components, n], covariances [components, n, n], and the box's `low` and `high`
     are [n], in the features' units. With `reddening` k ([n], A / A_V), each component lies a fraction `depths`
     (0: in front, 1: behind) into the cloud, give or take `depth_sigmas`; both are [components].
+
+    >>> half = FieldMixture([1.0], [[0.0]], [[[1.0]]], low=[0.0], high=[9.0])
+    >>> print(f"{half(torch.zeros(1), torch.zeros(1, 1)).exp().item():.2f}")  # twice a whole Gaussian's
+    0.80
     """
 
     low: Tensor
@@ -96,10 +108,12 @@ class FieldMixture(nn.Module):
         intrinsic = from_log_cholesky(self.log_cholesky)
         field = FieldParameters(None, self.means, intrinsic, self.depths, self.depth_sigmas.square(), None)
         means, covariances = convolve(field, covariance, shift)
-        flat_seen = seen[..., None, :].expand_as(means).reshape(-1, size)
+        untruncated = log_normal(values[..., None, :], means, covariances)
+        matters = untruncated > untruncated.amax(-1, keepdim=True) - _NEGLIGIBLE
+        flat_seen = (seen[..., None, :] & matters[..., None]).reshape(-1, size)
         inside = log_box_mass(
             means.reshape(-1, size), covariances.reshape(-1, size, size), self.low, self.high, flat_seen
         )
-        gaussians = log_normal(values[..., None, :], means, covariances) - inside.view(means.shape[:-1])
+        gaussians = untruncated - inside.view(means.shape[:-1])
         uniform = -((self.high - self.low).log() * seen).sum(-1, keepdim=True)
         return torch.cat([gaussians, uniform], -1) + self.logits.log_softmax(0)

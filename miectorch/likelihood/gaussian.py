@@ -1,13 +1,17 @@
 """Gaussians over the features that a source has, and their mass inside a box."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
+from .large.chunks import in_chunks, is_traced
+
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 FAR_WALL = 4.0  # in sigmas; a direction with both walls beyond this holds all but 6e-5 of the mass
+_NO_WALL = 20.0  # sigmas
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)
 
 
@@ -35,7 +39,11 @@ def log_student(residual: Tensor, freedom: float, variance: Tensor) -> Tensor:
 
 
 def log_normal(values: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-    """log N(values | mean, covariance), with the NaN entries of values marginalised. [..., n] to [...]."""
+    """log N(values | mean, covariance), with the NaN entries of values marginalised. [..., n] to [...].
+
+    >>> print(f"{log_normal(torch.tensor([0.0, torch.nan]), torch.zeros(2), torch.eye(2)).exp().item():.3f}")
+    0.399
+    """
     inverse, log_norm = whitener(covariance, ~values.isnan())
     residual = (inverse @ (values.nan_to_num() - mean)[..., None])[..., 0]
     return log_norm - 0.5 * residual.square().sum(-1)
@@ -79,17 +87,33 @@ def log_box_mass(
     """log of the mass of N(mean, covariance) between `low` and `high`, over the `seen` features.
 
     mean and seen are [boxes, n], covariance [boxes, n, n], low and high [n] (finite); the result is [boxes].
+
+    >>> mean, low, seen = torch.zeros(1, 2), torch.zeros(2), torch.ones(1, 2, dtype=torch.bool)
+    >>> print(f"{log_box_mass(mean, torch.eye(2)[None], low, low + 9, seen).exp().item():.2f}")  # one quadrant
+    0.25
     """
     sigma = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
     low, high = low - mean, high - mean
     nearest = torch.where(seen, torch.minimum(-low, high) / sigma, math.inf).detach()
     order = nearest.argsort(-1)  # the tightest wall first, which makes the integrand smoothest
     walls = (nearest < FAR_WALL).sum(-1)
+    if is_traced():  # every box takes every direction, and those without a wall hold all of the mass
+        is_wall, identity = nearest.gather(1, order) < FAR_WALL, torch.eye(mean.shape[-1]).to(mean)
+        part = covariance.gather(1, order[:, :, None].expand_as(covariance)).gather(
+            2, order[:, None].expand_as(covariance)
+        )
+        part = torch.where(is_wall[:, :, None] & is_wall[:, None], part, identity)
+        low, high = (
+            torch.where(is_wall, wall.gather(1, order), sign * _NO_WALL) for wall, sign in ((low, -1), (high, 1))
+        )
+        return _genz(low, high, part, points).clamp(min=1e-12).log()
     mass = torch.ones_like(mean[:, 0])
     for count in range(1, mean.shape[-1] + 1):
         rows = (walls == count).nonzero()
         if len(rows):
             kept = order[rows[:, 0], :count]
-            part = covariance[rows[..., None], kept[:, :, None], kept[:, None, :]]
-            mass = mass.index_put((rows[:, 0],), _genz(low[rows, kept], high[rows, kept], part, points))
+            boxes = low[rows, kept], high[rows, kept], covariance[rows[..., None], kept[:, :, None], kept[:, None, :]]
+            mass = mass.index_put(
+                (rows[:, 0],), in_chunks(partial(_genz, points=points), boxes, 1 + (count - 1) * points)
+            )
     return mass.clamp(min=1e-12).log()

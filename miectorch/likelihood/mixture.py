@@ -23,6 +23,11 @@ class MembershipModel(nn.Module):
     share the cluster's astrometry unless `binary_astrometry` is given. `field_coupling[j, k]` multiplies the
     weight of the field's photometric term k for sources of its astrometric term j. `terms` pairs each `Term` of
     one's own with the values of its parameters, and `parts` does the same for each `Part`, such as a `PhaseSpace`.
+
+    >>> model = result.module()
+    >>> model.probability(**result.tensors()).sum().backward()
+    >>> bool(model.member_logit.grad > 0)
+    True
     """
 
     field_coupling: Tensor | None
@@ -162,11 +167,12 @@ class MembershipModel(nn.Module):
         return self.log_terms(*args, **kwargs).softmax(-1)[..., 1:].sum(-1)
 
 
-def _needed(log_shares: Tensor, first: int, threshold: float) -> list[Tensor]:
+def _needed(log_shares: Tensor, first: Any, threshold: float) -> list[Tensor]:
     """Start and stop of the nodes above `threshold`; start >= stop when there is none."""
     needed = log_shares.exp() > threshold
     index = first + torch.arange(needed.shape[-1], device=needed.device)
-    return [torch.where(needed, index, first + len(index)).amin(-1), torch.where(needed, index + 1, 0).amax(-1)]
+    end = index[..., -1:] + 1
+    return [torch.where(needed, index, end).amin(-1), torch.where(needed, index + 1, 0).amax(-1)]
 
 
 def cluster_terms(
@@ -174,13 +180,21 @@ def cluster_terms(
     tables: Tables,
     reddening: Tensor,
     binary_offset: Tensor,
-    windows: tuple[slice, slice] = (slice(0, None), slice(0, None)),
+    windows: tuple[Any, Any] = (slice(0, None), slice(0, None)),
     av_steps: int | None = None,
     window_threshold: float | None = None,
 ) -> SourceTerms:
     """What the kernels compute, on tensors. `windows` are the nodes used for singles and for binaries.
 
+    Each is a slice, or consecutive indices for each source, [sources, nodes].
+
     With no `window_threshold`, A_V and the windows are left out: a gradient needs `log_odds` only.
+
+    >>> model, data = result.module(), result.tensors(result.catalog.take(slice(5)))
+    >>> zero, reddening = torch.zeros(5).double(), model.cluster_photometry.reddening
+    >>> sources = Sources(*(data[name] for name in MEASURED), zero[:, None].expand(5, 2), zero.long(), zero, zero)
+    >>> cluster_terms(sources, model.tables(), reddening, 0 * reddening).log_odds.shape
+    torch.Size([5])
     """
     gaussians = log_components(sources.astrometry, sources.astrometry_covariance, tables.means, tables.covariances)
     moving = (gaussians[:, None] + tables.log_component_weights).logsumexp(-1)  # [sources, 2]
@@ -191,7 +205,7 @@ def cluster_terms(
         terms = node_terms(
             sources.photometry, covariance, edges, track, reddening, av_steps, window_threshold is not None
         )
-        prior = tables.log_node_weights[window, None] + tables.log_av_shares
+        prior = tables.log_node_weights[window][..., None] + tables.log_av_shares
         sequences.append(terms._replace(log_density=terms.log_density + prior))
     light = [terms.log_density.logsumexp((-2, -1)) for terms in sequences]
 
@@ -209,5 +223,6 @@ def cluster_terms(
     limits = []
     for kind, (terms, window) in enumerate(zip(sequences, windows)):
         log_share = logsigmoid(log_odds) + classes[:, kind] - light[kind]
-        limits += _needed(terms.log_density.logsumexp(-1) + log_share[:, None], window.start, window_threshold)
+        first = window.start if isinstance(window, slice) else window[:, :1]
+        limits += _needed(terms.log_density.logsumexp(-1) + log_share[:, None], first, window_threshold)
     return SourceTerms(*basic, av_mean, av_variance, torch.stack(limits, -1))

@@ -25,6 +25,11 @@ class PopulationMixture(nn.Module):
 
     The `populations` must share their field. Arguments are those of `MembershipModel.log_terms`, by keyword; the ones
     that differ between populations have a first axis for them.
+
+    >>> data = result.tensors(result.catalog.take(slice(5)))
+    >>> own = "prior_shift", "centered_astrometry", "centered_covariance", "log_velocity_ratio", "part_columns"
+    >>> PopulationMixture([result.module()]).log_terms(**data | {name: data[name][None] for name in own}).shape
+    torch.Size([5, 2])
     """
 
     def __init__(self, populations: Sequence[MembershipModel]) -> None:

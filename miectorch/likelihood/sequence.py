@@ -27,7 +27,11 @@ def spline_basis(color: Tensor, knots: Tensor) -> Tensor:
 
 
 class SplineSequence(nn.Module):
-    """s(c) = (c, S_1(c) ... S_B(c)). `knots` is [knots] and `coefficients` [bands, knots + 2], in mag."""
+    """s(c) = (c, S_1(c) ... S_B(c)). `knots` is [knots] and `coefficients` [bands, knots + 2], in mag.
+
+    >>> SplineSequence([0.0, 3.0], [[10.0, 12, 14, 16]])(torch.tensor(1.5)).tolist()
+    [1.5, 13.0]
+    """
 
     knots: Tensor
 

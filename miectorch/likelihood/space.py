@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .large.chunks import is_traced
 from .parameters import WithParameters, as_floats
 
 _MASS_NODES = 5  # at which the profile is integrated over the footprint
@@ -30,6 +31,11 @@ class SkyProfile(WithParameters):
     `start` gives `center` [2] (deg), `log_radius` (ln a_0, deg), `stretch` [2] (the log of the axis ratio, times the cosine
     and sine of twice its position angle), `core_logit` and `segregation` (gamma). `points` [nodes, 2] and `areas` [nodes]
     are a quadrature of the footprint, in degrees east and north.
+
+    >>> start = {"center": [0.0, 0], "log_radius": [0.0], "stretch": [0.0, 0], "core_logit": [2.0], "segregation": [0.0]}
+    >>> profile = SkyProfile(start, points=[[0.5, 0.0], [1.5, 0.0]], areas=[3.1, 9.4])
+    >>> print(f"{profile.density(torch.zeros(1, 2), torch.zeros(1)).item():.3f}")  # 1 / pi
+    0.318
     """
 
     points: Tensor
@@ -67,14 +73,14 @@ class SkyProfile(WithParameters):
         return torch.stack([self._plummer(squares, each) @ self.areas for each in log_mass], -1)
 
     def _parts(self, offsets: Tensor, log_mass: Tensor) -> tuple[Tensor, Tensor]:
-        low, high = float(log_mass.min()), float(log_mass.max())
-        nodes, logit = torch.linspace(low, high, _MASS_NODES if high > low else 1).to(log_mass), self._get("core_logit")
+        low, logit = log_mass.min(), self._get("core_logit")
+        step = (log_mass.max() - low).clamp(min=1e-6) / (_MASS_NODES - 1)
+        has_masses = is_traced() or bool(log_mass.max() > low)  # without, one node does
+        nodes = low + step * torch.arange(_MASS_NODES if has_masses else 1, device=log_mass.device)
         log_factor = nn.functional.logsigmoid(logit) - self.share_inside(nodes).log()
-        if high > low:
-            log_factor = log_factor @ (1 - (log_mass - nodes[:, None]).abs() * (len(nodes) - 1) / (high - low)).clamp(
-                min=0
-            )
-        core = self.density(offsets, log_mass if high > low else nodes) * log_factor.exp()
+        if has_masses:
+            log_factor = log_factor @ (1 - (log_mass - nodes[:, None]).abs() / step).clamp(min=0)
+        core = self.density(offsets, log_mass if has_masses else nodes) * log_factor.exp()
         return core, torch.sigmoid(-logit) / self.areas.sum()
 
     def log_parts(self, offsets: Tensor, log_mass: Tensor) -> tuple[Tensor, Tensor]:
@@ -97,6 +103,10 @@ class RadialProfile(WithParameters):
 
     The last two are those of King (1962) and of Elson, Fall & Freeman (1987). `start` gives `log_radius` (ln a_0),
     `segregation` (g), `even_logit`, and `log_extent`, ln(tidal radius / a - 1), or `log_steepness`, ln(gamma - 1).
+
+    >>> plummer = RadialProfile("plummer", {"log_radius": [0.0], "segregation": [0.0], "even_logit": [-5.0]})
+    >>> print(f"{plummer.core_radius().item():.3f}")
+    0.644
     """
 
     def __init__(self, kind: str, start: dict[str, Any]) -> None:
@@ -139,7 +149,12 @@ class RadialProfile(WithParameters):
 
 
 class Movers(NamedTuple):
-    """Members, with their motions in km/s. The radial velocities are of some of them."""
+    """Members, with their motions in km/s. The radial velocities are of some of them.
+
+    >>> none, offsets = torch.zeros(0), torch.zeros(4, 2)
+    >>> Movers(offsets, torch.eye(3)[[0] * 4], torch.zeros(4, 3), torch.eye(3)[:2].expand(4, 2, 3), offsets, *[none] * 4).axes.shape
+    torch.Size([4, 2, 3])
+    """
 
     velocity: Any  # [stars, 2] east and north, at each star's own distance
     errors: Any  # [stars, 3] the variance of each, and their covariance, from the proper motions' errors
@@ -158,6 +173,11 @@ class VelocityField(WithParameters):
     `start` gives `velocity` [3] (v_0: east, north and away, km/s), `gradient` [4] (T on the sky: expansion, rotation
     from north through east, and two shears, km/s/pc), `log_dispersion`, `log_inflation` (of the errors), `tail_logit`,
     and `log_radial_scatter`. Projecting v_0 on each star's own axes takes out the perspective.
+
+    >>> flow = VelocityField({"velocity": [0.0, 0, 0], "gradient": [0.5, 0, 0, 0]})
+    >>> star = Movers(torch.zeros(1, 2), None, None, torch.eye(3)[None, :2], torch.tensor([[2.0, 0]]), *[None] * 4)
+    >>> flow.residuals(star)[0].item()  # it stands still where the flow has 1 km/s
+    -1.0
     """
 
     def __init__(self, start: dict[str, Any]) -> None:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ..dust.gaia import MAX_AV
 from .gaussian import whitener
+from .large.chunks import ELEMENTS, in_chunks, is_traced
 from .parameters import as_floats
 
 AV_NODES = (-2.25, -1.5, -0.75, 0.0, 0.75, 1.5, 2.25)
@@ -99,6 +100,9 @@ class StellarPhotometry(nn.Module):
 
     `start` gives each parameter by name; docs/model.md lists them. `limits` [bands, 2] is the absolute magnitude at
     which each band is half complete, and the width of that edge; `spans` [samples, 2] are typical (av_low, av_span).
+
+    >>> stars, weights, picks = result.stellar_data()
+    >>> (weights @ result.populations[0].stars.module()(stars, picks)).backward()
     """
 
     limits: Tensor
@@ -271,15 +275,14 @@ class StellarPhotometry(nn.Module):
     def _terms(self, stars: Stars, picks: Picks | None, moments: bool, log_total: Tensor) -> list[Tensor]:
         """As `terms`, but each [stars, nodes, states, picks]: the arithmetic is vectorised along the last axis."""
         if picks is None:
-            every = torch.arange(len(self._get("paired")), device=self.limits.device).expand(len(stars.av_low), -1)
-            picks = Picks(every, 0.0, self._get("reddening")[every])
+            picks = Picks(slice(None), 0.0, self._get("reddening"))
         magnitudes, log_weights = self._model_stars(picks.index)
         residual = (stars.magnitudes.nan_to_num()[:, None] - magnitudes).to(picks.reddening.dtype)
         parts = zip(*(self._products(stars, picks, residual, astray) for astray in (False, True)))
         height, rk, kk = (torch.cat(part, 1) for part in parts)
         shares = self.log_shares()[0][..., :: 1 if height.shape[1] > 2 else 3]
         log_weights = log_weights + picks.log_weight - log_total[..., None]
-        height = height + (log_weights[:, None] + shares[..., None]).to(height.dtype)
+        height = height + (log_weights[..., None, :] + shares[..., None]).to(height.dtype)
         log_nodes, av, variance = (
             each.to(height.dtype)[..., None, None] for each in self.extinction(stars.av_low, stars.av_span)
         )
@@ -296,11 +299,25 @@ class StellarPhotometry(nn.Module):
         """
         return StellarTerms(*(each.mT for each in self._terms(stars, picks, moments, self._log_total())))
 
+    def _in_chunks(self, stars: Stars, picks: Picks | None) -> Tensor:
+        each = len(AV_NODES) * (len(DISCS) + 2) * (len(self._get("paired")) if picks is None else picks.index.shape[1])
+        log_total = self._log_total()
+        if len(stars.av_low) * each <= ELEMENTS or is_traced():
+            return self.forward(stars, picks, log_total)
+        parameters: dict[str, Tensor] = dict(self.named_parameters())
+        count = len(stars)
+
+        def of_chunk(*columns: Tensor) -> Tensor:
+            own = Stars(*columns[:count]), Picks(*columns[count:]) if picks else None
+            return torch.func.functional_call(self, parameters, (*own, log_total))
+
+        return in_chunks(of_chunk, [*stars, *(picks or ())], each)
+
     def forward(self, stars: Stars, picks: Picks | None = None, log_total: Tensor | None = None) -> Tensor:
         """The log density of each star's magnitudes, [stars], given that it was detected. `scores` gives `log_total`."""
-        log_density = self._terms(stars, picks, False, self._log_total() if log_total is None else log_total)[
-            0
-        ].flatten(1)
+        if log_total is None:
+            return self._in_chunks(stars, picks)
+        log_density = self._terms(stars, picks, False, log_total)[0].flatten(1)
         top = log_density.detach().amax(1, keepdim=True)
         # Far below the largest term, exp gives subnormal numbers, which are many times slower to work with.
         explained = (log_density - top).clamp(min=-_NEGLIGIBLE).exp().sum(1).log() + top[:, 0]

@@ -14,7 +14,14 @@ from .photometry import scatter_matrix
 
 
 class Term(nn.Module):
-    """A term of one's own in the membership model. Give it to `miectorch.register_term`."""
+    """A term of one's own in the membership model. Give it to `miectorch.register_term`.
+
+    >>> class Wider(Term):
+    ...     def forward(self, tables):
+    ...         return tables._replace(covariances=2 * tables.covariances)
+    >>> Wider()(result.module().tables()).covariances.shape[1:]
+    torch.Size([3, 3])
+    """
 
     def priors(self) -> dict[str, Distribution]:
         """The Pyro distribution of each of its parameters, by name."""

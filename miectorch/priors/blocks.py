@@ -12,6 +12,7 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.distributions import ComposeTransform, Distribution, Transform
 
+from ..support.isolation import PROCESS_SETTINGS
 from .distributions import CutGammaDistribution, RaisedDistribution, SoftmaxTransform, Stretch, WhiteningTransform
 from .terms import find_term
 
@@ -182,7 +183,7 @@ class TermPrior:
     def of(cls, term: str, parameter: str) -> "TermPrior":
         """From draws of the term's own prior."""
         prior = find_term(term).priors()[parameter]
-        with torch.random.fork_rng(devices=[]):
+        with PROCESS_SETTINGS, torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
             free = dist.biject_to(prior.support).inv(prior.sample((500,)).double())
         low, center, high = np.quantile(free.numpy(), [0.16, 0.5, 0.84], axis=0)

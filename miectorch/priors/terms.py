@@ -11,7 +11,13 @@ SPACE = "space"  # the name of the package's own part
 
 
 def register_term(name: str, term: Term | Part) -> None:
-    """Makes `term` available to this process, for the setting `terms` and for runs that were fitted with it."""
+    """Makes `term` available to this process, for the setting `terms` and for runs that were fitted with it.
+
+    >>> class Unchanged(Term):
+    ...     def forward(self, tables):
+    ...         return tables
+    >>> register_term("unchanged", Unchanged())
+    """
     if not name.isidentifier() or not isinstance(term, (Term, Part)):
         raise InputError(
             "register_term takes a name of letters, digits and underscores, and a likelihood.Term or likelihood.Part."

@@ -70,7 +70,10 @@ def draw_members(ax: Axes, result: Fit, x: np.ndarray, y: np.ndarray) -> None:
 
 
 def proper_motions(ax: Axes, result: Fit) -> None:
-    """Members and field, with the 2-sigma ellipse of each Gaussian. Members have their perspective taken out."""
+    """Members and field, with the 2-sigma ellipse of each Gaussian. Members have their perspective taken out.
+
+    >>> proper_motions(Figure().add_subplot(), result)
+    """
     motion, chosen = result.catalog.astrometry[:, :2].copy(), np.asarray(result.members["member"])
     tables = [each.model.structure.tables(each.parameters()) for each in result.populations]
     for number, each in enumerate(result.populations, 1):
@@ -153,7 +156,10 @@ def _sequences(
 
 
 def color_magnitude(ax: Axes, result: Fit, band: str | None = None, dereddened: bool = False) -> None:
-    """The members, as observed over the field or dereddened, with both sequences (90% bands) and the reddening vector."""
+    """The members, as observed over the field or dereddened, with both sequences (90% bands) and the reddening vector.
+
+    >>> color_magnitude(Figure().add_subplot(), result)
+    """
     features, catalog = result.model.features, result.catalog
     if not features.color or band not in (None, *features.bands):
         raise InputError(
@@ -218,7 +224,10 @@ def sky_axes(ax: Axes, result: Fit) -> tuple[np.ndarray, np.ndarray, list[tuple[
 
 
 def sky(ax: Axes, result: Fit) -> None:
-    """The members over the mean av_max or, without extinction, over the field."""
+    """The members over the mean av_max or, without extinction, over the field.
+
+    >>> sky(Figure().add_subplot(), result)
+    """
     (x, y, limits), data, chosen = sky_axes(ax, result), result.catalog.data, np.asarray(result.members["member"])
     placed = np.isfinite(x + y + data.get("av_max", 0))
     if placed.any() and np.ptp(result.catalog.av_max) > 0:
@@ -255,7 +264,10 @@ def density_band(ax: Axes, density: Density, color: str, label: str) -> None:
 def distribution(
     ax: Axes, result: Fit, feature: str, posterior: Density | None = None, prior: Density | None = None
 ) -> None:
-    """One feature's population density, prior against posterior. Densities from `density_draws` may be passed in."""
+    """One feature's population density, prior against posterior. Densities from `density_draws` may be passed in.
+
+    >>> distribution(Figure().add_subplot(), result, "pmra")
+    """
     posterior = posterior or result.density_draws()[feature]
     density_band(ax, prior or result.density_draws(prior=True)[feature], GREEN, "prior")
     density_band(ax, posterior, VERMILION, "posterior")
@@ -267,7 +279,10 @@ def distribution(
 
 
 def probabilities(ax: Axes, result: Fit) -> None:
-    """The histogram of membership probabilities, with the threshold."""
+    """The histogram of membership probabilities, with the threshold.
+
+    >>> probabilities(Figure().add_subplot(), result)
+    """
     counts, edges = np.histogram(result.members["p_member"], 25, (0, 1))
     if result.even is not None:  # the rows that were left out are all unlikely
         counts[0] += result.summary["n_sources"] - len(result.members)
@@ -284,7 +299,10 @@ def field_sample(result: Fit) -> Table:
 
 
 def field_against_data(ax: Axes, result: Fit, feature: str, sample: Table | None = None) -> None:
-    """One feature of the catalogue, weighted by 1 - p, against a `field_sample` of the field model."""
+    """One feature of the catalogue, weighted by 1 - p, against a `field_sample` of the field model.
+
+    >>> field_against_data(Figure().add_subplot(), result, "pmra")
+    """
     features, values = result.model.features, result.catalog.data[feature]
     drawn = np.asarray(
         (field_sample(result) if sample is None else sample)[features.color_name if feature == "color" else feature]
@@ -303,7 +321,10 @@ def field_against_data(ax: Axes, result: Fit, feature: str, sample: Table | None
 
 
 def trace(ax: Axes, result: Fit, parameter: str) -> None:
-    """Each chain's draws of one of the summary's parameters, or of the log density `lp`."""
+    """Each chain's draws of one of the summary's parameters, or of the log density `lp`.
+
+    >>> trace(Figure().add_subplot(), result, "pmra")
+    """
     for index, chain in enumerate((result.posterior | result.sample_stats)[parameter]):
         ax.plot(chain, color=CYCLE[index % len(CYCLE)], lw=0.6)
     for row in np.nonzero(result.sample_stats.get("diverging", np.zeros((0, 0))))[1][:200]:

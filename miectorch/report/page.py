@@ -152,7 +152,11 @@ def _with_interval(parameter: dict, factor: float = 1) -> tuple[str, str]:
 
 
 def write_report(result: Fit, folder: str | os.PathLike) -> Path:
-    """Writes report.html, and figures/ as PNG and PDF, into `folder`. Returns the page's path."""
+    """Writes report.html, and figures/ as PNG and PDF, into `folder`. Returns the page's path.
+
+    >>> write_report(result, "page").name
+    'report.html'
+    """
     pictures = make_writable_folder(Path(folder) / "figures")
     with limited_threads(1):
         for plate in plates(result):

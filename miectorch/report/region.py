@@ -69,7 +69,10 @@ def _draw_groups(ax: Axes, result: Fit, x: np.ndarray, y: np.ndarray) -> np.ndar
 
 
 def groups_on_sky(ax: Axes, result: Fit) -> None:
-    """Every population on the sky, coloured by its age."""
+    """Every population on the sky, coloured by its age.
+
+    >>> groups_on_sky(Figure().add_subplot(), result)
+    """
     _draw_groups(ax, result, *sky_axes(ax, result)[:2])
 
 
@@ -79,7 +82,10 @@ def has_distances(result: Fit) -> bool:
 
 
 def groups_in_galaxy(ax: Axes, result: Fit, from_above: bool = True) -> None:
-    """Every population in the Galaxy's plane or, unless `from_above`, across it. They are coloured by their ages."""
+    """Every population in the Galaxy's plane or, unless `from_above`, across it. They are coloured by their ages.
+
+    >>> groups_in_galaxy(Figure().add_subplot(), result)
+    """
     if not has_distances(result):
         raise InputError("This run has no places in the Galaxy, which need ra, dec and a parallax.")
     x, y, z = to_galactic() @ result.catalog.directions.T * np.asarray(result.members["distance"])
@@ -94,7 +100,10 @@ def groups_in_galaxy(ax: Axes, result: Fit, from_above: bool = True) -> None:
 
 
 def groups_in_motion(ax: Axes, result: Fit) -> None:
-    """Every population's velocity across the sky or, without distances, its proper motion."""
+    """Every population's velocity across the sky or, without distances, its proper motion.
+
+    >>> groups_in_motion(Figure().add_subplot(), result)
+    """
     distances = _medians(result, "distance")[np.asarray(result.members["population"]) - 1]
     is_known = np.isfinite(distances).all()
     east, north = result.catalog.astrometry[:, :2].T * (KM_S_PER_AU_YR * distances / 1000 if is_known else 1)

@@ -50,7 +50,10 @@ def _polar_grid(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def radial_profile(ax: Axes, result: Fit) -> None:
-    """The members in rings, over the area of each that the catalogue covers, with the fitted profile."""
+    """The members in rings, over the area of each that the catalogue covers, with the fitted profile.
+
+    >>> radial_profile(Figure().add_subplot(), result)
+    """
     profile, rows, offsets = _first(result)
     radii, half = np.hypot(*offsets.T), _radii(result)["half_number_radius"]
     edges = np.r_[0, np.geomspace(half / 4, max(radii.max(initial=0), half), _RINGS)]
@@ -77,7 +80,10 @@ def radial_profile(ax: Axes, result: Fit) -> None:
 
 
 def sky_with_radii(ax: Axes, result: Fit) -> None:
-    """The concentrated part and the co-moving stars around it."""
+    """The concentrated part and the co-moving stars around it.
+
+    >>> sky_with_radii(Figure().add_subplot(), result)
+    """
     _, rows, offsets = _first(result)
     core = np.asarray(result.members["p_core"])[rows] > 0.5
     for mask, color, label in ((~core, GREY, "co-moving"), (core, BLUE, "concentrated")):
@@ -114,7 +120,10 @@ def tails_in_galaxy(ax: Axes, result: Fit) -> None:
 
 
 def residual_motions(ax: Axes, result: Fit) -> None:
-    """The best-measured members' motions, less the cluster's own as it is seen at their places."""
+    """The best-measured members' motions, less the cluster's own as it is seen at their places.
+
+    >>> residual_motions(Figure().add_subplot(), result)
+    """
     (_, rows, offsets), motion = _first(result), result.populations[0].model.motion
     if motion is None:
         raise InputError("This run has no velocity in space.")

@@ -51,7 +51,10 @@ def color_color_bands(result: Fit) -> tuple[str, ...]:
 
 
 def color_color(ax: Axes, result: Fit) -> None:
-    """The members' observed colours, the dust-free locus and the reddening vector."""
+    """The members' observed colours, the dust-free locus and the reddening vector.
+
+    >>> color_color(Figure().add_subplot(), result)
+    """
     bands, stars = color_color_bands(result), result.populations[0].stars
     if not bands or stars is None:
         raise InputError("This run has no stellar model with optical and infrared bands.")
@@ -81,7 +84,10 @@ def color_color(ax: Axes, result: Fit) -> None:
 
 
 def extinction_on_sky(ax: Axes, result: Fit) -> None:
-    """The members, coloured by their A_V."""
+    """The members, coloured by their A_V.
+
+    >>> extinction_on_sky(Figure().add_subplot(), result)
+    """
     (x, y, _), av = sky_axes(ax, result), np.asarray(result.members["av"])
     rows = thinned(np.asarray(result.members["member"]))
     rows = rows[np.argsort(av[rows])]
@@ -92,7 +98,10 @@ def extinction_on_sky(ax: Axes, result: Fit) -> None:
 
 
 def extinction_distribution(ax: Axes, result: Fit) -> None:
-    """The histogram of each population's A_V."""
+    """The histogram of each population's A_V.
+
+    >>> extinction_distribution(Figure().add_subplot(), result)
+    """
     av = np.asarray(result.members["av"])
     edges = np.linspace(0, max(span(av[result.members["member"]], 0.003)[1], 0.1), 36)
     for number in range(1, len(result.populations) + 1):
@@ -103,7 +112,10 @@ def extinction_distribution(ax: Axes, result: Fit) -> None:
 
 
 def residuals_by_mass(ax: Axes, result: Fit) -> None:
-    """The members' dereddened colour less the isochrone's own, before its fitted corrections."""
+    """The members' dereddened colour less the isochrone's own, before its fitted corrections.
+
+    >>> residuals_by_mass(Figure().add_subplot(), result)
+    """
     for number in _aged(result):
         population, rows = result.populations[number - 1], np.flatnonzero(_own(result, number))
         stars, part = population.stars, result.catalog.take(rows[:: len(rows) // _RESIDUAL_STARS + 1])
@@ -129,7 +141,10 @@ def residuals_by_mass(ax: Axes, result: Fit) -> None:
 
 
 def age_posterior(ax: Axes, result: Fit) -> None:
-    """Each population's age, with the error of the models included."""
+    """Each population's age, with the error of the models included.
+
+    >>> age_posterior(Figure().add_subplot(), result)
+    """
     for number in _aged(result):
         counts, edges = np.histogram(result.populations[number - 1].posterior["log_age"], 20, density=True)
         ax.stairs(counts, edges, fill=True, alpha=0.6, color=population_color(number), label=population_label(number))
@@ -138,7 +153,10 @@ def age_posterior(ax: Axes, result: Fit) -> None:
 
 
 def ages_by_models(axes: list[Axes], result: Fit, number: int = 1) -> None:
-    """A population's age, extinction and metallicity by each of the compared grids, on an Axes each."""
+    """A population's age, extinction and metallicity by each of the compared grids, on an Axes each.
+
+    >>> ages_by_models(list(Figure().subplots(1, 3)), result)
+    """
     population = result.summary["populations"][number - 1]
     if not (by_models := population.get("by_models")):
         raise InputError("This run has only one grid of isochrones. Add more with --compare-isochrones.")
@@ -161,7 +179,10 @@ def ages_by_models(axes: list[Axes], result: Fit, number: int = 1) -> None:
 
 
 def mass_ratios(ax: Axes, result: Fit) -> None:
-    """Each population's fitted distribution of mass ratios with its 90% band, and the binaries that show."""
+    """Each population's fitted distribution of mass ratios with its 90% band, and the binaries that show.
+
+    >>> mass_ratios(Figure().add_subplot(), result)
+    """
     edges, grid, members = np.linspace(VISIBLE_RATIO, 1, 5), np.linspace(0.1, 1, 46), result.members
     for number in _aged(result):
         draws, own, color = result.populations[number - 1].posterior, _own(result, number), population_color(number)
@@ -178,7 +199,10 @@ def mass_ratios(ax: Axes, result: Fit) -> None:
 
 
 def mass_function(ax: Axes, result: Fit) -> None:
-    """The systems seen, the corrected counts with their 90% intervals, and the fitted broken power law."""
+    """The systems seen, the corrected counts with their 90% intervals, and the fitted broken power law.
+
+    >>> mass_function(Figure().add_subplot(), result)
+    """
     for number in _aged(result):
         assert result.mass_function is not None
         bins, color = result.mass_function[result.mass_function["population"] == number], population_color(number)

@@ -1,22 +1,31 @@
 """A finished fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from astropy.table import Table, vstack
 
 from ..catalog import Catalog
 from ..cluster import Model
+from ..cluster.posterior import Posterior, pyro_model
 from ..config import Config
 from ..errors import InputError
+from ..kernels.interface import AnyTables, shaped_like
 from ..likelihood import MembershipModel, PopulationMixture
+from ..likelihood.stellar import Picks, Stars
 from .classification import classify_chunks
 from .columns import with_assumptions
 from .densities.dereddened import Densities, completeness, member_densities
 from .densities.distributions import density_draws, distribution_table, prior_draws
-from .modules import membership_module, module_arguments
+from .membership import likely_rows
+from .modules import membership_module, module_arguments, posterior_density
 from .population import FittedPopulation
+
+_PICKS = 96  # templates for each star
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +107,39 @@ class Fit:
         """The keyword arguments of `module(draw)` for `catalog`, by default the fitted one."""
         populations = [(each.model, each.parameters(draw)) for each in self.populations]
         return module_arguments(populations, self.catalog if catalog is None else catalog)
+
+    def posterior_density(self, population: int = 1) -> Posterior:
+        """A population's posterior on the fused kernel, with the field and the other populations held at their central draws.
+
+        It is the `kernel` of `fused_log_likelihood`, and the argument of `miectorch.inference.pyro_model`. Called on a
+        flat vector, it gives the log density and its gradient. It has the sources and colours that matter near the fit.
+        """
+        others = [each for each in self.populations if each is not self._population(population)]
+        return posterior_density(self._population(population), others, self.catalog)
+
+    def pyro_model(self, population: int = 1) -> Callable[[], None]:
+        """That posterior as a Pyro model without arguments, for NUTS, SVI or Predictive. Start from `parameters()`."""
+        return partial(pyro_model, self.posterior_density(population))
+
+    def tables(self, draw: int | None = None, population: int = 1) -> AnyTables:
+        """What `fused_log_likelihood` takes with that kernel, as tensors, at `parameters(draw)`."""
+        own = self._population(population)
+        tables = own.model.structure.tables(own.parameters(draw))
+        return shaped_like(tables, map(torch.tensor, tables))
+
+    def stellar_data(self, population: int = 1) -> tuple[Stars, torch.Tensor, Picks]:
+        """A population's likely members, their probabilities, and the templates that matter to each.
+
+        They are the arguments of its `stars.pyro_model`. Its `stars.module()` takes the first, and is quicker with the last.
+        """
+        own = self._population(population)
+        if own.stars is None:
+            raise InputError("This population has no stellar model. Add one with miectorch.ages.")
+        rows = likely_rows(self.members, population)
+        stars = own.stars.stars(own.placed(self.catalog.take(rows), self.config.distance))
+        picks = own.stars.likelihood().sample(stars, own.stars.values(), _PICKS).picks
+        weights = torch.tensor(np.asarray(self.members["p_population"])[rows, population - 1])
+        return stars, weights, Picks(picks.index.long(), picks.log_weight.double(), picks.reddening.double())
 
     def parameters(self, draw: int | None = None, population: int = 1) -> dict[str, np.ndarray]:
         """A population's parameters at one draw (counted across chains), or at the most central one."""

@@ -8,6 +8,8 @@ import torch
 
 from ..catalog import Catalog
 from ..cluster import Model
+from ..cluster.posterior import Posterior
+from ..cluster.rivals import Contested
 from ..engine import Engine
 from ..likelihood import (
     ClusterAstrometry,
@@ -24,6 +26,10 @@ from ..likelihood.parts import MEASURED
 from ..likelihood.tables import mixture_names
 from ..priors import Values
 from ..priors.terms import find_term
+from ..shortcuts.windows import Plan, Scanner
+from .population import FittedPopulation
+
+_PROBES = 40  # draws, whose sources and colours a posterior's kernel covers
 
 
 def _photometry(model: Model, values: Values) -> ClusterPhotometry:
@@ -115,3 +121,21 @@ def module_arguments(populations: list[tuple[Model, Values]], catalog: Catalog) 
         local, average = (own.log_density(catalog, engine) for own in (field, field.plain()))
         found["field_astrometry_shift"], found["field_photometry_shift"] = np.subtract(local, average)
     return {name: torch.tensor(values) for name, values in found.items()}
+
+
+def posterior_density(population: FittedPopulation, others: list[FittedPopulation], catalog: Catalog) -> Posterior:
+    """Of the `population`, against the field, its tails and the `others`."""
+    model, engine = population.model, Engine.choose(device="cpu", features=len(catalog.features.reddening))
+    log_field = model.field.log_density(catalog, engine)
+    background = np.full((2, len(catalog)), -np.inf)  # the prior and the posterior log odds
+    for each in (population, *others):
+        background = np.logaddexp(background, _tail_odds(each.model, catalog, engine).T)
+        if each is not population:
+            structure, sources = each.model.structure, each.model.sources(catalog, engine, log_field)
+            tables = structure.tables(each.parameters())
+            odds = tables.cell_logits[sources.cell], Scanner(sources, structure, engine)(tables).log_odds
+            background = np.logaddexp(background, odds)
+    sources = Contested.among(model.sources(catalog, engine, log_field), background[1], background[0])
+    scanner, probes = Scanner(sources, model.structure, engine), model.thinned(population.posterior, _PROBES)
+    plan = Plan.covering(map(scanner, model.structure.each_tables(probes)))
+    return Posterior(sources, model.structure, model.prior, plan, engine)

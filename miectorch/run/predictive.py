@@ -23,7 +23,7 @@ _REPLICAS = 4000
 _SPLITS = 4  # along each of two axes, into cells that hold equal shares of the simulated stars
 _CHANCE = 4.0  # sigmas of the chi-square that chance could give
 # Cohen's w. Real clusters never follow the model exactly, so a misfit must be large as well as significant.
-_LARGE = 0.3
+_LARGE = 0.4
 _MOSTLY_OFF = 0.4  # of the members; an old cluster has up to a third off the sequence
 
 

@@ -12,7 +12,12 @@ from . import folder as run_folder
 
 
 class Result(Fit):
-    """A finished fit. docs/outputs.md describes each part."""
+    """A finished fit. docs/outputs.md describes each part.
+
+    >>> members = result.members[result.members["member"]]
+    >>> len(members) == result.summary["n_members"]
+    True
+    """
 
     def save(self, folder: str | os.PathLike, overwrite: bool = False) -> None:
         """Writes the run folder, report included. Under torchrun, call this in one process, or pass `out` to `fit`."""
@@ -21,5 +26,9 @@ class Result(Fit):
 
 
 def load(folder: str | os.PathLike) -> Result:
-    """Opens a run folder. Raises an InputError if it is unfinished, damaged or from a newer release."""
+    """Opens a run folder. Raises an InputError if it is unfinished, damaged or from a newer release.
+
+    >>> load("run").summary["method"]
+    'laplace'
+    """
     return Result(**vars(run_folder.read(folder)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
+from ..support.isolation import PROCESS_SETTINGS
 from .laplace import Laplace, LogDensity
 
 MAX_TREE_DEPTH = 8
@@ -63,7 +64,7 @@ def run_round(density: LogDensity, task: Task) -> Round:
     )  # fmt: skip
     state = kernel.initial_params = {SITE: torch.from_numpy(np.linalg.solve(root, task.position - mode))}
     rows = []
-    with torch.random.fork_rng(devices=[]), torch.enable_grad(), pyro.validation_enabled(False):
+    with PROCESS_SETTINGS, torch.random.fork_rng(devices=[]), torch.enable_grad(), pyro.validation_enabled(False):
         torch.default_generator.manual_seed(task.seed)
         kernel.setup(task.count * adapting)
         for _ in range(task.count):

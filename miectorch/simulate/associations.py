@@ -18,6 +18,9 @@ def association(groups: int = 10, distance: float = 200.0, radius: float = 10.0,
     """So many `groups` for `region_catalog`, about `distance` pc away and within a cone of `radius` degrees.
 
     Along a filament each group is younger, dustier and more compact than the last. The older ones expand.
+
+    >>> len(association(groups=3))
+    3
     """
     rng, reach = np.random.default_rng(seed), _FILLED * distance * np.radians(radius)
     places, found = list[np.ndarray](), list[Cluster]()
@@ -62,5 +65,9 @@ def _group(rng: np.random.Generator, age: float, place: np.ndarray, velocity: np
 def association_catalog(
     groups: int = 10, field: int = 20_000, radius: float = 10.0, distance: float = 200.0, seed: int = 0
 ) -> Simulation:
-    """A Gaia and 2MASS download of an `association`, among so many `field` stars."""
+    """A Gaia and 2MASS download of an `association`, among so many `field` stars.
+
+    >>> print(association_catalog(groups=2, field=100).truth["true_population"].max())
+    2
+    """
     return region_catalog(association(groups, distance, radius, seed), field, radius, seed=seed)

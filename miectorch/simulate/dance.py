@@ -28,7 +28,12 @@ sequence = CubicSpline(
 
 
 class Simulation(NamedTuple):
-    """A catalogue that `fit` reads, and its truth: `id`, `true_member`, `true_binary`, `true_av` and unreddened values."""
+    """A catalogue that `fit` reads, and its truth: `id`, `true_member`, `true_binary`, `true_av` and unreddened values.
+
+    >>> catalog, truth = dance_catalog(100)
+    >>> len(catalog) == len(truth)
+    True
+    """
 
     catalog: Table
     truth: Table
@@ -36,7 +41,11 @@ class Simulation(NamedTuple):
 
 @dataclass(frozen=True)
 class Population:
-    """The true parameters of `dance_catalog`. Motions are in mas/yr and scatters in mag."""
+    """The true parameters of `dance_catalog`. Motions are in mas/yr and scatters in mag.
+
+    >>> Population(member_fraction=0.1).binary_fraction
+    0.14
+    """
 
     member_fraction: float = 0.02
     binary_fraction: float = 0.14
@@ -94,7 +103,11 @@ def _motions(rng: np.random.Generator, member: np.ndarray, errors: np.ndarray, p
 def dance_catalog(
     sources: int = 100_000, dust: str | GaussianMap = "map2", seed: int = 0, population: Population | None = None
 ) -> Simulation:
-    """Members are extincted uniformly up to the map's av_max, the field by all of it. A seed's stars are the same under every map."""
+    """Members are extincted uniformly up to the map's av_max, the field by all of it. A seed's stars are the same under every map.
+
+    >>> len(dance_catalog(100, dust="map1").catalog)
+    100
+    """
     rng, population = np.random.default_rng(seed), population or Population()
     if sources < 1 or not (0 <= population.member_fraction <= 1 and 0 <= population.binary_fraction <= 1):
         raise InputError("A simulation needs at least one source, and fractions from 0 to 1.")

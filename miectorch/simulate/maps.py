@@ -16,7 +16,12 @@ SKY_CENTER, SKY_SCALE = (56.75, 24.12), 0.3  # ra and dec of the synthetic sky's
 
 @dataclass(frozen=True)
 class GaussianMap:
-    """A sum of round clouds, each (peak A_V in mag, x and y in deg, variance in deg^2)."""
+    """A sum of round clouds, each (peak A_V in mag, x and y in deg, variance in deg^2).
+
+    >>> cloud = GaussianMap(((4.0, 0.0, 0.0, 9.0),))
+    >>> print(cloud(np.zeros(1), np.zeros(1)))
+    [4.]
+    """
 
     clouds: tuple[tuple[float, float, float, float], ...] = ()
 

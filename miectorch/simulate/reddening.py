@@ -16,6 +16,9 @@ def redden(catalog: Catalog, member: np.ndarray, dust: str | GaussianMap = "map2
     """Members (a mask, [sources]) get an A_V uniform up to av_max, and the field gets av_max.
 
     Each source reads the map at a random synthetic position, and keeps its real one.
+
+    >>> "av_max" in redden(result.catalog, result.members["member"]).catalog.colnames
+    True
     """
     member = np.asarray(member, bool)
     if member.shape != (len(catalog),):

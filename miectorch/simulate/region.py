@@ -36,7 +36,11 @@ _FLOORS = np.array([0.003, 0.004, 0.004, 0.02, 0.025, 0.02, 0.025, 0.025])
 
 @dataclass(frozen=True)
 class Cluster:
-    """One population of `region_catalog`. Its `systems` are born between 0.1 and 10 solar masses."""
+    """One population of `region_catalog`. Its `systems` are born between 0.1 and 10 solar masses.
+
+    >>> old = Cluster(systems=300, log_age=9.0, av=0.2, disc_fraction=0)
+    >>> catalog, truth = region_catalog([old], field=100)
+    """
 
     systems: int = 600
     log_age: float = 6.5
@@ -216,6 +220,9 @@ def region_catalog(
     The first cluster's cloud also dims the field behind it. With `wise`, the catalogue has W1 and W2. It has up to
     `spurious` more field stars with wrong astrometry, as a download of nearby stars has towards the Galactic centre.
     In the middle, the limit is brighter by `crowding` mag.
+
+    >>> print((region_catalog([Cluster(50)], field=100).truth["true_member"] == 0).sum())
+    100
     """
     if min(field, spurious) < 0 or not 0 < radius <= 60 or not (clusters or field):
         raise InputError("A region needs some stars, and a radius between 0 and 60 degrees.")

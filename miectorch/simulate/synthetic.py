@@ -165,7 +165,7 @@ def replicated_members(population: "FittedPopulation", members: Catalog, p: np.n
     sites = replace(members.take(rng.choice(len(p), count, p=p / p.sum())), av_max_default=members.av_max_fallback)
     astrometry, light, kind, _ = _cluster(rng, population, sites)
     light[kind == 2] = sites.photometry[kind == 2]  # off the sequence, the model says nothing of its own
-    like, inflation = members.take(_donors(rng, members, p, light)), 1.0
+    like, inflation = members.take(_donors(rng, members, p, light)), np.ones(1)
     if frame := population.model.structure.frame:
         inflation = np.exp(frame.error_range * np.tanh(population.parameters()[f"{SPACE}_inflation"]))
     astrometry += inflation * _noise(rng, sites.astrometry_covariance) + 0 * sites.astrometry
@@ -179,6 +179,9 @@ def synthetic_catalog(result: "Fit", seed: int = 0, sources: int | None = None, 
 
     Each takes its position and limits on A_V from a real source of its class, and its errors and missing values from
     one of its class and magnitude bin. Without `extinction` there is no dust, as in the paper's first strategy.
+
+    >>> len(synthetic_catalog(result, sources=200).catalog)
+    200
     """
     rng, real = np.random.default_rng(seed), result.catalog
     p, count = np.asarray(result.members["p_member"]).clip(1e-12, 1 - 1e-12), sources or len(real)

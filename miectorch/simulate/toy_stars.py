@@ -47,7 +47,11 @@ def toy_white_dwarfs(mass: np.ndarray, log_age: float | np.ndarray) -> np.ndarra
 
 
 def toy_isochrones(log_ages: np.ndarray | None = None) -> Table:
-    """A plain table of the toy models, as `--isochrones` reads it: log_age, mass and Gaia's and 2MASS's bands."""
+    """A plain table of the toy models, as `--isochrones` reads it: log_age, mass and Gaia's and 2MASS's bands.
+
+    >>> toy_isochrones().colnames[:3]
+    ['log_age', 'mass', 'G']
+    """
     parts = []
     for log_age in np.arange(6.0, 10.01, 0.2) if log_ages is None else log_ages:
         turn_off, last = ((10**log_age / 1e10 / share) ** -0.4 for share in (1, 1 + 0.999 * _GIANT_LIFE))

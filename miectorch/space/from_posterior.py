@@ -23,6 +23,7 @@ from .stage import SpaceStage
 from .traceback import traceback_ages
 
 _OWN_HALO = 10.0, 20.0  # pc: a smaller halo is the cluster's own, and a larger one the association around it
+_EVEN_HALO = 1.0, 2.0  # of the footprint's radius; a larger halo is as even as the field, and may well be made of it
 _FARTHEST = 10_000.0  # pc, for a population without a distance
 _ON_THE_SKY = {"center": 2, "log_radius": 1, "shape": 2}  # the entries that say how it is concentrated
 
@@ -98,6 +99,8 @@ class FromPosterior(SpaceStage):
         if self._has_tails:
             return self._counted_angle
 
+        counted = counted * np.interp(self._angles[1] / self._covered, _EVEN_HALO, (1, 0))
+
         def within(angle: np.ndarray) -> np.ndarray:
             core = (1 - self._halo) / self._inside * angle**2 / (self._angles[0] ** 2 + angle**2)
             around = counted * (1 - self._own_halo) * self._halo_within(np.minimum(angle, reach))
@@ -110,12 +113,14 @@ class FromPosterior(SpaceStage):
         if not self._has_places(footprint) or not (is_list or self._is_concentrated(self._evidence(), footprint)):
             return
         self.profile = SpaceProfile(self.frame, self.typical, float(np.median(self._own_halo)))
-        stretch, none = self.draws[f"{SPACE}_shape"][:, :2], np.zeros(self.count)
+        stretch, none = self.frame.part.core_shape(space_values(self.draws))[:, :2].numpy(), np.zeros(self.count)
         self._shape(self.method, stretch, 2 * np.arcsinh(np.hypot(*stretch.T) / 2))
         angle, halo = self._angle_with_halo(none, none), self._own_halo * self._halo
         self._add(self.method, {"half_number_angle": angle, "core_fraction": 1 - self._halo + halo})
         whole = (1 - self._halo) / self._inside + halo
         self._radii(footprint, whole)
+        if np.median(halo) > 0.5:  # in a cone that is smaller than the cluster, most of that passes for a halo
+            whole = (1 - self._halo) / self._inside + halo * (1 + np.square(self._angles[1] / self._covered))
         if not is_list:
             self._check_overflow(float(np.median(self.known["core_fraction"] / whole)))
 

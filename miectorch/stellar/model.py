@@ -12,6 +12,7 @@ from ..engine.selfcheck import check_stars
 from ..engine.stellar import StellarLikelihood
 from ..likelihood.stellar import Picks, Stars, StellarPhotometry
 from ..priors import GaussianPrior, Prior, Values, sample_prior
+from ..support.isolation import PROCESS_SETTINGS
 from .ages.several import SeveralAges
 from .allowances import IsochroneFamily
 from .anchors import Anchors
@@ -118,7 +119,7 @@ class StellarModel:
         terms, scores = sampled.scores(values)
         leaves = {name: torch.tensor(value, requires_grad=True) for name, value in values.items()}
         picks = Picks(sampled.picks.index, sampled.picks.log_weight.double(), sampled.picks.reddening.double())
-        with pyro.validation_enabled(False):
+        with PROCESS_SETTINGS, pyro.validation_enabled(False):
             traced = pyro.poutine.trace(pyro.condition(self.pyro_model, leaves))
             trace = traced.get_trace(stars, torch.ones(len(terms), dtype=torch.float64), picks)
             total = torch.as_tensor(trace.log_prob_sum(lambda name, _: name == "stars"))

@@ -106,9 +106,8 @@ def on_isochrones(
         model, details.draws_about(model, climb, _offsets_near(best, age.values), rng), sample.dust_free
     )
 
-    found = age.others | detailed_draws(
-        model, model.prior.constrain(model.draws[1 + np.arange(count) % DRAWS]), members
-    )
+    detailed = detailed_draws(model, model.prior.constrain(model.draws[1:]), members)
+    found = age.others | {name: np.resize(draws, count) for name, draws in detailed.items()}
     found["total_mass"] = found["total_mass"] + found.pop("white_dwarf_mass")
     spread = _spread_draws(spreads, model.has_spread, best.family.log_age or 0, count, rng)
     quantities = age.headlines | Quantities.by("grid", {"age_spread": spread.reshape(shape)})

@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
-# The warnings' filters and matplotlib's settings belong to the process. Two threads that changed them at once would
-# each restore the other's change.
+# The warnings' filters, matplotlib's settings, Pyro's handlers and torch's random state belong to the process. Two
+# threads that changed them at once would see, and then restore, each other's changes.
 PROCESS_SETTINGS = threading.RLock()
 
 

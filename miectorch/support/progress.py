@@ -3,11 +3,43 @@
 import logging
 import sys
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
 
 from tqdm import tqdm
 
 log = logging.getLogger("miectorch")
 _SECONDS_BETWEEN_LINES = 10
+
+
+class Event(NamedTuple):
+    """What a callback is told: a `stage`, the `steps` of it that are done, of a `total` if that is known, and their `unit`."""
+
+    stage: str
+    steps: int = 0
+    total: int | None = None
+    unit: str = ""
+
+
+_callback: ContextVar[Callable[[Event], None] | None] = ContextVar("callback", default=None)
+
+
+@contextmanager
+def telling(callback: Callable[[Event], None] | None) -> Iterator[None]:
+    """Within the block, this thread's progress goes to the `callback` too."""
+    token = _callback.set(callback)
+    try:
+        yield
+    finally:
+        _callback.reset(token)
+
+
+def tell(event: Event) -> None:
+    """Passes it to the callback, if there is one."""
+    if callback := _callback.get():
+        callback(event)
 
 
 class Progress:
@@ -22,6 +54,7 @@ class Progress:
     def advance(self, steps: int = 1, status: str = "") -> None:
         """Adds `steps`, and shows `status` beside the count."""
         self._count += steps
+        tell(Event(self._title.lower(), self._count, self._total, self._unit))
         if self._bar is not None:
             self._bar.set_postfix_str(status, refresh=False)
             self._bar.update(steps)

@@ -18,6 +18,7 @@ class Whole:
     """
 
     size = 1  # shares
+    rank = 0  # this share's place among them
     is_first = True  # whether this process is the one that prints and writes
 
     def gather(self, item: T) -> list[T]:

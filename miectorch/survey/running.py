@@ -87,6 +87,10 @@ def fit_survey(
     `workers` processes of this machine (default: one on each core, or one for each of torchrun's ranks), or on any
     `executor` whose workers see the same files. A field that fails, or takes over `timeout` seconds, says so in its
     row. `resume` fits only what is missing, failed or changed. Raises an InputError before the first fit, or none.
+
+    >>> fields = Table({"name": ["one"], "catalog": ["gaia.csv"]})
+    >>> fit_survey(fields, out="survey", workers=1, method="laplace", report=False)["outcome"].tolist()
+    ['ok']
     """
     config, folder = (config or Config()).updated(**settings), Path(out).expanduser().resolve()
     if (workers is not None and workers < 1) or (timeout is not None and not 0 < timeout <= 1e9):

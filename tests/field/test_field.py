@@ -113,3 +113,12 @@ def test_the_fields_colours_map_its_dust():
     dust = FieldDust.fit(dusty, np.ones(count))
     assert np.std(dust.at(dusty) - av) < 0.2 and np.polyfit(av, dust.at(dusty), 1)[0] == pytest.approx(1, abs=0.1)
     assert np.ptp(dust.at(replace(dusty, data={name: dusty.data[name] for name in ("id", "G")}))) == 0
+
+
+def test_a_kind_of_star_far_from_all_others_gets_a_gaussian():
+    rng = np.random.default_rng(0)
+    values = np.vstack([rng.normal(0, [3, 0.3], (3000, 2)), rng.normal([0, 40], 0.5, (120, 2))])
+    count = len(values)
+    data = FieldData(values, np.zeros((count, 2, 2)), np.zeros(count), np.full(count, -np.log(25 * 45)), np.ones(count))
+    field = fit_mixture(data, np.zeros(2), Engine())
+    assert field.uniform_weight < 0.005 and np.abs(field.means[:, 1] - 40).min() < 0.2

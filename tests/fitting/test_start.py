@@ -22,7 +22,8 @@ def test_a_search_of_a_sample_finds_the_whole_cluster(sizes, searched_whole, mon
     with caplog.at_level("INFO", "miectorch"):
         result = miectorch.fit(searched_whole.catalog, method="laplace", threads=1)
     assert (result.members["member"] != searched_whole.members["member"]).sum() < 0.02 * result.summary["n_members"]
-    assert promised(result) == pytest.approx(promised(searched_whole), rel=0.3) and not result.summary["warnings"]
+    assert promised(result) == pytest.approx(searched_whole.summary["n_members"], rel=0.3)
+    assert not result.summary["warnings"]
     assert caplog.text.count("Cluster: --center") == 1 and ("sees 1 in 2.0" in caplog.text) == (len(sizes) == 1)
 
 

@@ -203,3 +203,9 @@ def test_a_users_part_reads_a_column_with_gaps(simulated):
     assert found["std"] == pytest.approx(0.5 / np.sqrt(np.isfinite(measured).sum()), rel=0.2)
     with pytest.raises(miectorch.InputError, match="lithium"):
         miectorch.fit(simulated.catalog, terms=["lithium"], **QUICK)
+
+
+def test_the_core_cannot_become_a_needle():
+    space = PhaseSpace(np.zeros((1, 4)), 1.0, 1.0, 1.0)
+    found = space.core_shape({"shape": torch.tensor([9.0, 0.5, 2.0, 0, 0])})
+    np.testing.assert_allclose(found, [1.5, 0.5, 2, 0, 0], atol=1e-3)

@@ -139,6 +139,7 @@ def a_fit_that_is_held_against_other_data(request):
 def two_groups_that_barely_earn_their_keep(request):
     request.getfixturevalue("monkeypatch").setattr("miectorch.fitting.ensemble.Ensemble._for_two", lambda *_: 1.1)
     request.getfixturevalue("monkeypatch").setattr("miectorch.fitting.stages._MAY_BE_ONE", -1)
+    request.getfixturevalue("monkeypatch").setattr("miectorch.census.proposal.kin_of", lambda *_: [0, 0])
     clusters = [Cluster(200, radius=0.8, dispersion=0.4, av=0.3, offset=(side, 0)) for side in (-0.7, 0.7)]
     summary = miectorch.fit(
         region_catalog(clusters, 0, 2, limit=19).catalog, populations="auto", photometry=False, **QUICK
@@ -148,10 +149,11 @@ def two_groups_that_barely_earn_their_keep(request):
 
 
 @raises("negative_parallax")
-def members_with_a_negative_parallax(_):
+def members_with_a_negative_parallax(request):
     table, member = gaia_field(field=400)
     table["parallax"][member] -= np.median(table["parallax"][member]) + 0.3
-    return fitted(table, photometry=False)
+    table["source_id",][member].write(path := request.getfixturevalue("tmp_path") / "ids.csv")
+    return fitted(table, photometry=False, members=path)
 
 
 @raises("few_radial_velocities")

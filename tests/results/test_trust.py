@@ -80,14 +80,15 @@ def test_one_star_repeated_a_hundred_times_is_no_cluster(fit):
         fit(repeated[-100:], members_only=True)
 
 
-def test_parallaxes_of_the_wrong_sign_give_no_distance(table, fit, first):
+def test_parallaxes_of_the_wrong_sign_give_no_distance(table, fit, first, tmp_path):
     wrong = table.copy()
     wrong["parallax"] *= -1
     with pytest.raises(miectorch.InputError, match="parallaxes are negative"):
         fit(wrong)
     wrong["parallax"] = np.where(first.members["member"], table["parallax"] - 2.25, table["parallax"])
+    table["id",][first.members["member"]].write(tmp_path / "ids.csv")
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
-        result = fit(wrong)
+        result = fit(wrong, members=tmp_path / "ids.csv")
     assert {"negative_parallax", "no_age"} <= set(codes(result))
     assert not {"distance", "log_age", "total_mass"} & set(result.summary["parameters"])
 

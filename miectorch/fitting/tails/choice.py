@@ -19,7 +19,7 @@ from ...priors.terms import SPACE
 from ...support import sky
 from ...support.footprint import Footprint
 from ..ensemble import Ensemble, worth_of_a_part
-from ..mode import Estimate
+from ..mode import LIKELY, Estimate
 from .em import Rest, TailFit, usual_weights, with_cover, without_tails
 from .odds import Tails
 
@@ -30,6 +30,10 @@ _JACOBI = 1.1  # pc, times the cube root of the number of members
 _HALO_WITH_TAILS = 0.3  # of the Jacobi radius; the most by which a halo may then exceed its least size
 _FARTHEST = 0.2  # mas
 _LEAST_COVERED = 0.25  # of the tails; a smaller catalogue shows only their roots, which a halo describes as well
+_ROOTS = 15, 0.05  # stars, and a share of the members
+_LENIENCE = (
+    2.0  # times what a part must usually earn; a free shape follows real tails more closely than Hill's equations can
+)
 _MATTERS = -7.0  # log odds
 _PROMISING = 0.5  # of the evidence that tails need; with less at their usual shape, no other is tried
 
@@ -127,7 +131,7 @@ class _Trial:
         tails, found = self.fit.best(start, rest, found)
         evidence, halves = self.fit.log_evidence(tails, found), np.split(np.arange(len(tails.covered)), 2)
         lesser = found.log_evidence - max(self.fit.shares(tails, rest, half).log_evidence for half in halves)
-        before = without_tails(self.rest(pieces, True)) - sum(map(worth_of_a_part, replaced))
+        before = without_tails(self.rest(pieces, True)) - _LENIENCE * sum(map(worth_of_a_part, replaced))
         log.debug(
             f"tails: {found.of_sources.sum():.0f} stars in place of {np.round(replaced)}, evidence {evidence - bare:.0f}, "
             f"{evidence - before:.0f} over those, {lesser:.0f} for the lesser; {self.fit.prior.unconstrain(tails.shape).round(1)}"
@@ -176,11 +180,21 @@ def _start(ensemble: Ensemble, index: int, prior: GaussianPrior, age: float | No
     return tails if tails.ratio > _LEAST_COVERED * usual.sum() else None
 
 
+def _has_roots(ensemble: Ensemble, index: int, start: Tails) -> bool:
+    """Whether the population has members beyond its tide. Its halo would hold the first stretch of any tails."""
+    p, frame = ensemble.probabilities()[index], ensemble.estimates[index].model.structure.frame
+    assert frame is not None
+    seen = Subset(ensemble.catalog, ensemble.engine.whole, p > LIKELY, 0)
+    beyond = seen.of(p) @ (start.beyond_the_tide(seen.catalog, frame.placement(seen.catalog, start.values)) > 0.5)
+    return bool(beyond > max(_ROOTS[0], _ROOTS[1] * seen.of(p).sum()))
+
+
 def _give_tails(ensemble: Ensemble, index: int, age: float | None) -> list[int] | None:
     """Returns the populations that its tails have replaced, or None if it has none."""
     sizes, estimate = ensemble.sizes(ensemble.probabilities()), ensemble.estimates[index]
     prior, is_known = _prior(sizes[index]), estimate.model.tails is not None
-    if (start := _start(ensemble, index, prior, age)) is None:
+    start = _start(ensemble, index, prior, age)
+    if start is None or not (is_known or _has_roots(ensemble, index, start)):
         return None
     trial = _Trial(ensemble, index, start, prior)
     pieces = [each for each in trial.pieces(start, sizes) if not len(ensemble.estimates[each].asked)]

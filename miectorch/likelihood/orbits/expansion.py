@@ -28,6 +28,11 @@ class FreeExpansion(WithParameters):
     M is `HillDrift` at the `place` [3], in heliocentric Galactic pc. `start` gives today's mean `state` [6] (pc and km/s),
     `time` (t), `log_radius` (r, pc), `log_speed` (sigma, km/s), the departures of both from a sphere, `place_shape` [5]
     and `velocity_shape` [5], and `log_scatter` (km/s). Each may have leading axes.
+
+    >>> start = {"state": [200.0, 0, 0, 0, 0, 0], "time": [10.0], "log_radius": [0.0], "log_speed": [-1.0]}
+    >>> start |= {"place_shape": [0.0] * 5, "velocity_shape": [0.0] * 5, "log_scatter": [-2.0]}
+    >>> FreeExpansion(start, place=[200.0, 0, 0]).double()(states).shape == states.has_velocity.shape
+    True
     """
 
     def __init__(self, start: dict[str, Any], place: Any) -> None:

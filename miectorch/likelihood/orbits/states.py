@@ -16,7 +16,12 @@ _BINARIES, _ORBITS = 0.15, 15.0  # the share of the radial velocities that orbit
 
 
 class States(NamedTuple):
-    """On each source's own axes east, north and away: three lengths in pc, and then three velocities in km/s."""
+    """On each source's own axes east, north and away: three lengths in pc, and then three velocities in km/s.
+
+    >>> astrometry, errors, radial = torch.tensor([[10.0, 0, 5]]), 0.01 * torch.eye(3)[None], torch.tensor([[7.0, 1]])
+    >>> States.of(torch.eye(3)[None], astrometry, errors, radial, likely=astrometry[:, 2]).values.round().tolist()
+    [[0.0, 0.0, 200.0, 9.0, 0.0, 7.0]]
+    """
 
     axes: Tensor  # [sources, 6, 6] from the Galactic axes
     values: Tensor  # [sources, 6]

@@ -20,6 +20,12 @@ class TidalTails(WithParameters):
     M is `HillDrift`. `state` [6] is the cluster's, in heliocentric Galactic pc and km/s, and `times` [spans + 1] are the
     edges in Myr. `start` gives `log_radius` (r, pc), `corotation` (f), `log_spread` (s), `log_speed` (sigma, km/s),
     `log_heating` (km/s after 100 Myr), `turn` (of both tails about z, in radians) and `velocity_shift` [3] (km/s).
+
+    >>> start = {"log_radius": [2.3], "corotation": [0.5], "log_spread": [-1.0], "log_speed": [-1.0]}
+    >>> start |= {"log_heating": [-2.0], "turn": [0.0], "velocity_shift": [0.0] * 3}
+    >>> tails = TidalTails(start, state=[200.0, 0, 0, 0, 0, 0], times=[0.0, 100]).double()
+    >>> (tails.gaussians()[0][:, 1] > 0).tolist()  # which lead, along the rotation
+    [False, True]
     """
 
     state: Tensor

@@ -20,6 +20,17 @@ class Part(nn.Module, ABC):
 
     `columns` names the columns of the catalogue that it reads. Its methods get them in `data`, each [sources], along with
     `astrometry`, `photometry` and their `_covariance`. A source that lacks one of the columns is left out of this factor.
+
+    >>> class Lithium(Part):
+    ...     columns = ("lithium",)
+    ...
+    ...     def forward(self, data, tables):
+    ...         return torch.distributions.Normal(300, 50).log_prob(data["lithium"])
+    ...
+    ...     def log_field(self, data):
+    ...         return torch.distributions.Normal(0, 100).log_prob(data["lithium"])
+    >>> bool(Lithium()(data := {"lithium": torch.tensor(280.0)}, None) > Lithium().log_field(data))
+    True
     """
 
     columns: tuple[str, ...] = ()

@@ -26,6 +26,7 @@ DEPTH_WEIGHTS, DEPTH_VARIANCES = (0.77, 0.23), (0.45, 2.7)  # two Gaussians for 
 # The share of the members with a poor solution, and their scatter over the usual. If fitted, they would gather the field.
 OUTLIERS, OUTLIER_WIDTH = 0.035, 3.0
 _HALO_SHAPE_LIMIT = 2.5  # a longer halo could reach for another cluster
+_CORE_STRETCH_LIMIT = 1.5  # a thinner core could hide between the rays of the footprint's quadrature
 _NEAREST = 0.02  # of the population's distance
 LEAST_PARALLAX = 0.05  # mas; below it, a proper motion says nothing of a velocity
 _ORBITS = 15.0  # km/s, of unresolved binaries
@@ -81,6 +82,12 @@ class PhaseSpace(Part):
     three times the core's, all in degrees. The errors may be scaled by up to exp(`error_range`) either way.
     `field_velocity` is the middle and the width of the field's radial velocities, in km/s. The halo's density counts for
     only the share `halo_trust`, as if the field were denser.
+
+    >>> model, data = result.module(), result.tensors()
+    >>> (space,), (parameters,) = model.parts.each(), model.part_values
+    >>> columns = dict(zip(space.columns, data["part_columns"].T))
+    >>> space(data | columns, model.tables(), **parameters).shape == (len(result.catalog),)
+    True
     """
 
     columns = (
@@ -149,10 +156,15 @@ class PhaseSpace(Part):
         on_sky = torch.stack([center, center + aside], -2).deg2rad()
         return torch.cat([on_sky, -on_sky.square().sum(-1, keepdim=True) / 2], -1)
 
+    def core_shape(self, parameters: Data) -> Tensor:
+        """The parameter `shape`, with a limit on its stretch that leaves small ones as they are: [..., 5]."""
+        stretch, rest = parameters["shape"].split([2, 3], -1)
+        return torch.cat([stretch / (1 + (stretch / _CORE_STRETCH_LIMIT) ** 8) ** 0.125, rest], -1)
+
     def sightlines(self, offsets: Tensor, parameters: Data) -> Sightlines:
         """Towards `offsets` [sources, 3], through densities that fall as (1 + r^2)^(-5/2)."""
         halo_shape = parameters["halo_shape"] / (1 + (parameters["halo_shape"] / _HALO_SHAPE_LIMIT).square()).sqrt()
-        shapes = _shape_matrix(torch.stack([parameters["shape"], halo_shape], -2))
+        shapes = _shape_matrix(torch.stack([self.core_shape(parameters), halo_shape], -2))
         matrices = shapes / self.radii(parameters).deg2rad()[..., None, None]
         direction = (offsets + offsets.new_tensor([0, 0, 1])) @ matrices.mT
         aside = (offsets - self.centers(parameters)[..., None, :]) @ matrices.mT

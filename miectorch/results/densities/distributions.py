@@ -15,6 +15,7 @@ from ...cluster.structure import Structure
 from ...kernels.interface import AnyTables
 from ...priors import Normal, Values
 from ...priors.blocks import Fixed
+from ...support.isolation import PROCESS_SETTINGS
 
 INTERVAL = (0.05, 0.95)
 POINTS, _NODES = 400, 2000
@@ -31,7 +32,7 @@ def prior_draws(model: Model, count: int, seed: int = 0) -> list[Values]:
     """`count` draws from the prior."""
     blocks = model.prior.blocks
     fixed = {name: block.value for name, block in blocks.items() if isinstance(block, Fixed)}
-    with torch.random.fork_rng(devices=[]):
+    with PROCESS_SETTINGS, torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         free = {name: _draws(block, count) for name, block in blocks.items() if not isinstance(block, Fixed)}
         return [fixed | {name: each[draw] for name, each in free.items()} for draw in range(count)]
