@@ -11,9 +11,9 @@ from typing import Any, Literal
 import tomli_w
 
 from .errors import InputError
+from .support.files.textfile import decode
 from .support.records import to_plain
 from .support.settings import check_range, convert, describe, suggestion
-from .support.textfile import decode
 
 ADDITIONS = (
     "field_extinction",

@@ -40,7 +40,7 @@ from .run.folder import save
 from .run.inputs import describe_inputs, input_hashes, input_paths
 from .run.later_stages import read_compared, read_isochrones, with_later_stages
 from .run.manifest import CHECKPOINTS
-from .run.preparation import early_helper, prepare
+from .run.preparation import early_helpers, prepare
 from .run.protection import claim_folder
 from .run.result import Result, load
 from .run.turns import take_turns, why_no_turns
@@ -48,8 +48,8 @@ from .sampling.checkpoints import Checkpoints, require_same_inputs
 from .search.ordering import Ordering, canonical_order
 from .search.scan import Peak
 from .support.files.locking import locked
-from .support.helper import Helper
 from .support.isolation import own_modes
+from .support.processes import Helper
 from .support.progress import Event, tell, telling
 from .support.whole import ALONE, Whole
 
@@ -94,7 +94,7 @@ def _sampled(
             found.methods.update(dict.fromkeys(held_sequence.PARAMETERS, "laplace"))
         return samples, population.with_quantities(found)
 
-    return ensemble.each(of_one, "Draws")
+    return ensemble.each(of_one, "Draws", in_turn=config.method == "nuts")
 
 
 def _membership(
@@ -219,8 +219,8 @@ def fit(
         ranks.require_same({"out": out is None})
         with _timed(seconds, "reading"):
             catalog, config = prepare(catalog, config, settings, ranks)
-        with early_helper(config, out is not None) as helper:
-            return fit_prepared(catalog, config, out, resume, overwrite, seconds, helper, ranks).joined()
+        with early_helpers(config, out is not None) as helpers:
+            return fit_prepared(catalog, config, out, resume, overwrite, seconds, helpers, ranks).joined()
 
 
 def _finished(folder: Path, config: Config, fingerprint: str, hashes: dict[str, str], ranks: Ranks) -> Shares[Result]:
@@ -247,7 +247,7 @@ def fit_prepared(
     resume: bool,
     overwrite: bool,
     seconds: dict[str, float],
-    helper: Helper | None,
+    helpers: list[Helper],
     ranks: Ranks,
     peaks: list[Peak] | None = None,
 ) -> Shares[Result]:
@@ -282,7 +282,6 @@ def fit_prepared(
         for warning in catalog.warnings:
             log.warning(warning)
         try:
-            helpers = [helper] if helper else []
             ordering = Ordering.of(catalog, ranks)
             own = ordering.fitted(catalog) if ordering else catalog
             fitted = _membership(own, config, engine, checkpoints, seconds, helpers, fingerprint, peaks, isochrones)
@@ -304,6 +303,6 @@ def fit_prepared(
             if warning not in (*catalog.warnings, *engine.warnings):
                 log.warning(warning)
         if folder is not None:
-            save(shares, folder, True, helper)
+            save(shares, folder, True, helpers)
             checkpoints.clear()
     return shares

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..config import Config
 from ..errors import InputError
-from ..support.textfile import decode
+from ..support.files.textfile import decode
 from .columns.header import Roles
 from .columns.names import id_column
 from .columns.vocabulary import SOURCES, fold

@@ -20,6 +20,7 @@ from ..search.scales import LEAST_PARALLAX, UsualMotions
 from ..search.scan import Peak
 from ..support import sky
 from ..support.footprint import Footprint
+from ..support.whole import union_of_rows
 
 FEATURES = 5  # east and north in degrees, pmra, pmdec and the parallax
 _SHARES, _WIDENINGS = np.array([0.85, 0.15]), np.array([1.0, 5])  # of a clump's core and wings, the latter in variance
@@ -136,8 +137,8 @@ class Points:
             own = strip.start + np.flatnonzero(np.abs(values[2, strip] - mean[2]) < reach[2] + 3 * errors[2, strip])
             for feature in (3, 4, 0):
                 own = own[~(np.abs(values[feature, own] - mean[feature]) > reach[feature] + 3 * errors[feature, own])]
-            found.append(rows[own])
-        return np.unique(np.concatenate(found))
+            found.append(np.sort(rows[own]))
+        return union_of_rows(found)
 
     def _with_parallaxes(self, means: np.ndarray) -> np.ndarray:
         return means if self.is_observed[4] else np.c_[means[:, :4], self.usual.parallaxes(means[:, 2:4])]
@@ -189,7 +190,11 @@ class Points:
         `log_background` [rows] is the log of its sources per unit of each feature.
         """
         data = FieldData(
-            self.values[rows], self.covariances[rows], 0 * log_background, log_background, np.ones(len(rows))
+            self.values.take(rows, 0),
+            self.covariances.take(rows, 0),
+            0 * log_background,
+            log_background,
+            np.ones(len(rows)),
         )
         kernel, height = self.engine.field_mixture(data, np.zeros(FEATURES)), -np.inf
         for _ in range(steps):

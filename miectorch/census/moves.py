@@ -9,6 +9,7 @@ from scipy.sparse import csc_array
 
 from ..search.scales import MIN_MEMBERS
 from ..search.scan import Peak
+from ..support.whole import union_of_rows
 from .gaussians import Gaussians, Points
 
 _PROMISING = 5.0  # nats that a newborn must gain in its peak's ball, before it is fitted
@@ -59,7 +60,7 @@ class Sketch:
 
     def _lead(self, clumps: list[Clump], are_present: bool = True) -> float:
         """The nats by which the `clumps` beat the field, if that had a Gaussian for each of them."""
-        rows = np.unique(np.concatenate([each.rows for each in clumps]))
+        rows = union_of_rows(each.rows for each in clumps)
         own = sum(np.bincount(rows.searchsorted(each.rows), each.odds, len(rows)) for each in clumps)
         rest = 1 + (self._odds[rows] - own * are_present).clip(0)
         log_rest = self._log_field[rows] + np.log(rest)
@@ -98,7 +99,7 @@ class Sketch:
         """Clumps from a `start` in place of the `old` ones, and the log evidence that they would gain."""
         near, theirs = self.points.near(start), [each.rows for each in old]
         for _ in range(_GROWTHS):
-            rows, count = np.unique(np.concatenate([near, *theirs])), len(near)
+            rows, count = union_of_rows([near, *theirs]), len(near)
             rest = self._odds[rows]
             for clump in old:
                 rest[rows.searchsorted(clump.rows)] -= clump.odds

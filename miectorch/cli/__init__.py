@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from ..errors import InputError, NoClusterError
-from ..support.helper import COLLECT_AFTER
+from ..support.processes import COLLECT_AFTER
 from .console import console, printable
 
 _NOT_INSTALLED = "miectorch is not installed, so its kernels cannot be found. In the checkout, run `pip install .` or `make install`."

@@ -6,13 +6,15 @@ import sys
 import time
 from argparse import Namespace
 from collections import Counter
+from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..config import Config, overlaid
 from ..errors import InputError
-from ..support.helper import available_threads, import_for_good
+from ..support.processes import Helper, available_threads, import_for_good
 from .console import say
+from .head_start import head_start
 from .settings import config_from, given_settings
 
 if TYPE_CHECKING:
@@ -71,34 +73,34 @@ def _show(table: Any) -> None:
     say("\n".join(table.pformat(max_lines=-1, max_width=-1)))
 
 
-def _may_fork(config: Config) -> bool:
-    """Only a new process has surely started no threads, and other systems' libraries do not survive a fork."""
+def _has_idle_core(config: Config) -> bool:
+    """While this process imports torch."""
     alone = os.environ.get("WORLD_SIZE", "1") == "1" and "torch" not in sys.modules
-    return alone and sys.platform == "linux" and available_threads(config.threads) > 1
+    return alone and available_threads(config.threads) > 1
 
 
 def fit(arguments: Namespace) -> None:
-    fork, peaks = _may_fork(config := config_from(arguments)), None
-    import_for_good(".cli.head_start" if fork else ".run.preparation")
-    from ..run.preparation import early_helper, prepare
-    from ..run.protection import keep_inputs, run_outputs
-    from ..support.ranks import joined_ranks
+    config, peaks = config_from(arguments), None
+    first = Helper() if _has_idle_core(config) and not arguments.resume else None
+    with closing(first) if first else nullcontext():
+        if first:
+            catalog, config, seconds, peaks = head_start(arguments.catalog, config, first)
+        import_for_good(".run.preparation")
+        from ..run.preparation import early_helpers, prepare
+        from ..run.protection import keep_inputs, run_outputs
+        from ..support.ranks import joined_ranks
 
-    keep_inputs(run_outputs(Path(arguments.out)), _config_file(arguments))
-    if fork and not arguments.resume:
-        from .head_start import head_start
+        keep_inputs(run_outputs(Path(arguments.out)), _config_file(arguments))
+        with early_helpers(config, True, first) as helpers, joined_ranks() as ranks:
+            if peaks is None:
+                start = time.perf_counter()
+                catalog, config = prepare(arguments.catalog, config, {}, ranks)
+                seconds = round(time.perf_counter() - start, 3)
+            import_for_good(".pipeline")
+            from ..pipeline import fit_prepared
 
-        catalog, config, seconds, peaks = head_start(arguments.catalog, config)
-    with early_helper(config, True, fork) as helper, joined_ranks() as ranks:
-        if peaks is None:
-            start = time.perf_counter()
-            catalog, config = prepare(arguments.catalog, config, {}, ranks)
-            seconds = round(time.perf_counter() - start, 3)
-        import_for_good(".pipeline")
-        from ..pipeline import fit_prepared
-
-        where = arguments.out, arguments.resume, arguments.overwrite
-        result = fit_prepared(catalog, config, *where, {"reading": seconds}, helper, ranks, peaks).common
+            where = arguments.out, arguments.resume, arguments.overwrite
+            result = fit_prepared(catalog, config, *where, {"reading": seconds}, helpers, ranks, peaks).common
     announce(result, arguments.out)
 
 

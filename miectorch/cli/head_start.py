@@ -1,21 +1,22 @@
 """Reads and searches a catalogue in a second process, while the first imports torch."""
 
+from __future__ import annotations
+
 import logging
 import sys
 import time
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass, replace
 from logging.handlers import BufferingHandler
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ..catalog import Catalog
 from ..config import Config
 from ..errors import InputError
-from ..run.preparation import prepare
-from ..search.scan import Peak
-from ..search.sighting import first_peaks
-from ..support.helper import Helper, import_for_good
+from ..support.processes import Helper, answer, import_for_good
+
+if TYPE_CHECKING:
+    from ..catalog import Catalog
+    from ..search.scan import Peak
 
 log = logging.getLogger("miectorch")
 
@@ -28,9 +29,11 @@ class Deferred:
     records: list[logging.LogRecord]
 
     @classmethod
-    def of(cls, function: Callable[[], Any]) -> "Deferred":
+    def of(cls, function: Callable[[], Any]) -> Deferred:
         """Calls `function`, in a process whose log is not shown again."""
-        log.handlers, log.propagate = [kept := BufferingHandler(sys.maxsize)], False
+        kept = BufferingHandler(sys.maxsize)
+        log.handlers, log.propagate = [kept], False
+        log.setLevel(logging.INFO)
         try:
             return cls(function(), kept.buffer)
         except (InputError, OSError) as error:
@@ -38,13 +41,17 @@ class Deferred:
 
     def __call__(self) -> Any:
         for record in self.records:
-            log.handle(record)
+            if log.isEnabledFor(record.levelno):
+                log.handle(record)
         if isinstance(self.outcome, Exception):
             raise self.outcome
         return self.outcome
 
 
 def _read_and_search(paths: list[str], config: Config) -> tuple[Deferred, float, list[Peak] | None]:
+    from ..run.preparation import prepare
+    from ..search.sighting import first_peaks
+
     start = time.perf_counter()
     read, seconds = Deferred.of(lambda: prepare(paths, config, {})), round(time.perf_counter() - start, 3)
     if isinstance(read.outcome, Exception):
@@ -54,14 +61,16 @@ def _read_and_search(paths: list[str], config: Config) -> tuple[Deferred, float,
     return replace(read, outcome=(replace(catalog), config)), seconds, found  # the copy is without cached arrays
 
 
-def head_start(paths: list[str], config: Config) -> tuple[Catalog, Config, float, list[Peak] | None]:
-    """What `prepare` returns, the seconds that it took, and the `first_peaks`. This process must have started no threads."""
-    with closing(Helper(fork=True)) as helper:
-        helper.send(_read_and_search, paths, config)
-        for module in ("scipy.optimize", "scipy.interpolate", "h5py", ".pipeline"):
-            if not helper.has_answer():  # a refusal need not wait for torch
-                import_for_good(module)
-        read, seconds, found = helper.receive()
+def head_start(paths: list[str], config: Config, helper: Helper) -> tuple[Catalog, Config, float, list[Peak] | None]:
+    """What `prepare` returns, the seconds that it took, and the `first_peaks`. The `helper` goes on to its own imports."""
+    asked = helper.submit(_read_and_search, paths, config)
+    import_for_good(".run.preparation")
+    from ..run.preparation import needed_modules
+
+    helper.preload(*needed_modules(config, writing=True))
+    for module in ("scipy.optimize", ".pipeline"):
+        if not asked.done():  # a refusal need not wait for torch
+            import_for_good(module)
+    read, seconds, found = answer(asked)
     catalog, config = read()
-    import_for_good(".pipeline", *[".sampling.leapfrog"] * (config.method == "nuts"))  # for the next helper too
     return catalog, config, seconds, found

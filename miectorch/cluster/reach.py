@@ -7,6 +7,7 @@ from ..catalog.comoving import KM_S_PER_AU_YR
 from ..priors import Values
 from ..priors.terms import SPACE
 from ..support import sky
+from ..support.whole import union_of_rows
 from .frame import Frame
 
 _SIZE, _HALOS = 0.06, 4.0  # kpc, or so many of the halo's radii if that is more
@@ -42,4 +43,4 @@ def within_reach(frame: Frame | None, values: Values, catalog: Catalog) -> np.nd
     ratio = ((rates * seen[:, :2]).sum(1) / (np.square(rates).sum(1) + 1e-12)).clip(least, most)
     tolerance = np.maximum(ratio * _SPEED * parallax / KM_S_PER_AU_YR, np.maximum(slack(0), slack(1)))
     is_far = np.hypot(*(seen[:, :2] - ratio[:, None] * rates).T) > tolerance
-    return np.union1d(rows[~is_far], np.arange(0, len(catalog), len(catalog) // _ALWAYS + 1))
+    return union_of_rows([rows[~is_far], np.arange(0, len(catalog), len(catalog) // _ALWAYS + 1)])

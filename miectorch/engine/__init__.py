@@ -1,6 +1,6 @@
 """Where the work runs: the back end, the device, the threads and the ranks."""
 
-from ..support.helper import available_threads
+from ..support.processes import available_threads
 from ..support.ranks import Ranks, joined_ranks
 from .selection import Engine, limited_threads
 

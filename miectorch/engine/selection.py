@@ -20,8 +20,8 @@ from ..errors import InputError
 from ..kernels import cpu, layout
 from ..kernels.interface import AnySources, AnyTables, ClusterKernel, FieldData, FieldKernel, FieldParameters
 from ..likelihood.parts import Parts
-from ..support.helper import available_threads
-from ..support.isolation import thread_pool
+from ..support.isolation import PROCESS_SETTINGS, thread_pool
+from ..support.processes import available_threads
 from ..support.ranks import ONE_RANK, Ranks
 from ..support.whole import Whole
 from .parts import with_parts
@@ -202,7 +202,8 @@ class Engine:
         """On first use, compares the cluster kernel with the torch modules, and falls back a step if it differs."""
         arguments = sources, tables, reddening, offset, parts
         kind = ("cluster", len(reddening), *parts)
-        self._check_once(kind, lambda: check_cluster(self._cluster_builder(parts), *arguments))
+        with PROCESS_SETTINGS:  # other threads must wait for the verdict
+            self._check_once(kind, lambda: check_cluster(self._cluster_builder(parts), *arguments))
 
     def check_field(self, data: FieldData, parameters: FieldParameters, reddening: np.ndarray) -> None:
         """As `check_cluster`, for the field's kernel."""
@@ -212,6 +213,10 @@ class Engine:
 
     def trusts_density(self, blocks: tuple, check: Callable[[], None]) -> bool:
         """Whether the compiled density of a prior with these `blocks` may be used. `check` runs on first use."""
+        with PROCESS_SETTINGS:
+            return self._trusts_density(blocks, check)
+
+    def _trusts_density(self, blocks: tuple, check: Callable[[], None]) -> bool:
         # Ranks that share a density check it together, even if one of them has already done so alone.
         if (key := (blocks, self.whole.size)) not in self._checked and not self.failed_checks:
             self._checked.add(key)

@@ -13,15 +13,22 @@ _MAX_STEPS = 200
 
 
 def fit_coupling(
-    moving: np.ndarray, shining: np.ndarray, weight: np.ndarray, overall: np.ndarray, whole: Whole = ALONE
+    moving: np.ndarray,
+    shining: np.ndarray,
+    weight: np.ndarray,
+    overall: np.ndarray,
+    whole: Whole = ALONE,
+    start: np.ndarray | None = None,
 ) -> tuple[np.ndarray | None, float]:
     """`Field.coupling` by EM, or None if it gains less than Akaike's criterion asks; and the net gain per source.
 
     moving [sources, J] and shining [sources, K] are each source's shares under independence, weight is [sources],
-    and overall [K] holds the photometric components' weights.
+    and overall [K] holds the photometric components' weights. EM begins at `start`, if that has the shape [J, K].
     """
     moving, shining = ((shares * (shares > 1e-15)).astype(np.float32) for shares in (moving, shining))
     coupling, gain = np.ones((moving.shape[1], shining.shape[1])), -np.inf
+    if start is not None and start.shape == coupling.shape:
+        coupling = start / (start @ overall)[:, None]
     total = whole.sum(weight.sum())
     free = (np.count_nonzero(whole.sum(weight @ moving) > 1) - 1) * (shining.shape[1] - 1)
     for step in range(_MAX_STEPS):

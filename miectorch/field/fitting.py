@@ -224,7 +224,9 @@ def _assumed_everywhere(field: Field, footprint: Footprint | None) -> Field:
     return _even_places(field, patches, 1 / patches.areas, np.array([[mixture.low[2], mixture.high[2]]]))
 
 
-def _with_dependences(field: Field, catalog: Catalog, weight: np.ndarray, engine: Engine, coupled: bool) -> Field:
+def _with_dependences(
+    field: Field, catalog: Catalog, weight: np.ndarray, engine: Engine, coupled: bool, start: Field | None
+) -> Field:
     """`field` with its weights in each patch and, if wanted, its coupling. Both come from the components' shares."""
     places, whole = field.places, engine.whole
     varies = places is not None and len(places.densities) > 1
@@ -232,7 +234,9 @@ def _with_dependences(field: Field, catalog: Catalog, weight: np.ndarray, engine
         return field
     of_astrometry, of_photometry = field.shares(catalog, engine)
     if coupled and field.photometry:
-        coupling, dependence = fit_coupling(of_astrometry, of_photometry, weight, field.photometry.weights, whole)
+        coupling, dependence = fit_coupling(
+            of_astrometry, of_photometry, weight, field.photometry.weights, whole, start.coupling if start else None
+        )
         field = replace(field, coupling=coupling, dependence=dependence)
     if places is None or not varies:
         return field
@@ -296,5 +300,5 @@ def fit_field(
 
     coupled = photometry is not None and config.field_coupling and (start is None or start.coupling is not None)
     rows = whole.sample(len(catalog), _OTHERS * 2 if draft else _COUPLING_SAMPLE)
-    field = _with_dependences(field, in_pieces(catalog, [rows])[0], weight[rows], engine, coupled)
+    field = _with_dependences(field, in_pieces(catalog, [rows])[0], weight[rows], engine, coupled, start)
     return replace(field, dependence=earlier.dependence) if earlier and coupled else field

@@ -17,7 +17,7 @@ from ..sampling.laplace import allow_for_skew
 from ..sampling.sampler import Goal, Sampler
 from ..shortcuts.checks import Discrepancy
 from ..shortcuts.quick import QuickTarget
-from ..support.helper import Helper
+from ..support.processes import Helper
 from .held_sequence import HeldSequence
 from .linear_scatters import with_linear_scatters
 from .mode import Estimate

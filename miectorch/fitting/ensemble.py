@@ -26,6 +26,7 @@ from ..support import sky
 from ..support.flags import Flag
 from ..support.footprint import Footprint
 from ..support.progress import Progress
+from ..support.whole import union_of_rows
 from .mode import Climber, Estimate, Rivals
 from .pairs import Memberships, Odds, summed
 
@@ -95,6 +96,11 @@ class Ensemble:
         assert self._log_field is not None
         return self._log_field[1]
 
+    @property
+    def _threads(self) -> int:
+        """For populations side by side. Pyro's handlers, through which a user's terms run, belong to the process."""
+        return self.engine.threads if self.engine.backend == "cpu-kernel" and not self.config.terms else 1
+
     @cached_property
     def _sample(self) -> Subset:
         return Subset(self.catalog, self.engine.whole, False, _SAMPLE if self.footprint else EVEN_ROWS)
@@ -141,7 +147,7 @@ class Ensemble:
         return waves
 
     def _in_wave(
-        self, wave: list[Job], work: Work[T], members: Memberships, is_design: bool
+        self, wave: list[Job], work: Work[T], members: Memberships, is_design: bool, in_turn: bool = False
     ) -> list[tuple[T | None, Odds | None]]:
         """What `work` gives for each job, or None if its population dissolves. With an estimate come its new odds."""
         count, sample, busy = len(self.catalog), self._sample, {index for job in wave for index in job}
@@ -149,7 +155,7 @@ class Ensemble:
         priors = [each.prior(common) for each in self._odds]
         is_sampled = np.isin(np.arange(count), sample.rows, kind="table")
         added = sample.rows if is_design or not self.footprint else sample.rows[:1]
-        rows = [np.unique(np.concatenate([added, *(self._odds[index].rows for index in job)])) for job in wave]
+        rows = [union_of_rows([added, *(self._odds[index].rows for index in job)]) for job in wave]
         standing = summed((each for index, each in enumerate(self._odds) if index not in busy), count)
 
         def piece(job: Job, own: np.ndarray) -> _Piece:
@@ -180,7 +186,7 @@ class Ensemble:
                 return [(found, None)] * len(pieces)
             return [(found, each) for each in climber.odds(found).split([len(each.weights) for each in pieces])]
 
-        answers = self.engine.whole.divide(run, map(piece, wave, rows))
+        answers = self.engine.whole.divide(run, map(piece, wave, rows), 1 if in_turn else self._threads)
         return [(found, odds and odds._replace(rows=own[odds.rows])) for (found, odds), own in zip(answers, rows)]
 
     def _summed(self, indices: Iterable[int]) -> np.ndarray:
@@ -235,14 +241,16 @@ class Ensemble:
                     merged.append(pair)
         return merged
 
-    def each(self, work: Work[T], title: str) -> list[T]:
-        """What `work` says of each population, which it leaves as it is."""
+    def each(self, work: Work[T], title: str, in_turn: bool = False) -> list[T]:
+        """What `work` says of each population, which it leaves as it is. They share the threads, unless `in_turn`."""
         members, found = self.probabilities(), list[T]()
         if len(members) == 1:
             return [work(self._alone(self._odds[0].rows), 0, members[0])]
         with Progress(title, "populations", len(members)) as progress:
-            for wave in np.array_split(range(len(members)), len(members) // (2 * self.engine.whole.size) + 1):
-                for each, _ in self._in_wave([(index,) for index in wave.tolist()], work, members, False):
+            for wave in np.array_split(
+                range(len(members)), len(members) // (4 * self.engine.whole.size * self._threads) + 1
+            ):
+                for each, _ in self._in_wave([(index,) for index in wave.tolist()], work, members, False, in_turn):
                     if each is None:
                         raise NoClusterError("No cluster found: a population dissolved after its mode was found.")
                     found.append(each)

@@ -130,4 +130,8 @@ class Memberships:
         """The sum of all changes in probability, or infinity if the populations are not as many."""
         if len(self) != len(earlier):
             return np.inf
-        return float(sum(np.abs(now - before).sum() for now, before in zip(self, earlier)))
+        return float(self.changes_from(earlier).sum())
+
+    def changes_from(self, earlier: Memberships) -> np.ndarray:
+        """That sum for each population."""
+        return np.array([np.abs(now - before).sum() for now, before in zip(self, earlier, strict=True)])

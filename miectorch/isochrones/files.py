@@ -14,7 +14,7 @@ from ..catalog.formats.files import open_table, unpacked
 from ..catalog.formats.limits import check_lines
 from ..catalog.formats.rawtable import Request
 from ..errors import InputError
-from ..support.textfile import decode
+from ..support.files.textfile import decode
 from .quantities import (
     AGE_TITLE,
     INITIAL_MASS,

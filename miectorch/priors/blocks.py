@@ -42,8 +42,10 @@ class Normal:
         return WhiteningTransform(torch.tensor(self.mean.ravel()), self._root())
 
     def distribution(self) -> Distribution:
-        flat = dist.MultivariateNormal(torch.tensor(self.mean.ravel()), scale_tril=self._root())
-        return dist.TransformedDistribution(flat, dist.ReshapeTransform(flat.event_shape, torch.Size(self.mean.shape)))
+        # torch's own multivariate normal imports sympy, which takes half a second.
+        white = dist.Independent(dist.Normal(torch.zeros(self.mean.size, dtype=torch.float64), 1.0), 1)
+        reshape = dist.ReshapeTransform(white.event_shape, torch.Size(self.mean.shape))
+        return dist.TransformedDistribution(white, [self.transform(), reshape])
 
 
 def normal(mean: float | np.ndarray | list[float], sigma: float | list[float]) -> Normal:

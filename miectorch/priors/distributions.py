@@ -61,16 +61,17 @@ class WhiteningTransform(Transform):
     """`mean` plus the lower triangle `root` times a vector."""
 
     domain = codomain = constraints.real_vector
+    bijective = True
 
     def __init__(self, mean: Tensor, root: Tensor) -> None:
         super().__init__()
-        self.mean, self.root = mean, root
+        self.mean, self.root, self._whitener = mean, root, root.inverse().T
 
     def _call(self, x: Tensor) -> Tensor:
         return self.mean + x @ self.root.T
 
     def _inverse(self, y: Tensor) -> Tensor:
-        return (y - self.mean) @ self.root.inverse().T
+        return (y - self.mean) @ self._whitener
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         return self.root.diagonal().log().sum().expand(x.shape[:-1])

@@ -16,6 +16,7 @@ from ..engine import Engine
 from ..kernels.interface import AnyTables, PartSources
 from ..priors import Values
 from ..shortcuts.windows import Scanner
+from ..support.whole import union_of_rows
 from .population import FittedPopulation
 
 # Every source is evaluated at 2 draws, and goes on to more if its odds passed the limit at any of the last. A
@@ -99,7 +100,9 @@ class _Chunk:
         found: list[np.ndarray] = []
         reached = [model.rows_within_reach(each, self.catalog) for model, each in zip(self.models, self.values)]
         # A source that is far from all populations is described as a member of the first.
-        reached[0] = np.union1d(reached[0], np.setdiff1d(np.arange(len(best)), np.concatenate(reached)))
+        reached[0] = union_of_rows(
+            [reached[0], np.flatnonzero(np.bincount(np.concatenate(reached), minlength=len(best)) == 0)]
+        )
         for model, tables, near, catalog in zip(self.models, self.tables, reached, in_pieces(self.catalog, reached)):
             own_field = log_field[0][near], log_field[1][near]
             sources = model.sources(catalog, self.engine, own_field)

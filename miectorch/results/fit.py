@@ -82,7 +82,9 @@ class Fit:
         """For each feature, a grid [points] and a population's density at `count` draws [draws, points]."""
         own = self._population(population)
         model, posterior = own.model, own.model.thinned(own.posterior, 100)
-        draws = prior_draws(model, count, self.config.seed) if prior else model.thinned(own.posterior, count)
+        draws = posterior if count == 100 else model.thinned(own.posterior, count)
+        if prior:
+            draws = prior_draws(model, count, self.config.seed)
         measured = member_densities(self.catalog, self.members, own, population, len(draws)) if own.stars else {}
         edges = {
             name: np.append(grid, 2 * grid[-1] - grid[-2]) - (grid[1] - grid[0]) / 2

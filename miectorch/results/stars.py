@@ -10,7 +10,7 @@ from ..config import Config
 from ..sampling.quantities import Quantities
 from ..stellar import population as stellar
 from ..stellar.each_star import describe
-from ..support.helper import available_threads
+from ..support.processes import available_threads
 from .membership import likely_rows, with_units
 from .population import FittedPopulation
 

@@ -1,20 +1,15 @@
-"""Has a helper and its copies draw the report's figures. They begin while this process writes the tables."""
+"""Has helpers draw the report's figures. They begin while this process writes the tables."""
 
 import sys
 import tempfile
-import time
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..results import Fit
-from ..support.helper import Helper, HelperError, available_threads
-
-_MOST_COPIES = 3  # the slowest figure is about a fifth of the work
-_TABLES_WRITTEN = ".tables"  # among the claims
-_inherited: list[tuple[Fit, Path, Path]] = []  # a copy finds its work here, which saves pickling it
+from ..support.processes import Helper, HelperError, answer
 
 
 def _claim(claims: Path, name: str) -> bool:
@@ -34,36 +29,11 @@ def _draw_unclaimed(result: Fit, folder: Path, claims: Path) -> None:
             plate.save(result, folder / "figures")
 
 
-def _draw_as_copy(takes_parents_core: bool) -> None:
-    while takes_parents_core and not (_inherited[0][2] / _TABLES_WRITTEN).exists():
-        time.sleep(0.005)
-    with suppress(Exception):
-        _draw_unclaimed(*_inherited[0])
-
-
-def _missing(result: Fit, folder: Path) -> list[Any]:
-    from ..report.page import plates
-
-    return [plate for plate in plates(result) if not (folder / "figures" / f"{plate.name}.pdf").exists()]
-
-
-def _draw_as_helper(result: Fit, folder: Path, claims: Path, style: Any, settings: str, copies: int) -> None:
-    """With `copies` of itself it also writes the page, so that the first process need not import matplotlib."""
+def _draw_as_helper(result: Fit, folder: Path, claims: Path, style: Any) -> None:
     from matplotlib import rc_context
 
-    from ..report.page import write_page
-
-    # The first process then meets the same error, and reports it.
-    with suppress(Exception), rc_context(style), ExitStack() as stack:
-        _inherited[:] = [(result, folder, claims)]
-        others = [stack.enter_context(closing(Helper(fork=True))) for _ in range(copies)]
-        for other in others:
-            other.send(_draw_as_copy, other is others[0])
+    with rc_context(style):
         _draw_unclaimed(result, folder, claims)
-        for other in others:
-            other.receive()
-        if copies and not _missing(result, folder):
-            write_page(result, folder, settings)
 
 
 def _own_style() -> dict[str, Any]:
@@ -73,34 +43,28 @@ def _own_style() -> dict[str, Any]:
 
 
 @contextmanager
-def drawing_report(result: Fit, folder: Path, helper: Helper | None) -> Iterator[None]:
-    """Writes the report into the new `folder` by the end of the block. It stops the `helper`."""
+def drawing_report(result: Fit, folder: Path, helpers: Sequence[Helper]) -> Iterator[None]:
+    """Writes the report into the new `folder` by the end of the block. It stops the `helpers`."""
     (folder / "figures").mkdir()
     if any(each.model.structure.terms for each in result.populations):  # another process would not know them
-        helper = None
-    copies = (
-        min(available_threads(result.config.threads) - 1, _MOST_COPIES) if helper and sys.platform == "linux" else 0
-    )
-    with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as name:
-        claims, settings = Path(name), result.config.to_toml()
+        helpers = ()
+    # Without the user's own table and map, which may not pickle.
+    config = replace(result.config, extinction_map=None)
+    plain = replace(result, config=config, catalog=replace(result.catalog, config=config, source=None))
+    with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as claims:
         try:
-            if helper:  # without the user's own table and map, which may not pickle
-                config = replace(result.config, extinction_map=None)
-                plain = replace(result, config=config, catalog=replace(result.catalog, config=config, source=None))
-                helper.send(_draw_as_helper, plain, folder, claims, _own_style(), settings, copies)
+            tasks = [each.submit(_draw_as_helper, plain, folder, Path(claims), _own_style()) for each in helpers]
             yield
-            _claim(claims, _TABLES_WRITTEN)
-            if not copies:
-                _draw_unclaimed(result, folder, claims)
-            if helper:
+            _draw_unclaimed(result, folder, Path(claims))
+            for task in tasks:
                 with suppress(HelperError):
-                    helper.receive()
+                    answer(task)
         finally:
-            if helper:
+            for helper in helpers:
                 helper.close()
-    if not (folder / "report.html").exists():
-        from ..report.page import write_page
+    from ..report.page import plates, write_page
 
-        for plate in _missing(result, folder):  # the helper failed on it
+    for plate in plates(result):
+        if not (folder / "figures" / f"{plate.name}.pdf").exists():  # its helper was killed
             plate.save(result, folder / "figures")
-        write_page(result, folder, settings)
+    write_page(result, folder, result.config.to_toml())

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -23,7 +24,7 @@ from ..results.population import FittedPopulation
 from ..results.shares import Shares
 from ..search.selection import magnitude_limits
 from ..support.files.atomic import STAGING_PREFIX, despite_interruption, move_all, planned_moves, staging_folder
-from ..support.helper import Helper
+from ..support.processes import Helper
 from .drawing import drawing_report
 from .inputs import input_paths
 from .manifest import OUTDATED_SUMMARY, SUMMARY, damage, describe_files, removable_files, retire
@@ -97,14 +98,14 @@ def _move_in(staging: Path, folder: Path) -> None:
     despite_interruption(exchange)
 
 
-def save(shares: Shares, folder: str | os.PathLike, overwrite: bool = False, helper: Helper | None = None) -> None:
-    """Writes every file aside first, so that a failure leaves an earlier run as it was. A `helper` draws figures."""
+def save(shares: Shares, folder: str | os.PathLike, overwrite: bool = False, helpers: Sequence[Helper] = ()) -> None:
+    """Writes every file aside first, so that a failure leaves an earlier run as it was. `helpers` draw figures."""
     start, on_first = time.perf_counter(), shares.whole.on_first
     with limited_threads(1), ExitStack() as stack:  # a second thread would spin on the helper's core
         staging = on_first(lambda: _stage(shares.common, Path(folder), overwrite, stack))
         drawing = stack.enter_context(ExitStack())  # the figures are rendered while the tables are written
         if shares.common.config.report:
-            on_first(lambda: drawing.enter_context(drawing_report(shares.common, staging, helper)))
+            on_first(lambda: drawing.enter_context(drawing_report(shares.common, staging, helpers)))
         _write_rows(shares, staging)
         on_first(lambda: _write_model(shares.common, staging))
         on_first(drawing.close)

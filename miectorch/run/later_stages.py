@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -40,6 +39,7 @@ from ..stellar.sample import Sample
 from ..support import sky
 from ..support.flags import Flag, Remarks
 from ..support.footprint import Footprint
+from ..support.processes import available_threads
 from ..support.progress import Progress
 from ..support.whole import ALONE, Whole
 from .predictive import check_against_data
@@ -50,6 +50,7 @@ _STELLAR_PARAMETERS = (
     "multiplicity", "total_mass", "age_spread", "close_mass_fraction", "mass_ratio_slope", *(f"n_{each}s" for each in KINDS),
 )  # fmt: skip
 MIN_STARS = 8  # members with magnitudes; fewer constrain nothing
+_WAVE = 5  # populations for each thread, between reports of the progress
 _FIXED = 1e-4  # the relative error that stands for none
 _CONFLICT = 3.0, 0.02  # sigmas of the parallax, and the share of it by which a quoted distance may be off anyway
 _NEGATIVE = 4.0, 0.05  # sigmas, and the mas by which a zero point may be off
@@ -301,14 +302,20 @@ def with_later_stages(result: Kind, isochrones: Isochrones | None, device: str =
     grids = [isochrones, *read_compared(catalog, config)] if isochrones else []
     shares = np.asarray(members["p_population"]).T
     whole, count = whole if len(shares) > 1 else ALONE, len(shares)
-    with Progress("Ages" if isochrones else "Stars", "populations", math.ceil(count / whole.size)) as progress:
+    threads = available_threads(config.threads) if count > 1 and not config.terms else 1
+    found: list[tuple[FittedPopulation, Remarks]] = []
 
-        def of_one(index: int) -> tuple[FittedPopulation, Remarks]:
-            found = _one_population(result.populations[index], shares[index], result, grids, device)
-            progress.advance()
-            return found
+    def of_one(index: int) -> tuple[FittedPopulation, Remarks]:
+        return _one_population(
+            result.populations[len(found) + index], shares[len(found) + index], result, grids, device
+        )
 
-        populations, remarks = zip(*whole.map(of_one, count))
+    with Progress("Ages" if isochrones else "Stars", "populations", count) as progress:
+        while len(found) < count:
+            wave = min(_WAVE * whole.size * threads, count - len(found))
+            found += whole.map(of_one, wave, threads)
+            progress.advance(wave)
+    populations, remarks = zip(*found)
     add_distances(members, catalog, populations)
     masses = add_stars(members, catalog, populations, config)
     populations = tuple(
@@ -318,13 +325,15 @@ def with_later_stages(result: Kind, isochrones: Isochrones | None, device: str =
         for number, each in enumerate(populations, 1)
     )
     footprint, mass = Footprint(sky.directions(result.survey)), masses_of(members)
-    populations = tuple(
-        _with_space(each, shares[index], remarks[index], mass, result, footprint, device, index == 0)
-        for index, each in enumerate(populations)
-    )
+
+    def in_space(index: int) -> tuple[FittedPopulation, Remarks]:
+        own = remarks[index]
+        population = _with_space(populations[index], shares[index], own, mass, result, footprint, device, index == 0)
+        own.flags += check_against_data(result, population, shares[index], footprint)
+        return population, own
+
+    populations, remarks = zip(*whole.map(in_space, count))
     add_cores(members, catalog, populations)
-    for index, each in enumerate(populations):
-        remarks[index].flags += check_against_data(result, each, shares[index], footprint)
     first = populations[0]
     result = replace(result, members=members, posterior=first.posterior, populations=populations, mass_function=masses)
     result = replace(result, limits=magnitude_limits(result.survey, config, catalog.bands)[0])

@@ -1,11 +1,9 @@
-"""Writes posterior.nc: NetCDF-4 in ArviZ's layout.
-
-It is written as the HDF5 that it is, since xarray and h5netcdf take ten times as long. A test holds it to what they write.
-"""
+"""Writes posterior.nc: NetCDF-4 in ArviZ's layout."""
 
 import io
 from pathlib import Path
 
+import h5netcdf
 import h5py
 import numpy as np
 
@@ -33,55 +31,36 @@ def population_suffix(number: int) -> str:
 
 
 def _write_group(
-    group: h5py.Group,
-    arrays: dict[str, np.ndarray],
-    methods: dict[str, str],
-    labels: dict[str, tuple[str, ...]],
-    first_id: int,
-) -> int:
-    """NetCDF numbers the dimensions of all groups together. Returns the next free number."""
-    scales: dict[str, tuple[h5py.Dataset, int]] = {}
+    group: h5netcdf.Group, arrays: dict[str, np.ndarray], methods: dict[str, str], labels: dict[str, tuple[str, ...]]
+) -> None:
+    sizes: dict[str, int] = {}
     for name, values in arrays.items():
         numbered = (f"{name}_dim_{index}" for index in range(values.ndim - 2))
         axes = ("chain", "draw", *_AXES.get(name.removeprefix("binary_"), numbered))
         for axis, size in zip(axes, values.shape, strict=True):
-            if axis not in scales:
+            if axis not in sizes:
+                sizes[axis] = group.dimensions[axis] = size
                 ticks = np.array(labels[axis][:size], h5py.string_dtype()) if axis in labels else np.arange(size)
-                scale, number = scales[axis] = (
-                    group.create_dataset(axis, data=ticks, track_order=True),
-                    first_id + len(scales),
-                )
-                scale.make_scale(axis)
-                scale.attrs.update(
-                    {"_Netcdf4Dimid": np.int32(number), "_Netcdf4Coordinates": np.array([number], np.int32)}
-                )
-            if len(scales[axis][0]) != size:
-                raise ValueError(f"{name} has {size} entries along {axis}, which has {len(scales[axis][0])}")
-        variable = group.create_dataset(
-            name, data=values.astype(np.int8) if values.dtype == bool else values, track_order=True
-        )
-        for place, axis in enumerate(axes):
-            h5py.h5ds.attach_scale(variable.id, scales[axis][0].id, place)
-        variable.attrs["_Netcdf4Coordinates"] = np.array([scales[axis][1] for axis in axes], np.int32)
-        if values.dtype == bool:
+                group.create_variable(axis, (axis,), data=ticks)
+        is_bool = values.dtype == bool
+        variable = group.create_variable(name, axes, data=values.astype(np.int8) if is_bool else values)
+        if is_bool:
             variable.attrs["dtype"] = "bool"
         if name in methods:
             variable.attrs["method"] = methods[name]
-    return first_id + len(scales)
 
 
 def write_posterior(result: Fit, path: Path) -> None:
     """Each population's draws and sampler statistics."""
-    features, next_id = result.model.features, 0
+    features = result.model.features
     labels = {"population": ("field", "cluster"), "class": ("single", "binary", "off_sequence"), "axis": features.astrometry,
               "band": features.bands, "feature": features.photometry, "av_range": ("within", "beyond")}  # fmt: skip
-    # In memory first: HDF5 crashes the process when the disk fills up under it.
-    with h5py.File(content := io.BytesIO(), "w", track_order=True) as file:
-        file.attrs["_NCProperties"] = np.bytes_(f"version=2,h5py={h5py.__version__},hdf5={h5py.version.hdf5_version}")
+    content = io.BytesIO()  # HDF5 crashes the process when a disk fills up under it
+    with h5netcdf.File(content, "w") as file:
         for number, each in enumerate(result.populations, 1):
             for name, arrays in (("posterior", each.posterior), ("sample_stats", each.sample_stats)):
                 if arrays:
-                    group = file.create_group(name + population_suffix(number), track_order=True)
+                    group = file.create_group(name + population_suffix(number))
                     group.attrs.update({"inference_library": "miectorch", "method": result.config.method})
-                    next_id = _write_group(group, arrays, each.methods, labels, next_id)
+                    _write_group(group, arrays, each.methods, labels)
     path.write_bytes(content.getbuffer())

@@ -16,25 +16,35 @@ from ..catalog.reading import read_share
 from ..catalog.subset import Subset
 from ..config import Config, paths_from
 from ..errors import InputError
-from ..support.helper import Helper, available_threads
+from ..support.processes import Helper, available_threads
 from ..support.ranks import ONE_RANK, Ranks
 
+_MOST_HELPERS = 3  # the slowest figure is about a fifth of the work
 _MARGIN = 0.03  # of the catalogue's radius, by which a target may lie beyond its outermost sources
 _TELLING_PARALLAX = 20.0  # over its error; field stars within a cut in motion would then show by their distances
 
 
+def needed_modules(config: Config, writing: bool) -> list[str]:
+    """What a helper must import for the chains and the figures; nothing if there are none."""
+    modules = []
+    if config.method == "nuts":
+        modules += [".pipeline", ".sampling.leapfrog"]
+    if writing and config.report:
+        modules += [".pipeline", ".report.page"]
+    return modules
+
+
 @contextmanager
-def early_helper(config: Config, writing: bool, fork: bool = False) -> Iterator[Helper | None]:
-    """A helper for the chains and the figures, if there are any. It imports while the fit keeps one core busy."""
-    needed = [".pipeline", ".sampling.leapfrog"] * (config.method == "nuts") + [".pipeline", ".report"] * (
-        writing and config.report
-    )
-    wanted = needed and available_threads(config.threads) > 1 and os.environ.get("RANK", "0") == "0"
-    helper = Helper(*needed, fork=fork) if wanted else None
+def early_helpers(config: Config, writing: bool, first: Helper | None = None) -> Iterator[list[Helper]]:
+    """They import while the fit keeps one core busy. The `first` has been started already."""
+    modules, helpers = needed_modules(config, writing), [first] if first else []
+    most = _MOST_HELPERS if writing and config.report else 1
+    count = min(available_threads(config.threads) - 1, most) if modules and os.environ.get("RANK", "0") == "0" else 0
     try:
-        yield helper
+        helpers += [Helper(*modules) for _ in range(count - len(helpers))]
+        yield helpers
     finally:
-        if helper:
+        for helper in helpers:
             helper.close()
 
 

@@ -110,11 +110,17 @@ class _Turns:
 def take_turns(ensemble: Ensemble, isochrones: Isochrones) -> None:
     """Moves the `ensemble` from the mode of its splines to that with the isochrones."""
     turns = _Turns(ensemble, isochrones)
+    moving = None  # all of them
     for _ in range(_MOST_TURNS):
         before = ensemble.probabilities()
-        ensemble.sweep(turns.turn)
+        ensemble.sweep(turns.turn, moving)
         after = ensemble.probabilities()
         change, count = ensemble.engine.whole.sum([after.change_from(before), after.total.sum()])
         log.debug(f"turn: change {change / count:.4f}")
         if change < _SETTLED * count + 0.5:
             break
+        if len(after) == len(before):
+            changes = ensemble.engine.whole.sum(after.changes_from(before))
+            moving = np.flatnonzero(changes > _SETTLED * ensemble.sizes(after)).tolist()
+        else:
+            moving = None

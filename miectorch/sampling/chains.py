@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ..engine import Engine, limited_threads
-from ..support.helper import Helper
+from ..support.processes import Helper, answer
 from ..support.ranks import ONE_RANK
 from .laplace import LogDensity
 from .nuts import Round, Task, run_round
@@ -38,14 +38,16 @@ class Chains:
     def run(self, tasks: list[Task]) -> list[Round]:
         """A round for each chain's task, in order, on every rank."""
         own, processes = range(self._ranks.rank, len(tasks), self._ranks.size), len(self._helpers) + 1
-        for index, helper in enumerate(self._helpers, 1):
-            helper.send(_run_rounds, self._target, self._engine, [tasks[chain] for chain in own[index::processes]])
+        asked = [
+            helper.submit(_run_rounds, self._target, self._engine, [tasks[chain] for chain in own[index::processes]])
+            for index, helper in enumerate(self._helpers, 1)
+        ]
         with limited_threads(self._engine.torch_threads):
             if self._target:  # only now, so that the helpers build theirs meanwhile
                 self._posterior, self._target = self._target(self._engine), None
             done = {chain: run_round(self._posterior, tasks[chain]) for chain in own[::processes]}
-        for index, helper in enumerate(self._helpers, 1):
-            done.update(zip(own[index::processes], helper.receive()))
+        for index, future in enumerate(asked, 1):
+            done.update(zip(own[index::processes], answer(future)))
         done = {chain: result for part in self._ranks.gather(done) for chain, result in part.items()}
         return [done[chain] for chain in range(len(tasks))]
 

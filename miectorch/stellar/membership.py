@@ -19,6 +19,7 @@ from ..kernels.interface import PartSources
 from ..priors import Values
 from ..shortcuts.windows import Scanner
 from ..space.distances import Depth, SpaceDepth
+from ..support.memo import row_keys
 from .kinds.bad_photometry import p_spoilt
 from .model import StellarModel
 from .observations import Placed
@@ -79,14 +80,22 @@ class IsochroneMembership:
 
     def _log_isochrone(self, model: Model, own: Catalog) -> np.ndarray:
         """Of the features, as `as_features` leaves them."""
-        stars, likelihood, values, found = self.stars, self.stars.likelihood(), self.stars.values(), [np.zeros(0)]
-        placed = Placed.at(own, model, self.depth, self.distance)
-        for start in range(0, len(own), _CHUNK):
-            chunk = stars.stars(placed.take(slice(start, start + _CHUNK)))
-            found.append(likelihood.sample(chunk, values, _PICKS).posterior(values).log_density)
+        stars, placed = self.stars, Placed.at(own, model, self.depth, self.distance)
+
+        def log_densities(rows: np.ndarray) -> np.ndarray:
+            likelihood, values = stars.likelihood(), stars.values()
+            chunks = (stars.stars(placed.take(each)) for each in np.array_split(rows, len(rows) // _CHUNK + 1))
+            return np.concatenate(
+                [likelihood.sample(each, values, _PICKS).posterior(values).log_density for each in chunks]
+            )
+
+        # Every later stage asks again for much the same sources.
+        columns = [values for values in own.data.values() if values.dtype.kind == "f"]
+        places = placed.modulus.astype(np.float32), placed.modulus_error.astype(np.float32)
+        found = stars.known_densities(row_keys([*columns, own.av_max, *places]), log_densities)
         # The stellar likelihood leaves out each star's chance of being detected, on which no parameter bears.
         detected = (log_expit((limit - own.data[band]) / width) for band, (limit, width) in stars.limits.items())
-        return np.concatenate(found) + sum(map(np.nan_to_num, detected)) + placed.log_color_only()
+        return found + sum(map(np.nan_to_num, detected)) + placed.log_color_only()
 
     def _compared(
         self, model: Model, catalog: Catalog, sources: PartSources, engine: Engine, reach: float

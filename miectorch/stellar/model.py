@@ -1,6 +1,7 @@
 """A population's fitted stellar model."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from ..engine.stellar import StellarLikelihood
 from ..likelihood.stellar import Picks, Stars, StellarPhotometry
 from ..priors import GaussianPrior, Prior, Values, sample_prior
 from ..support.isolation import PROCESS_SETTINGS
+from ..support.memo import RowMemo
 from .ages.several import SeveralAges
 from .allowances import IsochroneFamily
 from .anchors import Anchors
@@ -23,6 +25,7 @@ from .templates import Family
 
 DRAWS = 200
 _CHECKED_PICKS = 16
+_LIMIT_ERROR = 0.12  # mag; a limit read from the counts is uncertain by about this
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,22 @@ class StellarModel:
     def likelihood(self, device: str = "cpu") -> StellarLikelihood:
         """The quickest equal of `module` on that device."""
         return stellar_likelihood(self.family.templates, self.values(), self._absolute_limits(), self.spans, device)
+
+    @cached_property
+    def templates_at_mode(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their magnitudes [templates, bands] and log weights."""
+        return self.likelihood().magnitudes(self.values())
+
+    @cached_property
+    def detected_at_mode(self) -> list[np.ndarray]:
+        """The share that is detected, [templates, spans, nodes]: at the limits, and one sigma brighter and fainter."""
+        likelihood, values = self.likelihood(), self.values()
+        return [likelihood.detected(values, shift) for shift in (0, -_LIMIT_ERROR, _LIMIT_ERROR)]
+
+    @cached_property
+    def known_densities(self) -> RowMemo:
+        """Of the sources for which membership has asked."""
+        return RowMemo()
 
     def typical_av(self) -> float:
         """About the mean A_V, without what the survey's limit does to it."""

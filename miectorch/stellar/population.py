@@ -16,15 +16,13 @@ MASS_EDGES = np.array(
 )
 TRUSTED, _COUNTED = 0.5, 0.03  # the completeness down to which a bin is trusted, and is corrected at all
 _LEAST_DETECTED = 1e-6  # of the systems; it keeps a draw far out in a slope's tail finite
-_LIMIT_ERROR = 0.12  # mag; a limit read from the counts is uncertain by about this
-_FAR = -160.0  # of minus the squared sigmas; beyond it, exp is slow and adds nothing
+_FAR = -80.0  # of minus the squared sigmas; beyond it, exp is slow and adds nothing
 
 
 def _at_mode(model: StellarModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each template's magnitudes, its share of the population, and the share of it that is detected."""
-    likelihood, values = model.likelihood(), model.values()
-    magnitudes, log_weights = likelihood.magnitudes(values)
-    return magnitudes, np.exp(log_weights), likelihood.detected(values).sum(1) @ np.exp(av_nodes(values)[0])
+    magnitudes, log_weights = model.templates_at_mode
+    return magnitudes, np.exp(log_weights), model.detected_at_mode[0].sum(1) @ np.exp(av_nodes(model.values())[0])
 
 
 class _Census:
@@ -35,13 +33,13 @@ class _Census:
 
     def __init__(self, model: StellarModel, values: Values, rng: np.random.Generator) -> None:
         plain, count = model.family.templates, len(values["abundance"])
-        (log_nodes, self.av, variance), likelihood = av_nodes(values), model.likelihood()
+        log_nodes, self.av, variance = av_nodes(values)
         self.av_variance = variance + AV_FLOOR**2
         log_weights = (
             plain.log_weights + values["abundance"] @ plain.weight_basis.T + values["multiplicity_logit"] * plain.paired
         )
         self.shares, self.nodes = softmax(log_weights, 1), np.exp(log_nodes)  # [draws, templates], [draws, nodes]
-        self._detected = [likelihood.detected(model.values(), shift) for shift in (0, -_LIMIT_ERROR, _LIMIT_ERROR)]
+        self._detected = model.detected_at_mode
         self._errors = rng.standard_normal((count, 1))
 
     def by_dust(self) -> np.ndarray:
@@ -121,6 +119,6 @@ def completeness_at(model: StellarModel, weights: np.ndarray, values: np.ndarray
     """The detected share of the stars at each of `values` of a feature, which is `weights` [bands] times the magnitudes."""
     magnitudes, share, detected = _at_mode(model)
     feature = magnitudes @ weights + model.modulus * weights.sum()
-    distance = ((values[:, None] - feature) / (0.15 if weights.sum() else 0.03)) ** 2
+    distance = np.square((values[:, None] - feature).astype(np.float32) / (0.15 if weights.sum() else 0.03))
     near = np.exp(0.5 * (distance.min(1, keepdims=True) - distance).clip(_FAR))
     return near @ (share * detected) / (near @ share)

@@ -51,6 +51,8 @@ class Footprint:
         points = sky.offsets(vectors, self.middle)
         self.outline, self.count = outline and Outline.around(points), len(points)
         self._tree = KDTree(points[:: len(points) // _SAMPLE + 1])
+        self._spacings = np.full(self._tree.n, np.nan)  # from each source to its `_NEIGHBOR`, once that is asked for
+        self._even: dict[int, tuple[np.ndarray, float]] = {}
 
     @property
     def radius(self) -> float:
@@ -62,21 +64,30 @@ class Footprint:
         spacing = np.median(self._tree.query(self._tree.data[:: self._tree.n // 200 + 1], [min(11, self._tree.n)])[0])
         return max(_GAP * spacing, self.radius / 3)
 
+    def _is_within_outline(self, points: np.ndarray, margin: float = 0.0) -> np.ndarray:
+        if self.outline is None:
+            return np.zeros(points.shape[:-1], bool)
+        shortfall = self.count ** (-2 / 3)  # of the outermost sources, from the true edge
+        return self.outline.reach(points) < 1 + margin + shortfall
+
     def contains(self, vectors: np.ndarray, margin: float = 0.0) -> np.ndarray:
         """Which of the unit `vectors` [..., 3] lie inside, or beyond the outline by at most the share `margin` of its size."""
-        if self.outline is None:
-            return np.zeros(vectors.shape[:-1], bool)
         points = sky.offsets(vectors, self.middle)
-        shortfall = self.count ** (-2 / 3)  # of the outermost sources, from the true edge
-        inside = self.outline.reach(points) < 1 + margin + shortfall
-        inside[inside] = self._tree.query(points[inside])[0] < self._gap
+        inside = self._is_within_outline(points, margin)
+        if inside.any():
+            inside[inside] = self._tree.query(points[inside])[0] < self._gap
         return inside
 
     def is_sampled(self, vectors: np.ndarray) -> np.ndarray:
         """As `contains`, but without the gaps between merged cones: a source is near, by that source's own neighbours."""
-        inside, tree = self.contains(vectors), self._tree
-        distances, nearest = tree.query(sky.offsets(vectors[inside], self.middle), [1, 2, 3])
-        inside[inside] = (distances < tree.query(tree.data[nearest], [_NEIGHBOR])[0][..., 0]).any(-1)
+        points, tree = sky.offsets(vectors, self.middle), self._tree
+        inside = self._is_within_outline(points)
+        if not inside.any():
+            return inside
+        distances, nearest = tree.query(points[inside], [1, 2, 3])
+        new = np.flatnonzero(np.isnan(self._spacings) & (np.bincount(nearest.ravel(), minlength=tree.n) > 0))
+        self._spacings[new] = tree.query(tree.data[new], [_NEIGHBOR])[0][:, 0]
+        inside[inside] = (distances[:, 0] < self._gap) & (distances < self._spacings[nearest]).any(-1)
         return inside
 
     def rays(self, center: np.ndarray, count: int = _RAYS) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -108,6 +119,11 @@ class Footprint:
 
     def even_points(self, count: int) -> tuple[np.ndarray, float]:
         """Those of `count` unit vectors in a sunflower's pattern that lie inside, and the steradians of each."""
+        if count not in self._even:
+            self._even[count] = self._even_points(count)
+        return self._even[count]
+
+    def _even_points(self, count: int) -> tuple[np.ndarray, float]:
         reach, steps = np.hypot(*self._tree.data.T).max(), np.arange(count)
         turns = steps * np.pi * (3 - np.sqrt(5))
         vectors = sky.from_offsets(

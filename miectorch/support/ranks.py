@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..errors import InputError, NoClusterError
+from .isolation import in_threads
 from .whole import Answer, Whole
 
 T = TypeVar("T")
@@ -63,13 +64,15 @@ class Ranks(Whole):
             _distributed().scatter_object_list(box, sent, sender, group=self.group)
         return [box[0] for box in received]
 
-    def divide(self, work: Callable[[int, list[T]], Sequence[Answer]], pieces: Iterable[T]) -> list[Answer]:
+    def divide(
+        self, work: Callable[[int, list[T]], Sequence[Answer]], pieces: Iterable[T], threads: int = 1
+    ) -> list[Answer]:
         if self.size == 1:
-            return super().divide(work, pieces)
+            return super().divide(work, pieces, threads)
         held = list(pieces)
         received = self.exchange([held[rank :: self.size] for rank in range(self.size)])
         jobs = zip(range(self.rank, len(held), self.size), zip(*received))
-        done = self.together(lambda: [work(index, list(own)) for index, own in jobs])
+        done = self.together(lambda: in_threads(lambda job: work(job[0], list(job[1])), jobs, threads))
         answers = self.exchange([[each[rank] for each in done] for rank in range(self.size)])
         return [answers[index % self.size][index // self.size] for index in range(len(held))]
 

@@ -60,9 +60,12 @@ def central_direction(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def local_axes(vectors: np.ndarray) -> np.ndarray:
     """East, north and away at the unit `vectors` [..., 3], as [..., 3, xyz]."""
-    ra = np.arctan2(vectors[..., 1], vectors[..., 0])
-    east = np.stack([-np.sin(ra), np.cos(ra), 0 * ra], -1)
-    return np.stack([east, np.cross(vectors, east), vectors], -2)
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    x = np.where((x == 0) & (y == 0), 1e-100, x)  # at a pole, any east will do
+    cos_dec = np.sqrt(x * x + y * y)
+    cos_ra, sin_ra = x / cos_dec, y / cos_dec
+    entries = [-sin_ra, cos_ra, 0 * x, -z * cos_ra, -z * sin_ra, cos_dec, x, y, z]
+    return np.stack(entries, -1).reshape(*vectors.shape, 3)
 
 
 def direction(ra: float | np.ndarray, dec: float | np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .isolation import in_threads
+
 T = TypeVar("T")
 Answer = TypeVar("Answer")
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, whose multiples spread most evenly
@@ -33,16 +35,19 @@ class Whole:
         """Sends each share its own of the `parts`, and returns what each has sent here."""
         return list(parts)
 
-    def divide(self, work: Callable[[int, list[T]], Sequence[Answer]], pieces: Iterable[T]) -> list[Answer]:
+    def divide(
+        self, work: Callable[[int, list[T]], Sequence[Answer]], pieces: Iterable[T], threads: int = 1
+    ) -> list[Answer]:
         """Deals out jobs, of which every process has one of the `pieces`.
 
         `work` gets a job's index and its pieces from all processes, and gives an answer for each. Returns this process's.
+        A process does its own jobs side by side, on so many `threads`.
         """
-        return [work(index, [piece])[0] for index, piece in enumerate(pieces)]
+        return in_threads(lambda job: work(job[0], [job[1]])[0], enumerate(pieces), threads)
 
-    def map(self, work: Callable[[int], Answer], count: int) -> list[Answer]:
+    def map(self, work: Callable[[int], Answer], count: int, threads: int = 1) -> list[Answer]:
         """`work(index)` for so many indices, each in one of the processes. All get all results."""
-        return self.divide(lambda index, _: [work(index)] * self.size, [None] * count)
+        return self.divide(lambda index, _: [work(index)] * self.size, [None] * count, threads)
 
     def to_first(self, pieces: Iterable[T]) -> Iterator[T]:
         """In the first process, every share's `pieces` in order; elsewhere, none. It must be run to its end."""
@@ -86,3 +91,9 @@ class Whole:
 
 
 ALONE = Whole()
+
+
+def union_of_rows(pieces: Iterable[np.ndarray]) -> np.ndarray:
+    """The distinct row numbers in order. numpy's `unique` hashes them, which is ten times slower for sorted runs."""
+    rows = np.sort(np.concatenate(list(pieces)), kind="stable")
+    return rows[np.diff(rows, prepend=-1) > 0]

@@ -17,7 +17,7 @@ from ..config import Config
 from ..errors import InputError
 from ..support.files.atomic import written_together
 from ..support.files.locking import locked
-from ..support.helper import available_threads
+from ..support.processes import available_threads
 from ..support.progress import Progress
 from ..support.ranks import joined_ranks
 from . import engines

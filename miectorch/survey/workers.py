@@ -8,7 +8,6 @@ from __future__ import annotations
 import logging
 import multiprocessing
 import os
-import signal
 import threading
 import time
 import warnings
@@ -18,23 +17,14 @@ from loky import ProcessPoolExecutor
 
 from ..errors import InputError, NoClusterError
 from ..run.manifest import retire
-from ..support.helper import THREADS_VARIABLE, import_for_good
+from ..support.processes import LIBRARY_THREADS, THREADS_VARIABLE, import_for_good, start_worker
 from .jobs import Job, Record
 
 _IDLE_SECONDS = 60  # a worker inside another engine's process is told of no end, so it leaves after this long
-_WATCH_SECONDS = 0.1
-_LIBRARY_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-
-
-def _watch(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(_WATCH_SECONDS)
-    os._exit(1)
 
 
 def _start_worker(parent: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which stops its workers
-    threading.Thread(target=_watch, args=(parent,), daemon=True).start()
+    start_worker(parent)
     logging.getLogger("miectorch").disabled = True  # each field's warnings are in its summary
     import_for_good(".pipeline")
 
@@ -72,7 +62,7 @@ class Workers:
 
     def _take(self, threads: int) -> ProcessPoolExecutor:
         # Under torchrun a worker keeps its parent's GPU, and fits its field alone.
-        environment = dict.fromkeys((THREADS_VARIABLE, *_LIBRARY_THREADS), str(threads))
+        environment = dict.fromkeys((THREADS_VARIABLE, *LIBRARY_THREADS), str(threads))
         environment |= {"RANK": "0", "WORLD_SIZE": "1"}
         with self._lock:
             if self._stopped:

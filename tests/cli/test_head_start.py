@@ -1,21 +1,18 @@
 import json
-import sys
 
 import launching
 import pytest
 
-from miectorch.support.helper import available_threads
+from miectorch.support.processes import available_threads
 
-pytestmark = pytest.mark.skipif(
-    sys.platform != "linux" or available_threads() < 2, reason="it forks on Linux, on two cores"
-)
+pytestmark = pytest.mark.skipif(available_threads() < 2, reason="a helper needs a second core")
 
 
 def command(*arguments):
     return launching.finish(launching.start("-m", "miectorch", "fit", *arguments))
 
 
-def test_a_fit_with_forked_helpers_says_and_writes_what_one_process_does(catalog_file, tmp_path):
+def test_a_fit_with_helpers_says_and_writes_what_one_process_does(catalog_file, tmp_path):
     said, digests = [], []
     for threads in (1, 2):
         flags = "--populations", "auto", "--max-draws", 40, "--threads", threads, "--overwrite"

@@ -40,7 +40,9 @@ def test_a_nearby_cluster_its_convergent_point_and_its_distances(near):
     assert found["radial_velocity"]["median"] == pytest.approx(38, abs=1.5) and found["radial_velocity"]["std"] < 1
     assert found["velocity_dispersion"]["median"] == pytest.approx(0.4, rel=0.2)
     pulls = ((members["distance"] - near.truth["true_distance"]) / members["distance_std"])[member & members["member"]]
-    assert 0.85 < np.mean(np.abs(pulls) < 1.645) and pulls.std() > 0.7  # the errors allow for outliers, which these lack
+    assert (
+        np.mean(np.abs(pulls) < 1.645) > 0.85 and pulls.std() > 0.7
+    )  # the errors allow for outliers, which these lack
     assert miectorch.fit(near.catalog, space_motion=False, **QUICK).model.motion is None
 
 

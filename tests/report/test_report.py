@@ -1,4 +1,6 @@
+import os
 import shutil
+import signal
 import time
 from dataclasses import replace
 
@@ -14,7 +16,7 @@ from miectorch.report.page import plates
 from miectorch.report.style import MAX_POINTS
 from miectorch.run.drawing import drawing_report
 from miectorch.simulate import Cluster, region_catalog, toy_isochrones
-from miectorch.support.helper import Helper
+from miectorch.support.processes import Helper, answer
 
 HOSTILE = "<img src=x onerror=\"document.title='run'\">$\\frac{$"
 
@@ -57,17 +59,25 @@ def test_figures_stay_small_and_magnitudes_increase_downward(result):
 def test_figures_are_the_same_with_a_helper_and_when_it_dies(result, tmp_path):
     for name in ("alone", "helped", "bereft"):
         (folder := tmp_path / name).mkdir()
-        helper = None if name == "alone" else Helper()
-        with drawing_report(result, folder, helper):
+        helpers = [] if name == "alone" else [Helper()]
+        pids = [answer(each.submit(os.getpid)) for each in helpers]
+        with drawing_report(result, folder, helpers):
             deadline = time.monotonic() + 120
-            while helper and not (folder / "figures" / "field.png").exists():  # the last, so the helper's first
+            while helpers and not (folder / "figures" / "field.png").exists():  # the last, so the helper's first
                 assert time.monotonic() < deadline
                 time.sleep(0.02)
             if name == "bereft":
-                helper.process.kill()
+                os.kill(pids[0], signal.SIGKILL)
         assert sorted(path.name for path in folder.iterdir()) == ["figures", "report.html"]
         assert {path.stem for path in folder.glob("figures/*.pdf")} == {plate.name for plate in plates(result)}
     assert len({path.read_bytes() for path in tmp_path.glob("*/report.html")}) == 1
+
+
+def test_an_error_in_a_helpers_figure_surfaces(result, tmp_path):
+    helper = Helper()
+    answer(helper.submit(exec, "import miectorch.report.page as page; page.figure_file = lambda *_, **__: 1 / 0", {}))
+    with pytest.raises(ZeroDivisionError), drawing_report(result, tmp_path, [helper]):
+        answer(helper.submit(int))  # so it has had its turn
 
 
 def test_a_region_begins_with_its_maps_and_each_population_is_a_click_away(tmp_path):

@@ -7,7 +7,7 @@ import re
 from astropy.table import Table
 
 from ...errors import InputError
-from ...support.textfile import decode
+from ...support.files.textfile import decode
 from .cells import quoted_first
 from .delimited import header_of, is_row_with_hash, read_delimited
 from .latex import latex_as_tabs

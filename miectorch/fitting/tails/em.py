@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from ...likelihood.orbits.states import States
 from ...priors import GaussianPrior
@@ -140,6 +139,8 @@ def usual_weights(times: np.ndarray) -> np.ndarray:
 @torch.no_grad()
 def with_cover(tails: Tails, covers: Callable[[np.ndarray], np.ndarray]) -> Tails:
     """`tails`, with the share of each Gaussian that lies where the catalogue `covers`."""
+    from scipy.stats import qmc  # it is slow to import, and most fits never come here
+
     means, covariances = (each.numpy() for each in tails.module.gaussians())
     steps = ndtri(qmc.Halton(3, scramble=False).random(_POINTS + 1)[1:])
     places = means[:, None, :3] + steps @ np.linalg.cholesky(covariances[:, :3, :3]).mT

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,19 +12,12 @@ from scipy.special import ndtr
 from ...cluster import Model
 from ...cluster.structure import Structure
 from ...kernels.interface import AnyTables
-from ...priors import Normal, Values
+from ...priors import Values
 from ...priors.blocks import Fixed
 from ...support.isolation import PROCESS_SETTINGS
 
 INTERVAL = (0.05, 0.95)
-POINTS, _NODES = 400, 2000
-
-
-def _draws(block: Any, count: int) -> np.ndarray:
-    if isinstance(block, Normal):  # torch's multivariate normal imports sympy, which takes a second
-        free = torch.randn(count, block.mean.size, dtype=torch.float64)
-        return block.transform()(free).view(count, *block.mean.shape).numpy()
-    return block.distribution().sample((count,)).numpy()
+POINTS, _NODES, _FEW_NODES = 400, 2000, 50
 
 
 def prior_draws(model: Model, count: int, seed: int = 0) -> list[Values]:
@@ -34,7 +26,7 @@ def prior_draws(model: Model, count: int, seed: int = 0) -> list[Values]:
     fixed = {name: block.value for name, block in blocks.items() if isinstance(block, Fixed)}
     with PROCESS_SETTINGS, torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        free = {name: _draws(block, count) for name, block in blocks.items() if not isinstance(block, Fixed)}
+        free = {name: each.sample((count,)).numpy() for name, each in model.prior.distributions.items()}
         return [fixed | {name: each[draw] for name, each in free.items()} for draw in range(count)]
 
 
@@ -43,8 +35,10 @@ def _with_depth(structure: Structure, draws: list[Values]) -> list[AnyTables]:
     tables = structure.each_tables(draws)
     if structure.frame is None:
         return tables
-    depths = [np.diag([0, 0, structure.frame.depth(values) ** 2]) for values in draws]
-    return [each._replace(covariances=each.covariances + depth) for each, depth in zip(tables, depths)]
+    depths = structure.frame.depth({name: np.array([values[name] for values in draws]) for name in draws[0]})
+    return [
+        each._replace(covariances=each.covariances + np.diag([0, 0, depth**2])) for each, depth in zip(tables, depths)
+    ]
 
 
 def _motion(tables: AnyTables, axis: int, edges: np.ndarray) -> np.ndarray:
@@ -98,9 +92,10 @@ def density_draws(
     `given` has the edges of any grid that is already chosen, and the `known` photometric features get no densities. With
     a parallax, `absolute_BAND` is each band less the distance modulus of the draw's mean parallax.
     """
-    structure = replace(model.structure, color_nodes=_NODES)
-    edges = _edges(model, _with_depth(structure, posterior)) | (given or {})
+    are_all_known = set(model.features.photometry) <= set(known)
+    structure = replace(model.structure, color_nodes=_FEW_NODES if are_all_known else _NODES)
     tables = _with_depth(structure, draws)
+    edges = _edges(model, tables if draws is posterior else _with_depth(structure, posterior)) | (given or {})
     masses = {
         name: [_motion(each, axis, edges[name]) for each in tables]
         for axis, name in enumerate(model.features.astrometry)

@@ -2,7 +2,7 @@
 
 import codecs
 
-from ..errors import InputError
+from ...errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
