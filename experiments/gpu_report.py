@@ -1,6 +1,6 @@
-"""One short report from a machine with a GPU: its versions, and how the Triton kernels agree with the CPU's, and their times.
+"""One short report from a machine with a GPU: how the Triton kernels agree with the CPU's, and the times of kernels and fits.
 
-Without a GPU it runs the kernels in Triton's interpreter, which suits only --quick.
+Without a GPU it runs the kernels in Triton's interpreter, which suits only --quick, and the fits on the CPU alone.
 """
 
 import os
@@ -20,6 +20,7 @@ from miectorch.field.mixture import field_data
 from miectorch.kernels.layout import flatten
 from miectorch.shortcuts.checks import with_nodes
 from miectorch.shortcuts.windows import alike_together, whole_kernel
+from miectorch.simulate import association_catalog
 
 experiment = Experiment(__doc__)
 on_gpu, config = torch.cuda.is_available(), experiment.config
@@ -62,7 +63,29 @@ def measure() -> list[dict[str, Any]]:
     ]
 
 
+def whole_fit(work: str, catalog: Any, **settings: Any) -> dict[str, Any]:
+    """The GPU goes twice, since its first fit also compiles. With `backend`, even the smallest kernel runs there."""
+    row: dict[str, Any] = {"work": work}
+    contenders: dict[str, dict[str, str]] = {"CPU": {"device": "cpu"}}
+    if on_gpu:
+        contenders |= {"GPU, first": {"device": "cuda"}, "GPU": {"device": "cuda"}, "GPU alone": {"backend": "triton"}}
+    for name, place in contenders.items():
+        start = time.perf_counter()
+        summary = experiment.fit(catalog, **settings, **place).summary
+        row |= {f"{name} (s)": time.perf_counter() - start, f"{name}, members": summary["n_members"]}
+    return row
+
+
+def whole_fits() -> list[dict[str, Any]]:
+    region = association_catalog(config["groups"], config["field"], seed=experiment.seed).catalog
+    return [
+        whole_fit("behind MAP2", experiment.simulate("map2").catalog, method=config["method"]),
+        whole_fit("a census", region, method="laplace", populations="auto"),
+    ]
+
+
 setup = {"GPU": torch.cuda.get_device_name() if on_gpu else "none", "CUDA": str(torch.version.cuda)}
 setup |= {"Python": platform.python_version(), "system": platform.platform()}
 experiment.table("agreement", experiment.stage("kernels", measure))
+experiment.table("fits", experiment.stage("fits", whole_fits))
 experiment.table("versions", [setup | {name: version(name) for name in ("miectorch", "torch", "triton")}])

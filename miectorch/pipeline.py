@@ -23,7 +23,7 @@ from .cluster.motion import why_no_space_motion
 from .cluster.rivals import Census
 from .config import AGES_SETTINGS, Config, paths_from
 from .engine import Engine, Ranks, joined_ranks, limited_threads
-from .engine.selection import choose_device
+from .engine.selection import device_for_stars
 from .errors import InputError, NoClusterError
 from .fitting import held_sequence
 from .fitting.derived import derive, with_motion
@@ -94,7 +94,7 @@ def _sampled(
             found.methods.update(dict.fromkeys(held_sequence.PARAMETERS, "laplace"))
         return samples, population.with_quantities(found)
 
-    return ensemble.each(of_one, "Draws", in_turn=config.method == "nuts")
+    return ensemble.each(of_one, "Draws", one_by_one=config.method == "nuts")
 
 
 def _membership(
@@ -185,7 +185,7 @@ def ages(result: Result, isochrones: str | os.PathLike, **settings: Any) -> Resu
     ordering = Ordering(ALONE, *canonical_order(result.catalog))
     distinct = replace(result, catalog=ordering.fitted(result.catalog), members=result.members[ordering.rows])
     aged = _in_given_order(
-        _with_later_stages(distinct, models, choose_device(config.device or "cpu")), result.catalog, ordering
+        _with_later_stages(distinct, models, device_for_stars(config.device, config.backend)), result.catalog, ordering
     )
     for warning in aged.summary["ages"]["warnings"]:
         log.warning(warning)
@@ -290,7 +290,9 @@ def fit_prepared(
             raise
         fitted.summary["input_files"] = hashes
         shares = Shares(fitted, ranks)
-        shares.update(_with_later_stages(shares.common, isochrones, choose_device(config.device or "cpu"), ranks))
+        shares.update(
+            _with_later_stages(shares.common, isochrones, device_for_stars(config.device, config.backend), ranks)
+        )
         if ordering:
             shares = Shares(
                 _in_given_order(

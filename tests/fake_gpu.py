@@ -8,12 +8,14 @@ from torch.utils.weak import WeakIdKeyDictionary
 GPU = torch.device("cuda", 0)
 # These take an index or a source from the host, or only look at the other tensor.
 MAY_MIX = {"__getitem__", "__setitem__", "copy_", "_has_compatible_shallow_copy_type", "expand_as", "view_as"}
+WAITING = {"item", "tolist", "nonzero", "__bool__", "__float__", "__int__"}
 
 
 class FakeGpu(TorchFunctionMode):
     def __init__(self):
         super().__init__()
         self.there, self.operations = WeakIdKeyDictionary(), 0
+        self.uploads, self.synchronizations = 0, 0
 
     def _asked(self, name, args, kwargs):
         """The device that the call names, and its arguments with the CPU in that one's place."""
@@ -25,6 +27,8 @@ class FakeGpu(TorchFunctionMode):
             return torch.device(args[1]).type, (args[0], "cpu", *args[2:]), kwargs
         if kwargs.get("device") is not None:
             return torch.device(kwargs["device"]).type, args, kwargs | {"device": "cpu"}
+        if kwargs.get("pin_memory"):
+            return None, args, kwargs | {"pin_memory": False}
         return None, args, kwargs
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
@@ -45,6 +49,10 @@ class FakeGpu(TorchFunctionMode):
             left = [each for each in tensors if each not in self.there and each.ndim]
             if left and (name not in MAY_MIX or (name.endswith("item__") and args[0] not in self.there)):
                 raise RuntimeError(f"{name} got tensors on two devices")
+        self.uploads += (asked == "cuda" and name in ("to", "tensor") and not remote) or (
+            remote and name == "new_tensor"
+        )
+        self.synchronizations += remote and (asked == "cpu" or name in WAITING)
         result = function(*args, **kwargs)
         if asked and any(result is each for each in tensors) and (asked == "cuda") != (result in self.there):
             result = result.clone()

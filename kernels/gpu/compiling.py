@@ -24,7 +24,7 @@ class Compiled(NamedTuple):
 def compile_ahead(kernel: Any, constants: dict[str, Any], architecture: int) -> Compiled:
     """Either kernel with its `constants`, for an `architecture` such as 80. Triton's cache may shorten the time."""
     arrays = ["*fp32"] * 3 + ["*fp32" if constants["PER_SOURCE"] else "*fp64"]
-    scalars = ["i32"] * (len(kernel.arg_names) - len(constants) - 5) + ["fp32"]
+    scalars = [each.annotation_type for each in kernel.params[len(arrays) : -len(constants)]]
     signature = dict(zip(kernel.arg_names, arrays + scalars + ["constexpr"] * len(constants), strict=True))
     start = time.perf_counter()
     source, target = triton.compiler.ASTSource(kernel, signature, constants), GPUTarget("cuda", architecture, 32)

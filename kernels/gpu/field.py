@@ -55,12 +55,21 @@ def _add_statistics(
     accumulate(sums + F + 2 + 2 * triangle, share * pull[F] * pull[F])
 
 
-@triton.jit(do_not_specialize=["tiles", "components"])
+@triton.jit(do_not_specialize=["tiles", "components", "stripes"])
 def field_kernel(
-    rows: tl.tensor, parameters: tl.tensor, reddening: tl.tensor, out: tl.tensor, tiles: tl.int32, components: tl.int32,
-    log_uniform_weight: tl.float32, F: tl.constexpr, GROUP: tl.constexpr, PER_SOURCE: tl.constexpr,
-) -> None:  # fmt: skip
-    """`out` is each component's log term or the float64 sums."""
+    rows: tl.tensor,
+    parameters: tl.tensor,
+    reddening: tl.tensor,
+    out: tl.tensor,
+    tiles: tl.int32,
+    components: tl.int32,
+    stripes: tl.int32,
+    log_uniform_weight: tl.float32,
+    F: tl.constexpr,
+    GROUP: tl.constexpr,
+    PER_SOURCE: tl.constexpr,
+) -> None:
+    """`out` is each component's log term or the float64 sums, in so many `stripes`."""
     stride: tl.constexpr = 2 + (F + 1) * (F + 3)
     lanes = tl.arange(0, GROUP * TILE)
     tile = tl.program_id(0) * GROUP + lanes // TILE
@@ -76,6 +85,7 @@ def field_kernel(
         k += 1
 
     if not PER_SOURCE:
+        out += tl.program_id(0) % stripes * (components * stride + 2)
         weight = tl.where(tile < tiles, tl.load(rows), 0.0)
         accumulate(out + components * stride, weight * tl.exp(uniform - total))
         accumulate(out + components * stride + 1, (weight * total).to(tl.float64))
@@ -113,6 +123,7 @@ class TritonFieldKernel:
                 out,
                 len(chunk),
                 len(packed),
+                len(out),
                 log_uniform,
                 **constants(self._features, per_source, group),
                 num_warps=WARPS,
@@ -123,13 +134,17 @@ class TritonFieldKernel:
         sums = self._rows.zeros(len(parameters.weights) * layout.statistics_stride(self._features) + 2)
         for chunk in self._rows.chunks:
             self._launch(chunk, parameters, sums, False)
-        return layout.unpack_statistics(sums.cpu().numpy(), self._features)
+        return layout.unpack_statistics(sums.sum(0).cpu().numpy(), self._features)
+
+    def terms_on_device(self, parameters: FieldParameters) -> torch.Tensor:
+        """`log_terms`, which stay there."""
+        count = len(parameters.weights)
+        parts = [self._reddening.new_empty((0, count, layout.TILE))]
+        for chunk in self._rows.chunks:
+            parts.append(chunk.new_empty((len(chunk), count, layout.TILE)))
+            self._launch(chunk, parameters, parts[-1], True)
+        return torch.cat(parts).mT.reshape(-1, count)[: self._count]
 
     def log_terms(self, parameters: FieldParameters) -> np.ndarray:
         """log(weight x density) of each Gaussian, [sources, components]."""
-        parts = [np.empty((0, len(parameters.weights), layout.TILE), np.float32)]
-        for chunk in self._rows.chunks:
-            out = chunk.new_empty((len(chunk), *parts[0].shape[1:]))
-            self._launch(chunk, parameters, out, True)
-            parts.append(out.cpu().numpy())
-        return layout.untile(np.concatenate(parts), self._count).T
+        return self.terms_on_device(parameters).cpu().numpy()

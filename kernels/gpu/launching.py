@@ -8,6 +8,12 @@ import torch
 
 WARPS = 1  # per program, so that its sums over sources need no shared memory and no barrier
 CHUNK_TILES = 2**16  # a million sources: this bounds each launch, and the memory that per-source output takes
+_MOST_STRIPES, _STRIPED_SUMS = 64, 2**20
+
+
+def stripes_for(size: int) -> int:
+    """The copies of so many sums to which the programs add in turn. With one, all would queue at the same addresses."""
+    return min(max(_STRIPED_SUMS // size, 1), _MOST_STRIPES)
 
 
 class DeviceRows:
@@ -23,8 +29,8 @@ class DeviceRows:
         return tensor.pin_memory().to(self.device, non_blocking=True) if self.device.type == "cuda" else tensor
 
     def zeros(self, size: int) -> torch.Tensor:
-        """float64 sums for a kernel to add to."""
-        return torch.zeros(size, dtype=torch.float64, device=self.device)
+        """float64 sums for a kernel to add to, [stripes, size]."""
+        return torch.zeros(stripes_for(size), size, dtype=torch.float64, device=self.device)
 
     @contextmanager
     def current(self) -> Iterator[None]:

@@ -84,7 +84,7 @@ def light(stored: tl.tuple, kind: tl.tensor, F: tl.constexpr) -> tl.tuple:
 
 
 @triton.jit
-def _window(window_rows: tl.tensor) -> tl.tuple:
+def window_of(window_rows: tl.tensor) -> tl.tuple:
     """The union of the tile's windows."""
     start, stop = tl.load(window_rows).to(tl.int32), tl.load(window_rows + TILE).to(tl.int32)
     return tl.min(tl.where(start < stop, start, 1 << 30)), tl.max(tl.where(start < stop, stop, 0))
@@ -92,10 +92,10 @@ def _window(window_rows: tl.tensor) -> tl.tuple:
 
 @triton.jit
 def forward(
-    window_rows: tl.tensor, y: tl.tuple, frame: tl.tuple, F: tl.constexpr, BOXES: tl.constexpr, BLOCK: tl.constexpr
+    window: tl.tuple, y: tl.tuple, frame: tl.tuple, F: tl.constexpr, BOXES: tl.constexpr, BLOCK: tl.constexpr
 ) -> tl.tensor:
     """The sum of the node terms."""
-    start, stop = _window(window_rows)
+    start, stop = window
     total = tl.zeros((TILE, BLOCK), tl.float32)
     while start < stop:
         total += _block(start + tl.arange(0, BLOCK)[None, :], stop, y, frame, F, BOXES)[1]
@@ -142,7 +142,7 @@ def backward(
     kind = tl.program_id(0) * 0
     while kind < 2:
         y, scale = light(stored, kind, F), tl.where(kind == 0, scales[0], scales[1])
-        start, stop = _window(window_rows + 2 * kind * TILE)
+        start, stop = window_of(window_rows + 2 * kind * TILE)
         while start < stop:
             nodes = start + tl.arange(0, BLOCK)[None, :]
             parts, term, residual, _, spread = _block(nodes, stop, y, frame, F, BOXES)
@@ -165,12 +165,12 @@ def backward(
 
 @triton.jit
 def describe(
-    window_rows: tl.tensor, y: tl.tuple, frame: tl.tuple, scale: tl.tensor, needed: tl.tuple, F: tl.constexpr,
+    window: tl.tuple, y: tl.tuple, frame: tl.tuple, scale: tl.tensor, needed: tl.tuple, F: tl.constexpr,
     BOXES: tl.constexpr, BLOCK: tl.constexpr,
 ) -> tl.tuple:  # fmt: skip
     """The terms' weighted sums times 1, the whitened extinction and its square. Stores the windows that are needed."""
     out, p_member, threshold, count = needed
-    start, stop = _window(window_rows)
+    start, stop = window
     used, mean, square = _zeros(3, BLOCK)
     first, last = tl.zeros((TILE, BLOCK), tl.int32) + count, tl.zeros((TILE, BLOCK), tl.int32)
     while start < stop:

@@ -73,14 +73,18 @@ class CompiledDensity:
             len(first.log_av_shares), len(first.track), basis.shape[1], colors, moving, len(census.cell),
         )  # fmt: skip
         self._call = ctypes.pointer(_Call(*(array.ctypes.data for array in self._arrays), *sizes))
-        self._library = load()
+        self._library, self._current = load(), self._free
 
     def __call__(self, free: np.ndarray, likelihood: Callable[[AnyTables], np.ndarray]) -> np.ndarray:
         """The gradient by `free` and then the log density, as the `likelihood` gives them by the tables. The next call
         overwrites it."""
         self._free[:] = free
         self._library.miec_tables(self._call)
+        self._current = free
         self._by_tables[:] = likelihood(self._tables)
+        if self._current is not free:  # another chain has come by while this one waited for the GPU
+            self._free[:], self._current = free, free
+            self._library.miec_tables(self._call)
         self._library.miec_tables_back(self._call)
         self._sums[-1] += self._by_tables[-1]
         return self._sums

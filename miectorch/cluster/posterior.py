@@ -12,6 +12,7 @@ from ..kernels import layout
 from ..kernels.autograd import fused_log_likelihood
 from ..kernels.cpu.cluster import CpuClusterKernel, CpuGridSums
 from ..kernels.interface import AnyTables, ClusterKernel, PartSources, shaped_like
+from ..kernels.lockstep import DeviceKernel, out_of_step
 from ..priors import Prior, sample_prior
 from ..support.isolation import PROCESS_SETTINGS
 from .compiled import CompiledDensity, can_compile
@@ -69,7 +70,7 @@ class Background:
         import pyro
 
         point = torch.tensor(free, requires_grad=True)
-        with PROCESS_SETTINGS, pyro.validation_enabled(False):
+        with PROCESS_SETTINGS, out_of_step(), pyro.validation_enabled(False):
             trace = pyro.poutine.trace(pyro.condition(pyro_model, self.prior.tensors(point))).get_trace(self)
             density = trace.log_prob_sum() + self.prior.log_jacobian(point)
         return np.append(torch.autograd.grad(density, point)[0].numpy(), density.item())
@@ -86,6 +87,8 @@ class Background:
 
 def _summing(kernel: ClusterKernel, like: AnyTables) -> Callable[[AnyTables], np.ndarray]:
     """The kernel's gradient and value end to end. A kernel of several parts lists them as its `groups`."""
+    if isinstance(kernel, DeviceKernel):
+        return kernel.sums
     groups = getattr(kernel, "groups", [(kernel, np.arange(len(like.track)), np.zeros(len(like.track)))])
     if all(isinstance(group[0], CpuClusterKernel) for group in groups):
         return CpuGridSums(groups, like)

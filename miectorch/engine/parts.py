@@ -2,13 +2,23 @@
 
 from collections.abc import Callable
 from copy import deepcopy
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..kernels.cpu.cluster import SPACE_PARAMETERS
-from ..kernels.interface import ClusterKernel, PartSources, PartTables, SourceTerms, SpaceConstants, plain_tables
+from ..kernels.interface import (
+    AnyTables,
+    ClusterKernel,
+    PartSources,
+    PartTables,
+    SourceTerms,
+    SpaceConstants,
+    plain_tables,
+)
+from ..kernels.lockstep import DeviceKernel
 from ..likelihood.parts import MEASURED, Parts
 from ..likelihood.parts.phase_space import PhaseSpace
 
@@ -82,8 +92,39 @@ class PartsKernel:
         return terms._replace(log_astrometry=terms.log_astrometry + log_parts.cpu().numpy())
 
 
+class DevicePartsKernel(DeviceKernel, PartsKernel):
+    """The same around a `DeviceKernel`. The parts' densities and their gradients then never leave the device."""
+
+    def __init__(self, *arguments: Any) -> None:
+        PartsKernel.__init__(self, *arguments)
+        assert isinstance(self._kernel, DeviceKernel)
+        self._inner, self.device = self._kernel, self._kernel.device
+
+    def _one_set(self, flat: Tensor, like: AnyTables) -> Tensor:
+        pieces = flat.detach().split([each.size for each in like])
+        leaves = PartTables._make(piece.view(each.shape).requires_grad_() for piece, each in zip(pieces, like))
+        logits = leaves.cell_logits[self._cell] + self._log_parts(leaves)
+        own = plain_tables(leaves)._replace(cell_logits=torch.nn.functional.pad(logits, (0, 1)))
+        shapes = plain_tables(like)._replace(cell_logits=np.broadcast_to(0.0, len(logits) + 1))
+        sums = self._inner.on_device(torch.cat([each.detach().flatten() for each in own])[None], shapes)[0]
+        inner = dict(zip(own._fields, sums[:-1].split([each.size for each in shapes])))
+        outer = torch.autograd.grad(logits, leaves, inner["cell_logits"][:-1], materialize_grads=True)
+        direct = inner | dict.fromkeys(self._ignored, 0)
+        return torch.cat(
+            [*(each.flatten() + direct.get(name, 0) for name, each in zip(leaves._fields, outer)), sums[-1:]]
+        )
+
+    @torch.enable_grad()
+    def on_device(self, flat: Tensor, like: AnyTables) -> Tensor:
+        return torch.stack([self._one_set(each, like) for each in flat])
+
+
 def with_parts(
-    build: Callable[..., ClusterKernel], parts: Parts, knows_space: bool = False, device: str = "cpu"
+    build: Callable[..., ClusterKernel],
+    parts: Parts,
+    knows_space: bool = False,
+    device: str = "cpu",
+    is_triton: bool = False,
 ) -> Callable[..., ClusterKernel]:
     """A maker of kernels like `build`, for a population with these `parts`. `knows_space` if it is the CPU's."""
     space = compiled_space(parts) if knows_space else None
@@ -92,6 +133,7 @@ def with_parts(
     def make(sources: PartSources, *arguments: np.ndarray) -> ClusterKernel:
         if len(parts) == compiled:
             return build(sources, *arguments, **options)
-        return PartsKernel(lambda own: build(own, *arguments, **options), sources, parts, compiled, device)
+        form = DevicePartsKernel if is_triton else PartsKernel
+        return form(lambda own: build(own, *arguments, **options), sources, parts, compiled, device)
 
     return make

@@ -103,6 +103,10 @@ class TorchFieldKernel:
         chunks = [field_statistics(*arguments) for arguments in self._chunks(parameters)]
         return FieldStatistics(*(torch.stack(parts).sum(0).cpu().numpy() for parts in zip(*chunks)))
 
+    def terms_on_device(self, parameters: FieldParameters) -> Tensor:
+        """`log_terms`, which stay there."""
+        return torch.cat([field_log_terms(*arguments) for arguments in self._chunks(parameters)])
+
     def log_terms(self, parameters: FieldParameters) -> np.ndarray:
         """log(weight x density) of each Gaussian, [sources, components]."""
-        return torch.cat([field_log_terms(*arguments) for arguments in self._chunks(parameters)]).cpu().numpy()
+        return self.terms_on_device(parameters).cpu().numpy()

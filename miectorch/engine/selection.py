@@ -4,7 +4,7 @@ import logging
 import operator
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -19,8 +19,9 @@ from threadpoolctl import threadpool_limits
 from ..errors import InputError
 from ..kernels import cpu, layout
 from ..kernels.interface import AnySources, AnyTables, ClusterKernel, FieldData, FieldKernel, FieldParameters
+from ..kernels.lockstep import in_lockstep, out_of_step
 from ..likelihood.parts import Parts
-from ..support.isolation import PROCESS_SETTINGS, thread_pool
+from ..support.isolation import PROCESS_SETTINGS, in_threads, thread_pool
 from ..support.processes import available_threads
 from ..support.ranks import ONE_RANK, Ranks
 from ..support.whole import Whole
@@ -33,6 +34,8 @@ Item = TypeVar("Item")
 Done = TypeVar("Done")
 _CHECKING = threading.Lock()  # no thread may use a back end while another is still checking it
 _NO_PARTS = Parts()
+GPU_FEATURES = 8  # these take 213 of a thread's 255 registers, and more would spill
+GPU_ROWS = 20_000  # of one kernel; fewer leave most of a GPU idle, and the CPU is done before it has answered
 GPU_SOURCES = 500_000  # with fewer, a CPU's kernel is done in about the minute that compiling a GPU's takes
 
 
@@ -63,6 +66,12 @@ def choose_device(requested: str | None, sources: int | None = None) -> str:
     return f"cuda:{int(os.environ.get('LOCAL_RANK', torch.cuda.current_device())) % torch.cuda.device_count()}"
 
 
+def device_for_stars(requested: str | None, backend: str | None) -> str:
+    """Of the stages after membership. They take a thousand stars at most, on which the C++ beats autograd on any device."""
+    device = choose_device(requested or "cpu")
+    return "cpu" if cpu.instruction_sets() and backend != "torch" else device
+
+
 def _obstacle(backend: str, device: str, av_steps: int | None, features: int) -> str | None:
     """Why `backend` cannot do this work, if it cannot."""
     if backend == "torch":
@@ -74,8 +83,10 @@ def _obstacle(backend: str, device: str, av_steps: int | None, features: int) ->
     if backend == "cpu-kernel":
         built = cpu.instruction_sets()
         return None if built else "the C++ kernel was not built (install g++ or clang++, then reinstall miectorch)"
-    if find_spec("triton") is None:
-        return "Triton is not installed (install miectorch with its gpu extra)"
+    if features > GPU_FEATURES:
+        return f"the GPU's kernels take up to {GPU_FEATURES - 1} bands"
+    if find_spec("triton") is None or find_spec("greenlet") is None:
+        return "Triton or greenlet is not installed (install miectorch with its gpu extra)"
     return "Triton needs a GPU" if device == "cpu" and os.environ.get("TRITON_INTERPRET") != "1" else None
 
 
@@ -91,6 +102,7 @@ class Engine:
     warnings: list[str] = field(default_factory=list)
     _checked: set[tuple] = field(default_factory=set)
     failed_checks: list[str] = field(default_factory=list)  # of the compiled density, which is then not used
+    least_rows: int = 0  # a kernel of fewer sources runs on the CPU
 
     @classmethod
     def choose(
@@ -106,8 +118,9 @@ class Engine:
         if backend == "cpu-kernel" and device and choose_device(device) != "cpu":
             log.info("Membership runs on the CPU's kernel, as --backend asks, and only the later stages on the GPU.")
         device = choose_device("cpu" if backend == "cpu-kernel" else device, None if backend else sources)
+        least_rows = GPU_ROWS if backend is None and cpu.instruction_sets() else 0
         backend = backend or ("cpu-kernel" if device == "cpu" else "triton")
-        engine = cls(backend, device, available_threads(threads), av_steps)
+        engine = cls(backend, device, available_threads(threads), av_steps, least_rows=least_rows)
         if reason := _obstacle(backend, device, av_steps, features):
             engine._fall_back(reason, features)
         return engine
@@ -119,8 +132,22 @@ class Engine:
 
     @property
     def torch_threads(self) -> int:
-        """One beside the CPU's kernel, since torch's idle threads spin on the cores that the kernel needs."""
-        return 1 if self.backend == "cpu-kernel" else self.threads
+        """One beside the kernels, since torch's idle threads spin on the cores that the rest needs."""
+        return self.threads if self.backend == "torch" else 1
+
+    @property
+    def _free_threads(self) -> int:
+        """For the host's work side by side. The plain modules use torch's own, and Triton's interpreter allows none."""
+        is_interpreted = self.backend == "triton" and self.device == "cpu"
+        return 1 if self.backend == "torch" or is_interpreted else self.threads
+
+    @cached_property
+    def _on_host(self) -> "Engine":
+        return replace(self, backend="cpu-kernel", device="cpu", least_rows=0)
+
+    def for_rows(self, count: float) -> "Engine":
+        """The engine that suits a kernel of so many sources."""
+        return self._on_host if self.backend == "triton" and count < self.least_rows else self
 
     def alone(self, threads: int) -> "Engine":
         """This engine for one process's own work, with no other ranks."""
@@ -135,19 +162,27 @@ class Engine:
 
     def map(self, work: Callable[[Item, "Engine"], Done], items: Sequence[Item]) -> list[Done]:
         """`work(item, engine)` for each of the `items`, side by side on this engine's threads if they are free for it."""
-        if min(self.threads, len(items)) < 2 or self.backend != "cpu-kernel":
+        if min(self._free_threads, len(items)) < 2:
             return [work(item, self.alone(self.threads)) for item in items]
         with limited_threads(1), thread_pool(self.threads) as pool:
             return list(pool.map(work, items, repeat(self.alone(max(self.threads // len(items), 1)))))
 
     def side_by_side(self, calls: Sequence[Callable[[], Done]]) -> list[Done]:
         """Calls that use this engine and leave some of its threads idle. Ranks must keep in step, so they take turns."""
-        if self.threads < len(calls) or self.backend != "cpu-kernel" or self.ranks.size > 1:
+        if self._free_threads < len(calls) or self.ranks.size > 1:
             return [call() for call in calls]
         with thread_pool(len(calls) - 1) as pool:
             others = pool.map(operator.call, calls[:-1])
             last = calls[-1]()
             return [*others, last]
+
+    def together(self, work: Callable[[Item], Done], items: Iterable[Item]) -> list[Done]:
+        """Independent fits, side by side on the threads. On a GPU, those of one thread launch their gradients together."""
+        if self.backend != "triton":
+            return in_threads(work, items, self._free_threads)
+        held, threads = list(items), self._free_threads
+        done = in_threads(lambda first: in_lockstep(work, held[first::threads]), range(threads), threads)
+        return [done[index % threads][index // threads] for index in range(len(held))]
 
     def _fall_back(self, reason: str, features: int) -> None:
         if self.backend == "triton" and not _obstacle("cpu-kernel", "cpu", self.av_steps, features):
@@ -189,7 +224,9 @@ class Engine:
             self._check_once(kind, check)
 
     def _cluster_builder(self, parts: Parts) -> Callable[..., ClusterKernel]:
-        return with_parts(self._builders()[0], parts, self.backend == "cpu-kernel", self.device)
+        return with_parts(
+            self._builders()[0], parts, self.backend == "cpu-kernel", self.device, self.backend == "triton"
+        )
 
     def check_cluster(
         self,
@@ -204,16 +241,20 @@ class Engine:
         kind = ("cluster", len(reddening), *parts)
         with PROCESS_SETTINGS:  # other threads must wait for the verdict
             self._check_once(kind, lambda: check_cluster(self._cluster_builder(parts), *arguments))
+        if self.for_rows(0) is not self:
+            self._on_host.check_cluster(*arguments)
 
     def check_field(self, data: FieldData, parameters: FieldParameters, reddening: np.ndarray) -> None:
         """As `check_cluster`, for the field's kernel."""
         kind = ("field", len(reddening))
         with _CHECKING:
             self._check_once(kind, lambda: check_field(self._builders()[1], data, parameters, reddening))
+        if self.for_rows(0) is not self:
+            self._on_host.check_field(data, parameters, reddening)
 
     def trusts_density(self, blocks: tuple, check: Callable[[], None]) -> bool:
         """Whether the compiled density of a prior with these `blocks` may be used. `check` runs on first use."""
-        with PROCESS_SETTINGS:
+        with PROCESS_SETTINGS, out_of_step():
             return self._trusts_density(blocks, check)
 
     def _trusts_density(self, blocks: tuple, check: Callable[[], None]) -> bool:
@@ -243,8 +284,8 @@ class Engine:
         parts: Parts = _NO_PARTS,
     ) -> ClusterKernel:
         """The cluster kernel on `sources`."""
-        return self._cluster_builder(parts)(sources, windows, reddening, offset)
+        return self.for_rows(len(sources.cell))._cluster_builder(parts)(sources, windows, reddening, offset)
 
     def field_mixture(self, data: FieldData, reddening: np.ndarray) -> FieldKernel:
         """The field kernel on `data`."""
-        return self._builders()[1](data, reddening)
+        return self.for_rows(len(data.values))._builders()[1](data, reddening)

@@ -11,7 +11,7 @@ from ..catalog.catalog import in_pieces
 from ..engine import Engine
 from .dust import FieldDust
 from .groups import projected, turned
-from .mixture import CHUNK, Mixture, field_data
+from .mixture import CHUNK, GPU_CHUNK, Mixture, field_data
 from .places import Places
 
 Pair = tuple[np.ndarray, np.ndarray]  # of the astrometry and of the photometry
@@ -128,7 +128,8 @@ class Field:
             return self._evaluate(in_pieces(catalog, [rows])[0], patch[rows], own, shares)
 
         catalog = in_pieces(catalog, [slice(None)])[0]  # its fallback for av_max is then found only once
-        pieces, restore = engine.map(of_piece, np.split(order, np.arange(CHUNK, len(patch), CHUNK))), np.argsort(order)
+        size = CHUNK if engine.for_rows(len(patch)).device == "cpu" else GPU_CHUNK
+        pieces, restore = engine.map(of_piece, np.split(order, np.arange(size, len(patch), size))), np.argsort(order)
         astrometry, photometry = (np.concatenate(each)[restore] for each in zip(*pieces))
         return astrometry, photometry
 

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import partial
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
-from scipy.special import ndtr
 
 from ..catalog import Catalog
 from ..catalog.catalog import in_chunks
 from ..engine import Engine
+from ..engine.plain import TorchFieldKernel
 from ..kernels.cpu import CpuFieldKernel
 from ..kernels.interface import FieldData, FieldParameters
 from ..likelihood import FieldMixture, log_box_mass
@@ -19,7 +20,8 @@ from .dust import FieldDust
 from .motions import motion_densities
 
 Done = TypeVar("Done")
-CHUNK = 12_500
+CHUNK, GPU_CHUNK = 12_500, 500_000  # sources: a CPU is quickest on pieces that stay in its cache
+_PAIRS_ON_DEVICE = 2**18
 _MATTERS = 1e-5  # a component with less of a source's density than this is not truncated
 _ROUGH_ENOUGH = 1e-3  # the error in a source's log density that one component's bounds may leave
 _RESOLVED = 1e-3  # a smaller mass is lost in the rounding of those beyond the walls
@@ -115,37 +117,41 @@ class Mixture:
         """The log density [sources], and each component's share of it [sources, components + 1], with truncation."""
         kernel = engine.field_mixture(data, self.reddening)
         uniform = np.log(max(self.parameters.uniform_weight, 1e-300)) + data.log_uniform
-        terms = np.vstack(
-            [kernel.log_terms(self.parameters).T, uniform]
-        )  # a sum over the components then adds long rows
+        if not isinstance(kernel, CpuFieldKernel):
+            return self._shares_on_device(
+                data, cast(TorchFieldKernel, kernel).terms_on_device(self.parameters), uniform
+            )
+        # A sum over the components then adds long rows.
+        terms = np.vstack([kernel.log_terms(self.parameters).T, uniform])
         top = terms.max(0)
         shares = np.exp((terms - top).clip(_NOTHING))
         pairs = np.flatnonzero(shares[:-1] > _MATTERS)
         components, rows = np.divmod(pairs, len(top))
-        if isinstance(kernel, CpuFieldKernel):
-            beyond = kernel.beyond_walls(self.parameters, np.array([self.low, self.high]), FAR_WALL, rows, components)
-        else:
-            beyond = self._beyond_walls(data, rows, components)
+        beyond = kernel.beyond_walls(self.parameters, np.array([self.low, self.high]), FAR_WALL, rows, components)
         importance = (own := shares.take(pairs)) / shares.sum(0)[rows]
         shares.put(pairs, own / self._mass_inside(data, rows, components, importance, beyond))
         total = shares.sum(0)
         return top + np.log(total), (shares / total).T
 
-    def _beyond_walls(self, data: FieldData, rows: np.ndarray, components: np.ndarray) -> np.ndarray:
-        """For pairs of source and component, the largest and the sum of the masses beyond each feature's walls."""
-        p, av_max = self.parameters, data.av_max[rows]
-        depth, depth_variance = p.depths[components] * av_max, p.depth_variances[components] * av_max**2
-        largest, total = np.zeros((2, len(rows)))
-        for i, reddening in enumerate(self.reddening):
-            mean = p.means[:, i][components] + depth * reddening
-            noise = np.where(np.isnan(data.values[:, i]), np.nan, data.covariance[:, i, i])
-            sigma = np.sqrt(p.covariances[:, i, i][components] + noise[rows] + depth_variance * reddening**2)
-            outside = np.zeros(len(rows))
-            for distance in ((mean - self.low[i]) / sigma, (self.high[i] - mean) / sigma):
-                near = np.flatnonzero(distance < FAR_WALL)
-                outside[near] += ndtr(-distance[near])
-            largest, total = np.maximum(largest, outside), total + outside
-        return np.array([largest, total])
+    def _shares_on_device(
+        self, data: FieldData, terms: torch.Tensor, uniform: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`shares`, from the Gaussians' untruncated `terms` [sources, components] and wherever those are."""
+        tensor = partial(torch.tensor, dtype=torch.float64, device=terms.device)
+        field, (low, high, reddening) = (
+            FieldParameters._make(map(tensor, self.parameters)),
+            map(tensor, (self.low, self.high, self.reddening)),
+        )
+        noise, av_max, seen = tensor(data.covariance), tensor(data.av_max), ~tensor(data.values).isnan()
+        terms = torch.cat([terms.double(), tensor(uniform)[:, None]], 1)
+        for pairs in (terms.softmax(1)[:, :-1] > _MATTERS).nonzero().split(_PAIRS_ON_DEVICE):
+            rows, components = pairs.T
+            shift = av_max[rows, None] * reddening
+            mean = field.means[components] + field.depths[components, None] * shift
+            spread = field.depth_variances[components, None, None] * shift[:, :, None] * shift[:, None]
+            covariance = field.covariances[components] + noise[rows] + spread
+            terms[rows, components] -= log_box_mass(mean, covariance, low, high, seen[rows], _LATTICE_POINTS)
+        return terms.logsumexp(1).cpu().numpy(), terms.softmax(1).cpu().numpy()
 
     def _mass_inside(
         self, data: FieldData, rows: np.ndarray, components: np.ndarray, importance: np.ndarray, beyond: np.ndarray

@@ -17,6 +17,7 @@ from ..sampling.laplace import allow_for_skew
 from ..sampling.sampler import Goal, Sampler
 from ..shortcuts.checks import Discrepancy
 from ..shortcuts.quick import QuickTarget
+from ..shortcuts.windows import MIN_ODDS
 from ..support.processes import Helper
 from .held_sequence import HeldSequence
 from .linear_scatters import with_linear_scatters
@@ -62,6 +63,15 @@ def _by_sources(estimate: Estimate, target: QuickTarget, config: Config) -> bool
     return work / engine.whole.size > _SHARD_WORK * (_GPU_SPEEDUP if engine.whole.any(engine.device != "cpu") else 1)
 
 
+def _engine_for_chains(estimate: Estimate, target: QuickTarget) -> Engine:
+    engine = target.engine
+    if engine.whole.any(engine.backend == "triton"):  # all ranks and rounds then use one place
+        log_odds = target.plan(target.first(estimate.laplace.mode[None])).log_odds
+        engine = replace(engine.for_rows(engine.whole.sum((log_odds > np.log(MIN_ODDS)).sum())), least_rows=0)
+    # Another process would not know the user's own terms.
+    return replace(engine, threads=1) if estimate.model.structure.terms else engine
+
+
 def with_held_sequence(estimate: Estimate, sources: PartSources, config: Config, engine: Engine) -> Estimate:
     """After the spline's own draws are taken, by Laplace's method."""
     own = draw(estimate, sources, config.updated(method="laplace", seed=0), engine, Checkpoints())
@@ -97,8 +107,7 @@ def draw(
     sampler = Sampler(
         target, Goal(chains, config.max_draws or 0, config.thorough, config.seed + index), checkpoints, stage
     )
-    # Another process would not know the user's own terms.
-    own = replace(engine, threads=1) if estimate.model.structure.terms else engine
+    own = _engine_for_chains(estimate, target)
     done = sampler.run(estimate.laplace, lambda count: Chains(own, count, by_sources, helpers))
     model, grid = target.final_grid(done.approximation, done.draws)
     errors = {"windows": target.window_error(done.approximation, done.draws, done.error), "color_grid": grid}

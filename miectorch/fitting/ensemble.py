@@ -26,7 +26,7 @@ from ..support import sky
 from ..support.flags import Flag
 from ..support.footprint import Footprint
 from ..support.progress import Progress
-from ..support.whole import union_of_rows
+from ..support.whole import in_turn, union_of_rows
 from .mode import Climber, Estimate, Rivals
 from .pairs import Memberships, Odds, summed
 
@@ -96,11 +96,6 @@ class Ensemble:
         assert self._log_field is not None
         return self._log_field[1]
 
-    @property
-    def _threads(self) -> int:
-        """For populations side by side. Pyro's handlers, through which a user's terms run, belong to the process."""
-        return self.engine.threads if self.engine.backend == "cpu-kernel" and not self.config.terms else 1
-
     @cached_property
     def _sample(self) -> Subset:
         return Subset(self.catalog, self.engine.whole, False, _SAMPLE if self.footprint else EVEN_ROWS)
@@ -147,7 +142,7 @@ class Ensemble:
         return waves
 
     def _in_wave(
-        self, wave: list[Job], work: Work[T], members: Memberships, is_design: bool, in_turn: bool = False
+        self, wave: list[Job], work: Work[T], members: Memberships, is_design: bool, one_by_one: bool = False
     ) -> list[tuple[T | None, Odds | None]]:
         """What `work` gives for each job, or None if its population dissolves. With an estimate come its new odds."""
         count, sample, busy = len(self.catalog), self._sample, {index for job in wave for index in job}
@@ -186,7 +181,9 @@ class Ensemble:
                 return [(found, None)] * len(pieces)
             return [(found, each) for each in climber.odds(found).split([len(each.weights) for each in pieces])]
 
-        answers = self.engine.whole.divide(run, map(piece, wave, rows), 1 if in_turn else self._threads)
+        # Pyro's handlers, through which a user's terms run, belong to the process.
+        runner = in_turn if one_by_one or self.config.terms else self.engine.together
+        answers = self.engine.whole.divide(run, map(piece, wave, rows), runner)
         return [(found, odds and odds._replace(rows=own[odds.rows])) for (found, odds), own in zip(answers, rows)]
 
     def _summed(self, indices: Iterable[int]) -> np.ndarray:
@@ -241,16 +238,16 @@ class Ensemble:
                     merged.append(pair)
         return merged
 
-    def each(self, work: Work[T], title: str, in_turn: bool = False) -> list[T]:
-        """What `work` says of each population, which it leaves as it is. They share the threads, unless `in_turn`."""
+    def each(self, work: Work[T], title: str, one_by_one: bool = False) -> list[T]:
+        """What `work` says of each population, which it leaves as it is. They share the threads, unless `one_by_one`."""
         members, found = self.probabilities(), list[T]()
         if len(members) == 1:
             return [work(self._alone(self._odds[0].rows), 0, members[0])]
         with Progress(title, "populations", len(members)) as progress:
             for wave in np.array_split(
-                range(len(members)), len(members) // (4 * self.engine.whole.size * self._threads) + 1
+                range(len(members)), len(members) // (4 * self.engine.whole.size * self.engine.threads) + 1
             ):
-                for each, _ in self._in_wave([(index,) for index in wave.tolist()], work, members, False, in_turn):
+                for each, _ in self._in_wave([(index,) for index in wave.tolist()], work, members, False, one_by_one):
                     if each is None:
                         raise NoClusterError("No cluster found: a population dissolved after its mode was found.")
                     found.append(each)

@@ -9,7 +9,8 @@ from ..kernels.interface import FieldData, FieldParameters, FieldStatistics
 from .gaussian import log_box_mass, log_normal, whitener
 from .parameters import as_floats, from_log_cholesky, safe_log, to_log_cholesky
 
-_NEGLIGIBLE = 20.0  # nats below a source's best Gaussian; such a term is not worth the cost of its truncation
+_LATTICE_POINTS = 128  # they give the log of a Gaussian's mass in the box to about 0.001
+_NEGLIGIBLE = 14.0  # nats below a source's best Gaussian; such a term is not worth the cost of its truncation
 
 
 def convolve(field: FieldParameters, covariance: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
@@ -112,7 +113,12 @@ class FieldMixture(nn.Module):
         matters = untruncated > untruncated.amax(-1, keepdim=True) - _NEGLIGIBLE
         flat_seen = (seen[..., None, :] & matters[..., None]).reshape(-1, size)
         inside = log_box_mass(
-            means.reshape(-1, size), covariances.reshape(-1, size, size), self.low, self.high, flat_seen
+            means.reshape(-1, size),
+            covariances.reshape(-1, size, size),
+            self.low,
+            self.high,
+            flat_seen,
+            _LATTICE_POINTS,
         )
         gaussians = untruncated - inside.view(means.shape[:-1])
         uniform = -((self.high - self.low).log() * seen).sum(-1, keepdim=True)

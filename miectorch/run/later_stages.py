@@ -39,6 +39,7 @@ from ..stellar.sample import Sample
 from ..support import sky
 from ..support.flags import Flag, Remarks
 from ..support.footprint import Footprint
+from ..support.isolation import in_threads
 from ..support.processes import available_threads
 from ..support.progress import Progress
 from ..support.whole import ALONE, Whole
@@ -313,7 +314,7 @@ def with_later_stages(result: Kind, isochrones: Isochrones | None, device: str =
     with Progress("Ages" if isochrones else "Stars", "populations", count) as progress:
         while len(found) < count:
             wave = min(_WAVE * whole.size * threads, count - len(found))
-            found += whole.map(of_one, wave, threads)
+            found += whole.map(of_one, wave, partial(in_threads, threads=threads))
             progress.advance(wave)
     populations, remarks = zip(*found)
     add_distances(members, catalog, populations)

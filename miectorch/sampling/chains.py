@@ -1,4 +1,4 @@
-"""Runs the chains' rounds side by side: in helper processes, on the ranks, or in turn on shared sources."""
+"""Runs the chains' rounds side by side: in helper processes, on the ranks, in step on a GPU, or in turn on shared sources."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ from ..engine import Engine, limited_threads
 from ..support.processes import Helper, answer
 from ..support.ranks import ONE_RANK
 from .laplace import LogDensity
-from .nuts import Round, Task, run_round
+from .nuts import Round, Task, run_round, run_rounds_together
 from .target import Recipe
 
 _helpers_density: list[LogDensity] = []  # what a helper's process keeps from one round to the next
@@ -25,7 +25,10 @@ class Chains:
         self._ranks = ONE_RANK if by_sources else engine.ranks
         own = len(range(self._ranks.rank, count, self._ranks.size))
         shared = by_sources and engine.ranks.size > 1
-        processes = max(min(engine.threads, own), 1) if engine.device == "cpu" and not shared else 1
+        # Ranks that share each gradient must ask for them in the same order.
+        self._in_lockstep = not (engine.ranks if shared else ONE_RANK).any(engine.backend != "triton")
+        is_on_host = engine.device == "cpu" and engine.backend != "triton"
+        processes = max(min(engine.threads, own), 1) if is_on_host and not shared else 1
         self._engine = engine if shared else engine.alone(engine.threads // processes)
         self._own_helpers = [Helper(__name__) for _ in range(processes - 1 - len(started))]
         self._helpers = [*started, *self._own_helpers][: processes - 1]
@@ -45,7 +48,12 @@ class Chains:
         with limited_threads(self._engine.torch_threads):
             if self._target:  # only now, so that the helpers build theirs meanwhile
                 self._posterior, self._target = self._target(self._engine), None
-            done = {chain: run_round(self._posterior, tasks[chain]) for chain in own[::processes]}
+            here = [tasks[chain] for chain in own[::processes]]
+            if self._in_lockstep:
+                rounds = run_rounds_together(self._posterior, here, self._engine.alone(1).together)
+            else:
+                rounds = [run_round(self._posterior, task) for task in here]
+            done = dict(zip(own[::processes], rounds))
         for index, future in enumerate(asked, 1):
             done.update(zip(own[index::processes], answer(future)))
         done = {chain: result for part in self._ranks.gather(done) for chain, result in part.items()}

@@ -49,8 +49,8 @@ def _turns(first: np.ndarray, last: np.ndarray, total: np.ndarray) -> bool:
 
 class _Potential(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, z: torch.Tensor, density: LogDensity) -> torch.Tensor:
-        value, ctx.gradient = density(z.detach().numpy())
+    def forward(ctx: Any, z: torch.Tensor, evaluated: tuple[float, np.ndarray]) -> torch.Tensor:
+        value, ctx.gradient = evaluated
         return z.new_tensor(-value)
 
     @staticmethod
@@ -66,7 +66,10 @@ class VectorNUTS(NUTS):
         self.energy, self.reached_max_treedepth = math.nan, False  # of the last draw, as ArviZ defines them
         self._energies: dict[bytes, float] = {}  # of the last trajectory's proposals, by their positions
         self._depth = 0
-        super().__init__(potential_fn=lambda z: _Potential.apply(z[SITE], density), adapt_mass_matrix=False, **options)
+        super().__init__(potential_fn=self._potential, adapt_mass_matrix=False, **options)
+
+    def _potential(self, z: Sites) -> torch.Tensor:
+        return _Potential.apply(z[SITE], self._density(z[SITE].detach().numpy()))
 
     def sample(self, params: Sites) -> Sites:
         """The next draw."""

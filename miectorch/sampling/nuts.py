@@ -1,11 +1,13 @@
 """One round of one chain of Pyro's NUTS, in the coordinates that a Gaussian approximation whitens."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import torch
 
 from ..support.isolation import PROCESS_SETTINGS
+from ..support.whole import Runner
 from .laplace import Laplace, LogDensity
 
 MAX_TREE_DEPTH = 8
@@ -82,3 +84,17 @@ def run_round(density: LogDensity, task: Task) -> Round:
     return Round(
         draws, gradients if adapting else gradients[:0], lp, steps, diverging, float(kernel.step_size), energy, deepest
     )
+
+
+def run_rounds_together(density: LogDensity, tasks: list[Task], run: Runner) -> list[Round]:
+    """The same rounds, if `run` lets the chains take turns on one thread whenever they wait for the `density`."""
+    import pyro
+
+    def with_own_random_state(free: np.ndarray) -> tuple[float, np.ndarray]:
+        state = torch.get_rng_state()
+        found = density(free)
+        torch.set_rng_state(state)
+        return found
+
+    with PROCESS_SETTINGS, torch.random.fork_rng(devices=[]), pyro.validation_enabled(False):
+        return run(partial(run_round, with_own_random_state), tasks)

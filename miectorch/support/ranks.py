@@ -15,8 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..errors import InputError, NoClusterError
-from .isolation import in_threads
-from .whole import Answer, Whole
+from .whole import Answer, Runner, Whole, in_turn
 
 T = TypeVar("T")
 _PATIENCE = timedelta(days=2)  # a rank waits while another works alone; one that dies ends the job
@@ -65,14 +64,14 @@ class Ranks(Whole):
         return [box[0] for box in received]
 
     def divide(
-        self, work: Callable[[int, list[T]], Sequence[Answer]], pieces: Iterable[T], threads: int = 1
+        self, work: Callable[[int, list[T]], Sequence[Answer]], pieces: Iterable[T], run: Runner = in_turn
     ) -> list[Answer]:
         if self.size == 1:
-            return super().divide(work, pieces, threads)
+            return super().divide(work, pieces, run)
         held = list(pieces)
         received = self.exchange([held[rank :: self.size] for rank in range(self.size)])
         jobs = zip(range(self.rank, len(held), self.size), zip(*received))
-        done = self.together(lambda: in_threads(lambda job: work(job[0], list(job[1])), jobs, threads))
+        done = self.together(lambda: run(lambda job: work(job[0], list(job[1])), jobs))
         answers = self.exchange([[each[rank] for each in done] for rank in range(self.size)])
         return [answers[index % self.size][index // self.size] for index in range(len(held))]
 

@@ -5,11 +5,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .isolation import in_threads
-
 T = TypeVar("T")
 Answer = TypeVar("Answer")
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, whose multiples spread most evenly
+Runner = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
+
+
+def in_turn(work: Callable[[T], Answer], items: Iterable[T]) -> list[Answer]:
+    """The plainest `Runner`."""
+    return [work(item) for item in items]
 
 
 class Whole:
@@ -36,18 +40,18 @@ class Whole:
         return list(parts)
 
     def divide(
-        self, work: Callable[[int, list[T]], Sequence[Answer]], pieces: Iterable[T], threads: int = 1
+        self, work: Callable[[int, list[T]], Sequence[Answer]], pieces: Iterable[T], run: Runner = in_turn
     ) -> list[Answer]:
         """Deals out jobs, of which every process has one of the `pieces`.
 
         `work` gets a job's index and its pieces from all processes, and gives an answer for each. Returns this process's.
-        A process does its own jobs side by side, on so many `threads`.
+        `run` goes through a process's own jobs.
         """
-        return in_threads(lambda job: work(job[0], [job[1]])[0], enumerate(pieces), threads)
+        return run(lambda job: work(job[0], [job[1]])[0], enumerate(pieces))
 
-    def map(self, work: Callable[[int], Answer], count: int, threads: int = 1) -> list[Answer]:
+    def map(self, work: Callable[[int], Answer], count: int, run: Runner = in_turn) -> list[Answer]:
         """`work(index)` for so many indices, each in one of the processes. All get all results."""
-        return self.divide(lambda index, _: [work(index)] * self.size, [None] * count, threads)
+        return self.divide(lambda index, _: [work(index)] * self.size, [None] * count, run)
 
     def to_first(self, pieces: Iterable[T]) -> Iterator[T]:
         """In the first process, every share's `pieces` in order; elsewhere, none. It must be run to its end."""

@@ -5,6 +5,7 @@ loky gives up every task of a pool in which one worker dies, and cannot stop a s
 
 from __future__ import annotations
 
+import itertools
 import logging
 import multiprocessing
 import os
@@ -58,10 +59,9 @@ class Workers:
         self._lock = threading.Lock()
         self._idle: list[ProcessPoolExecutor] = []
         self._busy: set[ProcessPoolExecutor] = set()
-        self._stopped = False
+        self._stopped, self._numbers = False, itertools.count()
 
     def _take(self, threads: int) -> ProcessPoolExecutor:
-        # Under torchrun a worker keeps its parent's GPU, and fits its field alone.
         environment = dict.fromkeys((THREADS_VARIABLE, *LIBRARY_THREADS), str(threads))
         environment |= {"RANK": "0", "WORLD_SIZE": "1"}
         with self._lock:
@@ -70,6 +70,8 @@ class Workers:
             # Dask's workers are daemons, which may have no children lest those outlive them. Ours never do.
             multiprocessing.current_process().daemon = False
             if not self._idle:
+                # The workers take the GPUs in turn. Under torchrun they keep their parent's, and each fits its field alone.
+                environment["LOCAL_RANK"] = os.environ.get("LOCAL_RANK", str(next(self._numbers)))
                 options = {"initializer": _start_worker, "initargs": (os.getpid(),), "env": environment}
                 self._idle.append(ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, **options))
             self._busy.add(pool := self._idle.pop())

@@ -6,7 +6,9 @@ import pytest
 import torch
 from fake_gpu import FakeGpu
 
+from miectorch.engine import Engine
 from miectorch.engine.plain import TorchClusterKernel, TorchFieldKernel
+from miectorch.field.mixture import field_data
 from miectorch.run.later_stages import read_isochrones, with_later_stages
 
 
@@ -31,6 +33,16 @@ def test_the_plain_kernels(av_steps):
             mixture.statistics(field).counts,
         )
     assert gpu.operations > 100 and all(np.isfinite(each).all() for each in found)
+
+
+def test_the_field_is_truncated_on_the_device(result):
+    mixture = result.model.field.photometry
+    data = field_data(result.catalog.take(slice(300)), "photometry", mixture.low, mixture.high)
+    with FakeGpu() as gpu:
+        found = mixture.shares(data, Engine("torch", "cuda"))
+    assert gpu.operations > 100
+    for ours, expected in zip(found, mixture.shares(data, Engine())):
+        np.testing.assert_allclose(ours, expected, atol=5e-3)
 
 
 def test_the_public_module(region_result):

@@ -13,6 +13,7 @@ import miectorch
 from miectorch.cluster.posterior import Posterior
 from miectorch.cluster.rivals import Contested
 from miectorch.engine import Engine, available_threads
+from miectorch.engine.selection import device_for_stars
 from miectorch.kernels import cpu
 from miectorch.results.membership import members_table
 from miectorch.results.stars import add_stars
@@ -115,7 +116,7 @@ def test_chunks_side_by_side_change_no_bit_and_keep_to_the_threads(result, simul
 
 def test_a_failing_gpu_kernel_gives_way_to_the_cpus_in_classify_too(result, monkeypatch):
     gpu = pytest.importorskip("miectorch.kernels.gpu", reason="Triton is not installed")
-    monkeypatch.setattr(gpu.TritonFieldKernel, "log_terms", lambda self, field: np.zeros((1, 1)))
+    monkeypatch.setattr(gpu.TritonFieldKernel, "terms_on_device", lambda self, field: torch.zeros(1, 1))
     engine, part = Engine.choose("triton"), result.catalog.take(slice(16))
     found = result.model.field.log_density(part, engine)
     assert (engine.backend, engine.device) == ("cpu-kernel", "cpu") and "log terms" in engine.warnings[0]
@@ -143,3 +144,18 @@ def test_a_small_classification_stays_on_the_cpu(result, one_gpu, caplog):
 def test_a_small_fit_stays_on_the_cpu(one_gpu):
     choices = [{"sources": 10_000}, {"sources": 10**7}, {"sources": 10_000, "device": "cuda"}]
     assert [Engine.choose(**each).device for each in choices] == ["cpu", "cuda:0", "cuda:0"]
+
+
+def test_each_kernel_and_stage_runs_where_its_size_suits(one_gpu, monkeypatch):
+    engine = Engine.choose(device="cuda", threads=2)
+    assert [engine.for_rows(count).backend for count in (2000, 200_000)] == ["cpu-kernel", "triton"]
+    assert isinstance(engine.cluster(*cases.random_problem(0)[0]), cpu.CpuClusterKernel)
+    assert Engine.choose("triton", "cuda").for_rows(10).backend == "triton"
+    assert [device_for_stars("cuda", backend) for backend in (None, "torch")] == ["cpu", "cuda:0"]
+    in_pool = engine.map(lambda *_: threading.current_thread() is not threading.main_thread(), range(4))
+    assert all(in_pool) == (available_threads() > 1)
+
+
+def test_many_bands_stay_on_the_cpu(one_gpu):
+    fewer, more = (Engine.choose(device="cuda", features=count) for count in (8, 9))
+    assert (fewer.backend, more.backend) == ("triton", "cpu-kernel") and "up to 7 bands" in more.warnings[0]

@@ -46,6 +46,23 @@ def test_windows_and_chunks(monkeypatch):
     assert not found[1].track[:30].any() and not found[1].track[330:].any()
 
 
+@pytest.mark.parametrize("least_share", [0.0, 1e-4])
+def test_a_scan_skips_nodes_and_keeps_the_likelihood(least_share):
+    (sources, windows, *vectors), tables = cases.random_problem(2, count=1, nodes=400, av_max=0.1)
+    tables = tables._replace(scatter=tables.scatter / 100)
+    sources = sources._replace(
+        photometry=tables.track[[250]], photometry_covariance=sources.photometry_covariance / 100
+    )
+    far = sources._replace(log_field_astrometry=sources.log_field_astrometry + 200)
+    near = sources._replace(log_field_astrometry=sources.log_field_astrometry - 200)
+    for own in (near, far):
+        found = TritonClusterKernel(own, windows, *vectors, device=DEVICE).per_source(tables, 0.0, least_share)
+        expected = TorchClusterKernel(own, windows, *vectors).per_source(tables)
+        np.testing.assert_allclose(np.logaddexp(0, found.log_odds), np.logaddexp(0, expected.log_odds), atol=2e-3)
+        assert (found.log_single < expected.log_single - 50) == (own is far and least_share > 0)
+        assert found.windows[0, 1] - found.windows[0, 0] < 100
+
+
 @pytest.mark.parametrize(("count", "features"), [(37, 5), (600, 2), (1, 3), (20, 8)])
 def test_field_matches_the_modules(count, features):
     arguments, field = cases.random_field(features, count, features)

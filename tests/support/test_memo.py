@@ -5,7 +5,7 @@ from miectorch.support.whole import union_of_rows
 
 
 def test_a_row_is_computed_once_in_whatever_selection_it_comes():
-    table, memo, asked = np.random.default_rng(0).integers(0, 1000, (2, 300)).astype(float), RowMemo(), []
+    table, memo, asked = np.random.default_rng(0).random((2, 300)), RowMemo(), []
 
     def differences(own):
         return memo(row_keys(own), lambda rows: asked.append(len(rows)) or own[0, rows] - own[1, rows])
