@@ -39,7 +39,7 @@ test-slow: $(VENV)/.test-tools
 # For a machine with a GPU: the compiled Triton kernels against the modules, whole fits beside the CPU's, and a report to send in.
 test-gpu: $(VENV)/.test-tools
 	$(BIN)/python -c 'import sys, torch; sys.exit(not torch.cuda.is_available() and "torch finds no GPU.")'
-	$(BIN)/pytest tests/kernels/test_gpu.py tests/kernels/test_lockstep.py tests/engine --quiet; passed=$$?; \
+	$(BIN)/pytest tests/kernels/test_gpu.py tests/kernels/test_lockstep.py tests/backends --quiet; passed=$$?; \
 	    rm -rf runs/gpu_report && $(BIN)/python experiments/gpu_report.py && echo "Exit status of the tests: $$passed" && exit $$passed
 
 # The other ways to install: the sdist, and pip from git.

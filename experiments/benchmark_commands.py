@@ -13,8 +13,8 @@ import numpy as np
 from harness import Experiment
 
 import miectorch
+from miectorch.backends import available_threads
 from miectorch.catalog import write_table
-from miectorch.engine import available_threads
 from miectorch.simulate import Cluster, region_catalog, toy_isochrones
 
 experiment = Experiment(__doc__)

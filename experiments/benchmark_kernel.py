@@ -10,14 +10,14 @@ import torch
 from harness import Experiment
 from timing import dense_gradient, seconds
 
-from miectorch.engine import Engine, available_threads, limited_threads
-from miectorch.field import fit_field
+from miectorch.backends import Engine, available_threads, limited_threads
+from miectorch.backends.shortcuts.checks import plan_for
+from miectorch.backends.shortcuts.windows import Plan, alike_together, whole_kernel
 from miectorch.inference import Posterior
+from miectorch.inference.sampling.laplace import Laplace, curvature
+from miectorch.inference.sampling.nuts import Task, run_round
 from miectorch.kernels.cpu import library
-from miectorch.sampling.laplace import Laplace, curvature
-from miectorch.sampling.nuts import Task, run_round
-from miectorch.shortcuts.checks import plan_for
-from miectorch.shortcuts.windows import Plan, alike_together, whole_kernel
+from miectorch.likelihood.field.fitting import fit_field
 
 experiment = Experiment(__doc__)
 # Floating-point operations per node of a source, counted from cluster.h for 5 features and 2 boxes in A_V.

@@ -13,7 +13,7 @@ from typing import Any
 from harness import Experiment
 
 import miectorch
-from miectorch.run import later_stages
+from miectorch.results.stages import later as later_stages
 from miectorch.simulate import Cluster, region_catalog, toy_isochrones
 
 

@@ -8,10 +8,9 @@ from harness import Experiment
 from sklearn.mixture import GaussianMixture
 
 import miectorch
-from miectorch.engine import Engine
-from miectorch.field import Mixture, fit_mixture
-from miectorch.field.ladder import bic
-from miectorch.field.mixture import field_data
+from miectorch.backends import Engine
+from miectorch.likelihood.field.ladder import bic, fit_mixture
+from miectorch.likelihood.field.mixture import Mixture, field_data
 
 experiment = Experiment(__doc__)
 table, truth = experiment.simulate("none")

@@ -15,11 +15,11 @@ import torch
 from harness import Experiment
 from timing import seconds
 
-from miectorch.engine import Engine
-from miectorch.field.mixture import field_data
+from miectorch.backends import Engine
+from miectorch.backends.shortcuts.checks import with_nodes
+from miectorch.backends.shortcuts.windows import alike_together, whole_kernel
 from miectorch.kernels.layout import flatten
-from miectorch.shortcuts.checks import with_nodes
-from miectorch.shortcuts.windows import alike_together, whole_kernel
+from miectorch.likelihood.field.mixture import field_data
 from miectorch.simulate import association_catalog
 
 experiment = Experiment(__doc__)

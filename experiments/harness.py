@@ -12,10 +12,10 @@ import numpy as np
 from astropy.table import Table
 
 import miectorch
+from miectorch._support.files.atomic import write_text
+from miectorch._support.records import to_plain
 from miectorch.catalog import write_table
 from miectorch.simulate import Population, Simulation, dance_catalog
-from miectorch.support.files.atomic import write_text
-from miectorch.support.records import to_plain
 
 MODELS: dict[str, dict[str, Any]] = {"paper": {"paper": True, "preset": "pleiades-dance"}, "default": {}}
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from harness import Experiment
 
-from miectorch.cluster.robust import basis_matrix
+from miectorch.likelihood.population.robust import basis_matrix
 from miectorch.simulate import Population, dance_catalog
 from miectorch.simulate.dance import sequence
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import miectorch
-from miectorch.engine import Engine, available_threads, limited_threads
-from miectorch.shortcuts.checks import with_nodes
-from miectorch.shortcuts.windows import whole_kernel
+from miectorch.backends import Engine, available_threads, limited_threads
+from miectorch.backends.shortcuts.checks import with_nodes
+from miectorch.backends.shortcuts.windows import whole_kernel
 
 
 def seconds(action: Callable[[], Any], repeats: int = 15) -> float:

@@ -17,10 +17,10 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
+from miectorch._support.files.atomic import atomic_path
 from miectorch.likelihood import StellarPhotometry
 from miectorch.simulate import Cluster, region_catalog, toy_isochrones
-from miectorch.stellar.templates import COLOR_NODES
-from miectorch.support.files.atomic import atomic_path
+from miectorch.stars.templates import COLOR_NODES
 
 PLANTED = np.array([0.0, 0.0, 0.03, 0.07, 0.1, 0.1])  # mag that the isochrones' BP lacks, at the COLOR_NODES
 PRIOR = 0.2  # mag

@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from .config import Config
     from .errors import InputError, NoClusterError
     from .evaluation import evaluate
+    from .likelihood.priors.terms import register_term
     from .pipeline import ages, fit
-    from .priors.terms import register_term
-    from .run.result import Result, load
+    from .results.run.result import Result, load
     from .survey import fit_survey
 
 _HOMES = {
@@ -27,14 +27,14 @@ _HOMES = {
     "Config": "config",
     "InputError": "errors",
     "NoClusterError": "errors",
-    "Result": "run.result",
+    "Result": "results.run.result",
     "ages": "pipeline",
     "evaluate": "evaluation",
     "fit": "pipeline",
     "fit_survey": "survey",
-    "load": "run.result",
+    "load": "results.run.result",
     "read_catalog": "catalog",
-    "register_term": "priors.terms",
+    "register_term": "likelihood.priors.terms",
 }
 __all__ = [
     "Catalog",

@@ -10,10 +10,10 @@ from typing import Any, Literal
 
 import tomli_w
 
+from ._support.files.textfile import decode
+from ._support.records import to_plain
+from ._support.settings import check_range, convert, describe, suggestion
 from .errors import InputError
-from .support.files.textfile import decode
-from .support.records import to_plain
-from .support.settings import check_range, convert, describe, suggestion
 
 ADDITIONS = (
     "field_extinction",

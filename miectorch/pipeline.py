@@ -13,45 +13,45 @@ import numpy as np
 import torch
 from astropy.table import Table
 
+from ._support.files.locking import locked
+from ._support.isolation import own_modes
+from ._support.processes import Helper
+from ._support.progress import Event, tell, telling
+from ._support.whole import ALONE, Whole
+from .backends import Engine, Ranks, joined_ranks, limited_threads
+from .backends.engine import device_for_stars
 from .catalog import Catalog
 from .catalog.describe import describe_choices
 from .catalog.pieces import paths_of
 from .catalog.subset import Subset
-from .census.proposal import Proposal, propose
-from .cluster.design import check_preset
-from .cluster.motion import why_no_space_motion
-from .cluster.rivals import Census
 from .config import AGES_SETTINGS, Config, paths_from
-from .engine import Engine, Ranks, joined_ranks, limited_threads
-from .engine.selection import device_for_stars
 from .errors import InputError, NoClusterError
-from .fitting import held_sequence
-from .fitting.derived import derive, with_motion
-from .fitting.draws import Samples, draw
-from .fitting.ensemble import Ensemble
-from .fitting.mode import Climber
-from .fitting.stages import ModeFinder, Standing
-from .isochrones import Isochrones
+from .inference.draws.derived import derive, with_motion
+from .inference.draws.drawing import Samples, draw
+from .inference.mode import held_sequence
+from .inference.mode.climber import Climber
+from .inference.mode.ensemble import Ensemble
+from .inference.mode.finder import ModeFinder, Standing
+from .inference.population import FittedPopulation
+from .inference.sampling.checkpoints import Checkpoints, require_same_inputs
+from .inference.turns import take_turns, why_no_turns
+from .likelihood.phase_space.motion import why_no_space_motion
+from .likelihood.population.others import Census
 from .results.membership import members_table
-from .results.population import FittedPopulation
+from .results.run.folder import save
+from .results.run.inputs import describe_inputs, input_hashes, input_paths
+from .results.run.manifest import CHECKPOINTS
+from .results.run.protection import claim_folder
+from .results.run.result import Result, load
 from .results.shares import Shares
+from .results.stages.later import read_compared, read_isochrones, with_later_stages
 from .results.summary import recounted, summarize
-from .run.folder import save
-from .run.inputs import describe_inputs, input_hashes, input_paths
-from .run.later_stages import read_compared, read_isochrones, with_later_stages
-from .run.manifest import CHECKPOINTS
-from .run.preparation import early_helpers, prepare
-from .run.protection import claim_folder
-from .run.result import Result, load
-from .run.turns import take_turns, why_no_turns
-from .sampling.checkpoints import Checkpoints, require_same_inputs
+from .search.census.proposal import Proposal, propose
+from .search.design import check_preset
 from .search.ordering import Ordering, canonical_order
+from .search.preparation import early_helpers, prepare
 from .search.scan import Peak
-from .support.files.locking import locked
-from .support.isolation import own_modes
-from .support.processes import Helper
-from .support.progress import Event, tell, telling
-from .support.whole import ALONE, Whole
+from .stars.isochrones import Isochrones
 
 log = logging.getLogger("miectorch")
 _GRID_SETTINGS = ("isochrones", "compare_isochrones")

@@ -11,7 +11,7 @@ from astropy.table import Table
 from matplotlib.figure import Figure
 
 import miectorch
-from miectorch.cluster.galactic import states_of
+from miectorch.likelihood.phase_space.galactic import states_of
 from miectorch.simulate import Cluster, region_catalog, toy_isochrones
 
 PARTS = [
@@ -41,7 +41,7 @@ def setting(tmp_path_factory):
 @pytest.mark.parametrize("name", sorted(PUBLIC.keys() - WITHOUT))
 def test_its_example_runs(name, setting, monkeypatch):
     monkeypatch.chdir(setting[0])
-    monkeypatch.setattr("miectorch.priors.terms._registered", {})
+    monkeypatch.setattr("miectorch.likelihood.priors.terms._registered", {})
     names = vars(sys.modules[PUBLIC[name].__module__]) | PUBLIC | setting[1]
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), names, name, None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)

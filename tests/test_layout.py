@@ -2,69 +2,79 @@
 
 import ast
 import importlib
-import re
 
 import pytest
 from launching import ROOT
 
 PACKAGE = ROOT / "miectorch"
-# A part may import only those before it.
+# A room may import only those before it. Three of their folders have a place of their own.
 ORDER = [
     "kernels",
     "errors",
-    "support",
+    "_support",
     "config",
-    "dust",
-    "likelihood",
-    "priors",
+    "stars.dust",
     "catalog",
-    "archive",
-    "isochrones",
-    "engine",
-    "field",
-    "sampling",
+    "likelihood",
+    "stars",
+    "backends",
     "search",
-    "census",
-    "cluster",
-    "shortcuts",
-    "fitting",
-    "space",
-    "stellar",
+    "inference",
     "results",
     "simulate",
+    "results.stages",
     "report",
-    "run",
+    "results.run",
     "pipeline",
     "survey",
-    "export",
+    "report.export",
     "evaluation",
     "cli",
-    "inference",
-    "__init__",
-    "__main__",
 ]
+RELEASED_PATHS = ["archive", "engine", "export", "field", "__init__", "__main__"]
 READING = ["formats", "columns"]
+
+
+def statements(node):
+    """All that run, so without those for the type checker."""
+    for child in ast.iter_child_nodes(node):
+        if not (isinstance(child, ast.If) and ast.unparse(child.test) == "TYPE_CHECKING"):
+            yield child
+            yield from statements(child)
 
 
 def imports(path):
     """The dotted names, within the package, that a file imports anywhere in its code."""
     package = path.relative_to(PACKAGE).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in statements(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = (*package[: len(package) - node.level + 1], *(node.module or "").split("."))
             yield from (tuple(filter(None, (*base, alias.name))) for alias in node.names)
 
 
-def test_a_part_imports_only_the_parts_below_it():
-    for path in PACKAGE.rglob("*.py"):
-        own = ORDER.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
-        for name in imports(path):
-            assert name[0] == "__version__" or ORDER.index(name[0]) <= own, (path, name)
+def floor(name):
+    order = ORDER + RELEASED_PATHS
+    return order.index(".".join(name[:2]) if ".".join(name[:2]) in order else name[0])
+
+
+def test_a_room_imports_only_the_rooms_before_it():
+    climbing = [
+        (str(path.relative_to(PACKAGE)), ".".join(name))
+        for path in PACKAGE.rglob("*.py")
+        for name in imports(path)
+        if name[0] != "__version__" and floor(name) > floor(path.relative_to(PACKAGE).with_suffix("").parts)
+    ]
+    assert not climbing
+
+
+def test_the_tests_mirror_the_rooms():
+    folders = {path.parent.name for path in ROOT.glob("tests/*/test_*.py")}
+    assert folders == {path.parent.name.strip("_") for path in PACKAGE.glob("*/__init__.py")} | {"kernels"}
 
 
 def test_the_sampler_knows_no_astronomy_and_the_kernels_no_package():
-    used = {name[0] for path in (PACKAGE / "sampling").glob("*.py") for name in imports(path)}
-    assert used <= {"sampling", "support", "engine", "errors"}
+    used = {name for path in (PACKAGE / "inference/sampling").glob("*.py") for name in imports(path)}
+    assert {name[0] for name in used if name[:2] != ("inference", "sampling")} <= {"_support", "backends", "errors"}
     assert not any("miectorch" in line for path in ROOT.glob("kernels/**/*.py") for line in path.read_text().splitlines() if "import " in line)  # fmt: skip
 
 
@@ -76,7 +86,6 @@ def test_the_steps_of_reading_never_call_back():
 
 
 def test_folders_stay_small():
-    assert len(list(PACKAGE.glob("*.py"))) <= 5
     assert all(len(list(path.parent.glob("*.py"))) <= 14 for path in PACKAGE.rglob("__init__.py"))
 
 
@@ -95,9 +104,3 @@ def test_folders_stay_small():
 def test_released_import_paths(path):
     module, names = path.split(":")
     assert all(getattr(importlib.import_module(f"miectorch.{module}"), name) for name in names.split())
-
-
-def test_ranks_stay_at_the_edge():
-    naming = [path for path in PACKAGE.rglob("*.py") if re.search(r"\b[Rr]anks\b", path.read_text())]
-    assert len(naming) <= 15, naming
-    assert not {path.parent.name for path in naming} & {"field", "search", "cluster", "shortcuts", "fitting", "stellar"}

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
+from .._support import sky
+from .._support.ranks import ONE_RANK, Ranks
 from ..config import AS_GIVEN, Config
-from ..support import sky
-from ..support.ranks import ONE_RANK, Ranks
 from .columns.vocabulary import ASSUMED, CORRELATIONS, KINEMATICS, RELEASE_COLUMN
 from .comoving import is_member_list
 from .gaia.calibration import FLOORS, Floor

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..support import sky
+from .._support import sky
 
 KM_S_PER_AU_YR = 4.74047
 _SHARE, _SIGMAS = 0.88, 3.0  # of the rows, within so many widths; published lists hold a few strays

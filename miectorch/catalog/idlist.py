@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from .._support.files.textfile import decode
 from ..config import Config
 from ..errors import InputError
-from ..support.files.textfile import decode
 from .columns.header import Roles
 from .columns.names import id_column
 from .columns.vocabulary import SOURCES, fold

@@ -10,8 +10,8 @@ from astropy import units
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
+from .._support.isolation import ignoring
 from ..errors import InputError
-from ..support.isolation import ignoring
 from .formats.cells import is_99, is_fill
 
 _FRAMES = {"G": "galactic", "C": "icrs", "Q": "icrs", "I": "icrs", "EQ": "icrs", "FK5": "icrs", "J2000": "icrs"}

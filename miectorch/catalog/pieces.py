@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from .._support.ranks import Ranks
+from .._support.whole import Whole
 from ..errors import InputError
-from ..support.ranks import Ranks
-from ..support.whole import Whole
 from .catalog import Catalog, Treatment
 from .extraction import REPEATED_IDS, REPEATS_KEPT, row_remark
 

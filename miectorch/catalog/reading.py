@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from .._support.ranks import ONE_RANK, Ranks
 from ..config import AS_GIVEN, MAX_AV, Config
 from ..errors import InputError
-from ..support.ranks import ONE_RANK, Ranks
 from .catalog import Catalog, Features, Treatment
 from .columns import bands as band_rules
 from .columns.header import Roles

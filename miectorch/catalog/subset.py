@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support.whole import Whole
+from .._support.whole import Whole
 from .catalog import Catalog
 
 EVEN_ROWS = 150_000

@@ -10,9 +10,9 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Column, Table, vstack
 
+from .._support.files.atomic import atomic_path, make_writable_folder
+from .._support.whole import ALONE, Whole
 from ..errors import InputError
-from ..support.files.atomic import atomic_path, make_writable_folder
-from ..support.whole import ALONE, Whole
 from .formats.cells import inert, quoted_first
 from .pieces import with_common_type
 

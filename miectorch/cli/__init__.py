@@ -13,8 +13,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
+from .._support.processes import COLLECT_AFTER
 from ..errors import InputError, NoClusterError
-from ..support.processes import COLLECT_AFTER
 from .console import console, printable
 
 _NOT_INSTALLED = "miectorch is not installed, so its kernels cannot be found. In the checkout, run `pip install .` or `make install`."

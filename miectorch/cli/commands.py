@@ -10,16 +10,16 @@ from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._support.processes import Helper, available_threads, import_for_good
 from ..config import Config, overlaid
 from ..errors import InputError
-from ..support.processes import Helper, available_threads, import_for_good
 from .console import say
 from .head_start import head_start
 from .settings import config_from, given_settings
 
 if TYPE_CHECKING:
     from ..catalog import Catalog
-    from ..run.result import Result
+    from ..results.run.result import Result
 
 log = logging.getLogger("miectorch")
 _HEADLINES = {  # label, decimals, whether to show the error, and unit
@@ -85,10 +85,10 @@ def fit(arguments: Namespace) -> None:
     with closing(first) if first else nullcontext():
         if first:
             catalog, config, seconds, peaks = head_start(arguments.catalog, config, first)
-        import_for_good(".run.preparation")
-        from ..run.preparation import early_helpers, prepare
-        from ..run.protection import keep_inputs, run_outputs
-        from ..support.ranks import joined_ranks
+        import_for_good(".search.preparation")
+        from .._support.ranks import joined_ranks
+        from ..results.run.protection import keep_inputs, run_outputs
+        from ..search.preparation import early_helpers, prepare
 
         keep_inputs(run_outputs(Path(arguments.out)), _config_file(arguments))
         with early_helpers(config, True, first) as helpers, joined_ranks() as ranks:
@@ -117,10 +117,10 @@ def survey(arguments: Namespace) -> int:
 
 
 def download(arguments: Namespace) -> None:
-    from .. import archive
-    from ..archive.query import DR4_IS_A_DRAFT
+    from ..catalog import archive
+    from ..catalog.archive.query import DR4_IS_A_DRAFT
     from ..catalog.places import resolve
-    from ..run.protection import claim_file
+    from ..results.run.protection import claim_file
 
     target = " ".join(arguments.place)
     if arguments.query_only:
@@ -139,14 +139,14 @@ def download(arguments: Namespace) -> None:
 
 
 def export(arguments: Namespace) -> None:
-    from ..export import export as write_export
+    from ..report.export import export as write_export
 
     folder = write_export(arguments.run_folder, arguments.out, arguments.overwrite)
     say(f"Tables, methods and references: {folder}\nTo see them typeset, run LaTeX on {folder / 'paper.tex'}")
 
 
 def isochrones(arguments: Namespace) -> None:
-    from ..isochrones.named import GRIDS, at_hand, obtain
+    from ..stars.isochrones.named import GRIDS, at_hand, obtain
 
     if arguments.name:
         say(f"{arguments.name}: {obtain(arguments.name.lower(), arguments.url)}")
@@ -162,10 +162,10 @@ def isochrones(arguments: Namespace) -> None:
 
 
 def ages(arguments: Namespace) -> None:
-    from ..isochrones.files import files_at
     from ..pipeline import ages as add_ages
-    from ..run.protection import claim_folder
-    from ..run.result import load
+    from ..results.run.protection import claim_folder
+    from ..results.run.result import load
+    from ..stars.isochrones.files import files_at
 
     run = load(arguments.run_folder)
     claim_folder(Path(arguments.out), False, arguments.overwrite, files_at(Path(arguments.isochrone_path)))
@@ -193,8 +193,8 @@ def _describe_members(catalog: "Catalog", path: str) -> str:
 def inspect(arguments: Namespace) -> None:
     from ..catalog import read_catalog, write_table
     from ..catalog.describe import describe_choices, describe_columns
-    from ..run.inputs import input_paths
-    from ..run.protection import claim_file
+    from ..results.run.inputs import input_paths
+    from ..results.run.protection import claim_file
 
     config = config_from(arguments)
     catalog = read_catalog(arguments.catalog, config)
@@ -206,8 +206,8 @@ def inspect(arguments: Namespace) -> None:
     if config.members:
         say(_describe_members(catalog, config.members))
     if config.isochrones:
-        from ..isochrones import Isochrones
-        from ..isochrones.systems import mismatches
+        from ..stars.isochrones import Isochrones
+        from ..stars.isochrones.systems import mismatches
 
         models = Isochrones.read(
             config.isochrones, catalog.offered_bands, config.metallicity, catalog.gaia_release, catalog.columns
@@ -219,12 +219,12 @@ def inspect(arguments: Namespace) -> None:
 
 
 def classify(arguments: Namespace) -> None:
+    from .._support.ranks import joined_ranks
     from ..catalog.writing import output_format
     from ..results.classification import classify_to_file
-    from ..run.inputs import input_paths
-    from ..run.protection import claim_file
-    from ..run.result import load
-    from ..support.ranks import joined_ranks
+    from ..results.run.inputs import input_paths
+    from ..results.run.protection import claim_file
+    from ..results.run.result import load
 
     with joined_ranks() as ranks:
         ranks.on_first(lambda: output_format(arguments.out))
@@ -240,8 +240,8 @@ def classify(arguments: Namespace) -> None:
 def evaluate(arguments: Namespace) -> None:
     from ..evaluation.outputs import TABLES, write_comparison, write_evaluation
     from ..evaluation.truth import read_truth
-    from ..run.protection import keep_inputs
-    from ..run.result import load
+    from ..results.run.protection import keep_inputs
+    from ..results.run.result import load
 
     if Path(arguments.out, "summary.json").exists():
         raise InputError(
@@ -271,6 +271,6 @@ def evaluate(arguments: Namespace) -> None:
 
 def report(arguments: Namespace) -> None:
     from ..report import write_report
-    from ..run.result import load
+    from ..results.run.result import load
 
     say(f"Report: {write_report(load(arguments.run_folder), arguments.run_folder)}")

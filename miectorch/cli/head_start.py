@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 from logging.handlers import BufferingHandler
 from typing import TYPE_CHECKING, Any
 
+from .._support.processes import Helper, answer, import_for_good
 from ..config import Config
 from ..errors import InputError
-from ..support.processes import Helper, answer, import_for_good
 
 if TYPE_CHECKING:
     from ..catalog import Catalog
@@ -49,8 +49,8 @@ class Deferred:
 
 
 def _read_and_search(paths: list[str], config: Config) -> tuple[Deferred, float, list[Peak] | None]:
-    from ..run.preparation import prepare
-    from ..search.sighting import first_peaks
+    from ..search.preparation import prepare
+    from ..search.views import first_peaks
 
     start = time.perf_counter()
     read, seconds = Deferred.of(lambda: prepare(paths, config, {})), round(time.perf_counter() - start, 3)
@@ -64,8 +64,8 @@ def _read_and_search(paths: list[str], config: Config) -> tuple[Deferred, float,
 def head_start(paths: list[str], config: Config, helper: Helper) -> tuple[Catalog, Config, float, list[Peak] | None]:
     """What `prepare` returns, the seconds that it took, and the `first_peaks`. The `helper` goes on to its own imports."""
     asked = helper.submit(_read_and_search, paths, config)
-    import_for_good(".run.preparation")
-    from ..run.preparation import needed_modules
+    import_for_good(".search.preparation")
+    from ..search.preparation import needed_modules
 
     helper.preload(*needed_modules(config, writing=True))
     for module in ("scipy.optimize", ".pipeline"):

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from .. import __version__
+from .._support.settings import check_range, describe_range
 from ..config import AGES_SETTINGS, CLASSIFY_SETTINGS, GRID_NAMES
-from ..support.settings import check_range, describe_range
 from . import commands, simulating
 from .settings import GROUPED, add_settings
 

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from dataclasses import fields
 from typing import Any
 
+from .._support.settings import alternatives, describe_range
 from ..config import GROUPS, Config, overlaid
 from ..errors import InputError
-from ..support.settings import alternatives, describe_range
 
 _SINGULAR = {
     "columns": "column",

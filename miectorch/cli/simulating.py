@@ -5,9 +5,9 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._support.files.atomic import written_together
+from .._support.flags import Flag, as_summary
 from ..errors import InputError
-from ..support.files.atomic import written_together
-from ..support.flags import Flag, as_summary
 from .commands import announce
 from .console import say
 from .settings import given_settings
@@ -73,7 +73,7 @@ def simulate_association(arguments: Namespace) -> None:
 
 
 def simulate_redden(arguments: Namespace) -> None:
-    from ..run.result import load
+    from ..results.run.result import load
     from ..simulate import redden
 
     run = load(arguments.run_folder)
@@ -81,7 +81,7 @@ def simulate_redden(arguments: Namespace) -> None:
 
 
 def simulate_from_run(arguments: Namespace) -> None:
-    from ..run.result import load
+    from ..results.run.result import load
     from ..simulate import synthetic_catalog
 
     _write_simulation(
@@ -90,7 +90,7 @@ def simulate_from_run(arguments: Namespace) -> None:
 
 
 def simulate_map(arguments: Namespace) -> None:
-    from ..run.protection import claim_file
+    from ..results.run.protection import claim_file
 
     claim_file(arguments.out)
     _refuse_to_replace([Path(arguments.out)], arguments.overwrite)
@@ -101,7 +101,7 @@ def simulate_map(arguments: Namespace) -> None:
 def demo(arguments: Namespace) -> None:
     from ..evaluation import evaluate as rates
     from ..pipeline import fit as fit_catalog
-    from ..run.protection import claim_folder
+    from ..results.run.protection import claim_folder
     from ..simulate import Cluster, region_catalog
 
     claim_folder(Path(arguments.out), False, arguments.overwrite)

@@ -6,9 +6,9 @@ import numpy as np
 from astropy.table import Table
 from scipy.optimize import linear_sum_assignment
 
-from ..cluster.robust import basis_matrix
 from ..errors import InputError
-from ..priors.blocks import Fixed
+from ..likelihood.population.robust import basis_matrix
+from ..likelihood.priors.blocks import Fixed
 from ..results import Fit
 
 # For each mixture, the parameters that carry its components' labels.

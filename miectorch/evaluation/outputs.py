@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table
 
+from .._support.files.atomic import atomic_path, write_text, written_together
 from ..catalog import write_table
 from ..report import quality as figures
 from ..report.style import figure_file
 from ..results import Fit
-from ..support.files.atomic import atomic_path, write_text, written_together
 from .comparison import Comparison, compare
 from .metrics import calibration, rates_by_bin, threshold_curves
 from .strategies import Labelled, expected_table, quality_table, synthetic_trial, third_thresholds

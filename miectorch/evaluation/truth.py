@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from .._support.settings import suggestion
 from ..catalog.columns.names import id_column
 from ..catalog.columns.vocabulary import SOURCES
 from ..catalog.formats.files import open_table
 from ..catalog.idlist import ids_of
 from ..errors import InputError
-from ..support.settings import suggestion
 
 
 def read_truth(

@@ -1,23 +1,23 @@
-"""The likelihood's terms as torch modules. They know tensors only, and are the specification of every kernel."""
+"""Every part of the mixture, with its priors. The torch modules here are the specification of every kernel."""
 
 from ..kernels.interface import Tables
-from .astrometry import ClusterAstrometry
-from .color import ColorDistribution
-from .extinction import ExtinctionLaw
-from .field import FieldMixture, field_statistics
+from .field.module import FieldMixture, field_statistics
 from .gaussian import log_box_mass, log_normal
 from .mixture import MembershipModel, cluster_terms
-from .orbits.expansion import FreeExpansion
-from .orbits.hill import HillDrift
-from .orbits.states import States
-from .orbits.tails import TidalTails
 from .parts import Part
-from .parts.phase_space import PhaseSpace
-from .photometry import BINARY_OFFSET, ClusterPhotometry
+from .phase_space.gaussians import ClusterAstrometry
+from .phase_space.orbits.expansion import FreeExpansion
+from .phase_space.orbits.hill import HillDrift
+from .phase_space.orbits.states import States
+from .phase_space.orbits.tails import TidalTails
+from .phase_space.profiles import Movers, RadialProfile, SkyProfile, VelocityField
+from .phase_space.six_dimensions import PhaseSpace
+from .photometry.color import ColorDistribution
+from .photometry.extinction import ExtinctionLaw
+from .photometry.sequence import SplineSequence
+from .photometry.spline import BINARY_OFFSET, ClusterPhotometry
+from .photometry.stellar import StellarPhotometry
 from .populations import PopulationMixture
-from .sequence import SplineSequence
-from .space import Movers, RadialProfile, SkyProfile, VelocityField
-from .stellar import StellarPhotometry
 from .tables import Term
 
 __all__ = [

@@ -8,11 +8,11 @@ from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
 from ..kernels.interface import Sources, SourceTerms, Tables
-from .astrometry import ClusterAstrometry, log_components
-from .field import FieldMixture
+from .field.module import FieldMixture
 from .parameters import as_floats, safe_log
 from .parts import MEASURED, Data, Part, Parts
-from .photometry import ClusterPhotometry, mix_moments, node_terms
+from .phase_space.gaussians import ClusterAstrometry, log_components
+from .photometry.spline import ClusterPhotometry, mix_moments, node_terms
 from .tables import Term, astrometry_tables
 
 

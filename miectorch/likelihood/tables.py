@@ -8,9 +8,9 @@ from torch.distributions import Distribution
 from torch.nn.functional import pad
 
 from ..kernels.interface import ABSENT, Tables
-from .astrometry import covariance_matrices
-from .color import log_node_weights
-from .photometry import scatter_matrix
+from .phase_space.gaussians import covariance_matrices
+from .photometry.color import log_node_weights
+from .photometry.spline import scatter_matrix
 
 
 class Term(nn.Module):

@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 
 from ..errors import InputError
+from ..inference.population import FittedPopulation
 from ..results import Fit
-from ..results.population import FittedPopulation
 from ..simulate import synthetic_catalog
 from .style import (
     BLUE,

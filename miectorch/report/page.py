@@ -11,11 +11,11 @@ import jinja2
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._support.files.atomic import make_writable_folder, write_text
+from ..backends import limited_threads
 from ..catalog.columns.vocabulary import OFFSET_COLUMN
-from ..engine import limited_threads
 from ..results import Fit
 from ..results.columns import parameter_meaning
-from ..support.files.atomic import make_writable_folder, write_text
 from . import figures, region, space, stars
 from .style import figure_file, legend, population_color
 

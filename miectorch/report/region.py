@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
+from .._support.sky import to_galactic
+from .._support.whole import ALONE
 from ..catalog.comoving import KM_S_PER_AU_YR
 from ..errors import InputError
 from ..results import Fit
-from ..support.sky import to_galactic
-from ..support.whole import ALONE
 from .figures import sky_axes
 from .style import population_color, span
 

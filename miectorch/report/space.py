@@ -4,14 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
+from .._support import sky
 from ..catalog.comoving import KM_S_PER_AU_YR
+from ..catalog.coverage.footprint import Footprint
 from ..errors import InputError
-from ..fitting.tails.odds import Tails
+from ..inference.structure.profile import Profile
+from ..inference.structure.space_profile import SpaceProfile
+from ..inference.tails.odds import Tails
 from ..results import Fit
-from ..space.profile import Profile
-from ..space.space_profile import SpaceProfile
-from ..support import sky
-from ..support.footprint import Footprint
 from .style import BLUE, GREEN, GREY, VERMILION, dots, legend, span, thinned
 
 _RINGS, _ARROWS = 12, 200

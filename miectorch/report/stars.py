@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..errors import InputError
+from ..inference.stellar.each_star import describe
+from ..inference.stellar.observations import magnitudes
+from ..inference.stellar.population import TRUSTED
 from ..results import Fit
-from ..stellar.each_star import describe
-from ..stellar.observations import magnitudes
-from ..stellar.population import TRUSTED
-from ..stellar.templates import MASS_BREAK, VISIBLE_RATIO
+from ..stars.templates import MASS_BREAK, VISIBLE_RATIO
 from .figures import density_band, sky_axes
 from .style import (
     BLUE,

@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 from matplotlib.transforms import ScaledTranslation
 
+from .._support.files.atomic import atomic_path
+from .._support.isolation import PROCESS_SETTINGS
 from ..catalog.catalog import Features
-from ..support.files.atomic import atomic_path
-from ..support.isolation import PROCESS_SETTINGS
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = (

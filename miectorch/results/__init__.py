@@ -1,15 +1,18 @@
-"""What a fit gives: the members, the populations' distributions and the summary."""
+"""What a fit gives: the tables, the summary and the run folder. Names load on first use, since they need torch."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from .fit import Fit
-from .summary import FORMAT_VERSION
+if TYPE_CHECKING:
+    from .fit import Fit
+    from .run.result import Result, load
+    from .summary import FORMAT_VERSION
 
-__all__ = ["FORMAT_VERSION", "Fit"]
+_HOMES = {"FORMAT_VERSION": "summary", "Fit": "fit", "Result": "run.result", "load": "run.result"}
+__all__ = ["FORMAT_VERSION", "Fit", "Result", "load"]
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("Result", "load"):  # a released import path
-        return getattr(import_module("miectorch"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from .._support.whole import union_of_rows
+from ..backends import Engine
+from ..backends.shortcuts.windows import Scanner
 from ..catalog import Catalog
 from ..catalog.catalog import in_pieces
-from ..cluster import Model
-from ..cluster.model import AVERAGED_DRAWS as DRAWS
-from ..engine import Engine
+from ..inference.population import FittedPopulation
 from ..kernels.interface import AnyTables, PartSources
-from ..priors import Values
-from ..shortcuts.windows import Scanner
-from ..support.whole import union_of_rows
-from .population import FittedPopulation
+from ..likelihood.population.model import AVERAGED_DRAWS as DRAWS
+from ..likelihood.population.model import Model
+from ..likelihood.priors import Values
 
 # Every source is evaluated at 2 draws, and goes on to more if its odds passed the limit at any of the last. A
 # catalogue of one chunk can afford lower limits.

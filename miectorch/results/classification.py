@@ -9,21 +9,21 @@ from typing import Any
 
 from astropy.table import Table
 
+from .._support.isolation import own_modes
+from .._support.progress import Progress
+from .._support.ranks import ONE_RANK, Ranks
+from ..backends import Engine, limited_threads
+from ..backends.engine import GPU_SOURCES
 from ..catalog import Catalog, read_chunks
 from ..catalog.pieces import require_same_files
 from ..catalog.reading import reread
 from ..catalog.writing import write_chunks
-from ..cluster import Model
 from ..config import CLASSIFY_SETTINGS, Config
-from ..engine import Engine, limited_threads
-from ..engine.selection import GPU_SOURCES
 from ..errors import InputError
-from ..priors.terms import with_part_columns
-from ..support.isolation import own_modes
-from ..support.progress import Progress
-from ..support.ranks import ONE_RANK, Ranks
+from ..inference.population import FittedPopulation
+from ..likelihood.population.model import Model
+from ..likelihood.priors.terms import with_part_columns
 from .membership import add_cores, add_distances, members_table
-from .population import FittedPopulation
 from .stars import add_stars
 
 log = logging.getLogger("miectorch")

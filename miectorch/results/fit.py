@@ -9,21 +9,21 @@ import numpy as np
 import torch
 from astropy.table import Table, vstack
 
+from ..backends.posterior import Posterior, pyro_model
 from ..catalog import Catalog
-from ..cluster import Model
-from ..cluster.posterior import Posterior, pyro_model
 from ..config import Config
 from ..errors import InputError
+from ..inference.population import FittedPopulation
 from ..kernels.interface import AnyTables, shaped_like
 from ..likelihood import MembershipModel, PopulationMixture
-from ..likelihood.stellar import Picks, Stars
+from ..likelihood.photometry.stellar import Picks, Stars
+from ..likelihood.population.model import Model
 from .classification import classify_chunks
 from .columns import with_assumptions
 from .densities.dereddened import Densities, completeness, member_densities
 from .densities.distributions import density_draws, distribution_table, prior_draws
 from .membership import likely_rows
 from .modules import membership_module, module_arguments, posterior_density
-from .population import FittedPopulation
 
 _PICKS = 96  # templates for each star
 

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 from astropy.table import Table
 
+from .._support import sky
+from ..backends import Engine
 from ..catalog import Catalog
 from ..catalog.catalog import unit_of
 from ..catalog.gaia.calibration import MAX_RUWE
-from ..cluster.model import AVERAGED_DRAWS
 from ..config import Config
-from ..engine import Engine
-from ..support import sky
+from ..inference.population import FittedPopulation
+from ..likelihood.population.model import AVERAGED_DRAWS
 from .averaging import average
 from .columns import described, observed_columns, with_assumptions
-from .population import FittedPopulation
 
 _TRACE = 1e-7  # of a probability
 _PLACE = ("x", "y", "z")

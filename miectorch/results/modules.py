@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from ..backends import Engine
+from ..backends.posterior import Posterior
+from ..backends.shortcuts.windows import Plan, Scanner
 from ..catalog import Catalog
-from ..cluster import Model
-from ..cluster.posterior import Posterior
-from ..cluster.rivals import Contested
-from ..engine import Engine
+from ..inference.population import FittedPopulation
 from ..likelihood import (
     ClusterAstrometry,
     ClusterPhotometry,
@@ -21,13 +21,13 @@ from ..likelihood import (
     SplineSequence,
     Term,
 )
-from ..likelihood.astrometry import covariance_matrices
 from ..likelihood.parts import MEASURED
+from ..likelihood.phase_space.gaussians import covariance_matrices
+from ..likelihood.population.model import Model
+from ..likelihood.population.others import Contested
+from ..likelihood.priors import Values
+from ..likelihood.priors.terms import find_term
 from ..likelihood.tables import mixture_names
-from ..priors import Values
-from ..priors.terms import find_term
-from ..shortcuts.windows import Plan, Scanner
-from .population import FittedPopulation
 
 _PROBES = 40  # draws, whose sources and colours a posterior's kernel covers
 

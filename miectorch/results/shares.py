@@ -6,8 +6,8 @@ from typing import Generic, TypeVar
 import numpy as np
 from astropy.table import Table
 
+from .._support.whole import Whole
 from ..catalog.subset import EVEN_ROWS, Subset
-from ..support.whole import Whole
 from .fit import Fit
 from .membership import DESCRIBED, with_units
 

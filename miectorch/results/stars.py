@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from astropy.table import Table, vstack
 
+from .._support.processes import available_threads
 from ..catalog import Catalog
 from ..config import Config
-from ..sampling.quantities import Quantities
-from ..stellar import population as stellar
-from ..stellar.each_star import describe
-from ..support.processes import available_threads
+from ..inference.population import FittedPopulation
+from ..inference.sampling.quantities import Quantities
+from ..inference.stellar import population as stellar
+from ..inference.stellar.each_star import describe
 from .membership import likely_rows, with_units
-from .population import FittedPopulation
 
 _NO_CHANCE = 0.005
 KINDS = ("giant", "straggler", "white_dwarf")

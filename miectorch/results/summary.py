@@ -8,24 +8,24 @@ import numpy as np
 from astropy.table import Table
 
 from .. import __version__
+from .._support.flags import LATER_CODES, Flag, Remarks, as_summary, by_population
+from .._support.records import to_plain
+from .._support.whole import Whole
+from ..backends import Engine
 from ..catalog import Catalog
 from ..catalog.formats.truncation import CUT_OFF
 from ..catalog.pieces import is_harmless
-from ..census.complexes import complexes
-from ..cluster.motion import why_no_space_motion
 from ..config import Config
-from ..engine import Engine
-from ..fitting.draws import Samples
-from ..fitting.stages import Standing
-from ..isochrones import Isochrones
-from ..stellar.population import trusted_mass
-from ..support.flags import LATER_CODES, Flag, Remarks, as_summary, by_population
-from ..support.records import to_plain
-from ..support.whole import Whole
+from ..inference.draws.drawing import Samples
+from ..inference.mode.finder import Standing
+from ..inference.population import FittedPopulation
+from ..inference.stellar.population import trusted_mass
+from ..likelihood.phase_space.motion import why_no_space_motion
+from ..search.census.complexes import complexes
+from ..stars.isochrones import Isochrones
 from .constraints import constrained
 from .densities.distributions import INTERVAL
 from .fit import Fit
-from .population import FittedPopulation
 from .stars import extinction_statement
 from .warnings import field_warnings, neighbor_remarks, population_warnings, sampler_warnings
 

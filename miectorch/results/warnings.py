@@ -3,22 +3,22 @@
 import numpy as np
 from astropy.table import Table
 
+from .._support import sky
+from .._support.flags import Flag
+from .._support.whole import Whole
+from ..backends.shortcuts.checks import MAX_LOG_DENSITY_SCATTER
 from ..catalog import Catalog
+from ..catalog.coverage.footprint import Footprint
 from ..catalog.subset import Subset
 from ..config import Config
-from ..field.fitting import is_sparse
-from ..fitting.draws import Samples
-from ..fitting.mode import Estimate
-from ..fitting.stages import Standing
-from ..priors.blocks import Limited
-from ..sampling.sampler import MAX_DIVERGENT_SHARE, TARGETS
+from ..inference.draws.drawing import Samples
+from ..inference.mode.climber import Estimate
+from ..inference.mode.finder import Standing
+from ..inference.population import FittedPopulation
+from ..inference.sampling.sampler import MAX_DIVERGENT_SHARE, TARGETS
+from ..likelihood.field.fitting import is_sparse
+from ..likelihood.priors.blocks import Limited
 from ..search.records import CandidateRecord
-from ..shortcuts.checks import MAX_LOG_DENSITY_SCATTER
-from ..support import sky
-from ..support.flags import Flag
-from ..support.footprint import Footprint
-from ..support.whole import Whole
-from .population import FittedPopulation
 
 _FEW_MEMBERS = 15  # so few can be a chance grouping
 _SHRUNK = 0.4  # of the members that the start promised

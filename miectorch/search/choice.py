@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._support import sky
 from ..catalog import Catalog
 from ..catalog.comoving import KM_S_PER_AU_YR
-from ..support import sky
-from ..support.footprint import Footprint
+from ..catalog.coverage.footprint import Footprint
 from .records import CandidateRecord
 from .scales import LEAST_PARALLAX
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._support.whole import Whole
 from ..catalog.catalog import Catalog
 from ..errors import InputError
-from ..support.whole import Whole
 
 _FEWEST = 8  # sources for each process
 _MOST_GATHERED = 600_000  # rows; the processes of a larger catalogue keep their own shares

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..support import sky
+from .._support import sky
 
 RECORDED = 500  # sources of a candidate
 _LEAST_PARALLAX = 0.05  # mas; below Gaia's systematic error, a distance means nothing

@@ -10,8 +10,8 @@ from scipy.special import expit
 
 from ..catalog.catalog import unit_of
 from ..catalog.columns.bands import WAVELENGTHS
-from ..dust.cardelli import cardelli
 from ..errors import InputError
+from ..stars.dust.cardelli import cardelli
 from .maps import HALF_WIDTH, SKY_CENTER, SKY_SCALE, GaussianMap, as_map
 
 BANDS = ("i", "Y", "J", "H", "K")

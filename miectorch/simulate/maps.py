@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
+from .._support.files.atomic import atomic_path, make_writable_folder
 from ..errors import InputError
-from ..support.files.atomic import atomic_path, make_writable_folder
 
 HALF_WIDTH = 10.0
 SKY_CENTER, SKY_SCALE = (56.75, 24.12), 0.3  # ra and dec of the synthetic sky's origin, and their degrees to one of its

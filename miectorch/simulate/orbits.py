@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..support.sky import SUN_RADIUS
+from .._support.sky import SUN_RADIUS
 
 _PC_PER_MYR = 1.0227  # in 1 km/s
 _CIRCULAR, _DECLINE, _VERTICAL = 230.0, -0.09, 0.074  # km/s at the Sun, its power of the radius, and radians per Myr

@@ -12,12 +12,12 @@ from astropy import units
 from astropy.table import Table, vstack
 from scipy.special import expit
 
+from .._support.sky import local_axes, to_galactic
 from ..catalog.catalog import unit_of
 from ..catalog.gaia.release import RELEASE_COLUMN
-from ..dust.gaia import BANDS as GAIA_BANDS
-from ..dust.gaia import gaia_ratio
 from ..errors import InputError
-from ..support.sky import local_axes, to_galactic
+from ..stars.dust.gaia import BANDS as GAIA_BANDS
+from ..stars.dust.gaia import gaia_ratio
 from .dance import Simulation
 from .orbits import king_places, set_free, tail_stars
 from .toy_stars import BANDS, is_toy_giant, toy_magnitudes, toy_white_dwarfs, turn_off_mass

@@ -10,16 +10,17 @@ from astropy.table import Table
 from ..catalog import Catalog
 from ..catalog.columns.vocabulary import CORRELATIONS
 from ..catalog.gaia.release import RELEASE_COLUMN
-from ..cluster.frame import Frame, astrometry_of, space_values
-from ..likelihood.parts.phase_space import DEPTH_VARIANCES, DEPTH_WEIGHTS, OUTLIER_WIDTH, OUTLIERS
-from ..priors import Values
-from ..priors.terms import SPACE
+from ..likelihood.phase_space.frame import Frame, astrometry_of, space_values
+from ..likelihood.phase_space.six_dimensions import DEPTH_VARIANCES, DEPTH_WEIGHTS, OUTLIER_WIDTH, OUTLIERS
+from ..likelihood.priors import Values
+from ..likelihood.priors.terms import SPACE
 from .dance import Simulation
 
 if TYPE_CHECKING:
-    from ..field import Field, Mixture
+    from ..inference.population import FittedPopulation
+    from ..likelihood.field.density import Field
+    from ..likelihood.field.mixture import Mixture
     from ..results import Fit
-    from ..results.population import FittedPopulation
 
 _MAGNITUDE_BINS = 12
 

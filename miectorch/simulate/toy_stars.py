@@ -3,7 +3,7 @@
 import numpy as np
 from astropy.table import Table
 
-from ..isochrones import dwarfs
+from ..stars.isochrones import dwarfs
 
 BANDS = ("G", "BP", "RP", "J", "H", "Ks", "W1", "W2")
 _GIANT_LIFE = 0.1  # of the life on the main sequence

@@ -10,8 +10,8 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_complete
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from ..run.protection import RECORDS
-from ..support.ranks import Ranks
+from .._support.ranks import Ranks
+from ..results.run.protection import RECORDS
 from .jobs import Job, Record
 from .workers import Workers, run_as_guest
 

@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
+from .._support.settings import alternatives, suggestion
 from ..catalog.formats.cells import clean, is_number
 from ..catalog.formats.files import open_table
 from ..catalog.formats.rawtable import RawTable, Request
 from ..config import PATHS, Config, is_grid_name, overlaid, paths_from
 from ..errors import InputError
-from ..run.protection import SURVEY_FILES, holds_survey
-from ..support.settings import alternatives, suggestion
+from ..results.run.protection import SURVEY_FILES, holds_survey
 
 log = logging.getLogger("miectorch")
 _KINDS = {spec.name: spec.type for spec in fields(Config)}

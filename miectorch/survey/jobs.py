@@ -7,9 +7,9 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ..run.manifest import SUMMARY, file_hash, is_whole
-from ..run.protection import RECORDS
-from ..support.files.atomic import write_text
+from .._support.files.atomic import write_text
+from ..results.run.manifest import SUMMARY, file_hash, is_whole
+from ..results.run.protection import RECORDS
 from .fields import SkyField
 
 FINISHED = ("ok", "no_cluster")

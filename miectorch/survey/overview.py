@@ -13,7 +13,7 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..support.files.atomic import write_text
+from .._support.files.atomic import write_text
 from .tables import LIMIT_SIGNS, Row
 
 # Each parameter's heading and decimals, in the table and on the axes.

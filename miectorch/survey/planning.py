@@ -10,13 +10,13 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from .._support.files.atomic import make_writable_folder, write_text
+from .._support.settings import changes
 from ..catalog.pieces import paths_of
 from ..errors import InputError
-from ..run.inputs import content_hash, describe_inputs, input_hashes, input_paths
-from ..run.manifest import holds_run, is_whole
-from ..run.protection import RECORDS, SURVEY_FILES, claim_folder, holds_survey, keep_inputs, run_outputs
-from ..support.files.atomic import make_writable_folder, write_text
-from ..support.settings import changes
+from ..results.run.inputs import content_hash, describe_inputs, input_hashes, input_paths
+from ..results.run.manifest import holds_run, is_whole
+from ..results.run.protection import RECORDS, SURVEY_FILES, claim_folder, holds_survey, keep_inputs, run_outputs
 from .fields import SkyField
 from .jobs import Job, Record, read_record, record_path
 

@@ -13,13 +13,13 @@ from typing import Any
 
 from astropy.table import Table
 
+from .._support.files.atomic import written_together
+from .._support.files.locking import locked
+from .._support.processes import available_threads
+from .._support.progress import Progress
+from .._support.ranks import joined_ranks
 from ..config import Config
 from ..errors import InputError
-from ..support.files.atomic import written_together
-from ..support.files.locking import locked
-from ..support.processes import available_threads
-from ..support.progress import Progress
-from ..support.ranks import joined_ranks
 from . import engines
 from .fields import read_fields
 from .jobs import FINISHED, Job, Record

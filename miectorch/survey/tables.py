@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table, vstack
 
+from .._support.files.atomic import atomic_path
 from ..catalog.formats.cells import inert
 from ..catalog.writing import flattened, write_ecsv, write_table
-from ..support.files.atomic import atomic_path
 from .jobs import Job, Record
 
 Row = dict[str, Any]

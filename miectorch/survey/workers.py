@@ -16,9 +16,9 @@ from concurrent.futures import BrokenExecutor
 
 from loky import ProcessPoolExecutor
 
+from .._support.processes import LIBRARY_THREADS, THREADS_VARIABLE, import_for_good, start_worker
 from ..errors import InputError, NoClusterError
-from ..run.manifest import retire
-from ..support.processes import LIBRARY_THREADS, THREADS_VARIABLE, import_for_good, start_worker
+from ..results.run.manifest import retire
 from .jobs import Job, Record
 
 _IDLE_SECONDS = 60  # a worker inside another engine's process is told of no end, so it leaves after this long

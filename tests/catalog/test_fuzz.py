@@ -9,7 +9,7 @@ import pytest
 
 from miectorch import Config, InputError, read_catalog
 from miectorch.catalog.idlist import read_members
-from miectorch.isochrones import Isochrones
+from miectorch.stars.isochrones import Isochrones
 from miectorch.survey.fields import read_fields
 
 CASES = int(os.environ.get("MIECTORCH_FUZZ_CASES", 100))

@@ -6,10 +6,10 @@ from astropy.table import MaskedColumn, Table
 from pyarrow import parquet
 
 import miectorch
+from miectorch._support.ranks import Ranks
 from miectorch.catalog import read_chunks, write_table
 from miectorch.catalog.pieces import deal
 from miectorch.catalog.subset import Subset
-from miectorch.support.ranks import Ranks
 
 
 def sources(count):

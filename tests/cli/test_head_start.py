@@ -3,7 +3,7 @@ import json
 import launching
 import pytest
 
-from miectorch.support.processes import available_threads
+from miectorch._support.processes import available_threads
 
 pytestmark = pytest.mark.skipif(available_threads() < 2, reason="a helper needs a second core")
 

@@ -9,10 +9,10 @@ import cases
 import pytest
 
 import miectorch
+from miectorch._support.settings import describe_range
 from miectorch.cli.parser import build_parser
 from miectorch.cli.settings import flag
-from miectorch.run import manifest
-from miectorch.support.settings import describe_range
+from miectorch.results.run import manifest
 
 NUMBERS = [spec for spec in fields(miectorch.Config) if re.search(r"\b(int|float)\b", str(spec.type))]
 

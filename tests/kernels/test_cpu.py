@@ -7,14 +7,14 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from miectorch.engine.plain import TorchClusterKernel, TorchFieldKernel
-from miectorch.field import Mixture
+from miectorch.backends.plain import TorchClusterKernel, TorchFieldKernel
 from miectorch.kernels import layout
 from miectorch.kernels.autograd import fused_log_likelihood
 from miectorch.kernels.cpu import CpuClusterKernel, CpuFieldKernel, instruction_sets
 from miectorch.kernels.cpu.tiles import tiled
 from miectorch.kernels.interface import Sources, Tables
 from miectorch.likelihood import cluster_terms
+from miectorch.likelihood.field.mixture import Mixture
 
 every_build = pytest.mark.parametrize("build", instruction_sets())
 seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)

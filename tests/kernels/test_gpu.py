@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 
-from miectorch.engine.plain import TorchClusterKernel, TorchFieldKernel
+from miectorch.backends.plain import TorchClusterKernel, TorchFieldKernel
 from miectorch.kernels.cpu import CpuClusterKernel
 
 pytest.importorskip("triton", reason="Triton is not installed")

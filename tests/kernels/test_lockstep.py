@@ -9,16 +9,16 @@ import torch
 from fake_gpu import FakeGpu
 
 import miectorch
-from miectorch.cluster.posterior import Posterior
-from miectorch.engine import Engine
+from miectorch.backends import Engine
+from miectorch.backends.posterior import Posterior
+from miectorch.backends.shortcuts.checks import with_nodes
+from miectorch.backends.shortcuts.windows import Plan
+from miectorch.inference.sampling.chains import Chains
+from miectorch.inference.sampling.laplace import Laplace
+from miectorch.inference.sampling.nuts import Task, run_round
 from miectorch.kernels import layout
 from miectorch.kernels.cpu import CpuClusterKernel
 from miectorch.kernels.lockstep import in_lockstep
-from miectorch.sampling.chains import Chains
-from miectorch.sampling.laplace import Laplace
-from miectorch.sampling.nuts import Task, run_round
-from miectorch.shortcuts.checks import with_nodes
-from miectorch.shortcuts.windows import Plan
 
 pytest.importorskip("triton", reason="Triton is not installed")
 from miectorch.kernels.gpu import TritonClusterKernel  # noqa: E402

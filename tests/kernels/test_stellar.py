@@ -6,12 +6,12 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from miectorch.engine.compiled_stellar import CompiledStellarLikelihood, stellar_likelihood
-from miectorch.engine.stellar import TorchSampledStars, TorchStellarLikelihood
-from miectorch.engine.template_sample import _stretch
+from miectorch.backends.compiled_stellar import CompiledStellarLikelihood, stellar_likelihood
+from miectorch.backends.stellar import TorchSampledStars, TorchStellarLikelihood
+from miectorch.backends.template_sample import _stretch
 from miectorch.kernels.cpu import instruction_sets
 from miectorch.kernels.cpu.stellar import summed_exponentials
-from miectorch.likelihood.stellar import Picks, Shift, Stars, StellarPhotometry, Taper, Templates
+from miectorch.likelihood.photometry.stellar import Picks, Shift, Stars, StellarPhotometry, Taper, Templates
 
 every_build = pytest.mark.parametrize("build", instruction_sets())
 seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)

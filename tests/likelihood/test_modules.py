@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import torch
 
-from miectorch.engine.plain import TorchClusterKernel, TorchFieldKernel
+from miectorch.backends.plain import TorchClusterKernel, TorchFieldKernel
 from miectorch.likelihood import ExtinctionLaw
-from miectorch.likelihood.extinction import log_av_integral
+from miectorch.likelihood.photometry.extinction import log_av_integral
 
 
 def test_no_tensor_is_made_on_the_default_device(result):

@@ -12,15 +12,15 @@ from astropy import units as u
 from astropy.coordinates import CartesianDifferential, CartesianRepresentation, SkyCoord
 
 import miectorch
-from miectorch.cluster.frame import Frame, astrometry_of, space_values
-from miectorch.engine import Engine
-from miectorch.engine.parts import with_parts
-from miectorch.engine.plain import TorchClusterKernel
+from miectorch._support import sky
+from miectorch.backends import Engine
+from miectorch.backends.parts import with_parts
+from miectorch.backends.plain import TorchClusterKernel
+from miectorch.catalog.coverage.footprint import Footprint
 from miectorch.kernels.cpu import CpuClusterKernel, instruction_sets
 from miectorch.likelihood import Part, PhaseSpace
+from miectorch.likelihood.phase_space.frame import Frame, astrometry_of, space_values
 from miectorch.simulate import Cluster, region_catalog, synthetic_catalog
-from miectorch.support import sky
-from miectorch.support.footprint import Footprint
 
 QUICK = {"method": "laplace", "threads": 1, "measure_extinction": False}
 CENTER, DISTANCE, RADIUS, VELOCITY, DISPERSION, EXPANSION = sky.direction(60, 30), 100, 3, (12, -20, 25), 0.5, 0.1

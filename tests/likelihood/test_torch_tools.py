@@ -8,10 +8,11 @@ from torch.utils._pytree import tree_map
 
 import miectorch
 from miectorch import likelihood
-from miectorch.cluster.frame import astrometry_of, space_values
-from miectorch.cluster.galactic import central_state, states_of
-from miectorch.likelihood import photometry, stellar
 from miectorch.likelihood.large import chunks, fused
+from miectorch.likelihood.phase_space.frame import astrometry_of, space_values
+from miectorch.likelihood.phase_space.galactic import central_state, states_of
+from miectorch.likelihood.photometry import spline as photometry
+from miectorch.likelihood.photometry import stellar
 
 COUNT = 6
 MODULES = [

@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 
 import miectorch
 from miectorch import report
+from miectorch._support.processes import Helper, answer
 from miectorch.report.page import plates
 from miectorch.report.style import MAX_POINTS
-from miectorch.run.drawing import drawing_report
+from miectorch.results.run.drawing import drawing_report
 from miectorch.simulate import Cluster, region_catalog, toy_isochrones
-from miectorch.support.processes import Helper, answer
 
 HOSTILE = "<img src=x onerror=\"document.title='run'\">$\\frac{$"
 

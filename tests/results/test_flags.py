@@ -12,19 +12,19 @@ from gaia_like import gaia_field
 from launching import ROOT
 
 import miectorch
-from miectorch.isochrones import Isochrones
-from miectorch.priors import GaussianPrior, normal
+from miectorch._support import sky
+from miectorch._support.flags import CODES
+from miectorch._support.whole import ALONE
+from miectorch.catalog.coverage.footprint import Footprint
+from miectorch.inference.ages import warnings as doubts
+from miectorch.inference.sampling.profile import Profile
+from miectorch.likelihood.priors import GaussianPrior, normal
 from miectorch.results import warnings
-from miectorch.run.later_stages import _about_isochrones
-from miectorch.run.predictive import check_against_data
-from miectorch.sampling.profile import Profile
+from miectorch.results.stages.later import _about_isochrones
+from miectorch.results.stages.predictive import check_against_data
 from miectorch.search.records import CandidateRecord
 from miectorch.simulate import Cluster, region_catalog, toy_isochrones
-from miectorch.stellar.ages import doubts
-from miectorch.support import sky
-from miectorch.support.flags import CODES
-from miectorch.support.footprint import Footprint
-from miectorch.support.whole import ALONE
+from miectorch.stars.isochrones import Isochrones
 
 QUICK = {"method": "laplace", "threads": 1, "measure_extinction": False}
 CASES = {}
@@ -56,7 +56,7 @@ def a_careless_download(_):
 
 @raises("too_many_populations")
 def more_groups_than_are_fitted(request):
-    request.getfixturevalue("monkeypatch").setattr("miectorch.census.proposal.MAX_POPULATIONS", 1)
+    request.getfixturevalue("monkeypatch").setattr("miectorch.search.census.proposal.MAX_POPULATIONS", 1)
     clusters = [Cluster(80, av=0.3), Cluster(60, velocity=(-9, 4, 0), av=0.3)]
     return fitted(region_catalog(clusters, 300, limit=19).catalog, populations="auto", photometry=False)
 
@@ -137,9 +137,11 @@ def a_fit_that_is_held_against_other_data(request):
 
 @raises("one_or_two")
 def two_groups_that_barely_earn_their_keep(request):
-    request.getfixturevalue("monkeypatch").setattr("miectorch.fitting.ensemble.Ensemble._for_two", lambda *_: 1.1)
-    request.getfixturevalue("monkeypatch").setattr("miectorch.fitting.stages._MAY_BE_ONE", -1)
-    request.getfixturevalue("monkeypatch").setattr("miectorch.census.proposal.kin_of", lambda *_: [0, 0])
+    request.getfixturevalue("monkeypatch").setattr(
+        "miectorch.inference.mode.ensemble.Ensemble._for_two", lambda *_: 1.1
+    )
+    request.getfixturevalue("monkeypatch").setattr("miectorch.inference.mode.finder._MAY_BE_ONE", -1)
+    request.getfixturevalue("monkeypatch").setattr("miectorch.search.census.proposal.kin_of", lambda *_: [0, 0])
     clusters = [Cluster(200, radius=0.8, dispersion=0.4, av=0.3, offset=(side, 0)) for side in (-0.7, 0.7)]
     summary = miectorch.fit(
         region_catalog(clusters, 0, 2, limit=19).catalog, populations="auto", photometry=False, **QUICK

@@ -2,8 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from miectorch._support.whole import ALONE
 from miectorch.results.shares import Shares
-from miectorch.support.whole import ALONE
 
 
 def test_later_stages_see_a_sample_of_a_large_result_and_all_rows_come_back(result):

@@ -8,11 +8,11 @@ import pytest
 from astropy.table import vstack
 
 import miectorch
+from miectorch._support import sky
 from miectorch.results.constraints import constrained, verdict
-from miectorch.run.predictive import Points, misfit
+from miectorch.results.stages.predictive import Points, misfit
 from miectorch.search.records import CandidateRecord
 from miectorch.simulate import Cluster, region_catalog
-from miectorch.support import sky
 
 QUICK = {"method": "laplace", "threads": 1}
 OPEN = Cluster(250, 8.0, 500, radius=1.2, dispersion=0.5, av=0.4, disc_fraction=0, scatter=0.02)

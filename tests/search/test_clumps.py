@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn.mixture import GaussianMixture
 
-from miectorch.search.clumps import fit_gaussians
+from miectorch.likelihood.population.clumps import fit_gaussians
 
 
 @pytest.mark.parametrize("dimensions", [2, 3])

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import stats
 
-from miectorch.support.densities import log_normal, log_student
+from miectorch._support.densities import log_normal, log_student
 
 
 def test_they_match_scipy():

@@ -5,7 +5,7 @@ import sys
 import psutil
 import pytest
 
-from miectorch.support.processes import Helper, HelperError, answer
+from miectorch._support.processes import Helper, HelperError, answer
 
 ORPHANING = """
 import os, time

@@ -15,7 +15,7 @@ from gaia_like import gaia_field
 from launching import finish, run, start, torchrun
 
 import miectorch
-from miectorch.run.protection import RECORDS
+from miectorch.results.run.protection import RECORDS
 
 HOSTILE = '=1+1 <img src=x onerror="document.title=1">#?'
 SETTINGS, FLAGS = {"method": "laplace", "report": False}, ("--method", "laplace", "--no-report")

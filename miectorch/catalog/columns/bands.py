@@ -6,11 +6,11 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from ..._support.settings import suggestion
 from ...config import Config
-from ...dust import gaia
-from ...dust.cardelli import WAVELENGTH_RANGE, cardelli
 from ...errors import InputError
-from ...support.settings import suggestion
+from ...stars.dust import gaia
+from ...stars.dust.cardelli import WAVELENGTH_RANGE, cardelli
 
 # Angstrom. i, Y, J, H and K are those of Olivares et al. (2021). The others are pivot wavelengths of the response
 # curves in speclite 1.0.0; UKIDSS and VISTA's Z takes SDSS z's.

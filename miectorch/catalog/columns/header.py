@@ -8,9 +8,9 @@ from functools import cache
 
 import numpy as np
 
+from ..._support.settings import suggestion
 from ...config import Config
 from ...errors import InputError
-from ...support.settings import suggestion
 from ..formats.cells import is_99, is_fill, parse_unit
 from ..formats.rawtable import SAMPLE_ROWS, RawTable
 from .vocabulary import (

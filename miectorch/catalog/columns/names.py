@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
+from ..._support.settings import suggestion
 from ...config import AS_GIVEN, Config
 from ...errors import InputError
-from ...support.settings import suggestion
 from ..formats.cells import is_fill
 from ..formats.rawtable import RawTable
 from .bands import WAVELENGTHS

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from astropy import units
 
+from ..._support.isolation import ignoring
 from ...errors import InputError
-from ...support.isolation import ignoring
 
 MISSING = {"", "nan", "-nan", "+nan", "null", "none", "na", "n/a", "#n/a", "n.a.", "<na>", "--", "-", "---", "...", "\\n",
            "?", "*", "\u2013", "\u2014", "\u2026", "masked", "#div/0!", "#value!", "#num!"}  # fmt: skip

@@ -12,8 +12,8 @@ from typing import Any
 
 from astropy.utils.exceptions import AstropyWarning
 
+from ..._support.isolation import ignoring
 from ...errors import InputError
-from ...support.isolation import ignoring
 from . import rawtable
 from .binary import read_fits, read_hdf5, read_parquet
 from .memory import from_memory

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...support.processes import available_threads
+from ..._support.processes import available_threads
 
 _THREADS = 2  # at most; more would wait for the interpreter
 _BLOCK = 2**20  # characters, which stay in the cache

@@ -6,8 +6,8 @@ import re
 
 from astropy.table import Table
 
+from ..._support.files.textfile import decode
 from ...errors import InputError
-from ...support.files.textfile import decode
 from .cells import quoted_first
 from .delimited import header_of, is_row_with_hash, read_delimited
 from .latex import latex_as_tabs

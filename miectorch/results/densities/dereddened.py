@@ -6,10 +6,10 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit
 
 from ...catalog import Catalog
-from ...search.selection import Limits
-from ...stellar.population import completeness_at
+from ...catalog.coverage.limits import Limits
+from ...inference.population import FittedPopulation
+from ...inference.stellar.population import completeness_at
 from ..membership import likely_rows
-from ..population import FittedPopulation
 from .distributions import POINTS, distance_modulus
 
 Densities = dict[str, tuple[np.ndarray, np.ndarray]]

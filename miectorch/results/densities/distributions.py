@@ -9,12 +9,12 @@ from astropy.table import Table, vstack
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
-from ...cluster import Model
-from ...cluster.structure import Structure
+from ..._support.isolation import PROCESS_SETTINGS
 from ...kernels.interface import AnyTables
-from ...priors import Values
-from ...priors.blocks import Fixed
-from ...support.isolation import PROCESS_SETTINGS
+from ...likelihood.population.model import Model
+from ...likelihood.population.structure import Structure
+from ...likelihood.priors import Values
+from ...likelihood.priors.blocks import Fixed
 
 INTERVAL = (0.05, 0.95)
 POINTS, _NODES, _FEW_NODES = 400, 2000, 50

@@ -1,0 +1,1 @@
+"""Windows, thinning, coarse grids and the colour grid, each with its check."""

@@ -1,0 +1,1 @@
+"""What a catalogue covers: its footprint, its limits in magnitude, and any cut in proper motion."""

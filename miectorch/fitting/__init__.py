@@ -1,1 +1,0 @@
-"""Puts the field, the cluster's model, the shortcuts and the sampler together."""

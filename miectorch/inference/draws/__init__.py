@@ -1,0 +1,1 @@
+"""From a population's mode to its posterior draws."""

@@ -1,0 +1,1 @@
+"""The members' colours and magnitudes."""

@@ -1,0 +1,1 @@
+"""A population's parts put together: its structure, its model, and what it sees of the other populations."""

@@ -1,0 +1,1 @@
+"""The stages after membership, which complete a result."""

@@ -1,1 +1,0 @@
-"""Windows, thinning, coarse grids and the colour grid, each with its check, behind `QuickTarget`."""
