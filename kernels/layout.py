@@ -19,10 +19,15 @@ def _measurement(values: np.ndarray, covariance: np.ndarray) -> list[np.ndarray]
     return [*values.T, *(covariance[:, i, j] for i, j in zip(*np.tril_indices(values.shape[1])))]
 
 
+def count_tiles(count: int) -> int:
+    """That so many sources fill."""
+    return -(-count // TILE)
+
+
 def tiled(columns: list[np.ndarray]) -> np.ndarray:
     """[tiles, rows, TILE] float32. Padding repeats the last source, with the first row (its weight) zero."""
     count = len(columns[0])
-    packed = np.empty((-(-count // TILE), len(columns), TILE), np.float32)
+    packed = np.empty((count_tiles(count), len(columns), TILE), np.float32)
     for start in range(0, count, _PACKED_AT_ONCE):
         block = np.array([column[start : start + _PACKED_AT_ONCE] for column in columns], np.float32)
         if padding := -block.shape[1] % TILE:

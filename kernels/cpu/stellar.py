@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..layout import TILE
+from ..layout import TILE, count_tiles
 from .library import call_type, load
 
 NODES, NOTHING = 7, -1e30
@@ -21,7 +21,7 @@ _ScanCall = call_type(3, 4, 2)
 
 def whole_tiles(count: int) -> int:
     """The least multiple of the widest vector that holds so many."""
-    return -(-count // TILE) * TILE
+    return count_tiles(count) * TILE
 
 
 def in_lanes(values: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..errors import InputError, NoClusterError
-from .whole import Answer, Runner, Whole, in_turn
+from .collective import Answer, Collective, Runner, in_turn
 
 T = TypeVar("T")
 _PATIENCE = timedelta(days=2)  # a rank waits while another works alone; one that dies ends the job
@@ -26,7 +26,7 @@ def _distributed() -> Any:
 
 
 @dataclass(frozen=True)
-class Ranks(Whole):
+class Ranks(Collective):
     """This process's place in the job."""
 
     rank: int = 0

@@ -9,7 +9,7 @@ import numpy as np
 SUN_RADIUS = 8200.0  # pc from the Galactic centre
 
 
-class Placed(Sized, Protocol):
+class WithPlaces(Sized, Protocol):
     """A catalogue, as far as its positions go."""
 
     @property
@@ -17,12 +17,12 @@ class Placed(Sized, Protocol):
         """Its columns."""
 
 
-def frame_of(catalog: Placed) -> str:
+def frame_of(catalog: WithPlaces) -> str:
     """`icrs`, `offsets` or, without positions, `none`."""
     return "icrs" if "ra" in catalog.data else "offsets" if "sky_x" in catalog.data else "none"
 
 
-def directions(catalog: Placed) -> np.ndarray:
+def directions(catalog: WithPlaces) -> np.ndarray:
     """[sources, 3], NaN without a position."""
     absent = np.full(len(catalog), np.nan)
     lon, lat = (

@@ -8,7 +8,7 @@ import numpy as np
 from ..kernels import layout
 from ..kernels.cpu.library import call_type, instruction_sets, load
 from ..kernels.interface import AnyTables, PartTables, shaped_like
-from ..likelihood.population.others import Census
+from ..likelihood.population.others import CellCounts
 from ..likelihood.population.structure import Structure
 from ..likelihood.priors import Block, Normal, Prior
 from ..likelihood.priors.blocks import (
@@ -55,17 +55,19 @@ def _describe(block: Block) -> tuple[tuple[int, int, int], np.ndarray]:
 class CompiledDensity:
     """Takes a flat vector through the tables to a likelihood, and its gradient back."""
 
-    def __init__(self, structure: Structure, prior: Prior, census: Census) -> None:
+    def __init__(self, structure: Structure, prior: Prior, census: CellCounts) -> None:
         values = {name: block.typical() for name, block in prior.blocks.items()}
         blocks, constants = zip(*map(_describe, prior.blocks.values()))
         starts = dict(zip(values, np.cumsum([0, *(each.size for each in values.values())])))
-        first, shining = structure.tables(values), bool(len(structure.knots))
+        first, has_photometry = structure.tables(values), bool(len(structure.knots))
         flat = layout.flatten(first, float)  # the entries that no parameter moves stay as they are here
         self._tables, self._by_tables = shaped_like(first, layout.unflatten(flat, first)), np.zeros(len(flat) + 1)
         self._free = prior.unconstrain({})
         self._sums = np.zeros(len(self._free) + 1)
         basis, colors = structure.constants[2].numpy(), len(values.get("color_weights", ()))
-        moving = shining and not all(isinstance(prior.blocks[f"color_{each}"], Fixed) for each in ("means", "sigmas"))
+        fits_colors = has_photometry and not all(
+            isinstance(prior.blocks[f"color_{each}"], Fixed) for each in ("means", "sigmas")
+        )
         given = np.concatenate(constants), structure.cells.design, basis, structure.reddening, np.column_stack(census)
         table_sizes = [np.size(getattr(first, name, ())) for name in PartTables._fields]
         indices = blocks, [starts.get(name, -1) for name in _PLACES], np.cumsum([0, *table_sizes])
@@ -79,7 +81,7 @@ class CompiledDensity:
         sizes = (
             len(blocks), sum(each.size for each in values.values()), *structure.cells.design.shape,
             *values["astrometry_sigmas"].shape, len(values.get("class_weights", ())), len(first.scatter),
-            len(first.log_av_shares), len(first.track), basis.shape[1], colors, moving, len(census.cell),
+            len(first.log_av_shares), len(first.track), basis.shape[1], colors, fits_colors, len(census.cell),
         )  # fmt: skip
         self._call = ctypes.pointer(_Call(*(array.ctypes.data for array in self._arrays), *sizes))
         self._library, self._current = load(), self._free

@@ -16,10 +16,10 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+from .._support.collective import Collective
 from .._support.isolation import PROCESS_SETTINGS, in_threads, thread_pool
 from .._support.processes import available_threads
 from .._support.ranks import ONE_RANK, Ranks
-from .._support.whole import Whole
 from ..errors import InputError
 from ..kernels import cpu, layout
 from ..kernels.interface import AnySources, AnyTables, ClusterKernel, FieldData, FieldKernel, FieldParameters
@@ -126,7 +126,7 @@ class Engine:
         return engine
 
     @property
-    def whole(self) -> Whole:
+    def collective(self) -> Collective:
         """The sums, samples and rows of the whole catalogue, which is all that a stage may know of the `ranks`."""
         return self.ranks
 
@@ -259,14 +259,14 @@ class Engine:
 
     def _trusts_density(self, blocks: tuple, check: Callable[[], None]) -> bool:
         # Ranks that share a density check it together, even if one of them has already done so alone.
-        if (key := (blocks, self.whole.size)) not in self._checked and not self.failed_checks:
+        if (key := (blocks, self.collective.size)) not in self._checked and not self.failed_checks:
             self._checked.add(key)
             failure = None
             try:
                 check()
             except KernelMismatchError as error:
                 failure = str(error)
-            self.failed_checks += [each for each in self.whole.gather(failure) if each]
+            self.failed_checks += [each for each in self.collective.gather(failure) if each]
             if self.failed_checks:
                 self.warnings.append(
                     "Running through Pyro and autograd, which is slow, because the compiled density failed its "

@@ -12,7 +12,7 @@ from ..kernels.autograd import fused_log_likelihood
 from ..kernels.cpu.cluster import CpuClusterKernel, CpuGridSums
 from ..kernels.interface import AnyTables, ClusterKernel, PartSources, shaped_like
 from ..kernels.lockstep import DeviceKernel, out_of_step
-from ..likelihood.population.others import Census
+from ..likelihood.population.others import CellCounts
 from ..likelihood.population.structure import Structure, torch_tables
 from ..likelihood.priors import Prior, sample_prior
 from . import Engine
@@ -50,9 +50,9 @@ class Background:
     It runs in C++ where that knows every parameter, and otherwise through Pyro and autograd.
     """
 
-    def __init__(self, structure: Structure, prior: Prior, engine: Engine, census: Census | None = None) -> None:
+    def __init__(self, structure: Structure, prior: Prior, engine: Engine, census: CellCounts | None = None) -> None:
         self.structure, self.prior, self.evaluations = structure, prior, 0
-        self.census = census or Census.from_counts(np.zeros(0, int))
+        self.census = census or CellCounts.from_counts(np.zeros(0, int))
         quick = engine.backend != "torch" and not engine.failed_checks and can_compile(structure, prior)
         self._compiled = CompiledDensity(structure, prior, self.census) if quick else None
 
@@ -116,12 +116,12 @@ class Posterior(Background):
         prior: Prior,
         plan: KernelPlan,
         engine: Engine,
-        counts: np.ndarray | Census | None = None,
+        counts: np.ndarray | CellCounts | None = None,
     ) -> None:
-        given = Census.from_counts(counts) if isinstance(counts, np.ndarray) else counts
-        super().__init__(structure, prior, engine, given or Census.of(sources, engine.whole))
+        given = CellCounts.from_counts(counts) if isinstance(counts, np.ndarray) else counts
+        super().__init__(structure, prior, engine, given or CellCounts.of(sources, engine.collective))
         self.counts = np.bincount(self.census.cell, self.census.sources, len(structure.cells.design))
-        (self.rows, self.kernel), self._whole = plan.kernel(sources, structure, engine), engine.whole
+        (self.rows, self.kernel), self._collective = plan.kernel(sources, structure, engine), engine.collective
         self._engine, self._is_checked = engine, self._compiled is None
 
     def _compare_with_pyro(self, free: np.ndarray) -> None:
@@ -144,4 +144,4 @@ class Posterior(Background):
     def sums(self, tables: AnyTables) -> np.ndarray:
         if self._summing is None or self._summing[0] is not self.kernel:
             self._summing = self.kernel, _summing(self.kernel, tables)
-        return self._whole.sum(self._summing[1](tables)) * self.weight
+        return self._collective.sum(self._summing[1](tables)) * self.weight

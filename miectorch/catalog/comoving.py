@@ -9,7 +9,7 @@ from .._support import sky
 KM_S_PER_AU_YR = 4.74047
 _SHARE, _SIGMAS = 0.88, 3.0  # of the rows, within so many widths; published lists hold a few strays
 _DISPERSION, _DEPTH = 2.0, 20.0  # km/s and pc: a hot cluster, and one with its tails
-_SYSTEMATICS = 0.05, 0.03  # mas/yr and mas
+POINT_WIDTH = 0.05, 0.03  # mas/yr and mas: the spread that Gaia's systematic errors give even a point
 _ROWS = 5000  # enough to tell
 
 
@@ -23,11 +23,11 @@ def comoving_share(data: dict[str, np.ndarray]) -> float:
         return 0.0
     motion, errors = (np.c_[data[f"pmra{end}"], data[f"pmdec{end}"]][rows] for end in ("", "_error"))
     parallax, error, depth = data["parallax"][rows], data["parallax_error"][rows], _DEPTH * middle**2 / 1000
-    variance = error**2 + depth**2 + _SYSTEMATICS[1] ** 2
+    variance = error**2 + depth**2 + POINT_WIDTH[1] ** 2
     own = middle + (parallax - middle) * depth**2 / variance  # what is real of each offset in parallax
     ra, dec = (np.nan_to_num(data[name][rows]) if name in data else 0.0 * rows for name in ("ra", "dec"))
     design = sky.local_axes(sky.direction(ra, dec).T)[:, :2] * own[:, None, None] / KM_S_PER_AU_YR
-    widths = np.sqrt(errors**2 + (_DISPERSION * middle / KM_S_PER_AU_YR) ** 2 + _SYSTEMATICS[0] ** 2)
+    widths = np.sqrt(errors**2 + (_DISPERSION * middle / KM_S_PER_AU_YR) ** 2 + POINT_WIDTH[0] ** 2)
     trust = 1 / widths
     for _ in range(8):  # towards the median velocity, which strays cannot drag
         velocity = np.linalg.lstsq((design * trust[..., None]).reshape(-1, 3), (motion * trust).ravel(), rcond=1e-3)[0]

@@ -225,23 +225,23 @@ class Extractor:
         self, role: str, assumed: float | None = None, errors: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Values and errors of an astrometric feature, a band or a ready-made colour; both NaN where missing."""
-        moving, name = role in ASSUMED_ERRORS, self.columns[role].strip()
+        is_astrometric, name = role in ASSUMED_ERRORS, self.columns[role].strip()
         unit = str(unit_of(role))
         values, errors = self.numbers(role, unit), self.errors(role, unit) if errors is None else errors
         if role == "radial_velocity" and not self._unit(role) and self._in_metres(role):
             self.warnings.append(f"Column {name!r} has no unit, and its values are too large for km/s; assumed m/s.")
             values, errors = np.where(values == -9999, np.nan, values) / 1000, None if errors is None else errors / 1000
-        sentinel = is_fill(values) if moving else (np.abs(values) > 50) | (np.abs(values + 9.99) < 0.011)
+        sentinel = is_fill(values) if is_astrometric else (np.abs(values) > 50) | (np.abs(values + 9.99) < 0.011)
         if errors is not None:
             filled = is_99(errors) | (is_fill(errors) & np.isfinite(errors))
             sentinel |= filled & is_99(values)
             errors = np.where(filled, np.nan, errors)
-        if moving:
+        if is_astrometric:
             sentinel |= _piled_at_99(values) & (True if errors is None else ~(errors > 0))
         sentinel |= self._zero_fill(role, values, errors)
         self.report(sentinel, f"a sentinel such as 0, 99 or -9999 in {name}", "counted as missing", serious=False)
         values[sentinel] = np.nan
-        if not moving:
+        if not is_astrometric:
             blank = errors is not None and role in _LIMITS_HAVE_NO_ERROR and not np.isfinite(errors).any()
             limits = np.isfinite(values) & (self._upper_limits(role) | blank)
             self.report(limits, f"an upper limit in {name}", "counted as missing", serious=False)
@@ -271,7 +271,7 @@ class Extractor:
         self.report(impossible, f"a negative or infinite error in {name}", "the value counts as missing")
         # A survey marks its few upper limits so, but a compilation has errors for only a few stars.
         is_compiled = blank.sum() > seen.sum() / 2 and role not in _LIMITS_HAVE_NO_ERROR
-        if (moving or is_compiled) and blank.any():
+        if (is_astrometric or is_compiled) and blank.any():
             errors = np.where(blank, np.percentile(usual, 90), errors)
             self.report(blank, f"{name} without an error", "given the 90th percentile of the others")
         elif blank.any():
@@ -279,7 +279,7 @@ class Extractor:
         seen &= ~impossible & ~np.isnan(errors)
         floor = (
             self.config.astrometric_error_floor * (role != "radial_velocity")
-            if moving
+            if is_astrometric
             else self.config.photometric_error_floor
         )
         return np.where(seen, values, np.nan), np.where(seen, np.hypot(errors, floor), np.nan)

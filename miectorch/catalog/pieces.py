@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from .._support.collective import Collective
 from .._support.ranks import Ranks
-from .._support.whole import Whole
 from ..errors import InputError
 from .catalog import Catalog, Treatment
 from .extraction import REPEATED_IDS, REPEATS_KEPT, row_remark
@@ -67,12 +67,14 @@ def deal(source: Any, ranks: Ranks) -> Iterator[tuple[Any, Part]]:
         low, high = low - size, high - size
 
 
-def with_common_type(ids: Sequence[np.ndarray], whole: Whole) -> list[np.ndarray]:
+def with_common_type(ids: Sequence[np.ndarray], collective: Collective) -> list[np.ndarray]:
     """Pieces of one column in one type on all ranks. Some pieces of a text column may have been all digits."""
-    kinds = [kind for own in whole.gather([each.dtype for each in ids if len(each)]) for kind in own] or [ids[0].dtype]
+    kinds = [kind for own in collective.gather([each.dtype for each in ids if len(each)]) for kind in own] or [
+        ids[0].dtype
+    ]
     if any(kind.kind == "U" for kind in kinds):
         ids = [each.astype(str) for each in ids]
-        kinds = [np.dtype(f"U{whole.max(max(np.strings.str_len(each).max(initial=1) for each in ids))}")]
+        kinds = [np.dtype(f"U{collective.max(max(np.strings.str_len(each).max(initial=1) for each in ids))}")]
     return [each.astype(np.result_type(*kinds), copy=False) for each in ids]
 
 

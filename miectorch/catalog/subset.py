@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.whole import Whole
+from .._support.collective import Collective
 from .catalog import Catalog
 
 EVEN_ROWS = 150_000
@@ -14,14 +14,14 @@ EVEN_ROWS = 150_000
 class Subset:
     """The `wanted` rows of all shares, and an even sample of about `size`. A smaller catalogue is taken whole."""
 
-    def __init__(self, share: Catalog, whole: Whole, wanted: Any = False, size: float = EVEN_ROWS) -> None:
-        (start, self.total), even = whole.span(len(share)), whole.sample(len(share), size)
-        self._whole, self._count, self.rows = whole, len(share), np.flatnonzero(even | wanted)  # of the share
-        self.even, self.places = self.of(even), whole.join(start + self.rows)  # places: in the whole catalogue
-        first = whole.span(len(self.rows))[0]
+    def __init__(self, share: Catalog, collective: Collective, wanted: Any = False, size: float = EVEN_ROWS) -> None:
+        (start, self.total), even = collective.span(len(share)), collective.sample(len(share), size)
+        self._whole, self._count, self.rows = collective, len(share), np.flatnonzero(even | wanted)  # of the share
+        self.even, self.places = self.of(even), collective.join(start + self.rows)  # places: in the whole catalogue
+        first = collective.span(len(self.rows))[0]
         self.own = slice(first, first + len(self.rows))  # where this share's `rows` are in `catalog`
         self.catalog = share
-        if whole.size > 1 or len(self.rows) < len(share):
+        if collective.size > 1 or len(self.rows) < len(share):
             data = {name: self.of(values) for name, values in share.data.items()}
             self.catalog = replace(share, data=data, av_max_default=share.av_max_fallback)
 

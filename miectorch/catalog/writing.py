@@ -10,8 +10,8 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Column, Table, vstack
 
+from .._support.collective import ONE_PROCESS, Collective
 from .._support.files.atomic import atomic_path, make_writable_folder
-from .._support.whole import ALONE, Whole
 from ..errors import InputError
 from .formats.cells import inert, quoted_first
 from .pieces import with_common_type
@@ -136,29 +136,33 @@ def _write_fits(pieces: Iterator[tuple[bytes, bytes]], path: str | os.PathLike) 
         file.write(bytes(-file.tell() % 2880))  # FITS is made of whole blocks
 
 
-def write_chunks(chunks: Iterable[Table], path: str | os.PathLike, whole: Whole = ALONE) -> None:
+def write_chunks(chunks: Iterable[Table], path: str | os.PathLike, collective: Collective = ONE_PROCESS) -> None:
     """Writes consecutive pieces of one table, whose first column has the ids. The first process writes every share's.
 
     FITS gets them a few rows at a time, each encoded by the process that has them, so the whole is never in one place.
     """
-    kind, pieces = whole.on_first(lambda: output_format(path)), [piece.copy(copy_data=False) for piece in chunks]
+    kind, pieces = collective.on_first(lambda: output_format(path)), [piece.copy(copy_data=False) for piece in chunks]
     name = pieces[0].colnames[0]
-    for piece, ids in zip(pieces, with_common_type([np.asarray(piece[name]) for piece in pieces], whole)):
+    for piece, ids in zip(pieces, with_common_type([np.asarray(piece[name]) for piece in pieces], collective)):
         piece[name] = Column(ids, description=piece[name].description, meta=piece[name].meta)
     if kind == "fits":
-        id_type = np.result_type(*whole.gather(np.result_type(*(encoded(each[[name]])[name] for each in pieces))))
-        rows = whole.span(sum(map(len, pieces)))[1]
+        id_type = np.result_type(*collective.gather(np.result_type(*(encoded(each[[name]])[name] for each in pieces))))
+        rows = collective.span(sum(map(len, pieces)))[1]
         starts = [(each, start) for each in pieces for start in range(0, max(len(each), 1), _PIECE_ROWS)]
-        arriving: Iterator = whole.to_first(_as_fits(each[at : at + _PIECE_ROWS], id_type, rows) for each, at in starts)
+        arriving: Iterator = collective.to_first(
+            _as_fits(each[at : at + _PIECE_ROWS], id_type, rows) for each, at in starts
+        )
     else:
-        arriving = whole.to_first(pieces)
+        arriving = collective.to_first(pieces)
 
     def write() -> None:
         try:
-            if whole.is_first:
+            if collective.is_first:
                 _write_fits(arriving, path) if kind == "fits" else write_table(vstack(list(arriving)), path)
         finally:
-            for _ in arriving if whole.size > 1 else ():  # the others send here, and must not wait for a failed writer
+            for _ in (
+                arriving if collective.size > 1 else ()
+            ):  # the others send here, and must not wait for a failed writer
                 pass
 
-    whole.together(write)
+    collective.together(write)

@@ -17,7 +17,7 @@ from .sampling.quantities import Quantities
 from .stellar.model import StellarModel
 from .stellar.observations import Placed
 from .structure.distances import Depth, SpaceDepth
-from .structure.profile import Profile
+from .structure.sky_profile import FittedSkyProfile
 from .structure.space_profile import SpaceProfile
 from .tails.odds import Tails
 
@@ -35,7 +35,7 @@ class FittedPopulation:
     stars: StellarModel | None = None
     methods: dict[str, str] = field(default_factory=dict)  # of the summary's parameters, as in `Quantities`
     systematics: dict[str, float] = field(default_factory=dict)
-    profile: Profile | SpaceProfile | None = None
+    profile: FittedSkyProfile | SpaceProfile | None = None
 
     def with_quantities(self, found: Quantities) -> FittedPopulation:
         """A copy that also reports these."""

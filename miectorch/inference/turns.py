@@ -10,7 +10,7 @@ import numpy as np
 from ..catalog.coverage.limits import magnitude_limits
 from ..catalog.subset import Subset
 from ..errors import NoClusterError
-from ..likelihood.population.others import Census
+from ..likelihood.population.others import CellCounts
 from ..stars.isochrones import Isochrones
 from ..stars.kinds.bad_photometry import spoilt_share
 from .draws.derived import derive
@@ -51,7 +51,7 @@ def _roughly(climber: Climber, estimate: Estimate) -> FittedPopulation:
     """With a few draws of the Laplace approximation, which give its parallax with an error."""
     model = estimate.model
     draws = model.constrain(estimate.laplace.draws(_DRAWS, np.random.default_rng(0))[None])
-    census = Census.of(climber.sources(model), climber.engine.whole)
+    census = CellCounts.of(climber.sources(model), climber.engine.collective)
     found = derive(draws, model, census, climber.catalog.systematic_floor, "laplace")
     return FittedPopulation(model, draws, {}).with_quantities(found).at_parallax_distance()
 
@@ -59,7 +59,7 @@ def _roughly(climber: Climber, estimate: Estimate) -> FittedPopulation:
 class _Turns:
     def __init__(self, ensemble: Ensemble, isochrones: Isochrones) -> None:
         self.ensemble, self.isochrones, self.config = ensemble, isochrones, ensemble.config
-        survey = Subset(ensemble.catalog, ensemble.engine.whole).catalog
+        survey = Subset(ensemble.catalog, ensemble.engine.collective).catalog
         self.bands = [band for band in survey.features.bands if band in isochrones.bands]
         self.band = max(self.bands, key=lambda band: np.isfinite(survey.data[band]).sum())
         # The user's limits may be tighter than the catalogue's, whose fainter sources need a probability too.
@@ -69,7 +69,7 @@ class _Turns:
         """Fitted to members of these probabilities, if they are enough."""
         config, bands, earlier = self.config, self.isochrones.bands, estimate.model.isochrone
         seen = Subset(
-            climber.catalog, climber.engine.whole, (p > LIKELY) & np.isfinite(climber.catalog.data[self.band]), 0
+            climber.catalog, climber.engine.collective, (p > LIKELY) & np.isfinite(climber.catalog.data[self.band]), 0
         )
         members, p = seen.catalog, seen.of(p)
         own = as_features(members, bands, spoilt := spoilt_share(members, p))
@@ -110,17 +110,17 @@ class _Turns:
 def take_turns(ensemble: Ensemble, isochrones: Isochrones) -> None:
     """Moves the `ensemble` from the mode of its splines to that with the isochrones."""
     turns = _Turns(ensemble, isochrones)
-    moving = None  # all of them
+    unsettled = None  # all of them
     for _ in range(_MOST_TURNS):
         before = ensemble.probabilities()
-        ensemble.sweep(turns.turn, moving)
+        ensemble.sweep(turns.turn, unsettled)
         after = ensemble.probabilities()
-        change, count = ensemble.engine.whole.sum([after.change_from(before), after.total.sum()])
+        change, count = ensemble.engine.collective.sum([after.change_from(before), after.total.sum()])
         log.debug(f"turn: change {change / count:.4f}")
         if change < _SETTLED * count + 0.5:
             break
         if len(after) == len(before):
-            changes = ensemble.engine.whole.sum(after.changes_from(before))
-            moving = np.flatnonzero(changes > _SETTLED * ensemble.sizes(after)).tolist()
+            changes = ensemble.engine.collective.sum(after.changes_from(before))
+            unsettled = np.flatnonzero(changes > _SETTLED * ensemble.sizes(after)).tolist()
         else:
-            moving = None
+            unsettled = None

@@ -10,7 +10,7 @@ from .phase_space.orbits.expansion import FreeExpansion
 from .phase_space.orbits.hill import HillDrift
 from .phase_space.orbits.states import States
 from .phase_space.orbits.tails import TidalTails
-from .phase_space.profiles import Movers, RadialProfile, SkyProfile, VelocityField
+from .phase_space.profiles import MemberMotions, RadialProfile, SkyProfile, VelocityField
 from .phase_space.six_dimensions import PhaseSpace
 from .photometry.color import ColorDistribution
 from .photometry.extinction import ExtinctionLaw
@@ -19,6 +19,8 @@ from .photometry.spline import BINARY_OFFSET, ClusterPhotometry
 from .photometry.stellar import StellarPhotometry
 from .populations import PopulationMixture
 from .tables import Term
+
+Movers = MemberMotions  # its released name
 
 __all__ = [
     "BINARY_OFFSET",
@@ -36,6 +38,7 @@ __all__ = [
     "Part",
     "PhaseSpace",
     "PopulationMixture",
+    "MemberMotions",
     "Movers",
     "SkyProfile",
     "SplineSequence",

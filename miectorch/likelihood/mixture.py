@@ -70,9 +70,9 @@ class MembershipModel(nn.Module):
     def tables(self) -> Tables:
         """The cluster's parameters as the kernels take them, after any `terms`."""
         own = (each for each in (self.cluster_astrometry, self.binary_astrometry) if each)
-        moving = astrometry_tables([(each.logits.log_softmax(0), each.mean, each.covariances) for each in own])
+        gaussians = astrometry_tables([(each.logits.log_softmax(0), each.mean, each.covariances) for each in own])
         tables = Tables(
-            self.member_logit[None], self.class_logits.log_softmax(0), *moving, *self.cluster_photometry.tables()
+            self.member_logit[None], self.class_logits.log_softmax(0), *gaussians, *self.cluster_photometry.tables()
         )
         for term, values in zip(self.terms, self.term_values):
             tables = term(tables, **dict(values.named_parameters()))
@@ -95,13 +95,17 @@ class MembershipModel(nn.Module):
     def _cluster_terms(self, motion: tuple, light: tuple) -> tuple[list[Tensor], list[Tensor], Tensor]:
         """The log densities of singles and of binaries, in astrometry and in photometry, and the classes' log weights."""
         if not self.terms:
-            moving = [each(*motion) for each in (self.cluster_astrometry, self.binary_astrometry) if each]
-            shining = [self.cluster_photometry(*light, binary=binary) for binary in (False, True)]
-            return moving, shining, self.class_logits.log_softmax(0)
+            log_astrometry = [each(*motion) for each in (self.cluster_astrometry, self.binary_astrometry) if each]
+            log_photometry = [self.cluster_photometry(*light, binary=binary) for binary in (False, True)]
+            return log_astrometry, log_photometry, self.class_logits.log_softmax(0)
         tables = self.tables()
         gaussians = log_components(motion[0], motion[1], tables.means, tables.covariances)
-        moving = [(gaussians + row).logsumexp(-1) for row in tables.log_component_weights]
-        return moving, [self.cluster_photometry(*light, binary, tables[-4:]) for binary in (False, True)], tables[1]
+        log_astrometry = [(gaussians + row).logsumexp(-1) for row in tables.log_component_weights]
+        return (
+            log_astrometry,
+            [self.cluster_photometry(*light, binary, tables[-4:]) for binary in (False, True)],
+            tables[1],
+        )
 
     def log_terms(
         self,
@@ -139,7 +143,7 @@ class MembershipModel(nn.Module):
             field_light = field_light + (field_motion.softmax(-1) @ self.field_coupling).log()
         if centered_astrometry is not None and centered_covariance is not None:
             motion = centered_astrometry, centered_covariance
-        moving, shining, classes = self._cluster_terms(motion, (*light, av_min))
+        log_astrometry, log_photometry, classes = self._cluster_terms(motion, (*light, av_min))
         field_light = field_light.logsumexp(-1) + field_photometry_shift
         if self.parts:
             measured = dict(zip(MEASURED, (astrometry, astrometry_covariance, photometry, photometry_covariance)))
@@ -147,8 +151,12 @@ class MembershipModel(nn.Module):
                 self._log_parts(measured, part_columns),
                 any(part.is_astrometry for part in self.parts.each()),
             )
-            moving = [log_parts] if replaced else [each + log_parts for each in moving]
-        kinds = moving[0] + shining[0], moving[-1] + shining[1], moving[0] + field_light
+            log_astrometry = [log_parts] if replaced else [each + log_parts for each in log_astrometry]
+        kinds = (
+            log_astrometry[0] + log_photometry[0],
+            log_astrometry[-1] + log_photometry[1],
+            log_astrometry[0] + field_light,
+        )
         logit = (self.member_logit + prior_shift)[..., None]
         cluster = torch.stack([each + log_velocity_ratio + log_isochrone_gain for each in kinds], -1) + classes
         field = (field_motion.logsumexp(-1) + field_astrometry_shift + field_light)[..., None]
@@ -197,7 +205,7 @@ def cluster_terms(
     torch.Size([5])
     """
     gaussians = log_components(sources.astrometry, sources.astrometry_covariance, tables.means, tables.covariances)
-    moving = (gaussians[:, None] + tables.log_component_weights).logsumexp(-1)  # [sources, 2]
+    log_astrometry = (gaussians[:, None] + tables.log_component_weights).logsumexp(-1)  # [sources, 2]
     covariance, edges = sources.photometry_covariance + tables.scatter, sources.av_edges
     sequences = []
     for window, offset in zip(windows, (0, binary_offset)):
@@ -209,11 +217,15 @@ def cluster_terms(
         sequences.append(terms._replace(log_density=terms.log_density + prior))
     light = [terms.log_density.logsumexp((-2, -1)) for terms in sequences]
 
-    classes = torch.stack([*light, sources.log_field_photometry], -1) + moving[:, [0, 1, 0]] + tables.log_class_weights
+    classes = (
+        torch.stack([*light, sources.log_field_photometry], -1)
+        + log_astrometry[:, [0, 1, 0]]
+        + tables.log_class_weights
+    )
     log_field = sources.log_field_astrometry + sources.log_field_photometry
     log_odds = tables.cell_logits[sources.cell] + classes.logsumexp(-1) - log_field
     classes = classes.log_softmax(-1)
-    basic = (log_odds, moving[:, 0], light[0], light[1], classes[:, 1].exp(), classes[:, 2].exp())
+    basic = (log_odds, log_astrometry[:, 0], light[0], light[1], classes[:, 1].exp(), classes[:, 2].exp())
     if window_threshold is None:
         return SourceTerms(*basic, None, None, None)
 

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
+from .._support.collective import ONE_PROCESS
 from .._support.sky import to_galactic
-from .._support.whole import ALONE
 from ..catalog.comoving import KM_S_PER_AU_YR
 from ..errors import InputError
 from ..results import Fit
@@ -119,7 +119,7 @@ def alone(result: Fit, number: int) -> Fit:
         np.asarray(result.members["member"] & (result.members["population"] == number)),
         result.populations[number - 1],
     )
-    is_sampled = result.sampled & ALONE.sample(len(own), _BACKDROP)
+    is_sampled = result.sampled & ONE_PROCESS.sample(len(own), _BACKDROP)
     rows = np.flatnonzero(own | is_sampled)
     members, masses, entry = result.members[rows], result.mass_function, result.summary["populations"][number - 1]
     members["member"], members["population"] = own[rows], 1

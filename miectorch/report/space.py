@@ -8,7 +8,7 @@ from .._support import sky
 from ..catalog.comoving import KM_S_PER_AU_YR
 from ..catalog.coverage.footprint import Footprint
 from ..errors import InputError
-from ..inference.structure.profile import Profile
+from ..inference.structure.sky_profile import FittedSkyProfile
 from ..inference.structure.space_profile import SpaceProfile
 from ..inference.tails.odds import Tails
 from ..results import Fit
@@ -18,7 +18,7 @@ _RINGS, _ARROWS = 12, 200
 _RADII = {"core_radius": ("core", GREEN), "half_number_radius": ("half-number", VERMILION), "jacobi_radius": ("Jacobi", "black"), "tidal_radius": ("King's tidal", GREY)}  # fmt: skip
 
 
-def _first(result: Fit) -> tuple[Profile | SpaceProfile, np.ndarray, np.ndarray]:
+def _first(result: Fit) -> tuple[FittedSkyProfile | SpaceProfile, np.ndarray, np.ndarray]:
     """The first population's profile, its members' rows, and their offsets from its centre in degrees."""
     if (profile := result.populations[0].profile) is None:
         raise InputError("This run has no profile on the sky.")

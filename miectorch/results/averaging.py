@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from .._support.whole import union_of_rows
+from .._support.collective import union_of_rows
 from ..backends import Engine
 from ..backends.shortcuts.windows import Scanner
 from ..catalog import Catalog
@@ -22,7 +22,7 @@ from ..likelihood.priors import Values
 # Every source is evaluated at 2 draws, and goes on to more if its odds passed the limit at any of the last. A
 # catalogue of one chunk can afford lower limits.
 _TIERS = {False: ((10, 2e-4), (DRAWS, 0.02)), True: ((10, 0.0), (DRAWS, 1e-3))}
-_MOVING_ALONG = 0.01  # odds by its motion alone, with which a source goes on from the first draws whatever its light
+_COMOVING = 0.01  # odds by its motion alone, with which a source goes on from the first draws whatever its light
 _MATTERS = -16.0  # log odds; a pair with less counts only if it is the source's likeliest
 _CHUNK = 25_000  # sources
 _TERMS = ("log_odds", "p_binary", "av_mean", "av_variance", "p_off_sequence")
@@ -96,7 +96,7 @@ class _Chunk:
 
     def first_draws(self, log_field: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """Evaluates all pairs at two draws, and keeps those that matter. Returns the log odds by which sources go on."""
-        best, is_moving_along = np.full(len(self.catalog), -np.inf), np.zeros(len(self.catalog), bool)
+        best, is_comoving = np.full(len(self.catalog), -np.inf), np.zeros(len(self.catalog), bool)
         found: list[np.ndarray] = []
         reached = [model.rows_within_reach(each, self.catalog) for model, each in zip(self.models, self.values)]
         # A source that is far from all populations is described as a member of the first.
@@ -111,7 +111,7 @@ class _Chunk:
             scanned = [scanner(each) for each in tables[:2]]
             terms = np.array([[getattr(each, name) for name in _TERMS] for each in scanned])
             by_motion = tables[0].cell_logits[sources.cell] + scanned[0].log_astrometry - sources.log_field_astrometry
-            is_moving_along[near] |= (own := by_motion > np.log(_MOVING_ALONG))
+            is_comoving[near] |= (own := by_motion > np.log(_COMOVING))
             odds = np.where(own, np.inf, np.maximum(terms[:, 0].max(0), log_tails))
             rows = np.flatnonzero((odds > _MATTERS) | ~(odds <= best[near]) | (not found))
             best[near] = np.fmax(best[near], odds)
@@ -119,7 +119,7 @@ class _Chunk:
                 _Pairs(near[rows], sources if len(rows) == len(odds) else sources.take(rows), log_tails[rows])
             )
             found.append(terms[..., rows])
-        return np.where(is_moving_along, 0, self._record(np.concatenate(found, -1)))
+        return np.where(is_comoving, 0, self._record(np.concatenate(found, -1)))
 
     def more_draws(self, wanted: np.ndarray, count: int, exact: bool) -> np.ndarray:
         """Evaluates the `wanted` sources at `count` draws, with no windows: those of a few cut into the others."""
@@ -145,7 +145,7 @@ def average(
     astrometry, photometry = log_field or models[0].field.log_density(catalog, engine)
     draws = [each.model.thinned(each.posterior, count) for each in populations]
     tables = [model.structure.each_tables(own) for model, own in zip(models, draws)]
-    is_small = engine.whole.span(len(catalog))[1] <= _CHUNK
+    is_small = engine.collective.span(len(catalog))[1] <= _CHUNK
     catalog = in_pieces(catalog, [slice(None)])[0]  # its fallback for av_max is then found only once
     some = slice(None, None, len(catalog) // _CHUNK + 1)
     sample = models[0].sources(catalog.take(some), engine, (astrometry[some], photometry[some]))

@@ -3,6 +3,7 @@
 from astropy.table import Table
 
 from ..catalog import Catalog
+from ..stars.kinds import REPORTED
 
 Meaning = tuple[str, str]
 _KINEMATICS = ("pmra", "pmdec", "parallax", "radial_velocity")
@@ -40,8 +41,10 @@ _OF_SOURCES = _SHARED | {
     "q": ("Mass ratio, given that the star has a companion", "phys.mass;arith.ratio"),
     "log_age": ("Decimal logarithm of the star's own age in years, if a member", "time.age"),
     "p_giant": ("Probability of being a giant, if a member", "stat.probability"),
-    "p_straggler": ("Probability of being a blue straggler, if a member", "stat.probability"),
-    "p_white_dwarf": ("Probability of being a white dwarf, if a member", "stat.probability"),
+    **{
+        f"p_{name}": (f"Probability of being a {words}, if a member", "stat.probability")
+        for name, words in REPORTED.items()
+    },
     "p_bad_photometry": ("Probability that the magnitudes are spoilt, if a member", "stat.probability"),
     "color": ("The modelled colour, as observed", "phot.color"),
     "color_dereddened": ("The modelled colour without extinction", "phot.color"),
@@ -65,8 +68,7 @@ _OF_POPULATIONS = _SHARED | {
     "mass_ratio_slope": ("Slope of the distribution of mass ratios, dN/dq", "stat.fit.param"),
     "age_spread": ("Standard deviation of the members' log ages", "stat.stdev;time.age"),
     "n_giants": ("Number of giants among the members", "meta.number"),
-    "n_stragglers": ("Number of blue stragglers among the members", "meta.number"),
-    "n_white_dwarfs": ("Number of white dwarfs among the members", "meta.number"),
+    **{f"n_{name}s": (f"Number of {words}s among the members", "meta.number") for name, words in REPORTED.items()},
     "off_sequence_fraction": ("Share of the members off the sequence", _SHARE),
     "disc_fraction": ("Share of the members with an infrared excess", _SHARE),
     "core_fraction": ("Share of the members in the concentrated part", _SHARE),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..inference.structure.profile import SEGREGATION
+from ..inference.structure.sky_profile import SEGREGATION
 
 _PRIOR_WIDTH = 0.9 * 2 * 1.645  # sigmas; a 90% interval as wide as this has hardly narrowed
 

@@ -79,7 +79,7 @@ def members_table(
     """One row per source of `catalog`, from `count` draws of the membership models. docs/outputs.md has the columns."""
     (moments, p_population), model = average(catalog, populations, engine, log_field, count), populations[0].model
     (p, binary, av), (p_std, binary_std, av_std) = moments[:3], np.sqrt((moments[3:6] - moments[:3] ** 2).clip(0))
-    shining, nothing = bool(model.features.color), np.full(len(catalog), np.nan)
+    has_photometry, nothing = bool(model.features.color), np.full(len(catalog), np.nan)
     reach = config.paper * 1.0  # the paper's rule adds one standard deviation
 
     table = Table({name: catalog.data[name] for name in ("id", "ra", "dec", "sky_x", "sky_y") if name in catalog.data})
@@ -87,9 +87,9 @@ def members_table(
     table["member"] = p + reach * p_std > config.threshold
     table["p_population"], table["population"] = p_population, 1 + p_population.argmax(1).astype(np.int16)
     given_membership = {
-        "p_binary": binary if shining else nothing,
-        "p_binary_std": binary_std if shining else nothing,
-        "p_off_sequence": moments[6] if shining else nothing,
+        "p_binary": binary if has_photometry else nothing,
+        "p_binary_std": binary_std if has_photometry else nothing,
+        "p_off_sequence": moments[6] if has_photometry else nothing,
         "av": av if catalog.has_extinction else nothing,
         "av_std": av_std if catalog.has_extinction else nothing,
     }

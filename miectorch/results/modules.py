@@ -24,7 +24,7 @@ from ..likelihood import (
 from ..likelihood.parts import MEASURED
 from ..likelihood.phase_space.gaussians import covariance_matrices
 from ..likelihood.population.model import Model
-from ..likelihood.population.others import Contested
+from ..likelihood.population.others import SourcesAmongOthers
 from ..likelihood.priors import Values
 from ..likelihood.priors.terms import find_term
 from ..likelihood.tables import mixture_names
@@ -54,7 +54,7 @@ def _own_values(name: str, term: Term | Part, values: Values) -> Values:
 
 def membership_module(model: Model, values: Values) -> MembershipModel:
     """`model` at the parameters `values`. The cells' effects are the caller's `prior_shift`."""
-    moving = [
+    astrometries = [
         ClusterAstrometry(
             values[f"{name}_weights"],
             values[f"{name}_mean"],
@@ -70,8 +70,8 @@ def membership_module(model: Model, values: Values) -> MembershipModel:
     own_parts = zip(model.structure.parts, model.structure.parts.each())
     parts = [(deepcopy(part), _own_values(name, part, values)) for name, part in own_parts]
     return MembershipModel(
-        moving[0], _photometry(model, values), field.astrometry.module(), light, values["membership_weights"][1], binaries, off,
-        moving[1] if len(moving) > 1 else None, field.coupling, terms, parts,
+        astrometries[0], _photometry(model, values), field.astrometry.module(), light, values["membership_weights"][1], binaries, off,
+        astrometries[1] if len(astrometries) > 1 else None, field.coupling, terms, parts,
     )  # fmt: skip
 
 
@@ -135,7 +135,7 @@ def posterior_density(population: FittedPopulation, others: list[FittedPopulatio
             tables = structure.tables(each.parameters())
             odds = tables.cell_logits[sources.cell], Scanner(sources, structure, engine)(tables).log_odds
             background = np.logaddexp(background, odds)
-    sources = Contested.among(model.sources(catalog, engine, log_field), background[1], background[0])
+    sources = SourcesAmongOthers.among(model.sources(catalog, engine, log_field), background[1], background[0])
     scanner, probes = Scanner(sources, model.structure, engine), model.thinned(population.posterior, _PROBES)
     plan = Plan.covering(map(scanner, model.structure.each_tables(probes)))
     return Posterior(sources, model.structure, model.prior, plan, engine)

@@ -12,10 +12,11 @@ from ..inference.population import FittedPopulation
 from ..inference.sampling.quantities import Quantities
 from ..inference.stellar import population as stellar
 from ..inference.stellar.each_star import describe
+from ..stars.kinds import REPORTED
 from .membership import likely_rows, with_units
 
 _NO_CHANCE = 0.005
-KINDS = ("giant", "straggler", "white_dwarf")
+KINDS = ("giant", *REPORTED)
 _BY_ISOCHRONES = (
     *("mass", "mass_std", "mass_ratio", "q", "q_std", "log_age", "log_age_std"),
     *(f"p_{kind}" for kind in (*KINDS, "bad_photometry")),

@@ -8,16 +8,16 @@ import numpy as np
 from astropy.table import Table
 
 from .. import __version__
+from .._support.collective import Collective
 from .._support.flags import LATER_CODES, Flag, Remarks, as_summary, by_population
 from .._support.records import to_plain
-from .._support.whole import Whole
 from ..backends import Engine
 from ..catalog import Catalog
 from ..catalog.formats.truncation import CUT_OFF
 from ..catalog.pieces import is_harmless
 from ..config import Config
 from ..inference.draws.drawing import Samples
-from ..inference.mode.finder import Standing
+from ..inference.mode.finder import ModeState
 from ..inference.population import FittedPopulation
 from ..inference.stellar.population import trusted_mass
 from ..likelihood.phase_space.motion import why_no_space_motion
@@ -106,14 +106,14 @@ def summarize_populations(
     kept = [
         Flag(**flag) for flag in summary["flags"] if flag["message"] not in earlier and flag["code"] not in LATER_CODES
     ]
-    doubts = [*general, *by_population([each.flags for each in remarks])]
+    later_flags = [*general, *by_population([each.flags for each in remarks])]
     explained = {(flag.population, code) for flag in kept for code in _EXPLAINS.get(flag.code, ())}
-    doubts = [flag for flag in doubts if (flag.population, flag.code) not in explained]
+    later_flags = [flag for flag in later_flags if (flag.population, flag.code) not in explained]
     was_converged = summary["converged"] or not any(flag.message.count("NOT CONVERGED") for flag in kept)
     return summary | to_plain(
         {
             "format_version": FORMAT_VERSION,
-            **as_summary([*kept, *doubts]),
+            **as_summary([*kept, *later_flags]),
             "converged": was_converged and all(each.converged for each in remarks),
             "parameters": described[0]["parameters"],
             "populations": described,
@@ -128,7 +128,7 @@ def summarize_populations(
                     "sha256": summary["input_files"].get("isochrones"),
                 },
                 "magnitude_limits": limits,
-                "warnings": [flag.message for flag in doubts],
+                "warnings": [flag.message for flag in later_flags],
             },
         }
     )
@@ -138,26 +138,29 @@ def summarize(
     catalog: Catalog,
     config: Config,
     engine: Engine,
-    standing: Standing,
+    state: ModeState,
     samples: Sequence[Samples],
     populations: Sequence[FittedPopulation],
     members: Table,
     fingerprint: str,
 ) -> dict[str, Any]:
     """The contents of summary.json that concern membership, from every share of the sources."""
-    p, whole = np.asarray(members["p_member"]), engine.whole
-    expected, chosen = whole.sum(p.sum()), whole.join(p[members["member"]])
+    p, collective = np.asarray(members["p_member"]), engine.collective
+    expected, chosen = collective.sum(p.sum()), collective.join(p[members["member"]])
     found = [each.diagnostics for each in samples if each.diagnostics]
-    own = zip(standing.estimates, populations)
-    total = whole.span(len(catalog))[1]
+    own = zip(state.estimates, populations)
+    total = collective.span(len(catalog))[1]
     harmless = [text for text in catalog.warnings if is_harmless(text, total)]
-    blends, neighbors = neighbor_remarks(standing, members, whole)
+    blends, neighbors = neighbor_remarks(state, members, collective)
     warnings = [
         *blends,
         *by_population([sampler_warnings(config, each) for each in samples]),
-        *field_warnings(catalog, config, standing, members, whole),
+        *field_warnings(catalog, config, state, members, collective),
         *by_population(
-            [population_warnings(catalog, *pair, _chosen(members, number), whole) for number, pair in enumerate(own, 1)]
+            [
+                population_warnings(catalog, *pair, _chosen(members, number), collective)
+                for number, pair in enumerate(own, 1)
+            ]
         ),
         *(Flag("slow_backend", text) for text in engine.warnings),
         *(
@@ -177,7 +180,7 @@ def summarize(
             "method": config.method,
             "backend": engine.backend,
             "device": engine.device,
-            "ranks": engine.whole.size,
+            "ranks": engine.collective.size,
             "converged": all(each.converged for each in samples),
             "min_ess": min(each.min_ess for each in found) if found else None,
             "max_rhat": max(each.max_rhat for each in found) if found else None,
@@ -186,9 +189,9 @@ def summarize(
             "draws": samples[0].draws.shape[1],
             "gradient_evaluations": sum(each.evaluations for each in samples),
             **as_summary(warnings),
-            "populations": [{"significance": each.significance} for each in standing.estimates],
-            "candidates": [str(each) for each in standing.candidates],
-            "candidate_table": [each.to_dict() for each in standing.candidates],
+            "populations": [{"significance": each.significance} for each in state.estimates],
+            "candidates": [str(each) for each in state.candidates],
+            "candidate_table": [each.to_dict() for each in state.candidates],
             "shortcut_errors": samples[0].shortcuts,
             "columns": catalog.columns,
             "notes": [
@@ -207,11 +210,11 @@ def summarize(
     )
 
 
-def recounted(summary: dict[str, Any], members: Table, whole: Whole) -> dict[str, Any]:
+def recounted(summary: dict[str, Any], members: Table, collective: Collective) -> dict[str, Any]:
     """With the counts of the rows in the table of `members`, in which a source may come more than once."""
     chosen = [_chosen(members, number) for number in range(1, len(summary["populations"]) + 1)]
     counts = (
-        whole.sum(np.array([[each.sum(), (each & (members["p_core"] > 0.5)).sum()] for each in chosen]))
+        collective.sum(np.array([[each.sum(), (each & (members["p_core"] > 0.5)).sum()] for each in chosen]))
         .astype(int)
         .tolist()
     )
@@ -220,7 +223,7 @@ def recounted(summary: dict[str, Any], members: Table, whole: Whole) -> dict[str
         for each, (count, in_core) in zip(summary["populations"], counts)
     ]
     return summary | {
-        "n_sources": whole.span(len(members))[1],
+        "n_sources": collective.span(len(members))[1],
         "n_members": sum(count for count, _ in counts),
         "populations": populations,
     }

@@ -4,8 +4,8 @@ import numpy as np
 from astropy.table import Table
 
 from .._support import sky
+from .._support.collective import Collective
 from .._support.flags import Flag
-from .._support.whole import Whole
 from ..backends.shortcuts.checks import MAX_LOG_DENSITY_SCATTER
 from ..catalog import Catalog
 from ..catalog.coverage.footprint import Footprint
@@ -13,7 +13,7 @@ from ..catalog.subset import Subset
 from ..config import Config
 from ..inference.draws.drawing import Samples
 from ..inference.mode.climber import Estimate
-from ..inference.mode.finder import Standing
+from ..inference.mode.finder import ModeState
 from ..inference.population import FittedPopulation
 from ..inference.sampling.sampler import MAX_DIVERGENT_SHARE, TARGETS
 from ..likelihood.field.fitting import is_sparse
@@ -84,10 +84,10 @@ def population_warnings(
     estimate: Estimate,
     population: FittedPopulation,
     chosen: np.ndarray,
-    whole: Whole,
+    collective: Collective,
 ) -> list[Flag]:
     """About one population, whose members are the mask `chosen`."""
-    warnings, count, draws = [], int(whole.sum(chosen.sum())), population.posterior
+    warnings, count, draws = [], int(collective.sum(chosen.sum())), population.posterior
     if count < _FEW_MEMBERS and not catalog.config.members_only:
         warnings.append(
             Flag(
@@ -101,17 +101,17 @@ def population_warnings(
             "Check the figures, and try a catalogue that goes fainter."
         )
         warnings.append(Flag("low_significance", text))
-    if count < _SHRUNK * estimate.promised:
+    if count < _SHRUNK * estimate.seed_size:
         warnings.append(
             Flag(
                 "members_lost",
-                f"The fit ended with {count:,} members, far fewer than the {estimate.promised:,.0f} of its start, so it may hold only a part of the cluster. "
+                f"The fit ended with {count:,} members, far fewer than the {estimate.seed_size:,.0f} of its start, so it may hold only a part of the cluster. "
                 "Check the figures, and try a larger --velocity-dispersion or --depth.",
             )
         )
     if len(estimate.asked) and count:
         center = np.array([np.median(draws[name]) for name in ("pmra", "pmdec")])
-        spread = np.nanmedian(np.hypot(*(whole.join(catalog.astrometry[chosen, :2]) - center).T))
+        spread = np.nanmedian(np.hypot(*(collective.join(catalog.astrometry[chosen, :2]) - center).T))
         if np.hypot(*(center - estimate.asked)) > _FAR * spread:
             warnings.append(
                 Flag(
@@ -146,10 +146,14 @@ def _moving_apart(candidates: list[CandidateRecord], motions: np.ndarray) -> lis
 
 
 def _nearer_the_middle(
-    catalog: Catalog, left: list[CandidateRecord], within: list[CandidateRecord], chosen: np.ndarray, whole: Whole
+    catalog: Catalog,
+    left: list[CandidateRecord],
+    within: list[CandidateRecord],
+    chosen: np.ndarray,
+    collective: Collective,
 ) -> list[Flag]:
     """A cone is cut around the cluster that its owner wants. It may be `left` in the field, or lie `within` the fit."""
-    seen = Subset(catalog, whole, chosen)
+    seen = Subset(catalog, collective, chosen)
     vectors = sky.directions(seen.catalog)
     left = left + (_moving_apart(within, seen.catalog.astrometry[seen.of(chosen), :2]) if within else [])
     if not left or not (footprint := Footprint(vectors[seen.even])).outline:
@@ -168,15 +172,15 @@ def _nearer_the_middle(
     return [Flag("central_candidate", text)]
 
 
-def neighbor_remarks(standing: Standing, members: Table, whole: Whole) -> tuple[list[Flag], list[str]]:
+def neighbor_remarks(state: ModeState, members: Table, collective: Collective) -> tuple[list[Flag], list[str]]:
     """About the groups that got no population: a warning for each population that holds them, and a note of the rest."""
-    others = standing.candidates[len(standing.candidates) - standing.n_unfitted :]
+    others = state.candidates[len(state.candidates) - state.n_unfitted :]
     chosen, warnings = np.flatnonzero(members["member"]), []
     rows, numbers = (
-        whole.join(whole.span(len(members))[0] + chosen),
-        whole.join(np.asarray(members["population"])[chosen]),
+        collective.join(collective.span(len(members))[0] + chosen),
+        collective.join(np.asarray(members["population"])[chosen]),
     )
-    for number in range(1, len(standing.estimates) + 1):
+    for number in range(1, len(state.estimates) + 1):
         own = rows[numbers == number]
         held = [(each, share) for each in others if (share := np.isin(each.rows, own).mean()) > _BLENDED]
         others = [each for each in others if not any(each is other for other, _ in held)]
@@ -195,12 +199,14 @@ def neighbor_remarks(standing: Standing, members: Table, whole: Whole) -> tuple[
     return warnings, [note] if others else []
 
 
-def field_warnings(catalog: Catalog, config: Config, standing: Standing, members: Table, whole: Whole) -> list[Flag]:
+def field_warnings(
+    catalog: Catalog, config: Config, state: ModeState, members: Table, collective: Collective
+) -> list[Flag]:
     """About the choice of populations, and the field that they leave."""
-    warnings, chosen = list(standing.doubts), np.asarray(members["member"])
+    warnings, chosen = list(state.flags), np.asarray(members["member"])
     wanted, fitted = (
         max(config.populations if config.populations != "auto" else 0, len(config.centers)),
-        len(standing.estimates),
+        len(state.estimates),
     )
     if fitted < wanted:
         warnings.append(
@@ -209,17 +215,17 @@ def field_warnings(catalog: Catalog, config: Config, standing: Standing, members
                 f"{wanted} populations were asked for, but the data support only {fitted} that can be told apart.",
             )
         )
-    largest = np.bincount(whole.join(np.asarray(members["population"])[chosen]), minlength=2).max()
-    start, total = whole.span(len(catalog))
-    chosen_rows = whole.join(start + np.flatnonzero(chosen))
-    left = [each for each in standing.candidates if not _held(each, chosen_rows) and not config.target]
-    if (left or standing.candidates[1:]) and not (
+    largest = np.bincount(collective.join(np.asarray(members["population"])[chosen]), minlength=2).max()
+    start, total = collective.span(len(catalog))
+    chosen_rows = collective.join(start + np.flatnonzero(chosen))
+    left = [each for each in state.candidates if not _held(each, chosen_rows) and not config.target]
+    if (left or state.candidates[1:]) and not (
         config.target or config.center or config.members or config.populations == "auto"
     ):
         first = chosen & np.asarray(members["population"] == 1)
-        first_rows = whole.join(start + np.flatnonzero(first))
-        within = [each for each in standing.candidates[1:] if _held(each, first_rows)]
-        warnings += _nearer_the_middle(catalog, left, within, first, whole)
+        first_rows = collective.join(start + np.flatnonzero(first))
+        within = [each for each in state.candidates[1:] if _held(each, first_rows)]
+        warnings += _nearer_the_middle(catalog, left, within, first, collective)
     for candidate in left:
         if candidate.n_sources > largest and (config.center or config.members):
             warnings.append(
@@ -228,7 +234,9 @@ def field_warnings(catalog: Catalog, config: Config, standing: Standing, members
                     f"A larger cold overdensity is left in the field: {candidate}. Choose it with that flag, or fit both with --populations auto.",
                 )
             )
-    sparse = is_sparse(catalog, np.asarray(members["p_member"]), whole) or len(chosen_rows) / total > _MOSTLY_MEMBERS
+    sparse = (
+        is_sparse(catalog, np.asarray(members["p_member"]), collective) or len(chosen_rows) / total > _MOSTLY_MEMBERS
+    )
     if sparse and not config.members_only:
         warnings.append(
             Flag(
@@ -237,14 +245,14 @@ def field_warnings(catalog: Catalog, config: Config, standing: Standing, members
                 "A catalogue with wider cuts would fix that.",
             )
         )
-    if whole.any(catalog.av_max) and not config.field_extinction:
+    if collective.any(catalog.av_max) and not config.field_extinction:
         warnings.append(
             Flag(
                 "uncalibrated",
                 "The field model ignores av_max, as the paper's does, so the probabilities and the expected rates are not calibrated. Choose the threshold with `miectorch evaluate`, or use the default model.",
             )
         )
-    field = standing.estimates[0].model.field
+    field = state.estimates[0].model.field
     if any(
         mixture and len(mixture.weights) > config.field_components for mixture in (field.astrometry, field.photometry)
     ):

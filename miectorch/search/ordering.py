@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._support.whole import Whole
+from .._support.collective import Collective
 from ..catalog.catalog import Catalog
 from ..errors import InputError
 
@@ -36,27 +36,29 @@ def canonical_order(catalog: Catalog) -> tuple[np.ndarray, np.ndarray]:
 class Ordering:
     """Takes one process's share of the rows to its share of the distinct sources, and back."""
 
-    whole: Whole
+    collective: Collective
     rows: np.ndarray  # of all processes' rows, those that this one fits
     inverse: np.ndarray  # of all fitted sources, those of this process's rows
 
     @classmethod
-    def of(cls, share: Catalog, whole: Whole) -> Ordering | None:
+    def of(cls, share: Catalog, collective: Collective) -> Ordering | None:
         """None if the catalogue is too large to be dealt out anew."""
-        start, total = whole.span(len(share))
-        if total > _MOST_GATHERED and whole.size > 1:
+        start, total = collective.span(len(share))
+        if total > _MOST_GATHERED and collective.size > 1:
             return None
-        joined = replace(share, data={name: whole.join(values) for name, values in share.data.items()})
-        rows, inverse = canonical_order(share if whole.size == 1 else joined)
-        if len(rows) < min(total, _FEWEST * whole.size):
+        joined = replace(share, data={name: collective.join(values) for name, values in share.data.items()})
+        rows, inverse = canonical_order(share if collective.size == 1 else joined)
+        if len(rows) < min(total, _FEWEST * collective.size):
             raise InputError(f"Too few rows: of the catalogue's {total:,}, only {len(rows)} are distinct sources.")
-        return cls(whole, np.array_split(rows, whole.size)[whole.rank], inverse[start : start + len(share)])
+        return cls(
+            collective, np.array_split(rows, collective.size)[collective.rank], inverse[start : start + len(share)]
+        )
 
     def fitted(self, share: Catalog) -> Catalog:
         """This process's distinct sources."""
-        data = {name: self.whole.join(values)[self.rows] for name, values in share.data.items()}
+        data = {name: self.collective.join(values)[self.rows] for name, values in share.data.items()}
         return replace(share, data=data, av_max_default=share.av_max_fallback if share.has_extinction else None)
 
     def restored(self, values: np.ndarray) -> np.ndarray:
         """From values of this process's distinct sources to those of its rows."""
-        return self.whole.join(values)[self.inverse]
+        return self.collective.join(values)[self.inverse]

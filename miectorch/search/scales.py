@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..catalog import Catalog
-from ..catalog.comoving import KM_S_PER_AU_YR
+from ..catalog.comoving import KM_S_PER_AU_YR, POINT_WIDTH
 
 MIN_MEMBERS = 5
 PLEIADES_MOTION = (16.13, -39.03)  # mas/yr, where the preset looks
 USUAL_LIMITS = (1.5, 6.0)  # km/s and pc: the dispersion and depth that an ordinary open cluster stays within
 HOTTEST = 4.0  # km/s: the most that young clusters have
 LEAST_PARALLAX = 0.2  # mas; a more distant group is given the sizes of one at this parallax
-_SYSTEMATICS = (0.1, 0.05)  # mas/yr and mas: the width that Gaia gives even a point
+_MARGINS = 2.0, 5 / 3  # times the width of a point in motion and in parallax, below which no limit goes
 _CORE = 0.4  # of the spread of a field's motions: that of its distant stars, which make its peak
 _USUAL_SPEED = 12.0  # km/s: that of the slower stars among their neighbours
 
@@ -20,8 +20,8 @@ _USUAL_SPEED = 12.0  # km/s: that of the slower stars among their neighbours
 def width_limits(parallax: float, dispersion: float, depth: float) -> np.ndarray:
     """The widths in pmra, pmdec (mas/yr) and parallax (mas) of `dispersion` (km/s) and `depth` (pc) at `parallax`."""
     parallax = max(parallax, 0)
-    motion = np.hypot(dispersion * parallax / KM_S_PER_AU_YR, _SYSTEMATICS[0])
-    return np.array([motion, motion, np.hypot(depth * parallax**2 / 1000, _SYSTEMATICS[1])])
+    motion = np.hypot(dispersion * parallax / KM_S_PER_AU_YR, _MARGINS[0] * POINT_WIDTH[0])
+    return np.array([motion, motion, np.hypot(depth * parallax**2 / 1000, _MARGINS[1] * POINT_WIDTH[1])])
 
 
 def motion_errors(catalog: Catalog) -> np.ndarray:

@@ -11,12 +11,12 @@ from scipy.spatial import KDTree
 from scipy.special import xlogy
 
 from ..catalog import Catalog
-from ..catalog.comoving import KM_S_PER_AU_YR
+from ..catalog.comoving import KM_S_PER_AU_YR, POINT_WIDTH
 from .scales import LEAST_PARALLAX, UsualMotions, motion_errors
 
 # A distance of 1 in the scan's coordinates is either of these, widened by the errors.
 UNIT_SIZE, UNIT_SPEED = 5.0, 1.0  # pc and km/s
-_SYSTEMATICS = 0.08, 0.03  # mas/yr and mas
+_MOTION_MARGIN = 1.6  # times the width of a point, below which no scale of motion goes
 _LEAST_SLAB, _SLAB_SHARE = 0.15, 0.12  # a slab's half-width: in mas, or as a share of its parallax if that is more
 _NEAREST = 200.0  # mas
 _BALLS, _INNER = (8, 20, 50, 125), 1  # sources; and the index of the ball that is kept within a stronger one
@@ -52,14 +52,14 @@ def _coordinates(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The well-measured ones among the `rows`, and their points [rows, 2 to 6] in the units that suit this `parallax`."""
     scale = max(parallax, LEAST_PARALLAX)
-    width = np.hypot(UNIT_SPEED * scale / KM_S_PER_AU_YR, _SYSTEMATICS[0])
+    width = np.hypot(UNIT_SPEED * scale / KM_S_PER_AU_YR, _MOTION_MARGIN * POINT_WIDTH[0])
     is_precise = errors <= max(2 * width, np.quantile(errors, 0.1))
     rows, width = rows[is_precise], np.hypot(width, 1.5 * np.median(errors[is_precise]))
     values, places = catalog.astrometry[rows], catalog.directions[rows] * 1000 / scale / UNIT_SIZE
     places = places[:, np.isfinite(places).all(0)]
     if values.shape[1] == 2:
         return rows, np.c_[values / width, places]
-    depth, variances = UNIT_SIZE * scale**2 / 1000, catalog.astrometry_covariance[rows, 2, 2] + _SYSTEMATICS[1] ** 2
+    depth, variances = UNIT_SIZE * scale**2 / 1000, catalog.astrometry_covariance[rows, 2, 2] + POINT_WIDTH[1] ** 2
     # A nearer star of the same velocity moves faster, as far as its parallax shows that it is nearer.
     trust = (2 * depth) ** 2 / ((2 * depth) ** 2 + variances)
     motions = values[:, :2] / (1 + trust * (values[:, 2] - parallax) / scale)[:, None] / width

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from .._support import sky
-from .._support.whole import ALONE
+from .._support.collective import ONE_PROCESS
 from ..catalog import Catalog
 from ..catalog.subset import EVEN_ROWS
 from ..config import Config
@@ -47,5 +47,5 @@ def views_of(catalog: Catalog, config: Config) -> list[Catalog]:
 def first_peaks(catalog: Catalog, config: Config) -> list[Peak]:
     """Those of the first sample. They need no torch, so another process can look for them while that is imported."""
     catalog = catalog.take(canonical_order(catalog)[0])
-    sample = catalog.take(ALONE.sample(len(catalog), sample_sizes(len(catalog), config)[0]))
+    sample = catalog.take(ONE_PROCESS.sample(len(catalog), sample_sizes(len(catalog), config)[0]))
     return find_peaks(views_of(sample, config)[0])

@@ -56,11 +56,11 @@ def _from_mixture(
 
 def _even_field(rng: np.random.Generator, field: "Field", av_max: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count = len(av_max)
-    moving = rng.choice(len(field.astrometry.weights), count, p=field.astrometry.weights)
-    astrometry = _from_mixture(rng, field.astrometry, moving, av_max)
+    component = rng.choice(len(field.astrometry.weights), count, p=field.astrometry.weights)
+    astrometry = _from_mixture(rng, field.astrometry, component, av_max)
     if field.photometry is None:
         return astrometry, np.full((count, 1), np.nan)
-    light, factors = field.photometry, np.ones((count, 1)) if field.coupling is None else field.coupling[moving]
+    light, factors = field.photometry, np.ones((count, 1)) if field.coupling is None else field.coupling[component]
     if light.motions is None:
         return astrometry, _from_mixture(rng, light, _choose(rng, factors * light.weights), av_max)
     component = _choose(rng, light.gating(astrometry, np.zeros((count, 3, 3)))[0])

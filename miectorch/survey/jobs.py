@@ -79,7 +79,7 @@ class Job:
         record = read_record(self.survey, self.field.name)
         return record if record and record.inputs == self.inputs else None
 
-    def standing_record(self) -> Record | None:
+    def valid_record(self) -> Record | None:
         """The record of a result for these inputs that is still there, if there is one."""
         last = read_record(self.survey, self.field.name)
         if last and last.inputs == self.inputs and last.outcome == "no_cluster":

@@ -79,12 +79,12 @@ def plan_jobs(fields: list[SkyField], folder: Path, resume: bool, overwrite: boo
     plan: list[tuple[Job, Record | None]] = []
     for field in fields:
         job = Job(field, folder, _inputs_of(field, hash_of))
-        standing = job.standing_record() if resume else None
-        if resume and standing is None:
+        valid = job.valid_record() if resume else None
+        if resume and valid is None:
             job = replace(job, resume=job.record() is not None, foreign=not overwrite and _has_foreign_run(job))
-        plan.append((job, standing))
+        plan.append((job, valid))
     if resume:
-        _warn_of_changes([job for job, standing in plan if standing is None])
+        _warn_of_changes([job for job, valid in plan if valid is None])
     write_text(folder / RECORDS / _PLANNED, "".join(f"{field.name}\n" for field in fields))
     return plan
 

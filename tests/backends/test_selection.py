@@ -16,7 +16,7 @@ from miectorch.backends.posterior import Posterior
 from miectorch.backends.shortcuts.checks import with_nodes
 from miectorch.backends.shortcuts.windows import Plan
 from miectorch.kernels import cpu
-from miectorch.likelihood.population.others import Contested
+from miectorch.likelihood.population.others import SourcesAmongOthers
 from miectorch.results.membership import members_table
 from miectorch.results.stars import add_stars
 
@@ -64,7 +64,7 @@ def test_triton_serves_populations_with_space_motions_and_ages(caplog):
     for engine in (on_triton := Engine.choose("triton"), Engine()):
         tables.append(members := members_table(part, populations, saved.config, engine, count=2))
         add_stars(members, part, populations, saved.config)
-        sources = Contested.among(model.sources(part, engine), *np.full((2, len(part)), -1.0))
+        sources = SourcesAmongOthers.among(model.sources(part, engine), *np.full((2, len(part)), -1.0))
         plan = Plan(np.zeros(len(part)), np.tile([0, 48], (len(part), 2)))
         gradients.append(np.append(*Posterior(sources, model.structure, model.prior, plan, engine)(point)))
     assert on_triton.backend == "triton", caplog.text

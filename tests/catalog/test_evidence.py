@@ -73,7 +73,7 @@ KINDS = {
     "no velocities": ({"RV": np.full(ROWS, np.nan)}, {"radial_velocity": None}),
     "the law's R_V": ({"Rv": draw(2.8, 4)}, {"radial_velocity": None}),
 }
-ALONE = {
+ONE_PROCESS = {
     "spectral index": {"alpha": draw(-2, 1), "_RAJ2000": TRUE["ra"], "_DEJ2000": TRUE["dec"]} | PM,
     "cross-match": {"ra_1": TRUE["ra"], "dec_1": TRUE["dec"], "ra_2": TRUE["ra"] + 1e-5, "dec_2": TRUE["dec"], "pmra_dr2": draw(0, 1), "pmra_dr3": PM["pmra"], "pmdec_dr2": draw(0, 1), "pmdec_dr3": PM["pmdec"]},
     "split position": {"RAh": HMS.h, "RAm": HMS.m, "RAs": HMS.s, "DE-": np.where(DMS.sign < 0, "-", "+"), "DEd": DMS.d, "DEm": DMS.m, "DEs": DMS.s} | PM,
@@ -87,9 +87,9 @@ def test_a_misleading_column(kind):
     holds(read_catalog(BASE | KINDS[kind][0]), KINDS[kind][1])
 
 
-@pytest.mark.parametrize("kind", ALONE)
+@pytest.mark.parametrize("kind", ONE_PROCESS)
 def test_positions_and_motions_in_other_forms(kind):
-    holds(read_catalog(ALONE[kind]), {name: TRUE[name] for name in ("ra", "dec", "pmra", "pmdec")})
+    holds(read_catalog(ONE_PROCESS[kind]), {name: TRUE[name] for name in ("ra", "dec", "pmra", "pmdec")})
 
 
 def test_conflicting_evidence_is_refused_and_what_is_left_out_is_explained(cli, tmp_path):

@@ -11,7 +11,7 @@ from miectorch.backends import Engine
 from miectorch.backends.posterior import Posterior
 from miectorch.backends.shortcuts.windows import Plan, Scanner
 from miectorch.inference.sampling.checkpoints import Checkpoints
-from miectorch.likelihood.population.others import Contested
+from miectorch.likelihood.population.others import SourcesAmongOthers
 from miectorch.simulate import Cluster, region_catalog, synthetic_catalog
 
 QUICK = {"method": "laplace", "threads": 1, "bands": ["G"], "color": "BP-RP", "measure_extinction": False}
@@ -65,7 +65,7 @@ def test_one_population_given_the_other_has_the_joint_likelihood(both):
     first, second = both.populations
     theirs, values = second.model.sources(catalog, engine), second.parameters(0)
     odds = Scanner(theirs, second.model.structure, engine)(second.model.structure.tables(values)).log_odds
-    ours = Contested.among(
+    ours = SourcesAmongOthers.among(
         first.model.sources(catalog, engine), odds, second.model.structure.tables(values).cell_logits[theirs.cell]
     )
     everything = Plan(np.zeros(300), np.tile([0, first.model.structure.color_nodes], (300, 2)))

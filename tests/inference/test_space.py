@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import miectorch
 from miectorch.inference.structure import galaxy
-from miectorch.inference.structure.profile import radius_with_halo
+from miectorch.inference.structure.sky_profile import radius_with_halo
 from miectorch.likelihood import SkyProfile
 from miectorch.simulate import Cluster, region_catalog
 

@@ -12,7 +12,7 @@ def searched_whole(simulate):
     return miectorch.fit(simulate(sources=6000).catalog, method="laplace", threads=1)
 
 
-def promised(result):
+def seed_size(result):
     return float(result.summary["candidates"][0].split("about ")[1].split()[0].replace(",", ""))
 
 
@@ -22,7 +22,7 @@ def test_a_search_of_a_sample_finds_the_whole_cluster(sizes, searched_whole, mon
     with caplog.at_level("INFO", "miectorch"):
         result = miectorch.fit(searched_whole.catalog, method="laplace", threads=1)
     assert (result.members["member"] != searched_whole.members["member"]).sum() < 0.02 * result.summary["n_members"]
-    assert promised(result) == pytest.approx(searched_whole.summary["n_members"], rel=0.3)
+    assert seed_size(result) == pytest.approx(searched_whole.summary["n_members"], rel=0.3)
     assert not result.summary["warnings"]
     assert caplog.text.count("Cluster: --center") == 1 and ("sees 1 in 2.0" in caplog.text) == (len(sizes) == 1)
 

@@ -7,7 +7,7 @@ import pytest
 from astropy.table import vstack
 
 import miectorch
-from miectorch._support.whole import ALONE
+from miectorch._support.collective import ONE_PROCESS
 from miectorch.backends import Engine
 from miectorch.catalog.coverage.footprint import Footprint
 from miectorch.likelihood.field.fitting import fit_field
@@ -69,5 +69,5 @@ def test_the_components_motions_are_freed_of_their_errors():
     kind, errors = rng.integers(2, size=20_000), rng.uniform(0.1, 1.5, 20_000)
     scales = np.sqrt((true[kind, 2] + errors**2) * 4 / rng.chisquare(4, 20_000))
     motions = true[kind, :2] + scales[:, None] * rng.normal(size=(20_000, 2))
-    found = fit_motions(motions, errors[:, None, None] ** 2 * np.eye(2), np.eye(2)[kind], ALONE)
+    found = fit_motions(motions, errors[:, None, None] ** 2 * np.eye(2), np.eye(2)[kind], ONE_PROCESS)
     np.testing.assert_allclose(found, true, rtol=0.15)

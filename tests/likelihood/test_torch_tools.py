@@ -39,8 +39,10 @@ def calls(region_result):
     stars = tree_map(lambda each: each[:COUNT], result.stellar_data()[0])
     line, rng = torch.linspace(0.5, 1.5, COUNT).double(), np.random.default_rng(0)
     shapes = (2,), (3,), (3,), (2, 3), (2,), (), (), (3,), ()
-    movers = likelihood.Movers(*(torch.tensor(rng.uniform(0.1, 0.2, (COUNT, *shape))) for shape in shapes))
-    movers.errors[:, :2] += 1
+    member_motions = likelihood.MemberMotions(
+        *(torch.tensor(rng.uniform(0.1, 0.2, (COUNT, *shape))) for shape in shapes)
+    )
+    member_motions.errors[:, :2] += 1
     tails = floats(
         log_radius=[2],
         corotation=[0.5],
@@ -107,7 +109,7 @@ def calls(region_result):
             plain,
             [motion[0][:, :2] / 10, 0 * line],
         ),
-        "VelocityField": (likelihood.VelocityField(flow), lambda module, data: sum(module(data)), movers),
+        "VelocityField": (likelihood.VelocityField(flow), lambda module, data: sum(module(data)), member_motions),
     }
 
 

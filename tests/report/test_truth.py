@@ -20,7 +20,6 @@ from miectorch._support.flags import CODES
 from miectorch.catalog import write_table
 from miectorch.catalog.gaia.corrections import CORRECTIONS
 from miectorch.report.export import export, latex, methods, references
-from miectorch.report.export.cautions import MEANINGS
 from miectorch.report.export.gathering import cluster_rows, runs_in
 
 QUICK = {"method": "laplace", "report": False, "threads": 1}
@@ -139,7 +138,7 @@ def test_credit_is_given_for_the_data_that_were_used(tmp_path, run_folder):
 
 
 def test_every_correction_warning_and_reference_has_its_words():
-    assert set(MEANINGS) == set(CODES) and set(references.TITLES) == set(references.ARTICLES)
+    assert set(references.TITLES) == set(references.ARTICLES)
     assert set(CORRECTIONS) == {*methods._CORRECTIONS, "own_zero_point", "quasar_zero_point"}
     entry = references.bibtex(["Bingham2019"])
     assert "pages = {28:1--28:6}" in entry and "title = {{Pyro: Deep Universal" in entry
@@ -171,7 +170,7 @@ def test_a_dagger_says_which_warning():
     ]
     text = latex.cluster_tables(rows, None)
     assert r"a$^{\dagger 1}$ &" in text and "\nb &" in text and r"c$^{\dagger 1,2}$ &" in text
-    assert rf"$^{{\dagger 2}}$Warning: {MEANINGS['few_members']}" in text
+    assert rf"$^{{\dagger 2}}$Warning: {CODES['few_members']}" in text
 
 
 def test_the_readme_follows_the_standard(two):

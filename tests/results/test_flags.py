@@ -13,11 +13,11 @@ from launching import ROOT
 
 import miectorch
 from miectorch._support import sky
+from miectorch._support.collective import ONE_PROCESS
 from miectorch._support.flags import CODES
-from miectorch._support.whole import ALONE
 from miectorch.catalog.coverage.footprint import Footprint
-from miectorch.inference.ages import warnings as doubts
-from miectorch.inference.sampling.profile import Profile
+from miectorch.inference.ages import checks
+from miectorch.inference.sampling.grid import GridPosterior
 from miectorch.likelihood.priors import GaussianPrior, normal
 from miectorch.results import warnings
 from miectorch.results.stages.later import _about_isochrones
@@ -117,9 +117,11 @@ def samplers_that_fail(_):
 @raises("low_significance", "members_lost", "far_from_start")
 def a_population_that_went_astray(request):
     result = request.getfixturevalue("result")
-    estimate = SimpleNamespace(significance=2, promised=5000, asked=np.array([200.0, 200]), model=result.model)
+    estimate = SimpleNamespace(significance=2, seed_size=5000, asked=np.array([200.0, 200]), model=result.model)
     population = result.populations[0]
-    return codes(warnings.population_warnings(result.catalog, estimate, population, result.members["member"], ALONE))
+    return codes(
+        warnings.population_warnings(result.catalog, estimate, population, result.members["member"], ONE_PROCESS)
+    )
 
 
 @raises("poor_motion_fit", "poor_sky_fit", "off_sequence")
@@ -202,7 +204,9 @@ def posteriors_of_doubtful_shape(_):
     )
     for heights in (-np.minimum((places - 6.5) ** 2, (places - 9) ** 2) * 50, 0 * places, -90 * (places - 6)):
         nodes = [SimpleNamespace(log_evidence=each, settled=False, model=model) for each in heights]
-        found += codes(doubts.about_fit(Profile(places, nodes, 0.05, True), model, SimpleNamespace(age_range=(6, 10))))
+        found += codes(
+            checks.about_fit(GridPosterior(places, nodes, 0.05, True), model, SimpleNamespace(age_range=(6, 10)))
+        )
     return found
 
 
@@ -257,4 +261,4 @@ def test_a_central_group_among_the_members_is_named_if_it_moves_apart(pmra_offse
     table["pmra"][member], table["pmdec"][member] = rng.normal(5, 0.2, (2, 100))
     catalog = miectorch.read_catalog(table, gaia_corrections=False)
     group = CandidateRecord(5 + pmra_offset, 5.0, 1.0, 0.5, 20.0, 0.1, sky.direction(11, 11), True, np.arange(20))
-    assert codes(warnings._nearer_the_middle(catalog, [], [group], member, ALONE)) == expected
+    assert codes(warnings._nearer_the_middle(catalog, [], [group], member, ONE_PROCESS)) == expected

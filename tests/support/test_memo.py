@@ -1,7 +1,7 @@
 import numpy as np
 
+from miectorch._support.collective import union_of_rows
 from miectorch._support.memo import RowMemo, row_keys
-from miectorch._support.whole import union_of_rows
 
 
 def test_a_row_is_computed_once_in_whatever_selection_it_comes():

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
-from ..._support.whole import ALONE, Whole
+from ..._support.collective import ONE_PROCESS, Collective
 from ...kernels.interface import PartSources
 from ...likelihood.population.model import Model
-from ...likelihood.population.others import Census
+from ...likelihood.population.others import CellCounts
 from .. import Engine
 from ..posterior import Background
 from .windows import MAX_NODES, Plan, Scanner, enough_nodes
@@ -27,10 +27,10 @@ class Discrepancy:
     log_density: float
 
     @classmethod
-    def between(cls, rough: np.ndarray, exact: np.ndarray, whole: Whole = ALONE) -> "Discrepancy":
+    def between(cls, rough: np.ndarray, exact: np.ndarray, collective: Collective = ONE_PROCESS) -> "Discrepancy":
         """From two sets of log odds, [draws, sources]."""
-        change = whole.sum((np.logaddexp(0, exact) - np.logaddexp(0, rough)).sum(1))
-        return cls(float(whole.max(np.abs(expit(rough) - expit(exact)).max(initial=0))), float(change.std()))
+        change = collective.sum((np.logaddexp(0, exact) - np.logaddexp(0, rough)).sum(1))
+        return cls(float(collective.max(np.abs(expit(rough) - expit(exact)).max(initial=0))), float(change.std()))
 
     @property
     def acceptable(self) -> bool:
@@ -61,7 +61,7 @@ def window_error(model: Model, sources: PartSources, engine: Engine, plan: Plan,
     rows, kernel = plan.kernel(sources, model.structure, engine)
     rough = np.full((len(draws), len(sources.cell)), -np.inf)
     rough[:, rows] = [kernel.per_source(tables).log_odds for tables in model.each_tables(draws)]
-    return Discrepancy.between(rough, _log_odds(model, sources, engine, draws), engine.whole)
+    return Discrepancy.between(rough, _log_odds(model, sources, engine, draws), engine.collective)
 
 
 def density_error(
@@ -71,9 +71,9 @@ def density_error(
 
     The reference has every source, at every node of a grid twice as fine unless that is `fixed`.
     """
-    background = Background(model.structure, model.prior, engine, Census.of(sources, engine.whole))
+    background = Background(model.structure, model.prior, engine, CellCounts.of(sources, engine.collective))
     log_odds = _log_odds(model if fixed else with_nodes(model, 2 * model.structure.color_nodes), sources, engine, draws)
-    exact = engine.whole.sum(np.logaddexp(0, log_odds).sum(1)) + [background(draw)[0] for draw in draws]
+    exact = engine.collective.sum(np.logaddexp(0, log_odds).sum(1)) + [background(draw)[0] for draw in draws]
     return float((exact - log_density).std())
 
 
@@ -96,7 +96,7 @@ def refine_grid(
     while True:
         count = model.structure.color_nodes
         error = Discrepancy.between(
-            coarse, _log_odds(with_nodes(model, 2 * count), sources, engine, draws), engine.whole
+            coarse, _log_odds(with_nodes(model, 2 * count), sources, engine, draws), engine.collective
         )
         if (error.probability <= probability and error.log_density <= scatter) or fixed or count >= MAX_NODES:
             return model, error
@@ -110,7 +110,7 @@ def sharpest(model: Model, sources: PartSources, engine: Engine, draws: np.ndarr
     The scatters can vary severalfold over a posterior, so a grid that serves the mode may not serve its draws.
     """
     p_member = expit(_log_odds(model, sources, engine, draws[:1])[0])
-    needs = enough_nodes(model.structure, model.each_values(draws), sources, p_member, engine.whole)
+    needs = enough_nodes(model.structure, model.each_values(draws), sources, p_member, engine.collective)
     return with_nodes(model, max(model.structure.color_nodes, int(needs.max()))), draws[
         np.argsort(-needs, kind="stable")
     ]

@@ -88,7 +88,7 @@ def choose_steps(
     terms = np.logaddexp(0, [[kernel.per_source(anchor).log_odds for anchor in anchors] for kernel in kernels])
     errors = terms - terms[0]  # [steps, anchors, sources]
     size = np.maximum.accumulate(np.sqrt((errors**2).mean(1)))
-    limit = _MAX_SCATTER / np.sqrt(engine.whole.size)  # each share chooses for its own sources
+    limit = _MAX_SCATTER / np.sqrt(engine.collective.size)  # each share chooses for its own sources
     for tolerance in _TOLERANCES:
         level = (size[1:] < tolerance).sum(0)
         # The first is the scatter if the sources' errors are independent; the second sees those that go together.

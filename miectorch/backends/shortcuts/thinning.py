@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from ...kernels.interface import PartSources
-from ...likelihood.population.others import Census
+from ...likelihood.population.others import CellCounts
 from ...likelihood.population.structure import Structure
 from ...likelihood.priors import Prior
 from .. import Engine
@@ -36,14 +36,18 @@ def _approximations(
 ) -> Iterator[Posterior]:
     """Quicker stand-ins for `complete`, about in order of speed."""
     structure, prior = complete.structure, complete.prior
-    whole = engine.whole
+    collective = engine.collective
     for carried in (*_CARRIED_ODDS, MIN_ODDS):  # the last keeps every source
         fewer, their_plan = _thin(sources, plan, complete.rows, carried)
-        thins = whole.sum(len(complete.rows) - len(fewer.cell)) >= _MIN_DROPPED
+        thins = collective.sum(len(complete.rows) - len(fewer.cell)) >= _MIN_DROPPED
         if not thins:
             fewer, their_plan = sources.take(complete.rows), plan.take(complete.rows)
         thinned = Posterior(fewer, structure, prior, their_plan, engine, complete.census) if thins else complete
-        if coarse and not whole.any(engine.device != "cpu") and whole.max(their_plan.work) >= _MIN_COARSE_WORK:
+        if (
+            coarse
+            and not collective.any(engine.device != "cpu")
+            and collective.max(their_plan.work) >= _MIN_COARSE_WORK
+        ):
             with np.errstate(all="ignore"):
                 tables = [structure.tables(prior.constrain(anchor)) for anchor in anchors]
                 steps = choose_steps(fewer, structure, their_plan, engine, tables)
@@ -62,12 +66,12 @@ def sampled_posterior(
 
     In directions that few members constrain, its curvature can be far off, and even negative.
     """
-    if (step := int(engine.whole.sum(expit(plan.log_odds).sum()) / members)) < 2:
+    if (step := int(engine.collective.sum(expit(plan.log_odds).sum()) / members)) < 2:
         return None
     rows = np.flatnonzero(plan.log_odds > np.log(MIN_ODDS))
     rows = rows[np.argsort(plan.log_odds[rows], kind="stable")][step // 2 :: step]
     fewer, their_plan = _thin(sources, plan, rows, _CARRIED_ODDS[0])
-    posterior = Posterior(fewer, structure, prior, their_plan, engine, Census.of(sources, engine.whole))
+    posterior = Posterior(fewer, structure, prior, their_plan, engine, CellCounts.of(sources, engine.collective))
     posterior.weight = step
     return posterior
 
@@ -87,11 +91,11 @@ class ThinnedPosterior:
         plan: Plan,
         engine: Engine,
         anchors: np.ndarray,
-        counts: Census | None = None,
+        counts: CellCounts | None = None,
         coarse: bool = False,
     ) -> None:
-        counts = Census.of(sources, engine.whole) if counts is None else counts
-        sources, plan = plan.balanced(sources, engine.whole)
+        counts = CellCounts.of(sources, engine.collective) if counts is None else counts
+        sources, plan = plan.balanced(sources, engine.collective)
         self._posterior = complete = Posterior(sources, structure, prior, plan, engine, counts)
         self._offset, self._tilt = 0.0, np.zeros(anchors.shape[1])
         exact = None

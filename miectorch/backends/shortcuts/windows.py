@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._support.whole import Whole
+from ..._support.collective import Collective
 from ...kernels.interface import AnyTables, ClusterKernel, PartSources, SourceTerms
 from ...kernels.layout import TILE
 from ...likelihood.population.structure import Structure
@@ -23,17 +23,17 @@ _STEP_IN_SIGMAS = 1.6  # the midpoint rule's error on a Gaussian is 2 exp(-2 pi^
 
 
 def enough_nodes(
-    structure: Structure, draws: list[Values], sources: PartSources, weights: np.ndarray, whole: Whole
+    structure: Structure, draws: list[Values], sources: PartSources, weights: np.ndarray, collective: Collective
 ) -> np.ndarray:
     """At each of the `draws`, the nodes that lie closer than the likelihood's width in colour for the better members."""
     if not len(structure.knots):
         return np.ones(len(draws), int)
-    likely = np.flatnonzero(weights > 0.3 * whole.max(weights.max(initial=0)))
-    likely = likely[whole.sample(len(likely), 20_000)]
+    likely = np.flatnonzero(weights > 0.3 * collective.max(weights.max(initial=0)))
+    likely = likely[collective.sample(len(likely), 20_000)]
     variances = np.where(
         np.isnan(sources.photometry[likely]), 1e4, np.einsum("sii->si", sources.photometry_covariance[likely])
     )
-    precise = np.quantile(whole.join(variances), 0.1, axis=0)
+    precise = np.quantile(collective.join(variances), 0.1, axis=0)
     typical = []
     for tables in replace(structure, color_nodes=200).each_tables(draws):
         slope = np.gradient(tables.track, tables.track[:, 0], axis=0)
@@ -182,24 +182,26 @@ class Plan:
         )
         return np.concatenate([*pieces, nodeless])
 
-    def joined(self, sources: PartSources, whole: Whole) -> tuple[PartSources, "Plan"]:
+    def joined(self, sources: PartSources, collective: Collective) -> tuple[PartSources, "Plan"]:
         """Every share's `sources`, and their plan."""
-        return PartSources(*map(whole.join, sources)), Plan(whole.join(self.log_odds), whole.join(self.windows))
+        return PartSources(*map(collective.join, sources)), Plan(
+            collective.join(self.log_odds), collective.join(self.windows)
+        )
 
-    def balanced(self, sources: PartSources, whole: Whole) -> tuple[PartSources, "Plan"]:
+    def balanced(self, sources: PartSources, collective: Collective) -> tuple[PartSources, "Plan"]:
         """The active sources and their plan, dealt out anew if some shares have far more than others.
 
         In a catalogue that is sorted by position, one share may hold the whole cluster.
         """
-        loads = whole.gather(np.count_nonzero(self.log_odds > np.log(MIN_ODDS)) + self.work)
+        loads = collective.gather(np.count_nonzero(self.log_odds > np.log(MIN_ODDS)) + self.work)
         if max(loads) <= _UNEVEN * np.mean(loads):
             return sources, self
         rows = self.active(sources)
         hands = [
             [*sources.take(own), *vars(self.take(own)).values()]
-            for own in (rows[share :: whole.size] for share in range(whole.size))
+            for own in (rows[share :: collective.size] for share in range(collective.size))
         ]
-        *columns, log_odds, windows = map(np.concatenate, zip(*whole.exchange(hands)))
+        *columns, log_odds, windows = map(np.concatenate, zip(*collective.exchange(hands)))
         return PartSources(*columns), Plan(log_odds, windows)
 
     def kernel(self, sources: PartSources, structure: Structure, engine: Engine) -> tuple[np.ndarray, ClusterKernel]:

@@ -104,8 +104,8 @@ class Header:
         tag, own = self.tag(name), self.tag(self.roles.columns.get("pmra", ""))
         if release_in(tag) and release_in(own):
             return release_in(tag) != release_in(own)
-        rivals = {self.tag(rival) for rival in self.free(*ROLES["pmra"].split(), tagged=True)}
-        return tag != own and (tag in rivals or release_in(tag) == 2)
+        alternatives = {self.tag(alternative) for alternative in self.free(*ROLES["pmra"].split(), tagged=True)}
+        return tag != own and (tag in alternatives or release_in(tag) == 2)
 
     def by_release(self, names: Iterable[str]) -> list[str]:
         """Those of the proper motions' own release first, and then the latest."""

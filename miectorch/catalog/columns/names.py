@@ -91,17 +91,17 @@ def _agree(header: Header, role: str, first: str, second: str) -> bool:
     return not np.mean(np.abs(a - b) > _SAME_PLACE) > 0.1 if len(a) else True
 
 
-def _is_patchy(header: Header, role: str, name: str, rivals: list[str]) -> bool:
+def _is_patchy(header: Header, role: str, name: str, alternatives: list[str]) -> bool:
     """Whether a column lacks many of the sources, as one does that a cross-match brought."""
     if role == "id":
         cells = header.cells(name)
         return bool(len(cells) and np.mean(cells == "") > _FEW_BLANKS)
-    counts = {each: np.count_nonzero(~is_fill(header.finite(each))) for each in rivals}
+    counts = {each: np.count_nonzero(~is_fill(header.finite(each))) for each in alternatives}
     share = 0.5 if role == "radial_velocity" else _MOST_SOURCES
     return header.values(name) is not None and bool(counts[name] < share * max(counts.values()))
 
 
-def _merit(header: Header, role: str, name: str, rivals: list[str], partner: str | None) -> tuple:
+def _merit(header: Header, role: str, name: str, alternatives: list[str], partner: str | None) -> tuple:
     """Lower is better."""
     stem, tag = header.split(name)
     cells = header.cells(name) if role == "id" else np.zeros(0, "T")
@@ -111,21 +111,21 @@ def _merit(header: Header, role: str, name: str, rivals: list[str], partner: str
     return (
         repeats,
         not with_partner and role in ("pmdec", "dec"),  # the two halves of a vector are never mixed
-        len(rivals) > 1 and _is_patchy(header, role, name, rivals),
+        len(alternatives) > 1 and _is_patchy(header, role, name, alternatives),
         fold(stem) in ("alpha", "delta"),
         "1950" in stem,
         name[:1] == "_",  # VizieR marks so the columns that it derived, such as _RAJ2000
         not with_partner,
-        role in ASTROMETRY and len(rivals) > 1 and (release == 2 or not _has_errors(header, name, rivals)),
+        role in ASTROMETRY and len(alternatives) > 1 and (release == 2 or not _has_errors(header, name, alternatives)),
         bool(tag),
         -release,
         not _SAYS_COSINE.search(name),
     )
 
 
-def _has_errors(header: Header, name: str, rivals: list[str]) -> bool:
+def _has_errors(header: Header, name: str, alternatives: list[str]) -> bool:
     """A table's other version of a quantity, such as pmra_cosdec beside pmra, shares its errors."""
-    return any(header.errors_of(each) for each in rivals if header.tag(each) == header.tag(name))
+    return any(header.errors_of(each) for each in alternatives if header.tag(each) == header.tag(name))
 
 
 def _candidates(header: Header, role: str, keys: str, partner: str | None) -> list[str]:

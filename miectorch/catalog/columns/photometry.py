@@ -125,8 +125,8 @@ def _ranked(header: Header, band: str, names: list[str], witness: str | None) ->
     return names
 
 
-def _assign_errors(header: Header, band: str, rivals: bool) -> None:
-    """From the same survey as the value. With `rivals`, a name such as g_err could be another column's."""
+def _assign_errors(header: Header, band: str, alternatives: bool) -> None:
+    """From the same survey as the value. With `alternatives`, a name such as g_err could be another column's."""
     column, roles = header.roles.columns.get(band), header.roles
     cased = sum(other.lower().split("_")[0] == band.lower() for other in roles.bands) > 1
     own = header.errors_of(column, cased=cased) if column else []
@@ -141,7 +141,7 @@ def _assign_errors(header: Header, band: str, rivals: bool) -> None:
             header.assign(f"{band}_{part}", header.by_release(header.free(*keys, tagged=True)))
             for part, keys in fluxes.items()
         ]
-        if column and not (found[0] or all(found[1:])) and not rivals:
+        if column and not (found[0] or all(found[1:])) and not alternatives:
             header.assign(f"{band}_error", header.errors_of(column, [band, f"{band}mag"], cased))
     if column:
         header.assign(f"{band}_limit", header.free(f"l{fold(column)}", f"{fold(column)}limit", f"{fold(column)}lim"))
@@ -226,7 +226,7 @@ def _assign_colors(header: Header, config: Config, known: list[str], narrow: tup
                 roles.columns[f"{role}_error"] = header.given["color_error"]
             for band in pair if f"{role}_error" not in roles.columns else ():
                 if band not in roles.bands and band in FLUXES:  # Gaia's fluxes give the colour's error
-                    _assign_errors(header, band, rivals=True)
+                    _assign_errors(header, band, alternatives=True)
 
 
 def assign_photometry(header: Header, config: Config) -> Config:
@@ -249,7 +249,7 @@ def assign_photometry(header: Header, config: Config) -> Config:
         if header.assign(band, candidates[band]):
             roles.bands.append(band)
     for band in roles.bands:
-        _assign_errors(header, band, rivals=len(candidates[band]) > 1)
+        _assign_errors(header, band, alternatives=len(candidates[band]) > 1)
     _assign_quality(header)
     _assign_colors(header, config, [*WAVELENGTHS, *custom], narrow)
     return config

@@ -176,8 +176,8 @@ class Corrector:
                 (measured["parallax"][0] - offset, measured["parallax"][1]),
                 offset,
             )
-        moving = {"pmra", "pmdec"} <= set(measured) and not self._says_corrected("pmra")
-        if self.due == "dr3" and moving and "ra" in data and np.isfinite(g).any():
+        has_motion = {"pmra", "pmdec"} <= set(measured) and not self._says_corrected("pmra")
+        if self.due == "dr3" and has_motion and "ra" in data and np.isfinite(g).any():
             self._record("frame_spin")
             for role, spin in zip(("pmra", "pmdec"), calibration.frame_spin(g, data["ra"], data["dec"])):
                 measured[role] = measured[role][0] - spin, measured[role][1]

@@ -77,9 +77,9 @@ def find_release(table: RawTable, roles: Roles, config: Config) -> tuple[str | N
             return f"dr{number:.0f}" if number in (2, 3, 4) else None, NO_EVIDENCE if was_assumed else "as marked"
     if config.gaia_release:
         return config.gaia_release, "as given"
-    shining = not {"G", "BP", "RP"}.isdisjoint([*roles.bands, *(band for pair in roles.colors for band in pair)])
+    has_photometry = not {"G", "BP", "RP"}.isdisjoint([*roles.bands, *(band for pair in roles.colors for band in pair)])
     stated = list(_stated(table, roles))
-    if "parallax" in roles.columns and shining:
+    if "parallax" in roles.columns and has_photometry:
         return (stated[0][0], f"by {stated[0][1]}") if stated else ("dr3", NO_EVIDENCE)
     firm = [each for each in stated if each[1] in ("its ref_epoch", "its designations", "its query")]
     return (firm[0][0], f"by {firm[0][1]}") if firm else (None, "")

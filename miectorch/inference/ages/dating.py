@@ -20,7 +20,7 @@ from ...stars.isochrones import Isochrones
 from ...stars.isochrones.systems import mismatches
 from ...stars.isochrones.tracks import without_sliding
 from ...stars.kinds import kinds_beside
-from ..sampling.profile import NEGLIGIBLE, Profile, integrate
+from ..sampling.grid import NEGLIGIBLE, GridPosterior, integrate
 from ..stellar.model import StellarModel
 from ..stellar.sample import Sample
 from . import scan
@@ -46,7 +46,7 @@ _BRIGHT_MARGIN = 1.0  # mag; surveys saturate, so no star is expected beyond the
 
 
 @dataclass(frozen=True)
-class Node:
+class AgeNode:
     """The best fit at one age. `model` has it as its only draw, and `root` is that of the covariance about it."""
 
     model: StellarModel
@@ -106,7 +106,7 @@ class Dating:
         blank = replace(self.blank, anchors=replace(self.anchors, may_be_halo=bool(log_age > HALO_AGE)))
         return on_family(blank, self.family(log_age, values, av), values)
 
-    def solve(self, log_age: float, guess: Node) -> Node:
+    def solve(self, log_age: float, guess: AgeNode) -> AgeNode:
         """The best fit at this age, from one at an age nearby."""
         step, before = log_age - (guess.model.family.log_age or 0), guess.model.values()
         ahead = {name: value + step * guess.trend.get(name, 0) for name, value in before.items()}
@@ -124,11 +124,13 @@ class Dating:
             f"log age {log_age:.3f}: evidence {evidence:.1f}, A_V {model.typical_av():.2f}, rounds {_ + 1}, promise {promise:.1f}"
         )
         self.highest, after = max(self.highest, evidence), model.values()
-        moving = _TRENDING & set(after) if abs(step) > _AGE_STEP / 2 + 1e-6 and np.isfinite(guess.log_evidence) else ()
-        trend = {name: (after[name] - before[name]) / step * _TRUST_IN_TRENDS for name in moving}
-        return Node(model, point.root, float(evidence), promise < SETTLED, trend)
+        trending = (
+            _TRENDING & set(after) if abs(step) > _AGE_STEP / 2 + 1e-6 and np.isfinite(guess.log_evidence) else ()
+        )
+        trend = {name: (after[name] - before[name]) / step * _TRUST_IN_TRENDS for name in trending}
+        return AgeNode(model, point.root, float(evidence), promise < SETTLED, trend)
 
-    def _scan(self, metallicity: np.ndarray, youngest: float) -> list[tuple[scan.Start, np.ndarray]]:
+    def _scan(self, metallicity: np.ndarray, youngest: float) -> list[tuple[scan.AgeGuess, np.ndarray]]:
         # The scan has no allowance for the faint stars' models.
         stars, weights, limits = self.sample.brightest_data(_SCANNED, self.brightest)
         region = scan.Region(
@@ -138,7 +140,7 @@ class Dating:
         return [(start, metallicity) for start in found]
 
     @cached_property
-    def starts(self) -> list[tuple[float, Node]]:
+    def starts(self) -> list[tuple[float, AgeNode]]:
         """Rough guesses with their log ages, the best first."""
         anchors, found = self.anchors, []
         modulus = 10 - 5 * np.log10(max(anchors.parallax, anchors.parallax_error))
@@ -156,10 +158,10 @@ class Dating:
                 "metallicity": metallicity,
                 "log_scatter": np.full(len(self.isochrones.bands), np.log(0.03)),
             }
-            guess = Node(self.model(start.log_age, values, start.av), np.zeros(0), -np.inf, False)
+            guess = AgeNode(self.model(start.log_age, values, start.av), np.zeros(0), -np.inf, False)
             found.append((start.log_age, guess))
         return found
 
-    def profile(self, only_best: bool = False) -> Profile[Node]:
+    def profile(self, only_best: bool = False) -> GridPosterior[AgeNode]:
         """The posterior, node by node along the log age."""
         return integrate(self.solve, self.starts, self.age_range, _AGE_STEP, only_best)

@@ -10,11 +10,11 @@ from ..._support.flags import Flag
 from ...likelihood.priors import Values
 from ...stars.allowances import AGE_ERROR, AV_ERROR
 from ...stars.anchors import MODELS_ERROR
-from ..sampling.profile import Profile
+from ..sampling.grid import GridPosterior
 from ..sampling.quantities import Quantities, shared_errors
 from ..stellar.population import population_draws
-from . import warnings as doubts
-from .dating import Node
+from . import checks as checks
+from .dating import AgeNode
 from .reach import Dated
 
 _WIDEST_FROM_FAINT = 1.0  # dex, of the 90% interval
@@ -32,7 +32,9 @@ def with_av_error(found: Values, error: float) -> Values:
     return found | {"av": (found["av"] + error * shared_errors("av", found["av"].shape)).clip(0)}
 
 
-def _joint_draws(profile: Profile[Node], count: int, members: float, rng: np.random.Generator) -> tuple[Values, Values]:
+def _joint_draws(
+    profile: GridPosterior[AgeNode], count: int, members: float, rng: np.random.Generator
+) -> tuple[Values, Values]:
     """The parameters, and the population's figures. Each draw takes the rest from a node on either side of its age."""
     ages = profile.quantiles(rng.permutation((np.arange(count) + 0.5) / count))
     owners = (np.interp(ages, profile.places, np.arange(len(profile.places))) + rng.random(count)).astype(int)
@@ -99,7 +101,7 @@ class Age:
     def of(cls, dated: Dated, members: float, shape: tuple[int, ...], rng: np.random.Generator) -> Age:
         """In draws of this `shape`. The allowances for the models are the same for every population. Raises NoAgeError."""
         profile, dating = dated.profile, dated.dating
-        flags = doubts.about_fit(profile, profile.nodes[profile.best].model, dating.isochrones)
+        flags = checks.about_fit(profile, profile.nodes[profile.best].model, dating.isochrones)
         if dated.ends_at:
             flags.append(_about_reach(dated, flags))
         values, others = _joint_draws(profile, int(np.prod(shape)), members, rng)

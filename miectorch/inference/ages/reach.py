@@ -10,9 +10,9 @@ from ...stars.anchors import Anchors
 from ...stars.isochrones import Isochrones
 from ...stars.isochrones.tracks import Track, end_of_main_sequence
 from ...stars.kinds.white_dwarfs import dying_log_mass
-from ..sampling.profile import Profile
+from ..sampling.grid import GridPosterior
 from ..stellar.sample import Sample
-from .dating import Dating, Node
+from .dating import AgeNode, Dating
 
 _HEAVY = 5.0  # solar masses; a cluster has too few stars above this for them to matter
 _NEARLY_DEAD = 0.9  # of the mass that dies at an age; an isochrone that reaches it shows the turn-off
@@ -27,7 +27,7 @@ class Dated(NamedTuple):
     """`ends_at` is the heaviest mass of a grid that lacks the brightest members, or else None."""
 
     dating: Dating
-    profile: Profile[Node]
+    profile: GridPosterior[AgeNode]
     ends_at: float | None = None
     has_faint_stars: bool = True
 

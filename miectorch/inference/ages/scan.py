@@ -36,7 +36,7 @@ _MOST_STARTS, _APART = 3, 0.4  # and the dex in age within which a climb finds t
 _WORTH = 6.0, 0.15  # nats, and nats for each star: the scan is rough, so a solution this far behind still gets a climb
 
 
-class Start(NamedTuple):
+class AgeGuess(NamedTuple):
     """A solution of the scan."""
 
     log_age: float
@@ -150,7 +150,7 @@ def _scores(
 @torch.no_grad()
 def find_starts(
     blank: StellarModel, isochrones: Isochrones, region: Region, stars: Stars, weights: Tensor
-) -> list[Start]:
+) -> list[AgeGuess]:
     """The best few solutions in that `region`, which lie apart in age."""
     assert blank.anchors is not None
     av, shifts, family = np.zeros(1) if region.dust_free else _AV, _shifts(blank.anchors), blank.family
@@ -162,9 +162,9 @@ def find_starts(
     scores = _scores(blank, models, stars, weights, av, shifts, region.brightest) + log_age_prior(ages)[:, None, None]
     scores -= 0.5 * blank.anchors.residuals({"modulus_shift": shifts})[0] ** 2
     peaks = np.argwhere(scores == maximum_filter(scores, 3, mode="nearest"))
-    starts: list[Start] = []
+    starts: list[AgeGuess] = []
     for age, dust, shift in sorted(map(tuple, peaks), key=lambda peak: -scores[peak]):
         worth = scores[age, dust, shift] > scores.max() - _WORTH[0] - _WORTH[1] * float(weights.sum())
         if worth and len(starts) < _MOST_STARTS and all(abs(ages[age] - each.log_age) > _APART for each in starts):
-            starts.append(Start(ages[age], av[dust], shifts[shift], scores[age, dust, shift]))
+            starts.append(AgeGuess(ages[age], av[dust], shifts[shift], scores[age, dust, shift]))
     return starts

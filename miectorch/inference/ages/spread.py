@@ -9,7 +9,7 @@ import numpy as np
 from ...likelihood.priors import normal
 from ...stars.allowances import IsochroneFamily
 from ...stars.several_ages import BLUR, NODES, SeveralAges
-from ..sampling.profile import Profile, integrate
+from ..sampling.grid import GridPosterior, integrate
 from ..stellar.model import StellarModel
 from .climbing import SETTLED, Climb, on_family
 from .dating import Dating
@@ -41,7 +41,7 @@ def _solved(climb: Climb, start: np.ndarray, held: tuple[str, ...]) -> SpreadNod
     return SpreadNode(replace(model, draws=point.free[None]), climb, evidence)
 
 
-def _on_one_isochrone(first: SpreadNode) -> Profile[SpreadNode]:
+def _on_one_isochrone(first: SpreadNode) -> GridPosterior[SpreadNode]:
     """With magnitudes that are linear in the age. That is quick, but gives too little of a wide spread."""
 
     def solve(spread: float, guess: SpreadNode) -> SpreadNode:
@@ -51,7 +51,7 @@ def _on_one_isochrone(first: SpreadNode) -> Profile[SpreadNode]:
     return integrate(solve, [(float(np.exp(first.model.values()[_SPREAD][0])), first)], _SPREADS, _STEP)
 
 
-def _on_several(first: SpreadNode, dating: Dating, start: float) -> Profile[SpreadNode]:
+def _on_several(first: SpreadNode, dating: Dating, start: float) -> GridPosterior[SpreadNode]:
     model, (stars, weights) = first.model, dating.sample.data(_STARS)
 
     def at(log_age: float) -> IsochroneFamily:
@@ -70,7 +70,7 @@ def _on_several(first: SpreadNode, dating: Dating, start: float) -> Profile[Spre
     return integrate(solve, [(start, first)], _SPREADS, _STEP)
 
 
-def spread_of_ages(climb: Climb, dating: Dating) -> Profile[SpreadNode]:
+def spread_of_ages(climb: Climb, dating: Dating) -> GridPosterior[SpreadNode]:
     """Its posterior, from the closer fit's last `climb`."""
     first = SpreadNode(climb.model, climb, -np.inf)
     values = climb.model.values()

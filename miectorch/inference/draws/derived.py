@@ -14,7 +14,7 @@ from ...likelihood.phase_space.frame import Frame
 from ...likelihood.phase_space.motion import RadialVelocities, SpaceMotion
 from ...likelihood.phase_space.six_dimensions import LEAST_PARALLAX, LEAST_RADIAL_TAIL, RADIAL_TAIL_RANGE
 from ...likelihood.population.model import Model
-from ...likelihood.population.others import Census
+from ...likelihood.population.others import CellCounts
 from ...likelihood.priors import Values
 from ...likelihood.priors.blocks import TermPrior
 from ...likelihood.priors.terms import SPACE
@@ -24,7 +24,7 @@ _KNOWN_RADIAL = 15.0  # km/s; a radial velocity with a larger error is mostly it
 _AXES = ("pmra", "pmdec", "parallax")
 
 
-def _moving(draws: Values, model: Model, rng: np.random.Generator) -> Values:
+def _space_motion(draws: Values, model: Model, rng: np.random.Generator) -> Values:
     """The population's place and velocity. Its mean motion is taken back from the reference parallax to its own."""
     motion, shape = model.motion, draws["pmra"].shape
     assert motion is not None
@@ -74,7 +74,7 @@ def radial_velocities(draws: Values, frame: Frame, middle: np.ndarray) -> np.nda
     return across + away * draws[f"{SPACE}_radial_velocity"][..., 0]
 
 
-def _fractions(draws: Values, model: Model, census: Census, rng: np.random.Generator) -> Values:
+def _fractions(draws: Values, model: Model, census: CellCounts, rng: np.random.Generator) -> Values:
     logits = np.log(draws["membership_weights"][..., 1:] / draws["membership_weights"][..., :1])
     if "prior_effects" in draws:
         logits = logits + draws["prior_effects"] @ model.structure.cells.design[census.cell].T
@@ -92,7 +92,7 @@ def _fractions(draws: Values, model: Model, census: Census, rng: np.random.Gener
     return found
 
 
-def derive(draws: Values, model: Model, census: Census, floor: Floor, method: str) -> Quantities:
+def derive(draws: Values, model: Model, census: CellCounts, floor: Floor, method: str) -> Quantities:
     """From `draws` that were got by `method`. All populations share the errors of the `floor`, draw by draw."""
     rng = np.random.default_rng(0)
     found = _fractions(draws, model, census, rng)
@@ -108,7 +108,7 @@ def derive(draws: Values, model: Model, census: Census, floor: Floor, method: st
         found["parallax_dispersion"] = np.hypot(widths[..., 2], frame.depth(draws))
         sampled += ["ra", "dec"]
     elif model.motion:
-        found |= _moving(found, model, rng)
+        found |= _space_motion(found, model, rng)
     for name, error in errors.items():
         found[name] = found[name] + error * shared_errors(name, found[name].shape)
     if "parallax" in found and (found["parallax"] > 0).all():

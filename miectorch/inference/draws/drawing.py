@@ -56,17 +56,19 @@ def _laplace(estimate: Estimate, target: QuickTarget, seed: int) -> Samples:
 
 def _by_sources(estimate: Estimate, target: QuickTarget, config: Config) -> bool:
     engine = target.engine
-    if engine.whole.size == 1 or config.split != "auto":
+    if engine.collective.size == 1 or config.split != "auto":
         return config.split == "sources"
-    work = engine.whole.sum(target.plan(target.first(estimate.laplace.mode[None])).work)
-    return work / engine.whole.size > _SHARD_WORK * (_GPU_SPEEDUP if engine.whole.any(engine.device != "cpu") else 1)
+    work = engine.collective.sum(target.plan(target.first(estimate.laplace.mode[None])).work)
+    return work / engine.collective.size > _SHARD_WORK * (
+        _GPU_SPEEDUP if engine.collective.any(engine.device != "cpu") else 1
+    )
 
 
 def _engine_for_chains(estimate: Estimate, target: QuickTarget) -> Engine:
     engine = target.engine
-    if engine.whole.any(engine.backend == "triton"):  # all ranks and rounds then use one place
+    if engine.collective.any(engine.backend == "triton"):  # all ranks and rounds then use one place
         log_odds = target.plan(target.first(estimate.laplace.mode[None])).log_odds
-        engine = replace(engine.for_rows(engine.whole.sum((log_odds > np.log(MIN_ODDS)).sum())), least_rows=0)
+        engine = replace(engine.for_rows(engine.collective.sum((log_odds > np.log(MIN_ODDS)).sum())), least_rows=0)
     # Another process would not know the user's own terms.
     return replace(engine, threads=1) if estimate.model.structure.terms else engine
 
@@ -101,7 +103,7 @@ def draw(
     if config.method == "laplace":
         return _laplace(estimate, target, config.seed + index)
     target.by_sources = by_sources = _by_sources(estimate, target, config)
-    chains = max(config.chains or 2, 1 if by_sources else engine.whole.size)
+    chains = max(config.chains or 2, 1 if by_sources else engine.collective.size)
     stage = f"sampling-{index + 1}" if index else "sampling"
     sampler = Sampler(
         target, Goal(chains, config.max_draws or 0, config.thorough, config.seed + index), checkpoints, stage

@@ -21,7 +21,7 @@ from ...backends.shortcuts.thinning import ThinnedPosterior
 from ...backends.shortcuts.windows import Plan, Scanner
 from ...kernels.interface import PartSources
 from ...likelihood.population.model import Model
-from ...likelihood.population.others import Census
+from ...likelihood.population.others import CellCounts
 from ...likelihood.priors.blocks import Fixed
 from ..sampling.target import Approximation, Recipe, spread
 from .label_free import LabelFree
@@ -88,12 +88,12 @@ class QuickTarget:
         rows = plan.active(self.sources, self.engine)
         sources, plan = self.sources.take(rows), plan.take(rows)
         if not self.by_sources:
-            sources, plan = plan.joined(sources, self.engine.whole)
+            sources, plan = plan.joined(sources, self.engine.collective)
         return partial(
             ThinnedPosterior,
             *(sources, model.structure, model.prior, plan),
             anchors=probes[:0] if cautious else probes,  # with none, no source stands for others
-            counts=Census.of(self.sources, self.engine.whole),
+            counts=CellCounts.of(self.sources, self.engine.collective),
             coarse=True,
         )
 

@@ -23,7 +23,7 @@ from ...kernels.interface import PartSources, SourceTerms
 from ...likelihood.field.density import Field
 from ...likelihood.phase_space.motion import fit_motion
 from ...likelihood.population.model import Model
-from ...likelihood.population.others import Census, Contested
+from ...likelihood.population.others import CellCounts, SourcesAmongOthers
 from ...likelihood.population.robust import HAS_A_SAY
 from ...likelihood.population.structure import Structure
 from ...likelihood.priors import Prior
@@ -58,14 +58,14 @@ class Estimate:
     laplace: Laplace
     settled: bool  # the optimiser ended at a maximum
     evaluations: int  # of the gradient, so far
-    promised: float  # the members that its start promised
+    seed_size: float  # the members that its start promised
     asked: np.ndarray  # the proper motion that the user pointed at; empty if none
     kin: int = -1  # as its seed has it
     significance: float = 0.0  # once all populations have settled
     held: HeldSequence | None = None
 
 
-class Rivals(NamedTuple):
+class OtherPopulations(NamedTuple):
     """The other populations, as one sees them whose catalogue holds only the sources near it."""
 
     log_odds: np.ndarray  # summed, of those sources
@@ -93,14 +93,20 @@ class Climber:
         self,
         catalog: Catalog,
         log_field: Pair,
-        rivals: Rivals | None,
+        other_populations: OtherPopulations | None,
         config: Config,
         engine: Engine,
         footprint: Footprint | None = None,
         rows: np.ndarray | None = None,
     ) -> None:
         self.footprint, self.given_rows, self.rows = footprint, rows, slice(None) if rows is None else rows
-        self.catalog, self.log_field, self.rivals, self.config, self.engine = catalog, log_field, rivals, config, engine
+        self.catalog, self.log_field, self.other_populations, self.config, self.engine = (
+            catalog,
+            log_field,
+            other_populations,
+            config,
+            engine,
+        )
         self._sources: tuple | None = None
         self._log_tails: np.ndarray | float = -np.inf  # the odds of those sources being in the tails
         self._scanner: tuple | None = None
@@ -110,28 +116,30 @@ class Climber:
         """The sources at the `rows`."""
         return in_pieces(self.catalog, [self.rows])[0]
 
-    def _contested(self, model: Model) -> Contested:
-        catalog, rows, rivals, cells = self.catalog, self.rows, self.rivals, model.structure.cells
+    def _among_others(self, model: Model) -> SourcesAmongOthers:
+        catalog, rows, other_populations, cells = self.catalog, self.rows, self.other_populations, model.structure.cells
         log_field = self.log_field[0][rows], self.log_field[1][rows]
         sources = model.sources(self.own_catalog(), self.engine, log_field)
-        counted = rivals.sample if rivals else catalog
+        counted = other_populations.sample if other_populations else catalog
         cell = sources.cell if counted is catalog and isinstance(rows, slice) else cells.index(counted)
         self._log_tails = model.log_tail_odds(self.own_catalog(), self.engine, log_field) if model.tails else -np.inf
-        if rivals is None and model.tails is None:
-            return Contested.counted(sources, -np.inf, Census.from_counts(np.bincount(cell)))
-        log_odds, log_prior = (rivals.log_odds, rivals.log_prior_odds) if rivals else (-np.inf, -np.inf)
+        if other_populations is None and model.tails is None:
+            return SourcesAmongOthers.counted(sources, -np.inf, CellCounts.from_counts(np.bincount(cell)))
+        log_odds, log_prior = (
+            (other_populations.log_odds, other_populations.log_prior_odds) if other_populations else (-np.inf, -np.inf)
+        )
         if model.tails:
             log_prior = np.logaddexp(log_prior, model.tails.log_prior_odds(model)[cell])
-        census = Census.by_prior(cell, np.asarray(log_prior))
-        if rivals:
-            census = census._replace(sources=census.sources * rivals.total / len(cell))
-        return Contested.counted(sources, np.logaddexp(log_odds, self._log_tails), census)
+        census = CellCounts.by_prior(cell, np.asarray(log_prior))
+        if other_populations:
+            census = census._replace(sources=census.sources * other_populations.total / len(cell))
+        return SourcesAmongOthers.counted(sources, np.logaddexp(log_odds, self._log_tails), census)
 
     def sources(self, model: Model) -> PartSources:
         """The kernels' view of the `rows`."""
         key = model.structure.cells, model.motion, model.isochrone, model.tails
         if self._sources is None or any(new is not old for new, old in zip(key, self._sources)):
-            self._sources = *key, self._contested(model)
+            self._sources = *key, self._among_others(model)
         return self._sources[-1]
 
     def terms(self, estimate: Estimate) -> SourceTerms:
@@ -157,7 +165,9 @@ class Climber:
         """Against the field alone, of the sources within the population's reach."""
         model, terms, sources = estimate.model, self.terms(estimate), self.sources(estimate.model)
         logits = model.structure.cell_logits(model.prior.constrain(estimate.laplace.mode))
-        others = np.logaddexp(np.logaddexp(0, self.rivals.log_odds) if self.rivals else 0, self._log_tails)
+        others = np.logaddexp(
+            np.logaddexp(0, self.other_populations.log_odds) if self.other_populations else 0, self._log_tails
+        )
         by_astrometry = logits[sources.cell] + terms.log_astrometry - sources.log_field_astrometry + others
         posterior = terms.log_odds + others
         if model.tails:
@@ -174,8 +184,8 @@ class Climber:
     def evidence(self, estimate: Estimate) -> float:
         """The log of the evidence for the population over that for its background alone, by Laplace's method."""
         model, laplace = estimate.model, estimate.laplace
-        census = Census.of(self.sources(model), self.engine.whole)
-        gain = self.engine.whole.sum(np.logaddexp(0, self.terms(estimate).log_odds).sum())
+        census = CellCounts.of(self.sources(model), self.engine.collective)
+        gain = self.engine.collective.sum(np.logaddexp(0, self.terms(estimate).log_odds).sum())
         gain += Background(model.structure, model.prior, self.engine, census)(laplace.mode)[0]
         # On the flat vector the prior is about a unit Gaussian around its typical values.
         highest = Background(model.structure, model.prior, self.engine)(model.prior.unconstrain({}))[0]
@@ -184,13 +194,13 @@ class Climber:
     def evidence_of_sequence(self, estimate: Estimate) -> float:
         """The part of the `evidence` that would be lost if the members shone like the field."""
         odds = self.odds(estimate)
-        return self.evidence(estimate) - self.engine.whole.sum(
+        return self.evidence(estimate) - self.engine.collective.sum(
             (np.logaddexp(0, odds.by_astrometry) - expit(odds.posterior)).sum()
         )
 
     def _regrid(self, estimate: Estimate, weights: np.ndarray, may_shrink: bool) -> Estimate:
         model, values = estimate.model, estimate.model.each_values(estimate.laplace.mode[None])
-        (count,) = enough_nodes(model.structure, values, self.sources(model), weights, self.engine.whole)
+        (count,) = enough_nodes(model.structure, values, self.sources(model), weights, self.engine.collective)
         count = count if may_shrink else max(count, model.structure.color_nodes)
         if not self.config.color_nodes and _SAME_GRID[0] < count / model.structure.color_nodes <= _SAME_GRID[1]:
             return estimate
@@ -226,7 +236,7 @@ class Climber:
                     evaluations=estimate.evaluations + posterior.evaluations,
                 )
                 weights = expit(self.terms(estimate).log_odds)
-                count = self.engine.whole.sum(weights.sum())
+                count = self.engine.collective.sum(weights.sum())
                 progress.advance(status=f"{count:,.0f} members")
                 log.debug(
                     f"climb: gain {gain:.2f}, {posterior.evaluations} evaluations, {len(posterior.rows)} active, {estimate.model.structure.color_nodes} nodes, {count:.1f} members"
@@ -238,18 +248,20 @@ class Climber:
         return estimate
 
     def _with_even_sample(self, weights: np.ndarray) -> Subset:
-        if self.rivals:
-            return Subset(self.catalog, self.engine.whole, (weights > LIKELY) | self.rivals.is_sampled, 0)
-        return Subset(self.catalog, self.engine.whole, weights > LIKELY)
+        if self.other_populations:
+            return Subset(
+                self.catalog, self.engine.collective, (weights > LIKELY) | self.other_populations.is_sampled, 0
+            )
+        return Subset(self.catalog, self.engine.collective, weights > LIKELY)
 
     def restart(
-        self, field: Field, weights: np.ndarray, av: np.ndarray | None, wings: bool, promised: float, asked: np.ndarray
+        self, field: Field, weights: np.ndarray, av: np.ndarray | None, wings: bool, seed_size: float, asked: np.ndarray
     ) -> Estimate:
         """Designs the model anew from members of these `weights` and A_V, if known, and climbs most of the way."""
         seen = self._with_even_sample(weights)
-        catalog, own, count = seen.catalog, seen.of(weights), self.engine.whole.sum(weights.sum())
+        catalog, own, count = seen.catalog, seen.of(weights), self.engine.collective.sum(weights.sum())
         if (
-            self.rivals
+            self.other_populations
             and catalog.features.color
             and np.isfinite(catalog.photometry[own > HAS_A_SAY][:, [0, catalog.reference_band]]).all(1).sum()
             < MIN_COLORS
@@ -260,13 +272,13 @@ class Climber:
             fit_motion(catalog, own, self.config),
         )
         structure, prior, start = design(
-            catalog, own, av, self.config, wings, motion, count / (self.rivals or seen).total, self.footprint
+            catalog, own, av, self.config, wings, motion, count / (self.other_populations or seen).total, self.footprint
         )
         motion = None if structure.frame else motion  # it was only a first guess
         fallback = catalog.av_max_fallback if catalog.has_extinction else None
         model, mode = Model(catalog.features, field, structure, prior, fallback, motion), prior.unconstrain(start)
         laplace = Laplace(mode, np.eye(len(mode)) / np.sqrt(count + 1))
-        return self.optimize(Estimate(model, laplace, False, 0, promised, asked), weights, enough=_ROUGH, fresh=True)
+        return self.optimize(Estimate(model, laplace, False, 0, seed_size, asked), weights, enough=_ROUGH, fresh=True)
 
     def refit(self, estimate: Estimate, field: Field, weights: np.ndarray) -> Estimate:
         """Climbs again, against a new `field` and with the velocity of members of these `weights`."""

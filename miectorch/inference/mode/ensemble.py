@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import logit
 
 from ..._support import sky
+from ..._support.collective import in_turn, union_of_rows
 from ..._support.flags import Flag
 from ..._support.progress import Progress
-from ..._support.whole import in_turn, union_of_rows
 from ...backends import Engine
 from ...catalog import Catalog
 from ...catalog.catalog import in_pieces
@@ -27,7 +27,7 @@ from ...search.census.gaussians import FEATURES
 from ...search.census.groups import DECISIVE
 from ...search.census.moves import schwarz
 from ...search.views import has_phase_space
-from .climber import Climber, Estimate, Rivals
+from .climber import Climber, Estimate, OtherPopulations
 from .pairs import Memberships, Odds, summed
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ _TINY = 1e-300
 TRACE = 5e-3  # of a population's members; one that has more in common with another touches that
 # A source has a say in a population only if its astrometry gives that so much of what it gives the others. A free
 # sequence could otherwise leave its own stars to gather one kind from all its neighbours, such as those with discs.
-_CONTESTED, _CERTAIN = 0.1, 1e30
+_OWN_SHARE, _CERTAIN = 0.1, 1e30
 _MISFIT = 0.3  # nats for each member of the smaller part, which a real cluster gains from being cut in two
 _TIED = 0.2  # of what a second population must gain; within this of it, the choice is a close call
 _WAVE = 16  # populations whose sources are handed out together
@@ -54,7 +54,7 @@ class _Piece(NamedTuple):
 
     data: dict[str, np.ndarray]
     log_field: np.ndarray  # [2, sources]
-    rivals: np.ndarray
+    other_populations: np.ndarray
     weights: np.ndarray
     is_sampled: np.ndarray
 
@@ -66,7 +66,7 @@ class Ensemble:
         self.catalog, self.config, self.engine = catalog, config, engine
         self.footprint: Footprint | None = None  # if the populations are in six dimensions
         if has_phase_space(catalog, config):
-            footprint = Footprint(Subset(catalog, engine.whole).catalog.directions)
+            footprint = Footprint(Subset(catalog, engine.collective).catalog.directions)
             self.footprint = footprint if footprint.outline else None
         self.estimates: list[Estimate] = []
         self.close_calls: list[Flag] = []
@@ -98,7 +98,7 @@ class Ensemble:
 
     @cached_property
     def _sample(self) -> Subset:
-        return Subset(self.catalog, self.engine.whole, False, _SAMPLE if self.footprint else EVEN_ROWS)
+        return Subset(self.catalog, self.engine.collective, False, _SAMPLE if self.footprint else EVEN_ROWS)
 
     def _sampled_catalog(self) -> Catalog:
         return replace(
@@ -129,7 +129,7 @@ class Ensemble:
     def overlaps(self, members: Memberships) -> np.ndarray:
         """The share of the smaller one's members that two populations have in common, [populations, populations]."""
         sizes = self.sizes(members)
-        return self.engine.whole.sum(members.in_common()) / np.minimum.outer(sizes, sizes).clip(1)
+        return self.engine.collective.sum(members.in_common()) / np.minimum.outer(sizes, sizes).clip(1)
 
     def _waves(self, members: Memberships, indices: Collection[int]) -> list[list[int]]:
         """Populations that can move at the same time. The number of processes has no say in this."""
@@ -151,16 +151,18 @@ class Ensemble:
         is_sampled = np.isin(np.arange(count), sample.rows, kind="table")
         added = sample.rows if is_design or not self.footprint else sample.rows[:1]
         rows = [union_of_rows([added, *(self._odds[index].rows for index in job)]) for job in wave]
-        standing = summed((each for index, each in enumerate(self._odds) if index not in busy), count)
+        unmoved = summed((each for index, each in enumerate(self._odds) if index not in busy), count)
 
         def piece(job: Job, own: np.ndarray) -> _Piece:
-            rivals, by_astrometry = standing[:, own] + self._summed(busy.difference(job))[:, own]
-            rivals[self._summed(job)[1, own] < _CONTESTED * by_astrometry] += _CERTAIN
+            other_populations, by_astrometry = unmoved[:, own] + self._summed(busy.difference(job))[:, own]
+            other_populations[self._summed(job)[1, own] < _OWN_SHARE * by_astrometry] += _CERTAIN
             data, weights = (
                 {name: values[own] for name, values in self.catalog.data.items()},
                 members.take(job).total,
             )
-            return _Piece(data, np.array([each[own] for each in self.log_field]), rivals, weights[own], is_sampled[own])
+            return _Piece(
+                data, np.array([each[own] for each in self.log_field]), other_populations, weights[own], is_sampled[own]
+            )
 
         def run(place: int, pieces: list[_Piece]) -> list[tuple[T | None, Odds | None]]:
             job, data = (
@@ -169,9 +171,14 @@ class Ensemble:
             )
             log_field, odds, weights, sampled = (np.concatenate(each, -1) for each in list(zip(*pieces))[1:])
             prior = sum((each for index, each in enumerate(priors) if index not in job), np.full(len(common), _TINY))
-            rivals = Rivals(np.log(odds.clip(_TINY)), common, np.log(prior), sample.total, sampled)
+            other_populations = OtherPopulations(np.log(odds.clip(_TINY)), common, np.log(prior), sample.total, sampled)
             climber = Climber(
-                replace(common, data=data), tuple(log_field), rivals, self.config, self.engine.apart, self.footprint
+                replace(common, data=data),
+                tuple(log_field),
+                other_populations,
+                self.config,
+                self.engine.apart,
+                self.footprint,
             )
             try:
                 found = work(climber, job[0], weights)
@@ -183,7 +190,7 @@ class Ensemble:
 
         # Pyro's handlers, through which a user's terms run, belong to the process.
         runner = in_turn if one_by_one or self.config.terms else self.engine.together
-        answers = self.engine.whole.divide(run, map(piece, wave, rows), runner)
+        answers = self.engine.collective.divide(run, map(piece, wave, rows), runner)
         return [(found, odds and odds._replace(rows=own[odds.rows])) for (found, odds), own in zip(answers, rows)]
 
     def _summed(self, indices: Iterable[int]) -> np.ndarray:
@@ -199,7 +206,7 @@ class Ensemble:
         together = apart * summed([odds], len(rest))[1] / by_astrometry.clip(_TINY)
         before = 1 + sum(each.prior(common) for each in self._odds)
         after = before + odds.prior(common) - sum(self._odds[index].prior(common) for index in pair)
-        loss = self.engine.whole.sum(np.log((rest + apart) / (rest + together)).sum())
+        loss = self.engine.collective.sum(np.log((rest + apart) / (rest + together)).sum())
         loss += self._sample.total * np.log(after / before).mean()
         smaller = self.sizes(self.probabilities())[list(pair)].min()
         return float(loss / worth_of_a_part(smaller))
@@ -245,7 +252,7 @@ class Ensemble:
             return [work(self._alone(self._odds[0].rows), 0, members[0])]
         with Progress(title, "populations", len(members)) as progress:
             for wave in np.array_split(
-                range(len(members)), len(members) // (4 * self.engine.whole.size * self.engine.threads) + 1
+                range(len(members)), len(members) // (4 * self.engine.collective.size * self.engine.threads) + 1
             ):
                 for each, _ in self._in_wave([(index,) for index in wave.tolist()], work, members, False, one_by_one):
                     if each is None:
@@ -256,7 +263,10 @@ class Ensemble:
 
     def begin(self, members: Memberships, start: Work[Estimate]) -> None:
         """From the rough probabilities of `members`."""
-        rest, shares = (1 - members.total).clip(1e-3), self.sizes(members) / self.engine.whole.span(members.count)[1]
+        rest, shares = (
+            (1 - members.total).clip(1e-3),
+            self.sizes(members) / self.engine.collective.span(members.count)[1],
+        )
         rough = (np.log(p.clip(_TINY) / rest[rows]) for rows, p in zip(members.rows, members.values))
         logits = logit(shares.clip(1e-9, 0.5))[:, None]
         self._odds = [Odds(rows, odds, odds, prior) for rows, odds, prior in zip(members.rows, rough, logits)]
@@ -312,7 +322,7 @@ class Ensemble:
 
     def sizes(self, members: Memberships) -> np.ndarray:
         """Each population's summed probabilities, over the sources of all shares."""
-        return self.engine.whole.sum(members.sums())
+        return self.engine.collective.sum(members.sums())
 
     def probabilities(self) -> Memberships:
         """Of belonging to each population."""

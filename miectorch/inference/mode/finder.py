@@ -49,13 +49,13 @@ _SAFEGUARDS = {
 
 
 @dataclass(frozen=True)
-class Standing:
+class ModeState:
     """The populations so far, what the census saw, and warnings about the choice."""
 
     estimates: list[Estimate]
     candidates: list[CandidateRecord]
     n_unfitted: int  # the last of those
-    doubts: tuple[Flag, ...]
+    flags: tuple[Flag, ...]
     has_full_field: bool  # as against the quick one of a draft
 
 
@@ -65,12 +65,12 @@ class ModeFinder:
     def __init__(self, catalog: Catalog, config: Config, engine: Engine, proposal: Proposal) -> None:
         self.proposal = proposal
         self.config, self.engine, self.ensemble = config, engine, Ensemble(catalog, config, engine)
-        self._dusty = engine.whole.any(catalog.av_max)
+        self._dusty = engine.collective.any(catalog.av_max)
         # The field keeps the groups that were not chosen. If it gave them up, a population's halo would take them.
         self._left = self._of_share(proposal.left, "p").total
 
     def _of_share(self, seeds: list[Seed], name: str) -> Memberships:
-        start = self.engine.whole.span(len(self.catalog))[0]
+        start = self.engine.collective.span(len(self.catalog))[0]
         rows, values = [each.rows.astype(int) - start for each in seeds], [getattr(each, name) for each in seeds]
         return Memberships.within(rows, values, len(self.catalog))
 
@@ -82,9 +82,9 @@ class ModeFinder:
     @property
     def _needs_full_field_at_once(self) -> bool:
         """A draft sees too few of a large catalogue's stars that move like a small cluster, which would gather them."""
-        return bool(self.ensemble.footprint) and self.engine.whole.span(len(self.catalog))[1] > LARGE
+        return bool(self.ensemble.footprint) and self.engine.collective.span(len(self.catalog))[1] > LARGE
 
-    def resume(self, progress: Standing) -> None:
+    def resume(self, progress: ModeState) -> None:
         """Takes up the populations of a finished stage, and evaluates them for every source."""
         if self.catalog.features != progress.estimates[0].model.features:
             self.ensemble.catalog = replace(self.catalog, features=progress.estimates[0].model.features)
@@ -105,7 +105,7 @@ class ModeFinder:
         """Each population's distance from the target, and the radius that holds half of it, in degrees."""
         assert isinstance(self.config.target, tuple)
         p_members = self.ensemble.probabilities()
-        seen = Subset(self.catalog, self.engine.whole, p_members.total > LIKELY, 0)
+        seen = Subset(self.catalog, self.engine.collective, p_members.total > LIKELY, 0)
         vectors = sky.directions(seen.catalog)
         centers, radii = zip(
             *(sky.center_and_radius(vectors, p * (p > 0.5 * p.max())) for p in map(seen.of, p_members))
@@ -121,20 +121,22 @@ class ModeFinder:
         first = densest_at(*self._at_target(), sizes)
         return [first, *(index for index in order if index != first)]
 
-    def first_draft(self) -> Standing:
+    def first_draft(self) -> ModeState:
         """The first stage, on the rows of the proposal's sample."""
-        whole, proposal, finder = self.engine.whole, self.proposal, self
+        collective, proposal, finder = self.engine.collective, self.proposal, self
         strict, withheld = self._of_share(proposal.seeds, "p"), self._of_share(proposal.seeds, "withheld")
-        if (scale := whole.span(len(self.catalog))[1] / proposal.size) > 1:
-            is_taken = whole.sample(len(self.catalog), proposal.size) | ((strict.total > 0) & bool(self.config.members))
+        if (scale := collective.span(len(self.catalog))[1] / proposal.size) > 1:
+            is_taken = collective.sample(len(self.catalog), proposal.size) | (
+                (strict.total > 0) & bool(self.config.members)
+            )
             sample = replace(self.catalog.take(is_taken), av_max_default=self.catalog.av_max_fallback)
             finder = ModeFinder(sample, self.config, self.engine, proposal)
             finder._left, strict, withheld = self._left[is_taken], strict.among(is_taken), withheld.among(is_taken)
-        doubts = finder._draft(strict, withheld, proposal.seeds)
+        flags = finder._draft(strict, withheld, proposal.seeds)
         has_full_field = finder._needs_full_field_at_once and finder is self
         scale = 1 if self.config.members else scale
-        estimates = [replace(each, promised=scale * each.promised) for each in finder.ensemble.estimates]
-        return Standing(estimates, proposal.candidates, len(proposal.left), (*proposal.doubts, *doubts), has_full_field)
+        estimates = [replace(each, seed_size=scale * each.seed_size) for each in finder.ensemble.estimates]
+        return ModeState(estimates, proposal.candidates, len(proposal.left), (*proposal.flags, *flags), has_full_field)
 
     def _draft(self, strict: Memberships, withheld: Memberships, seeds: list[Seed]) -> list[Flag]:
         """A quick field without the `withheld` sources, and the populations' modes against it: the initial member lists."""
@@ -163,7 +165,7 @@ class ModeFinder:
     def _colored(self, members: Memberships, least: float) -> np.ndarray:
         """Each population's count of the sources with a colour and a probability above `least`."""
         has_color = np.isfinite(self.catalog.photometry[:, [0, self.catalog.reference_band]]).all(1)
-        return self.engine.whole.sum(
+        return self.engine.collective.sum(
             np.array([has_color[rows[p > least]].sum() for rows, p in zip(members.rows, members.values)])
         )
 
@@ -181,7 +183,7 @@ class ModeFinder:
         origin, av, shaping = origins[index], climber.catalog.av_max.copy(), p > _DESIGNS
         if self._dusty:
             av[shaping] = climber.extinctions(origin, shaping)
-        estimate = climber.restart(field, p * shaping, av, not field.strongly_coupled, origin.promised, origin.asked)
+        estimate = climber.restart(field, p * shaping, av, not field.strongly_coupled, origin.seed_size, origin.asked)
         return replace(estimate, evaluations=estimate.evaluations + origin.evaluations, kin=origin.kin)
 
     def _try_merges(self) -> None:
@@ -207,7 +209,7 @@ class ModeFinder:
             alive -= {second for _, second in ensemble.try_merges(pairs, anew)}
         ensemble.keep(sorted(alive))
 
-    def full_field(self, draft: Standing) -> Standing:
+    def full_field(self, draft: ModeState) -> ModeState:
         """The field sized by BIC without the draft's members, and the populations designed anew from those."""
         self.resume(draft)
         total = self.ensemble.probabilities().total
@@ -217,7 +219,7 @@ class ModeFinder:
         self.ensemble.use_field(field)
         self.ensemble.redesign(partial(self._anew, field, self.ensemble.estimates))
         self._try_merges()
-        return replace(draft, estimates=self.ensemble.estimates, doubts=(*draft.doubts, *self.ensemble.close_calls))
+        return replace(draft, estimates=self.ensemble.estimates, flags=(*draft.flags, *self.ensemble.close_calls))
 
     def _alternate(self) -> None:
         """Refits the field weighted by 1 - p, and the populations against it, until the members stop changing."""
@@ -227,7 +229,7 @@ class ModeFinder:
             before, earlier = self.ensemble.probabilities(), self.ensemble.estimates[0].model.field
             self._refit(self._fit_field(before.total, earlier))
             after = self.ensemble.probabilities()
-            change, count = self.engine.whole.sum([after.change_from(before), after.total.sum()])
+            change, count = self.engine.collective.sum([after.change_from(before), after.total.sum()])
             log.debug(f"refit: change {change / count:.4f}")
             if change < _SETTLED * count + 0.2:
                 break
@@ -253,7 +255,7 @@ class ModeFinder:
         ensemble.keep([index for index in range(len(evidences)) if index not in dead])
         return bool(dead)
 
-    def settle(self, sized: Standing) -> Standing:
+    def settle(self, sized: ModeState) -> ModeState:
         """The mode of the field and the populations together, and the curvature there. They end in their order of rank."""
         self.resume(sized)
         self._alternate()
@@ -283,7 +285,7 @@ class ModeFinder:
                 lambda climber, *_: climber.evidence_of_sequence(ensemble.estimates[0]), "Evidence"
             )
             size = ensemble.sizes(ensemble.probabilities())[0]
-            if evidences[0] < _BY_SEQUENCE or size > _OUTGROWN * ensemble.estimates[0].promised:
+            if evidences[0] < _BY_SEQUENCE or size > _OUTGROWN * ensemble.estimates[0].seed_size:
                 raise NoClusterError(NO_CLUSTER)
         significances = np.sqrt(2 * evidences.clip(0)).tolist()
         estimates = [replace(each, significance=own) for each, own in zip(ensemble.estimates, significances)]
@@ -296,11 +298,11 @@ class ModeFinder:
         self._refit(self._fit_field(self.ensemble.probabilities().total, self.ensemble.estimates[0].model.field))
         return fit_tails(self.ensemble, only_known=True)
 
-    def settle_again(self, earlier: Standing) -> Standing:
+    def settle_again(self, earlier: ModeState) -> ModeState:
         """After the populations of `earlier` have moved. They keep their significances, and are ranked anew."""
         ensemble, estimates = self.ensemble, self.ensemble.estimates
         ensemble.sweep(lambda climber, index, p: climber.polish(estimates[index], p))
         ensemble.keep(self._by_rank())
         is_overtaken = len(ensemble.estimates) < len(earlier.estimates)  # tails have joined some populations
-        doubts = tuple(each for each in earlier.doubts if not (is_overtaken and each.code == "one_or_two"))
-        return replace(earlier, estimates=ensemble.estimates, doubts=doubts)
+        flags = tuple(each for each in earlier.flags if not (is_overtaken and each.code == "one_or_two"))
+        return replace(earlier, estimates=ensemble.estimates, flags=flags)

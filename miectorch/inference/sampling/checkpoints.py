@@ -7,10 +7,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+from ..._support.collective import ONE_PROCESS, Collective
 from ..._support.files.atomic import write_text
 from ..._support.records import from_plain, to_plain
 from ..._support.settings import changes
-from ..._support.whole import ALONE, Whole
 from ...errors import InputError
 
 log = logging.getLogger("miectorch")
@@ -34,12 +34,14 @@ def require_same_inputs(
 class Checkpoints:
     """Saves and loads dataclasses by stage, in the first process alone. With no `folder`, nothing is kept."""
 
-    def __init__(self, folder: Path | None = None, whole: Whole = ALONE, inputs: dict[str, Any] | None = None) -> None:
-        self._folder, self._whole, self._inputs = folder, whole, inputs
+    def __init__(
+        self, folder: Path | None = None, collective: Collective = ONE_PROCESS, inputs: dict[str, Any] | None = None
+    ) -> None:
+        self._folder, self._whole, self._inputs = folder, collective, inputs
 
     def apart(self) -> "Checkpoints":
         """For work that one process does alone. Only the first process keeps any."""
-        return Checkpoints(self._folder if self._whole.is_first else None, ALONE, self._inputs)
+        return Checkpoints(self._folder if self._whole.is_first else None, ONE_PROCESS, self._inputs)
 
     def _read(self, stage: str) -> Any:
         if self._folder is None or not (path := self._folder / f"{stage}.json").exists():

@@ -21,7 +21,7 @@ _ENOUGH = 150.0  # effective draws
 _INERTIA = 15.0  # imaginary draws that agree with the last proposal
 
 
-class Posterior(NamedTuple):
+class ImportanceSample(NamedTuple):
     """`draws` [count, parameters], and the log of the density's integral over a normalised prior."""
 
     draws: np.ndarray
@@ -52,7 +52,7 @@ def find_mode(density: Batched, start: np.ndarray, device: str) -> Laplace:
 @torch.no_grad()
 def resample(
     density: Batched, frame: Laplace, count: int, rng: np.random.Generator, device: str, batch: int = 100
-) -> Posterior:
+) -> ImportanceSample:
     """`count` draws. The proposal follows the weighted draws until enough of them count. `density` gets a `batch` at a time."""
     size = len(frame.mode)
     norm = gammaln((_FREEDOM + size) / 2) - gammaln(_FREEDOM / 2) - size / 2 * np.log(_FREEDOM / 2)
@@ -70,6 +70,6 @@ def resample(
         covariance = trust * offsets.T * weights @ offsets + (1 - trust) * frame.root @ frame.root.T
         frame = Laplace(trust * weights @ points + (1 - trust) * frame.mode, np.linalg.cholesky(covariance))
     rows = weights.cumsum().searchsorted((np.arange(count) + 0.5) / count).clip(max=_PROPOSALS - 1)
-    return Posterior(
+    return ImportanceSample(
         points[rng.permutation(rows)], float(logsumexp(log_weights) - np.log(_PROPOSALS)), float(effective)
     )

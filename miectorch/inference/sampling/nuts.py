@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 import torch
 
+from ..._support.collective import Runner
 from ..._support.isolation import PROCESS_SETTINGS
-from ..._support.whole import Runner
 from .laplace import Laplace, LogDensity
 
 MAX_TREE_DEPTH = 8

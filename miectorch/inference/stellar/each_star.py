@@ -10,7 +10,7 @@ from ...backends.stellar import SampledStars
 from ...likelihood.photometry.stellar import AV_FLOOR, Stars
 from ...likelihood.priors import Values
 from ...stars.allowances import IsochroneFamily
-from ...stars.kinds import stragglers, white_dwarfs
+from ...stars.kinds import REPORTED, stragglers
 from ...stars.kinds.bad_photometry import p_spoilt
 from ...stars.several_ages import SeveralAges
 from ...stars.templates import VISIBLE_RATIO
@@ -96,7 +96,7 @@ def _spread(mean: np.ndarray, square: np.ndarray) -> np.ndarray:
 
 def _kinds(model: StellarModel, placed: Placed, outliers: np.ndarray) -> Values:
     classes, spoilt = dict(zip(model.kinds, outliers.T[1:])), p_spoilt(placed.catalog, model.spoilt)
-    found = {f"p_{name}": classes.get(name, np.nan * spoilt) for name in (stragglers.NAME, white_dwarfs.NAME)}
+    found = {f"p_{name}": classes.get(name, np.nan * spoilt) for name in REPORTED}
     return found | {"p_bad_photometry": spoilt + (1 - spoilt) * outliers[:, 0]}
 
 

@@ -140,6 +140,6 @@ class IsochroneMembership:
         for _ in range(_ROUNDS):
             gain, by_isochrone = self._gains(compared, shares)
             p = expit(compared.log_odds + gain)
-            own, members = engine.whole.sum(np.array([p * np.exp(by_isochrone - gain), p]) @ basis)
+            own, members = engine.collective.sum(np.array([p * np.exp(by_isochrone - gain), p]) @ basis)
             shares = ((own + _PRIOR_STARS * _USUAL_SHARE) / (members + _PRIOR_STARS)).clip(*_SHARE_LIMITS)
         return replace(self, shares=shares)

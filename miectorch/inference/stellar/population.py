@@ -25,7 +25,7 @@ def _at_mode(model: StellarModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return magnitudes, np.exp(log_weights), model.detected_at_mode[0].sum(1) @ np.exp(av_nodes(model.values())[0])
 
 
-class _Census:
+class _Detections:
     """For many draws of the `values` at once: each template's `shares`, and how much of it is detected.
 
     The detected share follows each draw's own error in the limit, but the mode's distance and dust.
@@ -56,19 +56,19 @@ class _Census:
 
 def population_draws(model: StellarModel, values: Values, members: float, rng: np.random.Generator) -> Values:
     """The population's figures at many draws of the `values`, each [draws]. `members` were seen."""
-    census, (low, span) = _Census(model, values, rng), model.spans.T[..., None]
-    seen, means = census.by_dust() + 1e-300, low + span * census.av[:, None]
+    detections, (low, span) = _Detections(model, values, rng), model.spans.T[..., None]
+    seen, means = detections.by_dust() + 1e-300, low + span * detections.av[:, None]
     av = np.average(means, (1, 2), seen)
-    variance = np.average(span**2 * census.av_variance[:, None] + (means - av[:, None, None]) ** 2, (1, 2), seen)
+    variance = np.average(span**2 * detections.av_variance[:, None] + (means - av[:, None, None]) ** 2, (1, 2), seen)
     found = {"av": av, "av_dispersion": np.sqrt(variance)}
     if model.family.discs:
         found["disc_fraction"] = expit(values["disc_logit"][:, 0])
     if model.has_ages:
         found["low_mass_slope"], found["mass_slope"] = values["abundance"].T[:2]
         system = 10 ** model.family.log_mass() * (1 + model.family.mass_ratio)
-        detected = census.detected(np.ones((len(system), 1)))[:, 0].clip(_LEAST_DETECTED, 1)
+        detected = detections.detected(np.ones((len(system), 1)))[:, 0].clip(_LEAST_DETECTED, 1)
         dead = softmax(np.pad(values["odd_logits"], ((0, 0), (1, 0))), 1)[:, 3 + model.kinds.index(white_dwarfs.NAME)]
-        found["total_mass"] = rng.gamma(members, size=len(av)) * (1 - dead) * (census.shares @ system) / detected
+        found["total_mass"] = rng.gamma(members, size=len(av)) * (1 - dead) * (detections.shares @ system) / detected
     return found
 
 
@@ -91,9 +91,9 @@ def mass_function(model: StellarModel, seen: np.ndarray, rng: np.random.Generato
     """From the members `seen` between the `MASS_EDGES`: a row for each bin that the models reach."""
     log_mass, half = model.family.log_mass()[:, None], model.family.log_mass_width[:, None] / 2
     inside = np.diff(((np.log10(MASS_EDGES) - log_mass + half) / (2 * half)).clip(0, 1))  # [templates, bins]
-    reached, census = inside.any(0), _Census(model, model.prior.constrain(model.draws), rng)
+    reached, detections = inside.any(0), _Detections(model, model.prior.constrain(model.draws), rng)
     inside, seen, (_, share, detected) = inside[:, reached], seen[reached], _at_mode(model)
-    completeness = (census.detected(inside) / (census.shares @ inside + 1e-300)).clip(max=1)
+    completeness = (detections.detected(inside) / (detections.shares @ inside + 1e-300)).clip(max=1)
     completeness[0] = (share * detected) @ inside / (share @ inside + 1e-300)
     low, high = np.quantile(
         rng.gamma(seen + 0.5, size=completeness.shape) / completeness.clip(1e-9), [0.05, 0.95], axis=0

@@ -32,8 +32,8 @@ class Sample:
         discs = config.discs and max(WAVELENGTHS.get(band, 0) for band in bands) > DISC_BANDS_FROM and len(bands) > 2
         spoilt = spoilt_share(catalog, weights)
         light = np.ma.masked_invalid(magnitudes(catalog, bands, spoilt)[0] - placed.modulus[:, None])
-        shining = light.count(1) > 0
-        likely = shining & (weights >= np.quantile(weights[shining], 0.5))
+        has_photometry = light.count(1) > 0
+        likely = has_photometry & (weights >= np.quantile(weights[has_photometry], 0.5))
         brightness = light[likely].mean(1)
         middle = np.ma.median(light[likely] - brightness[:, None], 0).filled(0) + np.ma.median(brightness)
         self.brightest = light[weights > 0.5 * weights.max()].min(0).filled(-np.inf)

@@ -18,7 +18,7 @@ from ..ages import details
 from ..ages.draws import Age, with_av_error
 from ..ages.reach import date
 from ..ages.spread import SpreadNode, spread_of_ages
-from ..sampling.profile import Profile
+from ..sampling.grid import GridPosterior
 from ..sampling.quantities import Quantities
 from .locus import fit_locus
 from .model import DRAWS, StellarModel
@@ -81,7 +81,7 @@ def _with_draws(model: StellarModel, flat: np.ndarray, dust_free: bool) -> Stell
 
 
 def _spread_draws(
-    spreads: Profile[SpreadNode], is_seen: bool, log_age: float, count: int, rng: np.random.Generator
+    spreads: GridPosterior[SpreadNode], is_seen: bool, log_age: float, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """The models' errors may have added to a spread that `is_seen`, and may hide one that is not."""
     draws = spreads.quantiles(rng.permutation((np.arange(count) + 0.5) / count))

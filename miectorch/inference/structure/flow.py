@@ -9,7 +9,7 @@ from ..._support import sky
 from ...catalog import Catalog
 from ...catalog.comoving import KM_S_PER_AU_YR
 from ...likelihood.phase_space.motion import SpaceMotion
-from ...likelihood.phase_space.profiles import Movers, VelocityField
+from ...likelihood.phase_space.profiles import MemberMotions, VelocityField
 from ...likelihood.priors import GaussianPrior, Values, normal
 from .distances import Depth
 from .weighted_fit import WeightedFit
@@ -28,7 +28,9 @@ def _entries(matrices: np.ndarray) -> np.ndarray:
     return matrices[:, [0, 1, 0], [0, 1, 1]]
 
 
-def movers(members: Catalog, motion: SpaceMotion, depth: Depth, center: np.ndarray, measured: np.ndarray) -> Movers:
+def member_motions(
+    members: Catalog, motion: SpaceMotion, depth: Depth, center: np.ndarray, measured: np.ndarray
+) -> MemberMotions:
     """At the parallaxes' own scale of distance. The mask `measured` marks those whose radial velocities count."""
     distance, spread = depth.from_parallaxes(members)
     scale, axes = KM_S_PER_AU_YR * distance / 1000, motion.projections(members)
@@ -38,7 +40,7 @@ def movers(members: Catalog, motion: SpaceMotion, depth: Depth, center: np.ndarr
     radial, error = (
         members.data.get(name, 0 * scale)[measured] for name in ("radial_velocity", "radial_velocity_error")
     )
-    return Movers(
+    return MemberMotions(
         velocity, _entries(members.astrometry_covariance) * scale[:, None] ** 2,
         _entries(mean[:, :, None] * mean[:, None] + systematic), axes[:, :2],
         np.radians(sky.offsets(sky.directions(members), center)) * depth.distance,
@@ -47,7 +49,7 @@ def movers(members: Catalog, motion: SpaceMotion, depth: Depth, center: np.ndarr
 
 
 def velocity_fit(
-    stars: Movers, weights: np.ndarray, radial_weights: np.ndarray, first: np.ndarray, device: str
+    stars: MemberMotions, weights: np.ndarray, radial_weights: np.ndarray, first: np.ndarray, device: str
 ) -> WeightedFit:
     """`first` is an estimate of the velocity on the sky."""
     blocks = {
@@ -60,7 +62,7 @@ def velocity_fit(
     }
     on_sky, along = (torch.tensor(each, device=device) for each in (weights, radial_weights))
     module = VelocityField({name: block.mean for name, block in blocks.items()}).to(device)
-    data = Movers(*(torch.tensor(each, device=device) for each in stars))
+    data = MemberMotions(*(torch.tensor(each, device=device) for each in stars))
     return WeightedFit(
         module, GaussianPrior(blocks), (data,), lambda terms: terms[0] @ on_sky + terms[1] @ along, device
     )
@@ -76,7 +78,7 @@ def fit_flow(
     which still lend it their radial velocities.
     """
     measured = np.isfinite(members.data.get("radial_velocity", np.nan * weights)) & (p_member > SURE)
-    stars = movers(members, motion, depth, center, measured)
+    stars = member_motions(members, motion, depth, center, measured)
     fit = velocity_fit(stars, weights, p_member[measured], motion.velocity, device)
     spread = np.median(np.abs(stars.velocity - stars.axes @ motion.velocity))
     starts = [

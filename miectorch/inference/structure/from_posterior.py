@@ -125,8 +125,8 @@ class FromPosterior(SpaceStage):
             self._check_overflow(float(np.median(self.known["core_fraction"] / whole)))
 
     def measure_flow(self) -> None:
-        moving = np.isfinite(self.members.astrometry[:, :2]).all(1)
-        if "distance" not in self.known or not self._can_have_a_flow(self.p @ moving):
+        has_motion = np.isfinite(self.members.astrometry[:, :2]).all(1)
+        if "distance" not in self.known or not self._can_have_a_flow(self.p @ has_motion):
             return
         measured = np.isfinite(self.members.data.get("radial_velocity", np.nan * self.p)) & (self.p > SURE)
         count = int(measured.sum()) if self.frame.field_velocity else 0

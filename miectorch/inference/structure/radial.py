@@ -10,21 +10,16 @@ import torch
 from ..._support import sky
 from ...catalog import Catalog
 from ...catalog.coverage.footprint import Footprint
-from ...likelihood.phase_space.profiles import RadialProfile
+from ...likelihood.phase_space.profiles import RADIAL_KINDS, RadialProfile
 from ...likelihood.priors import GaussianPrior, Values, normal
 from .crowding import Crowding
-from .profile import SEGREGATION
+from .sky_profile import SEGREGATION
 from .weighted_fit import WeightedFit
 
 _RINGS, _STRIPS, _TURNS = 40, 4, 48  # and the points across each ring and around it that measure its area
 _GROUPS = 10  # of like mass
 _INNERMOST = 0.06  # of the half-number angle
 _SIMPLICITY = 2.0  # nats, by which another kind must beat Plummer's
-_SHAPES = {
-    "plummer": {},
-    "king": {"log_extent": normal(np.log(8), 0.9)},
-    "eff": {"log_steepness": normal(np.log(2.3), 0.5)},
-}
 
 
 class RadialFit(NamedTuple):
@@ -92,7 +87,10 @@ def _fitted(kind: str, counts: Counts, count: int, rng: np.random.Generator) -> 
         "segregation": normal(0, SEGREGATION),
         "even_logit": normal(-3, 2),
     }
-    prior, members = GaussianPrior(blocks | _SHAPES[kind]), torch.tensor(counts.members)
+    prior, members = (
+        GaussianPrior(blocks | {name: normal(*each) for name, each in RADIAL_KINDS[kind].items()}),
+        torch.tensor(counts.members),
+    )
     data = tuple(map(torch.tensor, (counts.log_mass, counts.radii, counts.exposure)))
     module = RadialProfile(kind, prior.constrain(0 * prior.mean))
     fit = WeightedFit(module, prior, data, lambda log_shares: (log_shares * members).sum((-2, -1)))
@@ -103,10 +101,10 @@ def _fitted(kind: str, counts: Counts, count: int, rng: np.random.Generator) -> 
 @torch.no_grad()
 def fit_radial(counts: Counts, kind: str, count: int, rng: np.random.Generator) -> RadialFit:
     """`count` draws of a profile of this `kind`, or with "auto" of the one that the evidence prefers."""
-    fits = {each: _fitted(each, counts, count, rng) for each in _SHAPES if kind in (each, "auto")}
+    fits = {each: _fitted(each, counts, count, rng) for each in RADIAL_KINDS if kind in (each, "auto")}
     kind = max(fits, key=lambda each: fits[each][1] + (_SIMPLICITY if each == "plummer" else 0))
     draws = fits[kind][0]
     module = RadialProfile(kind, draws)
-    tidal = module.tidal_radius()[:, 0].numpy() if kind == "king" else None
-    slope = module.slope()[:, 0].numpy() if kind == "eff" else None
+    tidal = module.tidal_radius()[:, 0].numpy() if "log_extent" in draws else None
+    slope = module.slope()[:, 0].numpy() if "log_steepness" in draws else None
     return RadialFit(kind, module.core_radius()[:, 0].numpy(), draws["segregation"][:, 0], tidal, slope, counts.reach)

@@ -15,14 +15,14 @@ from ...catalog.coverage.footprint import Footprint
 from ...likelihood.phase_space.motion import SpaceMotion
 from .distances import Depth
 from .flow import fit_flow
-from .profile import Profile, fit_profile, radius_with_halo
+from .sky_profile import FittedSkyProfile, fit_profile, radius_with_halo
 from .stage import SpaceStage
 
 
 class SecondFits(SpaceStage):
     """`target` is a unit vector. The other arguments are those of `SpaceStage`."""
 
-    profile: Profile | None
+    profile: FittedSkyProfile | None
 
     def __init__(
         self, motion: SpaceMotion | None, depth: Depth | None, target: np.ndarray | None, device: str, *arguments: Any

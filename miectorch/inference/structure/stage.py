@@ -16,8 +16,8 @@ from ...likelihood.priors import Values
 from ..sampling.quantities import Quantities, shared_errors
 from . import galaxy
 from .crowding import Crowding
-from .profile import Profile
 from .radial import Counts, fit_radial
+from .sky_profile import FittedSkyProfile
 from .space_profile import SpaceProfile
 
 PARAMETERS = (
@@ -65,7 +65,7 @@ class SpaceStage(ABC):
         self.members, self.p, self.mass, self.known = members, p, mass, dict(known)
         self.count, self.rng = len(known["pmra"]), np.random.default_rng(config.seed)
         self.found, self.remarks = Quantities(), remarks
-        self.profile: Profile | SpaceProfile | None = None
+        self.profile: FittedSkyProfile | SpaceProfile | None = None
         self._tide: tuple[np.ndarray, np.ndarray] | None = None  # the concentrated part's mass, and half-mass radius
 
     def _add(self, method: str, draws: Values) -> None:
@@ -144,8 +144,8 @@ class SpaceStage(ABC):
             )
             return
         if 0 < count < _FEW_VELOCITIES:
-            is_astray = self.rng.random(self.count) < _BINARIES**count
-            draws = draws + is_astray * _ORBITS * self.rng.standard_t(3, self.count)
+            is_binary = self.rng.random(self.count) < _BINARIES**count
+            draws = draws + is_binary * _ORBITS * self.rng.standard_t(3, self.count)
             self.remarks.notes.append(
                 f"The radial velocity rests on {count} of the members. Its interval allows for their being binaries."
             )

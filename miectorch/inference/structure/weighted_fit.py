@@ -1,4 +1,4 @@
-"""A torch module under independent Gaussian priors: as a Pyro model, and as the same density on a flat vector."""
+"""A torch module under independent Gaussian priors, as a density on a flat vector."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...likelihood.priors import GaussianPrior, Prior, Values, sample_prior
+from ...likelihood.priors import GaussianPrior, Values
 from ..sampling.importance import find_mode, resample
 from ..sampling.laplace import Laplace
 
@@ -31,14 +31,8 @@ class WeightedFit:
         """At parameters that may have leading axes."""
         return self.total(torch.func.functional_call(self.module, values, self.data))
 
-    def pyro_model(self) -> None:
-        """The priors, and the likelihood as a factor."""
-        import pyro
-
-        pyro.factor("members", self.log_likelihood(sample_prior(Prior(dict(self.prior.blocks)))))
-
     def log_density(self, free: Tensor) -> Tensor:
-        """That of `pyro_model`, up to a constant, at flat vectors [..., parameters]."""
+        """With the priors, up to a constant, at flat vectors [..., parameters]."""
         joined = free.new_tensor(self.prior.mean) + free @ free.new_tensor(self.prior.root).T
         values = {name: joined[..., part] for name, part in self.prior.parts.items()}
         return self.log_likelihood(values) - 0.5 * free.square().sum(-1)

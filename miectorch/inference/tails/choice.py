@@ -93,7 +93,7 @@ class _Trial:
         assert ensemble.footprint is not None and model.structure.frame is not None
         odds, self.priors = ensemble.odds(without_tails=index)
         is_reached = np.isin(np.arange(len(catalog)), start.rows(catalog))
-        seen = Subset(catalog, engine.whole, is_reached | (odds.total > np.exp(_MATTERS)), 0)
+        seen = Subset(catalog, engine.collective, is_reached | (odds.total > np.exp(_MATTERS)), 0)
         order = np.argsort(~seen.of(is_reached), kind="stable")
         count, own = int(seen.of(is_reached).sum()), seen.catalog.take(order)
         self.odds = np.array([seen.of(each)[order] for each in odds])
@@ -184,7 +184,7 @@ def _has_roots(ensemble: Ensemble, index: int, start: Tails) -> bool:
     """Whether the population has members beyond its tide. Its halo would hold the first stretch of any tails."""
     p, frame = ensemble.probabilities()[index], ensemble.estimates[index].model.structure.frame
     assert frame is not None
-    seen = Subset(ensemble.catalog, ensemble.engine.whole, p > LIKELY, 0)
+    seen = Subset(ensemble.catalog, ensemble.engine.collective, p > LIKELY, 0)
     beyond = seen.of(p) @ (start.beyond_the_tide(seen.catalog, frame.placement(seen.catalog, start.values)) > 0.5)
     return bool(beyond > max(_ROOTS[0], _ROOTS[1] * seen.of(p).sum()))
 

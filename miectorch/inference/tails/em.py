@@ -34,7 +34,7 @@ class Rest(NamedTuple):
     total: int
 
 
-class Shares(NamedTuple):
+class TailShares(NamedTuple):
     """The `scales` of the `Rest`'s parts, the Gaussians' `weights`, and their shares of each source."""
 
     scales: np.ndarray
@@ -43,7 +43,7 @@ class Shares(NamedTuple):
     log_evidence: float
 
 
-def shares(rest: Rest, odds: np.ndarray, prior: np.ndarray, usual: np.ndarray) -> Shares:
+def shares(rest: Rest, odds: np.ndarray, prior: np.ndarray, usual: np.ndarray) -> TailShares:
     """Of Gaussians with these `odds` [Gaussians, sources] and `prior` odds at a weight of 1.
 
     Each weight has an exponential prior, about a common multiple of the `usual` one.
@@ -60,7 +60,7 @@ def shares(rest: Rest, odds: np.ndarray, prior: np.ndarray, usual: np.ndarray) -
     value = np.log(density).sum() + outside * np.log(scales[0])
     value -= rest.total * np.log(scales @ rest.prior + weights @ prior)
     occam = np.log(weights / mean) - weights / mean + 1 - 0.5 * np.log1p(own)
-    return Shares(scales, weights, weights[:, None] * odds / density, float(value + occam.sum()))
+    return TailShares(scales, weights, weights[:, None] * odds / density, float(value + occam.sum()))
 
 
 def without_tails(rest: Rest) -> float:
@@ -90,13 +90,13 @@ class TailFit:
             covers,
         )
 
-    def shares(self, tails: Tails, rest: Rest, kept: np.ndarray | slice = slice(None)) -> Shares:
+    def shares(self, tails: Tails, rest: Rest, kept: np.ndarray | slice = slice(None)) -> TailShares:
         """Of the `kept` Gaussians of these `tails`."""
         odds = np.zeros((len(tails.covered), rest.odds.shape[1]))
         odds[:, : len(self.offsets)] = np.exp((tails.log_components(self.states) + self.offsets).clip(max=300))
         return shares(rest, odds[kept], self.member_odds * tails.covered[kept], usual_weights(tails.times)[kept])
 
-    def _reshaped(self, tails: Tails, found: Shares) -> Tails:
+    def _reshaped(self, tails: Tails, found: TailShares) -> Tails:
         components, rows = np.nonzero(found.of_sources > _HAS_A_SAY)
         states, weights = self.states.take(rows), torch.tensor(found.of_sources[components, rows])
         mean, root = torch.tensor(self.prior.mean), torch.tensor(self.prior.root)
@@ -114,12 +114,12 @@ class TailFit:
             replace(tails, shape=self.prior.constrain(climb(density, start, _CLIMB)[0].mode)), self.covers
         )
 
-    def log_evidence(self, tails: Tails, found: Shares) -> float:
+    def log_evidence(self, tails: Tails, found: TailShares) -> float:
         """With the cost of their shape."""
         free = self.prior.unconstrain(tails.shape)
         return float(found.log_evidence - free @ free / 2 - _SHAPE_COST * len(free))
 
-    def best(self, tails: Tails, rest: Rest, found: Shares) -> tuple[Tails, Shares]:
+    def best(self, tails: Tails, rest: Rest, found: TailShares) -> tuple[Tails, TailShares]:
         """From `tails` with these shares."""
         for _ in range(_ROUNDS):
             moved = self._reshaped(tails, found)

@@ -27,7 +27,7 @@ _REACH, _OPENING, _SPEED = np.array([70.0, 450.0, 55.0]), np.array([0.35, 0, 0])
 _SHARPNESS = 6  # of the cluster's edge, as a power of the radius
 _CHUNK = 5000  # sources
 _FAR = 40.0  # a chi-square, beyond which a source is none of a Gaussian's
-_NO_RIVAL = -30.0  # a log density of the field's astrometry with which every source is within the isochrone's reach
+_NO_FIELD = -30.0  # a log density of the field's astrometry with which every source is within the isochrone's reach
 
 
 @dataclass(frozen=True)
@@ -147,11 +147,11 @@ class Tails:
         """What turns `log_density` into log odds: the prior, the photometry and the field, whose `log_field` is [2, sources]."""
         structure, moved = model.structure, self._at_the_cluster(model, catalog)
         assert structure.frame is not None
-        sources = replace(model, tails=None).sources(moved, engine, (np.full(len(moved), _NO_RIVAL), log_field[1]))
+        sources = replace(model, tails=None).sources(moved, engine, (np.full(len(moved), _NO_FIELD), log_field[1]))
         terms = Scanner(sources, structure, engine, exact=True)(structure.tables(self.values))
         with torch.no_grad():
             radial = structure.frame.part.log_field(structure.frame.column_tensors(catalog)).numpy()
-        return terms.log_odds - terms.log_astrometry + _NO_RIVAL - log_field[0] - radial
+        return terms.log_odds - terms.log_astrometry + _NO_FIELD - log_field[0] - radial
 
     def log_odds(self, model: Model, catalog: Catalog, log_field: np.ndarray, engine: Engine) -> np.ndarray:
         """Of each source being in the tails, against the field."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._support.whole import ALONE, Whole
+from ..._support.collective import ONE_PROCESS, Collective
 from ...kernels import layout
 from ...kernels.interface import FieldKernel, FieldParameters, FieldStatistics
 
@@ -23,7 +23,7 @@ class Problem:
     total: float
     scale: np.ndarray
     reddened: bool
-    whole: Whole = ALONE
+    collective: Collective = ONE_PROCESS
 
     @cached_property
     def units(self) -> np.ndarray:
@@ -42,10 +42,10 @@ class Problem:
 
     def statistics(self, field: FieldParameters) -> FieldStatistics:
         """The E-step over every share's sources."""
-        if self.whole.size == 1:
+        if self.collective.size == 1:
             return self.kernel.statistics(field)
         own = tuple(map(np.asarray, self.kernel.statistics(field)))
-        return FieldStatistics(*layout.unflatten(self.whole.sum(layout.flatten(own, np.float64)), own))
+        return FieldStatistics(*layout.unflatten(self.collective.sum(layout.flatten(own, np.float64)), own))
 
 
 def _mean_steps(field: FieldParameters, sums: FieldStatistics, problem: Problem) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import softmax
 
-from ..._support.whole import ALONE, Whole
+from ..._support.collective import ONE_PROCESS, Collective
 from ...catalog import Catalog
 from ...catalog.catalog import in_pieces
 from ...catalog.coverage.footprint import Footprint
@@ -42,13 +42,15 @@ _WIDER, _STRAY_SPREAD = 15.0, 0.3  # than the members in astrometry, and mag bey
 _DISC_SPREAD = (6.0, 6.0, 0.3)  # per mas of parallax: the disc's 30 km/s in mas/yr, and a third of the distance
 
 
-def is_sparse(catalog: Catalog, p_member: np.ndarray, whole: Whole = ALONE) -> bool:
+def is_sparse(catalog: Catalog, p_member: np.ndarray, collective: Collective = ONE_PROCESS) -> bool:
     """Whether the catalogue is so nearly all members that the field must be assumed. That needs parallaxes."""
-    moving = np.isfinite(catalog.astrometry[:, 0])
-    field, count = whole.sum([(1 - p_member[moving]).sum(), moving.sum()])
+    has_motion = np.isfinite(catalog.astrometry[:, 0])
+    field, count = collective.sum([(1 - p_member[has_motion]).sum(), has_motion.sum()])
     few = field < min(max(_SPARSE_SHARE * count, _SPARSE_COUNT), count / 2)
     return bool(
-        few and "parallax" in catalog.features.astrometry and np.nanmedian(whole.join(catalog.astrometry[:, 2])) > 0
+        few
+        and "parallax" in catalog.features.astrometry
+        and np.nanmedian(collective.join(catalog.astrometry[:, 2])) > 0
     )
 
 
@@ -73,21 +75,21 @@ def _assumed_astrometry(astrometry: np.ndarray) -> Mixture:
     )
 
 
-def _for_strays(catalog: Catalog, whole: Whole) -> Field:
+def _for_strays(catalog: Catalog, collective: Collective) -> Field:
     """A list of members has no field to fit. This one gives a stray row, or a star off the sequence, somewhere to go."""
-    light = whole.join(catalog.photometry)
-    shining = _assumed(light, center_and_scale(light)[1] + _STRAY_SPREAD) if catalog.features.color else None
-    return Field(_assumed_astrometry(whole.join(catalog.astrometry)), shining)
+    light = collective.join(catalog.photometry)
+    photometry = _assumed(light, center_and_scale(light)[1] + _STRAY_SPREAD) if catalog.features.color else None
+    return Field(_assumed_astrometry(collective.join(catalog.astrometry)), photometry)
 
 
-def _neighborhood(catalog: Catalog, p_member: np.ndarray, whole: Whole) -> np.ndarray:
+def _neighborhood(catalog: Catalog, p_member: np.ndarray, collective: Collective) -> np.ndarray:
     """A mask of the field stars that move most like the cluster, and a sample of the rest."""
-    astrometry, moving = catalog.astrometry, np.isfinite(catalog.astrometry)
-    center = whole.sum(p_member @ np.nan_to_num(astrometry)) / (whole.sum(p_member @ moving) + 1e-9)
-    distance = (((astrometry - center) / center_and_scale(astrometry, whole)[1]) ** 2).sum(1)
+    astrometry, has_motion = catalog.astrometry, np.isfinite(catalog.astrometry)
+    center = collective.sum(p_member @ np.nan_to_num(astrometry)) / (collective.sum(p_member @ has_motion) + 1e-9)
+    distance = (((astrometry - center) / center_and_scale(astrometry, collective)[1]) ** 2).sum(1)
     distance = np.nan_to_num(np.where(p_member < 0.5, distance, 1e300), nan=np.inf)
-    reach = np.sort(whole.join(np.sort(distance)[:_NEIGHBORS]))[:_NEIGHBORS][-1]
-    return whole.sample(len(catalog), _OTHERS, 1) | (distance <= reach)
+    reach = np.sort(collective.join(np.sort(distance)[:_NEIGHBORS]))[:_NEIGHBORS][-1]
+    return collective.sample(len(catalog), _OTHERS, 1) | (distance <= reach)
 
 
 def _without_impostors(
@@ -101,15 +103,15 @@ def _without_impostors(
     doubtful, no_dust = data.take(rows), np.zeros(data.values.shape[1])
     kernel = ProjectedKernel(doubtful, views.take(rows), engine) if views else engine.field_mixture(doubtful, no_dust)
     shares = softmax(kernel.log_terms(parameters), 1)
-    from_members = engine.whole.sum((doubtful.weight * (1 - doubtful.weight)) @ shares)
+    from_members = engine.collective.sum((doubtful.weight * (1 - doubtful.weight)) @ shares)
     return keep_components(
-        parameters, from_members < _IMPOSTOR * parameters.weights * engine.whole.sum(data.weight.sum())
+        parameters, from_members < _IMPOSTOR * parameters.weights * engine.collective.sum(data.weight.sum())
     )
 
 
-def _box(values: np.ndarray, whole: Whole) -> tuple[np.ndarray, np.ndarray]:
-    low = -whole.max([-np.fmin.reduce(column, initial=np.inf) for column in values.T])
-    high = whole.max([np.fmax.reduce(column, initial=-np.inf) for column in values.T])
+def _box(values: np.ndarray, collective: Collective) -> tuple[np.ndarray, np.ndarray]:
+    low = -collective.max([-np.fmin.reduce(column, initial=np.inf) for column in values.T])
+    high = collective.max([np.fmax.reduce(column, initial=-np.inf) for column in values.T])
     return low, np.maximum(high, low + 1e-2)
 
 
@@ -127,7 +129,7 @@ def _fit_astrometry(
     patches: Patches | None,
 ) -> tuple[Mixture, FieldParameters | None]:
     """The mixture and, in a wide catalogue, the moving groups of which it is the average over the sky."""
-    box, previous, views = _box(catalog.astrometry, engine.whole), start and start.astrometry.parameters, None
+    box, previous, views = _box(catalog.astrometry, engine.collective), start and start.astrometry.parameters, None
     data, no_dust = field_data(catalog, "astrometry", *box, weight), np.zeros(len(box[0]))
     if patches and patches.is_wide:
         views = Views(patches.index(catalog), patches.projections)
@@ -136,7 +138,7 @@ def _fit_astrometry(
     fitted = _without_impostors(_sized(data, no_dust, config, engine, previous, draft, views), data, engine, views)
     if views is None:
         return Mixture(fitted, *box, no_dust), None
-    counts = engine.whole.sum(np.bincount(views.patch.clip(0), minlength=len(views.projections)))
+    counts = engine.collective.sum(np.bincount(views.patch.clip(0), minlength=len(views.projections)))
     return Mixture(averaged(fitted, views.projections, counts / counts.sum()), *box, no_dust), fitted
 
 
@@ -150,13 +152,13 @@ def _fit_photometry(
     dust: FieldDust | None = None,
     has_parallax: bool = False,
 ) -> Mixture:
-    low, high = _box(catalog.photometry, engine.whole)
-    reddened = config.field_extinction and engine.whole.any(catalog.av_max)
+    low, high = _box(catalog.photometry, engine.collective)
+    reddened = config.field_extinction and engine.collective.any(catalog.av_max)
     reddening = np.array(catalog.features.reddening) if reddened or dust else np.zeros(len(low))
     if dust:  # a survey keeps its limit behind the dust too, so only the colours shift
         reddening[1:] -= reddening[catalog.reference_band]
     if has_parallax:  # in a box so wide that it truncates nothing
-        (least,), (most,) = _box(catalog.astrometry[:, 2:], engine.whole)
+        (least,), (most,) = _box(catalog.astrometry[:, 2:], engine.collective)
         low, high, reddening = (
             np.append(low, 2 * least - most),
             np.append(high, 2 * most - least),
@@ -170,18 +172,18 @@ def _fit_photometry(
     )
     if not has_parallax:
         return mixture
-    rows = engine.whole.sample(len(catalog), _OTHERS * 2)
+    rows = engine.collective.sample(len(catalog), _OTHERS * 2)
     weights = mixture.shares(data.take(rows), engine)[1] * weight[rows, None]
     astrometry = catalog.astrometry[rows], catalog.astrometry_covariance[rows]
-    return replace(mixture, motions=fit_motions(*astrometry, weights, engine.whole))
+    return replace(mixture, motions=fit_motions(*astrometry, weights, engine.collective))
 
 
-def _is_deep(catalog: Catalog, whole: Whole) -> bool:
+def _is_deep(catalog: Catalog, collective: Collective) -> bool:
     """Whether the distances differ so much that the field's photometry must know the parallax.
 
     A population puts its stars on a sequence at their distance. A field that could not would lose its dwarfs to that.
     """
-    parallax = whole.join(catalog.astrometry[whole.sample(len(catalog), _OTHERS), 2])
+    parallax = collective.join(catalog.astrometry[collective.sample(len(catalog), _OTHERS), 2])
     far, near = np.nanquantile(parallax, [0.05, 0.95]) if np.isfinite(parallax).any() else (0, 0)
     return bool(near > _DEEP * far and len(catalog.features.reddening) < MAX_FEATURES)
 
@@ -194,7 +196,7 @@ def _photometry_weights(
     cautious, dust = (1 - _CAUTION * p_member).clip(0), earlier.dust if earlier else None
     unvetted = np.isnan(catalog.astrometry[:, 0])
     if earlier is None and config.field_extinction and not catalog.has_extinction:
-        seen = Subset(catalog, engine.whole)
+        seen = Subset(catalog, engine.collective)
         dust = FieldDust.fit(seen.catalog, seen.of(cautious * ~unvetted))
     # So does a field with dust of its own while it grows: it could bend a Gaussian onto the members, and keep them.
     weight = cautious if earlier is None or (dust and resize) else 1 - p_member
@@ -207,7 +209,7 @@ def _photometry_weights(
         and earlier.strongly_coupled
         and not (earlier.photometry and earlier.photometry.motions is not None)
     ):
-        weight = weight * _neighborhood(catalog, p_member, engine.whole)
+        weight = weight * _neighborhood(catalog, p_member, engine.collective)
     return weight, dust
 
 
@@ -232,19 +234,24 @@ def _with_dependences(
     field: Field, catalog: Catalog, weight: np.ndarray, engine: Engine, coupled: bool, start: Field | None
 ) -> Field:
     """`field` with its weights in each patch and, if wanted, its coupling. Both come from the components' shares."""
-    places, whole = field.places, engine.whole
+    places, collective = field.places, engine.collective
     varies = places is not None and len(places.densities) > 1
     if not (coupled or varies):
         return field
     of_astrometry, of_photometry = field.shares(catalog, engine)
     if coupled and field.photometry:
         coupling, dependence = fit_coupling(
-            of_astrometry, of_photometry, weight, field.photometry.weights, whole, start.coupling if start else None
+            of_astrometry,
+            of_photometry,
+            weight,
+            field.photometry.weights,
+            collective,
+            start.coupling if start else None,
         )
         field = replace(field, coupling=coupling, dependence=dependence)
     if places is None or not varies:
         return field
-    where = weight, places.patches.index(catalog), len(places.densities), whole
+    where = weight, places.patches.index(catalog), len(places.densities), collective
     places = replace(places, astrometry_ratios=local_ratios(of_astrometry, field.astrometry.weights, *where))
     if light := field.photometry:
         factors, expected = 1.0 if field.coupling is None else of_astrometry @ field.coupling, light.weights
@@ -268,24 +275,26 @@ def fit_field(
     With no `earlier` field this is a quick draft. Otherwise it polishes that one or, with `resize`, asks BIC anew.
     With the catalogue's `footprint`, the field depends on the place.
     """
-    whole, weight = engine.whole, 1 - p_member
+    collective, weight = engine.collective, 1 - p_member
     if config.members_only:
-        return _assumed_everywhere(_for_strays(catalog, whole), footprint)
-    if is_sparse(catalog, p_member, whole):  # the field then shines like the catalogue, so that no star is lost to that
+        return _assumed_everywhere(_for_strays(catalog, collective), footprint)
+    if is_sparse(
+        catalog, p_member, collective
+    ):  # the field then shines like the catalogue, so that no star is lost to that
         light = (
             _fit_photometry(catalog, np.ones(len(catalog)), config, engine, None, True)
             if catalog.features.color
             else None
         )
-        return _assumed_everywhere(Field(_assumed_astrometry(whole.join(catalog.astrometry)), light), footprint)
+        return _assumed_everywhere(Field(_assumed_astrometry(collective.join(catalog.astrometry)), light), footprint)
 
     draft, start = earlier is None, None if resize else earlier
     patches = start.places.patches if start and start.places else None  # a polish keeps the form
     if footprint and not patches:
-        patches = Patches.over(footprint, whole.sum(weight.sum()))
+        patches = Patches.over(footprint, collective.sum(weight.sum()))
     fit_astrometry = partial(_fit_astrometry, catalog, weight, config, engine, start, draft, patches)
     if catalog.features.color:
-        has_parallax = bool(footprint and config.field_coupling) and _is_deep(catalog, whole)
+        has_parallax = bool(footprint and config.field_coupling) and _is_deep(catalog, collective)
         if earlier and earlier.photometry:  # a sample of the rows may have decided otherwise
             has_parallax = earlier.photometry.motions is not None
         light_weight, dust = _photometry_weights(catalog, p_member, config, engine, earlier, resize)
@@ -299,10 +308,10 @@ def fit_field(
     field = Field(astrometry, photometry)
     if patches:
         patch = patches.index(catalog)
-        limits = parallax_limits(catalog.astrometry[:, 2], patch, len(patches.areas), whole)
-        field = _even_places(field, patches, sky_densities(patches, patch, weight, whole), limits, groups)
+        limits = parallax_limits(catalog.astrometry[:, 2], patch, len(patches.areas), collective)
+        field = _even_places(field, patches, sky_densities(patches, patch, weight, collective), limits, groups)
 
     coupled = photometry is not None and config.field_coupling and (start is None or start.coupling is not None)
-    rows = whole.sample(len(catalog), _OTHERS * 2 if draft else _COUPLING_SAMPLE)
+    rows = collective.sample(len(catalog), _OTHERS * 2 if draft else _COUPLING_SAMPLE)
     field = _with_dependences(field, in_pieces(catalog, [rows])[0], weight[rows], engine, coupled, start)
     return replace(field, dependence=earlier.dependence) if earlier and coupled else field

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import expit, logsumexp
 
+from ..._support.collective import ONE_PROCESS, Collective
 from ..._support.progress import Progress
-from ..._support.whole import ALONE, Whole
 from ...kernels.interface import FieldData, FieldParameters
 from .em import DEPTH_PRIOR, Problem, converge
 from .groups import ProjectedKernel, Views
@@ -28,10 +28,10 @@ _DRAFT_SAMPLE = 15_000
 BIC_SAMPLE = 200_000
 
 
-def center_and_scale(values: np.ndarray, whole: Whole = ALONE) -> tuple[np.ndarray, np.ndarray]:
+def center_and_scale(values: np.ndarray, collective: Collective = ONE_PROCESS) -> tuple[np.ndarray, np.ndarray]:
     """The median of each column, and half its central 68% range."""
     seen = (column[~np.isnan(column)] for column in values.T)
-    samples = [whole.join(column[whole.sample(len(column), BIC_SAMPLE)]) for column in seen]
+    samples = [collective.join(column[collective.sample(len(column), BIC_SAMPLE)]) for column in seen]
     low, center, high = np.transpose([np.percentile(each, [16, 50, 84]) for each in samples])
     return center, np.maximum((high - low) / 2, 1e-2)
 
@@ -47,9 +47,12 @@ def _problem(
 
     pieces = np.array_split(np.flatnonzero(rows), np.count_nonzero(rows) // _SORTED + 1)
     data = data.take(order := np.concatenate(engine.map(in_order, pieces)))
-    reddened, total = bool(reddening.any() and engine.whole.any(data.av_max)), engine.whole.sum(data.weight.sum())
+    reddened, total = (
+        bool(reddening.any() and engine.collective.any(data.av_max)),
+        engine.collective.sum(data.weight.sum()),
+    )
     kernel = ProjectedKernel(data, views.take(order), engine) if views else engine.field_mixture(data, reddening)
-    return Problem(kernel, float(total), scale, reddened, engine.whole)
+    return Problem(kernel, float(total), scale, reddened, engine.collective)
 
 
 def _split(field: FieldParameters, count: int, scale: np.ndarray, rng: np.random.Generator) -> FieldParameters:
@@ -159,20 +162,20 @@ def fit_mixture(
     With `start`, only polishes that. A `draft` stops after a small sample. With `views`, it fits moving groups.
     If it `is_hurried`, it leaves each size as soon as it would among many sources.
     """
-    rng, whole = np.random.default_rng(0), engine.whole
-    center, scale = center_and_scale(data.values, whole)
+    rng, collective = np.random.default_rng(0), engine.collective
+    center, scale = center_and_scale(data.values, collective)
     usable = (data.weight > 1e-3) & ~np.isnan(data.values).all(1)
-    if not (count := whole.sum(usable.sum())):  # all are members: a broad Gaussian gives outliers somewhere to go
+    if not (count := collective.sum(usable.sum())):  # all are members: a broad Gaussian gives outliers somewhere to go
         data = FieldData(center[None], np.diag(scale**2)[None], np.zeros(1), np.full(1, -30.0), np.ones(1))
-        usable, count, views = np.ones(1, bool), whole.size, views and views.take(np.zeros(1, int))
+        usable, count, views = np.ones(1, bool), collective.size, views and views.take(np.zeros(1, int))
     units = np.insert(scale, 2, scale[:2].mean()) if views else scale
-    rows, sizes = whole.span(len(usable))[1], (_DRAFT_SAMPLE, _DRAFT_SAMPLE if draft else sample or BIC_SAMPLE)
+    rows, sizes = collective.span(len(usable))[1], (_DRAFT_SAMPLE, _DRAFT_SAMPLE if draft else sample or BIC_SAMPLE)
     if start is None:
         samples = [
-            usable & whole.sample(len(usable), size * rows / count)
+            usable & collective.sample(len(usable), size * rows / count)
             for size in sorted({min(size, sample or size, count) for size in sizes})
         ]
-        depth, first = DEPTH_PRIOR[0] * reddening.any(), FieldData(*map(whole.join, data.take(samples[0])))
+        depth, first = DEPTH_PRIOR[0] * reddening.any(), FieldData(*map(collective.join, data.take(samples[0])))
         mean = center - depth * np.median(first.av_max) * reddening
         field = FieldParameters(
             np.array([0.99]), mean[None], np.diag(scale**2)[None], np.array([depth]), np.zeros(1), 0.01
@@ -190,7 +193,7 @@ def fit_mixture(
         if draft:
             return field
     if start is not None or count > sizes[-1]:
-        usable &= whole.sample(len(usable), max(_POLISHED, sample or 0) * rows / count)
+        usable &= collective.sample(len(usable), max(_POLISHED, sample or 0) * rows / count)
         problem = _problem(data, usable, reddening, units, engine, views)
     return _prune(
         converge(field if start is None else start, problem, TOLERANCE, 40 if start is None else 6)[0], problem.total

@@ -5,7 +5,7 @@ Each component has a round Student distribution in proper motion: a row of pmra,
 
 import numpy as np
 
-from ..._support.whole import Whole
+from ..._support.collective import Collective
 
 _FREEDOM = 4.0
 _STEPS = 8
@@ -24,11 +24,13 @@ def motion_densities(motions: np.ndarray, astrometry: np.ndarray, covariance: np
     return np.nan_to_num((1 + squares / variances / _FREEDOM) ** (-_FREEDOM / 2 - 1) / variances, nan=1.0)
 
 
-def fit_motions(astrometry: np.ndarray, covariance: np.ndarray, weights: np.ndarray, whole: Whole) -> np.ndarray:
+def fit_motions(
+    astrometry: np.ndarray, covariance: np.ndarray, weights: np.ndarray, collective: Collective
+) -> np.ndarray:
     """[components, 3], from the sources' `weights` [sources, components] in each."""
-    moving = np.isfinite(astrometry[:, :2]).all(1)
-    astrometry, covariance, weights = astrometry[moving], covariance[moving], weights[moving]
-    seen = whole.join(astrometry[:, :2])
+    has_motion = np.isfinite(astrometry[:, :2]).all(1)
+    astrometry, covariance, weights = astrometry[has_motion], covariance[has_motion], weights[has_motion]
+    seen = collective.join(astrometry[:, :2])
     middle = np.median(seen, 0)
     usual = np.append(middle, np.median(np.square(seen - middle).sum(1)) / 1.66 + 1e-6)
     motions = np.tile(usual, (weights.shape[1], 1))
@@ -38,7 +40,7 @@ def fit_motions(astrometry: np.ndarray, covariance: np.ndarray, weights: np.ndar
         signal = motions[:, 2] / variances  # the share of a residual's variance that is not error
         pull = trust * signal
         sums = (weights * signal).sum(0), pull.sum(0), *astrometry[:, :2].T @ pull, (pull * signal * squares).sum(0) / 2
-        counts, total, east, north, spread = whole.sum(np.array(sums))
+        counts, total, east, north, spread = collective.sum(np.array(sums))
         means = (np.c_[east, north] + _PRIOR_SOURCES * middle) / (total + _PRIOR_SOURCES)[:, None]
         motions = np.c_[means, (spread + _PRIOR_SOURCES * usual[2]) / (counts + _PRIOR_SOURCES)]
     return motions

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..._support.whole import Whole
+from ..._support.collective import Collective
 from ...kernels.interface import FieldParameters
 from .patches import Patches
 
@@ -37,28 +37,28 @@ def _prior_strength(found: np.ndarray, expected: np.ndarray, variance: np.ndarra
     return np.where(excess > 1e-6, variance.sum(0) / excess.clip(1e-6), 1e12).clip(1)
 
 
-def sky_densities(patches: Patches, patch: np.ndarray, weight: np.ndarray, whole: Whole) -> np.ndarray:
+def sky_densities(patches: Patches, patch: np.ndarray, weight: np.ndarray, collective: Collective) -> np.ndarray:
     """`Places.densities`, from each source's `patch` and its `weight` as a field star."""
-    counts = whole.sum(np.bincount(patch + 1, weight, len(patches.areas) + 1))[1:, None]
+    counts = collective.sum(np.bincount(patch + 1, weight, len(patches.areas) + 1))[1:, None]
     even = counts.sum() * patches.areas[:, None] / patches.areas.sum()
     strength = _prior_strength(counts, even, even)
     ratios = ((counts + strength) / (even + strength))[:, 0]
     return ratios / (ratios @ patches.areas)
 
 
-def parallax_limits(parallax: np.ndarray, patch: np.ndarray, count: int, whole: Whole) -> np.ndarray:
+def parallax_limits(parallax: np.ndarray, patch: np.ndarray, count: int, collective: Collective) -> np.ndarray:
     """The range of the parallaxes in each of `count` patches. Cones that were merged each have their own."""
     known = (patch >= 0) & np.isfinite(parallax)
     extremes = np.full((2, count), -np.inf)
     for row, sign in zip(extremes, (-1, 1)):
         np.maximum.at(row, patch[known], sign * parallax[known])
-    extremes, sources = whole.max(extremes), whole.sum(np.bincount(patch[known], minlength=count))
+    extremes, sources = collective.max(extremes), collective.sum(np.bincount(patch[known], minlength=count))
     low, high = np.where(sources >= _SHOWS_A_CUT, extremes, extremes.max(1, keepdims=True))
     return np.c_[-low, np.maximum(high, 1e-2 - low)]
 
 
 def local_ratios(
-    shares: np.ndarray, prior: np.ndarray, weight: np.ndarray, patch: np.ndarray, count: int, whole: Whole
+    shares: np.ndarray, prior: np.ndarray, weight: np.ndarray, patch: np.ndarray, count: int, collective: Collective
 ) -> np.ndarray:
     """How much commoner each component is in each of `count` patches than overall, [patches, components].
 
@@ -69,7 +69,7 @@ def local_ratios(
     by_patch = csr_array((weight, (patch.clip(0), columns)), (count, len(patch)))
 
     def sums(values: np.ndarray) -> np.ndarray:
-        return whole.sum((by_patch @ values).astype(float))
+        return collective.sum((by_patch @ values).astype(float))
 
     found, expected = sums(shares), sums(prior)
     overall, sources = (found.sum(0) + 1e-9) / (expected.sum(0) + 1e-9), found.sum(1, keepdims=True)

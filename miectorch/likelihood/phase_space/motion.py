@@ -13,11 +13,11 @@ from scipy.special import expit
 from ..._support import sky
 from ..._support.densities import log_normal, log_student
 from ...catalog import Catalog
-from ...catalog.comoving import KM_S_PER_AU_YR
+from ...catalog.comoving import KM_S_PER_AU_YR, POINT_WIDTH
 from ...config import Config
 from ..population.robust import HAS_A_SAY, center_and_sigma, quantiles
 
-_PARALLAX_SYSTEMATICS = 0.03  # mas; a depth below this in parallax is Gaia's error, and moves no proper motion
+_PARALLAX_SYSTEMATICS = POINT_WIDTH[1]  # a depth below this is Gaia's error, and moves no proper motion
 _RADIAL_PRIOR = 50.0  # km/s: the spread of clusters' radial velocities
 _MIN_VELOCITIES = 5  # members with a radial velocity; fewer cannot show how it scatters
 _SURE = 0.7  # of the highest weight; many doubtful members would give a small population its neighbour's velocity

@@ -96,6 +96,14 @@ class SkyProfile(WithParameters):
         return torch.add(*self._parts(offsets, log_mass)).log()
 
 
+RADIAL_KINDS: dict[str, dict[str, tuple[float, float]]] = {
+    "plummer": {},
+    "king": {"log_extent": (math.log(8), 0.9)},
+    "eff": {"log_steepness": (math.log(2.3), 0.5)},
+}
+"""Each kind's own parameters, with the mean and the sigma of their priors."""
+
+
 class RadialProfile(WithParameters):
     """A round profile on an even spread of co-moving stars. With u = 1 / sqrt(1 + R^2 / a^2) and a = a_0 m^-g, its density is
 
@@ -148,7 +156,7 @@ class RadialProfile(WithParameters):
         return ((1 - even) * own / own.sum(-1, keepdim=True) + even * exposure / exposure.sum(-1, keepdim=True)).log()
 
 
-class Movers(NamedTuple):
+class MemberMotions(NamedTuple):
     """Members, with their motions in km/s. The radial velocities are of some of them.
 
     >>> none, offsets = torch.zeros(0), torch.zeros(4, 2)
@@ -183,7 +191,7 @@ class VelocityField(WithParameters):
     def __init__(self, start: dict[str, Any]) -> None:
         super().__init__(start)
 
-    def residuals(self, stars: Movers) -> tuple[Tensor, Tensor]:
+    def residuals(self, stars: MemberMotions) -> tuple[Tensor, Tensor]:
         """Each star's velocity less the field's, east and north, each [..., stars]."""
         (x, y), (expansion, rotation, plus, cross) = stars.offsets.T, self._get("gradient")[..., None].unbind(-2)
         east, north = (stars.velocity[:, axis] - self._get("velocity") @ stars.axes[:, axis].T for axis in range(2))
@@ -191,7 +199,7 @@ class VelocityField(WithParameters):
             cross - rotation
         ) * x
 
-    def forward(self, stars: Movers) -> tuple[Tensor, Tensor]:
+    def forward(self, stars: MemberMotions) -> tuple[Tensor, Tensor]:
         """The log densities of the velocities on the sky, [..., stars], and of the radial ones, [..., measured]."""
         (east, north), logit, terms = self.residuals(stars), self._get("tail_logit"), []
         inflation, variance = (2 * self._get("log_inflation")).exp(), (2 * self._get("log_dispersion")).exp()

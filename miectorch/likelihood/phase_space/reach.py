@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._support import sky
-from ..._support.whole import union_of_rows
+from ..._support.collective import union_of_rows
 from ...catalog import Catalog
 from ...catalog.comoving import KM_S_PER_AU_YR
 from ..priors import Values

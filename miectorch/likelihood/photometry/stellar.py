@@ -220,10 +220,10 @@ class StellarPhotometry(nn.Module):
     def log_shares(self) -> tuple[Tensor, Tensor]:
         """Of the `STATES`, and of the outliers, or of each of their classes if there are several."""
         shares = nn.functional.pad(self._get("odd_logits"), (1, 0)).log_softmax(-1)
-        bare, astray, outlier = shares[..., 0], shares[..., 1], shares[..., 2:].squeeze(-1)
+        bare, displaced, outlier = shares[..., 0], shares[..., 1], shares[..., 2:].squeeze(-1)
         logit, logsigmoid = self._get("disc_logit", -40.0)[..., 0], nn.functional.logsigmoid
         discs = [bare + logsigmoid(logit) + math.log(share) for share, _, _ in DISCS]
-        return torch.stack([bare + logsigmoid(-logit), *discs, astray], -1), outlier
+        return torch.stack([bare + logsigmoid(-logit), *discs, displaced], -1), outlier
 
     def log_outliers(self, stars: Stars) -> Tensor:
         """The log joint density of each star and each class of outlier, [stars, classes]."""
@@ -233,13 +233,13 @@ class StellarPhotometry(nn.Module):
         """The sigma of the members' log ages, if that is a parameter."""
         return self._get("age_log_spread").exp() if hasattr(self, "age_log_spread") else None
 
-    def _products(self, stars: Stars, picks: Picks, residual: Tensor, astray: bool) -> list[Tensor]:
+    def _products(self, stars: Stars, picks: Picks, residual: Tensor, displaced: bool) -> list[Tensor]:
         """For each of the states: the log normaliser less half of r.r, then r.k and k.k, under its own precision."""
-        inverse, log_norm = whitener(stars.covariance + self.scatter(astray), ~stars.magnitudes.isnan())
+        inverse, log_norm = whitener(stars.covariance + self.scatter(displaced), ~stars.magnitudes.isnan())
         inverse, log_norm = inverse.to(residual.dtype), log_norm.to(residual.dtype)[:, None]
         # Bands come before picks, so that a sum over them adds long rows.
         r, k, older = inverse @ residual.mT, inverse @ picks.reddening.mT, None
-        if not astray and (spread := self.age_spread()) is not None:
+        if not displaced and (spread := self.age_spread()) is not None:
             older = inverse @ (self._get("by_age")[picks.index] * spread[..., None]).to(inverse.dtype).mT
             size = older.square().sum(1, keepdim=True)
             older, log_norm = older * (1 + size).rsqrt(), log_norm - 0.5 * size[:, 0].log1p()
@@ -255,7 +255,7 @@ class StellarPhotometry(nn.Module):
         offset, dust = along(r), along(k)
         rr, rk, kk = dot(offset, offset), dot(offset, dust), dot(dust, dust)
         states = [(log_norm - 0.5 * rr, rk, kk)]
-        if not astray and hasattr(self, "disc_logit"):
+        if not displaced and hasattr(self, "disc_logit"):
             disc = along(
                 -inverse @ (self._get("excess") * self._get("disc_log_excess").exp()).to(inverse.dtype)[..., None]
             )
@@ -278,7 +278,7 @@ class StellarPhotometry(nn.Module):
             picks = Picks(slice(None), 0.0, self._get("reddening"))
         magnitudes, log_weights = self._model_stars(picks.index)
         residual = (stars.magnitudes.nan_to_num()[:, None] - magnitudes).to(picks.reddening.dtype)
-        parts = zip(*(self._products(stars, picks, residual, astray) for astray in (False, True)))
+        parts = zip(*(self._products(stars, picks, residual, displaced) for displaced in (False, True)))
         height, rk, kk = (torch.cat(part, 1) for part in parts)
         shares = self.log_shares()[0][..., :: 1 if height.shape[1] > 2 else 3]
         log_weights = log_weights + picks.log_weight - log_total[..., None]

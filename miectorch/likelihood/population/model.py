@@ -86,23 +86,31 @@ class Model:
         self, catalog: Catalog, engine: Engine, log_field: tuple[np.ndarray, np.ndarray] | None = None
     ) -> PartSources:
         """The kernels' view of `catalog`. `log_field` saves evaluating the field again."""
-        structure, (moving, shining) = self.structure, log_field or self.field.log_density(catalog, engine)
+        structure, (log_astrometry, log_photometry) = (
+            self.structure,
+            log_field or self.field.log_density(catalog, engine),
+        )
         astrometry = catalog.astrometry, catalog.astrometry_covariance
         if self.motion and not structure.frame:
-            astrometry, moving = self.motion.at_center(catalog), moving - self.motion.log_velocity_ratio(catalog)
+            astrometry, log_astrometry = (
+                self.motion.at_center(catalog),
+                log_astrometry - self.motion.log_velocity_ratio(catalog),
+            )
         cells = np.concatenate(by_chunks(lambda chunk, _: structure.cells.index(chunk), catalog, engine))
         columns = structure.columns(catalog)
         if structure.parts:
             with torch.no_grad():
                 measured = {name: torch.from_numpy(getattr(catalog, name)) for name in MEASURED}
-                moving = moving + structure.parts.log_field(measured, torch.from_numpy(columns)).numpy()
+                log_astrometry = log_astrometry + structure.parts.log_field(measured, torch.from_numpy(columns)).numpy()
         sources = PartSources(
             *astrometry, catalog.photometry, catalog.photometry_covariance, structure.av_edges(catalog), cells,
-            moving, shining, columns,
+            log_astrometry, log_photometry, columns,
         )  # fmt: skip
         if self.isochrone is None:
             return sources
-        return sources._replace(log_field_astrometry=moving - self.isochrone.log_gain(self, catalog, sources, engine))
+        return sources._replace(
+            log_field_astrometry=log_astrometry - self.isochrone.log_gain(self, catalog, sources, engine)
+        )
 
     def constrain(self, draws: np.ndarray) -> Values:
         """Flat vectors [chains, draws, parameters] as named parameters, each [chains, draws, ...]."""

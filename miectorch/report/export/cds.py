@@ -50,7 +50,7 @@ _HEADING = [
 
 
 @dataclass(frozen=True)
-class _Field:
+class _CdsColumn:
     label: str
     code: str
     width: int
@@ -95,7 +95,7 @@ def _explanation(column: Column, epoch: float | str, has_note: bool) -> str:
     return as_ascii(text + " (1)" if has_note else text)
 
 
-def _field(column: Column, epoch: float | str, has_note: bool) -> _Field:
+def _field(column: Column, epoch: float | str, has_note: bool) -> _CdsColumn:
     missing, values = np.ma.getmaskarray(column), np.asarray(np.ma.getdata(column))
     if values.dtype.kind in "US":
         kind, cells, suffix = "A", [as_ascii(str(each)) for each in np.ma.filled(column, "").astype(str)], ""
@@ -109,10 +109,10 @@ def _field(column: Column, epoch: float | str, has_note: bool) -> _Field:
     unit = "[-]" if column.unit == "dex" else column.unit.to_string("cds") if column.unit else "---"
     explanation = ("? " if kind != "A" and missing.any() else "") + _explanation(column, epoch, has_note)
     cells = [cell.ljust(width) if kind == "A" else cell.rjust(width) for cell in cells]
-    return _Field(label_of(column.name), f"{kind}{width}{suffix}", width, unit, explanation, cells)
+    return _CdsColumn(label_of(column.name), f"{kind}{width}{suffix}", width, unit, explanation, cells)
 
 
-def _byte_by_byte(file: str, fields: list[_Field], cautions: dict[str, str]) -> list[str]:
+def _byte_by_byte(file: str, fields: list[_CdsColumn], cautions: dict[str, str]) -> list[str]:
     labels, units = (max(len(getattr(each, key)) for each in fields) for key in ("label", "unit"))
     header = f"   Bytes  Format {'Units':{units}} {'Label':{labels}} Explanations"
     lines, start = [f"Byte-by-byte Description of file: {file}", _RULE, header, _RULE], 1

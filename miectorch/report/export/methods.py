@@ -190,6 +190,8 @@ def _extinction(run: Run) -> Iterator[str]:
         yield rf"The extinction in {_bands(bands)} follows a law with $R_V = {config.rv:g}$ \citep{{Cardelli1989}}."
     if bands := laws["wise"]:
         yield rf"The extinction in {_bands(bands)} follows a law with $R_V = 3.1$ \citep{{Gordon2023}}."
+    for law in sorted(set(laws) - {"gaia", "cardelli", "wise", "given"}):
+        yield f"The extinction in {_bands(laws[law])} follows the law of {law.capitalize()}."
     if bands := laws["given"]:
         ratios = [f"{extinction_ratio(band, config):g} in {escaped(band)}" for band in bands]
         yield f"We fixed the extinction, in units of $A_V$, at {_listed(ratios)}."

@@ -6,9 +6,9 @@ import re
 from pathlib import Path
 
 from ..._support.files.atomic import write_text, written_together
+from ..._support.flags import cautions
 from ...errors import InputError
 from . import latex
-from .cautions import cautions
 from .cds import cds_files
 from .gathering import Run, cluster_rows, clusters_of, common_epoch, mass_functions_of, members_of, runs_in
 from .methods import PLACEHOLDER, acknowledgements, cited, methods, without_markup

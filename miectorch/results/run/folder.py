@@ -24,7 +24,7 @@ from ...errors import InputError
 from ...inference.population import FittedPopulation
 from .. import FORMAT_VERSION, Fit
 from ..columns import described, with_assumptions
-from ..shares import Shares
+from ..distributed import DistributedResult
 from .drawing import drawing_report
 from .inputs import input_paths
 from .manifest import OUTDATED_SUMMARY, SUMMARY, damage, describe_files, removable_files, retire
@@ -34,15 +34,17 @@ from .posterior_file import population_suffix, write_posterior
 from .protection import claim_folder, why_not_a_run
 
 
-def _write_rows(shares: Shares, folder: Path) -> None:
-    write_chunks([with_assumptions(shares.members, shares.catalog)], folder / "members.fits", shares.whole)
+def _write_rows(distributed: DistributedResult, folder: Path) -> None:
+    write_chunks(
+        [with_assumptions(distributed.members, distributed.catalog)], folder / "members.fits", distributed.collective
+    )
     # FITS column names ignore case, which would confuse g with G.
-    sources = shares.catalog.to_table()
+    sources = distributed.catalog.to_table()
     names = sources.colnames
     sources.rename_columns(
         names, [f"c{index}_{name}".encode("ascii", "replace").decode() for index, name in enumerate(names)]
     )
-    write_chunks([sources], folder / "sources.fits", shares.whole)
+    write_chunks([sources], folder / "sources.fits", distributed.collective)
 
 
 def _write_model(result: Fit, folder: Path) -> None:
@@ -98,18 +100,20 @@ def _move_in(staging: Path, folder: Path) -> None:
     despite_interruption(exchange)
 
 
-def save(shares: Shares, folder: str | os.PathLike, overwrite: bool = False, helpers: Sequence[Helper] = ()) -> None:
+def save(
+    distributed: DistributedResult, folder: str | os.PathLike, overwrite: bool = False, helpers: Sequence[Helper] = ()
+) -> None:
     """Writes every file aside first, so that a failure leaves an earlier run as it was. `helpers` draw figures."""
-    start, on_first = time.perf_counter(), shares.whole.on_first
+    start, on_first = time.perf_counter(), distributed.collective.on_first
     with limited_threads(1), ExitStack() as stack:  # a second thread would spin on the helper's core
-        staging = on_first(lambda: _stage(shares.common, Path(folder), overwrite, stack))
+        staging = on_first(lambda: _stage(distributed.common, Path(folder), overwrite, stack))
         drawing = stack.enter_context(ExitStack())  # the figures are rendered while the tables are written
-        if shares.common.config.report:
-            on_first(lambda: drawing.enter_context(drawing_report(shares.common, staging, helpers)))
-        _write_rows(shares, staging)
-        on_first(lambda: _write_model(shares.common, staging))
+        if distributed.common.config.report:
+            on_first(lambda: drawing.enter_context(drawing_report(distributed.common, staging, helpers)))
+        _write_rows(distributed, staging)
+        on_first(lambda: _write_model(distributed.common, staging))
         on_first(drawing.close)
-        on_first(lambda: _write_summary(shares.common, staging, start))
+        on_first(lambda: _write_summary(distributed.common, staging, start))
         on_first(lambda: _move_in(staging, Path(folder)))
 
 

@@ -15,7 +15,7 @@ from ...catalog.catalog import Features
 from ...inference.stellar.membership import IsochroneMembership
 from ...inference.stellar.model import StellarModel
 from ...inference.structure.distances import Depth, SpaceDepth
-from ...inference.structure.profile import Profile
+from ...inference.structure.sky_profile import FittedSkyProfile
 from ...inference.structure.space_profile import SpaceProfile
 from ...inference.tails.odds import Tails
 from ...kernels.interface import FieldParameters
@@ -46,7 +46,7 @@ class StoredPopulation:
     model: Model | None
     depth: Depth | SpaceDepth | None
     stars: StellarModel | None
-    profile: Profile | SpaceProfile | None = None
+    profile: FittedSkyProfile | SpaceProfile | None = None
 
 
 @dataclass(frozen=True)
@@ -234,7 +234,7 @@ SCHEMA: dict[str, tuple[type, dict[str, _Form]]] = {
         | {"center": _FLOATS, "frame": _TEXT},
     ),
     "profile": (
-        Profile,
+        FittedSkyProfile,
         _each(_NUMBER, "area inside mass") | {"middle": _FLOATS, "frame": _TEXT, "values": _Mapping(_FLOATS)},
     ),
     "space_depth": (

@@ -3,11 +3,11 @@
 import os
 from pathlib import Path
 
+from ..._support.collective import ONE_PROCESS
 from ..._support.files.locking import locked
 from ..._support.isolation import own_modes
-from ..._support.whole import ALONE
 from .. import Fit
-from ..shares import Shares
+from ..distributed import DistributedResult
 from . import folder as run_folder
 
 
@@ -22,7 +22,7 @@ class Result(Fit):
     def save(self, folder: str | os.PathLike, overwrite: bool = False) -> None:
         """Writes the run folder, report included. Under torchrun, call this in one process, or pass `out` to `fit`."""
         with locked(Path(folder)), own_modes():
-            run_folder.save(Shares(self, ALONE), folder, overwrite)
+            run_folder.save(DistributedResult(self, ONE_PROCESS), folder, overwrite)
 
 
 def load(folder: str | os.PathLike) -> Result:

@@ -10,11 +10,11 @@ from typing import TypeVar
 import numpy as np
 
 from ..._support import sky
+from ..._support.collective import ONE_PROCESS, Collective
 from ..._support.flags import Flag, Remarks
 from ..._support.isolation import in_threads
 from ..._support.processes import available_threads
 from ..._support.progress import Progress
-from ..._support.whole import ALONE, Whole
 from ...catalog import Catalog
 from ...catalog.coverage.footprint import Footprint
 from ...catalog.coverage.limits import magnitude_limits, within_limits
@@ -115,16 +115,16 @@ def _sample(
     catalog, config = result.catalog, result.config
     bands = isochrones.bands if isochrones else locus_bands(catalog)
     limits, unmodeled = magnitude_limits(result.survey, config, bands) if isochrones else ({}, [])
-    shining = np.any([np.isfinite(catalog.data[band]) for band in catalog.bands], 0)
-    counted, too_bright = within_limits(catalog, limits, p) if config.magnitude_limits else (shining, [])
+    has_photometry = np.any([np.isfinite(catalog.data[band]) for band in catalog.bands], 0)
+    counted, too_bright = within_limits(catalog, limits, p) if config.magnitude_limits else (has_photometry, [])
     flags += [*unmodeled, *too_bright]
-    rows = np.flatnonzero((p > DESCRIBED) & shining & counted)
+    rows = np.flatnonzero((p > DESCRIBED) & has_photometry & counted)
     if p[rows] @ np.isfinite(magnitudes(catalog.take(rows), bands)[0]).any(1) < MIN_STARS:
         raise NoAgeError(f"under {MIN_STARS} members have magnitudes in {', '.join(bands)} within the limits.")
     if (crowding := _crowding(result, p) if isochrones else None) and crowding.band in limits:
         limits[crowding.band] = crowding.members_limit(catalog.take(rows), p[rows])
     placed = population.placed(catalog.take(rows), config.distance)
-    return Sample(placed, p[rows], bands, config, limits, device), float(p @ (counted | ~shining))
+    return Sample(placed, p[rows], bands, config, limits, device), float(p @ (counted | ~has_photometry))
 
 
 def _by_other_models(
@@ -269,15 +269,17 @@ def _with_space(
     )
 
 
-def with_later_stages(result: Kind, isochrones: Isochrones | None, device: str = "cpu", whole: Whole = ALONE) -> Kind:
+def with_later_stages(
+    result: Kind, isochrones: Isochrones | None, device: str = "cpu", collective: Collective = ONE_PROCESS
+) -> Kind:
     """`result` with its distances, extinctions and, given `isochrones`, ages and masses.
 
-    Of several populations, each is taken by one process of the `whole`.
+    Of several populations, each is taken by one process of the `collective`.
     """
     catalog, config, members = result.catalog, result.config, result.members.copy()
     grids = [isochrones, *read_compared(catalog, config)] if isochrones else []
     shares = np.asarray(members["p_population"]).T
-    whole, count = whole if len(shares) > 1 else ALONE, len(shares)
+    collective, count = collective if len(shares) > 1 else ONE_PROCESS, len(shares)
     threads = available_threads(config.threads) if count > 1 and not config.terms else 1
     found: list[tuple[FittedPopulation, Remarks]] = []
 
@@ -288,8 +290,8 @@ def with_later_stages(result: Kind, isochrones: Isochrones | None, device: str =
 
     with Progress("Ages" if isochrones else "Stars", "populations", count) as progress:
         while len(found) < count:
-            wave = min(_WAVE * whole.size * threads, count - len(found))
-            found += whole.map(of_one, wave, partial(in_threads, threads=threads))
+            wave = min(_WAVE * collective.size * threads, count - len(found))
+            found += collective.map(of_one, wave, partial(in_threads, threads=threads))
             progress.advance(wave)
     populations, remarks = zip(*found)
     add_distances(members, catalog, populations)
@@ -308,7 +310,7 @@ def with_later_stages(result: Kind, isochrones: Isochrones | None, device: str =
         own.flags += check_against_data(result, population, shares[index], footprint)
         return population, own
 
-    populations, remarks = zip(*whole.map(in_space, count))
+    populations, remarks = zip(*collective.map(in_space, count))
     add_cores(members, catalog, populations)
     first = populations[0]
     result = replace(result, members=members, posterior=first.posterior, populations=populations, mass_function=masses)

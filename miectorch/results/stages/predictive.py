@@ -27,22 +27,22 @@ _LARGE = 0.4
 _MOSTLY_OFF = 0.4  # of the members; an old cluster has up to a third off the sequence
 
 
-class Points(NamedTuple):
+class WeightedStars(NamedTuple):
     """`values` [stars, 2], and each star's weight."""
 
     values: np.ndarray
     weights: np.ndarray
 
-    def known(self) -> Points:
+    def known(self) -> WeightedStars:
         is_known = np.isfinite(self.values).all(1) & (self.weights > 0)
-        return Points(self.values[is_known], self.weights[is_known])
+        return WeightedStars(self.values[is_known], self.weights[is_known])
 
 
 def _edges(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.quantile(values, np.arange(1, _SPLITS) / _SPLITS, weights=weights, method="inverted_cdf")
 
 
-def misfit(observed: Points, simulated: Points) -> float:
+def misfit(observed: WeightedStars, simulated: WeightedStars) -> float:
     """The RMS of the cells' relative errors, less what chance could give."""
     observed, simulated, cells = observed.known(), simulated.known(), []
     if not (len(observed.values) and len(simulated.values)):
@@ -51,7 +51,7 @@ def misfit(observed: Points, simulated: Points) -> float:
     strips = [edges.searchsorted(each.values[:, 0]) for each in (observed, simulated)]
     for strip in np.unique(strips[1]):
         own = [
-            Points(each.values[index == strip, 1], each.weights[index == strip])
+            WeightedStars(each.values[index == strip, 1], each.weights[index == strip])
             for each, index in zip((observed, simulated), strips)
         ]
         cells.append([np.bincount(_edges(*own[1]).searchsorted(values), weights, _SPLITS) for values, weights in own])
@@ -85,7 +85,7 @@ def _sky_misfit(population: FittedPopulation, members: Catalog, p: np.ndarray, f
     turns = rng.uniform(-np.pi, np.pi, len(radii))
     vectors = sky.from_offsets(radii[:, None] * np.c_[np.sin(turns), np.cos(turns)], profile.center)
     weights = sum(profile.densities(sky.offsets(vectors, profile.middle))) * radii**2 * footprint.is_sampled(vectors)
-    return misfit(Points(observed, p), Points(np.c_[radii, turns], weights))
+    return misfit(WeightedStars(observed, p), WeightedStars(np.c_[radii, turns], weights))
 
 
 def _diagram_misfit(members: Catalog, p: np.ndarray, replica: Catalog) -> float:
@@ -96,7 +96,7 @@ def _diagram_misfit(members: Catalog, p: np.ndarray, replica: Catalog) -> float:
         return 0.0
     middles = np.array([np.median(each, 0) for each in np.array_split(known[known[:, 0].argsort()], 20)])
     seen, made = (np.c_[each[:, 0], each[:, 1] - np.interp(each[:, 0], *middles.T)] for each in both)
-    return misfit(Points(seen, p), Points(made, np.ones(len(made))))
+    return misfit(WeightedStars(seen, p), WeightedStars(made, np.ones(len(made))))
 
 
 def check_against_data(result: Fit, population: FittedPopulation, p: np.ndarray, footprint: Footprint) -> list[Flag]:
@@ -107,7 +107,8 @@ def check_against_data(result: Fit, population: FittedPopulation, p: np.ndarray,
         return []
     replica = replicated_members(population, members, p, _REPLICAS)
     in_motion = misfit(
-        Points(_motions(population, members), p), Points(_motions(population, replica), np.ones(_REPLICAS))
+        WeightedStars(_motions(population, members), p),
+        WeightedStars(_motions(population, replica), np.ones(_REPLICAS)),
     )
     on_sky = 0.0 if population.model.tails else _sky_misfit(population, members, p, footprint)
     is_judged = members.features.color and not (population.stars and population.stars.has_ages)

@@ -19,7 +19,7 @@ from ..scan import Peak, distinct, find_peaks
 from ..views import LARGE
 from .gaussians import FIELD_DEPTH, FIELD_SPEED, Points
 from .modes import groups_of
-from .moves import DOUBT, Sketch
+from .moves import SURE_POWER, Sketch
 
 # A clump must earn its cost even if the field were so many times as dense. A mixture fits the motions alone closely.
 _FIELD_ERROR = {True: 1.5, False: 1.0}  # by whether there are parallaxes
@@ -80,12 +80,12 @@ def take_census(catalog: Catalog, config: Config, engine: Engine, peaks: list[Pe
     for peak in reversed(outer):
         p_member[peak.rows] = peak.purity
 
-    with Progress("Census", "rounds", _ROUNDS) as progress:
+    with Progress("CellCounts", "rounds", _ROUNDS) as progress:
 
         def advance() -> None:
             progress.advance(status=f"{len(groups_of(sketch.gaussians, sketch.points.is_observed))} groups so far")
 
-        sketch.use_field(fields.refit(p_member**DOUBT) + np.log(_DRAFT_ERROR[is_rough]))
+        sketch.use_field(fields.refit(p_member**SURE_POWER) + np.log(_DRAFT_ERROR[is_rough]))
         advance()
         sketch.try_births(outer)
         advance()

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support import sky
-from ..._support.whole import union_of_rows
+from ..._support.collective import union_of_rows
 from ...backends import Engine
 from ...catalog import Catalog
 from ...catalog.comoving import KM_S_PER_AU_YR
@@ -24,7 +24,7 @@ from ..scan import Peak
 
 FEATURES = 5  # east and north in degrees, pmra, pmdec and the parallax
 _SHARES, _WIDENINGS = np.array([0.85, 0.15]), np.array([1.0, 5])  # of a clump's core and wings, the latter in variance
-_USUAL_SIZE, _USUAL_SPEED, _SYSTEMATICS = 2.5, 0.5, 0.02  # pc, km/s, and mas or mas/yr
+_USUAL_SIZE, _USUAL_SPEED, _LEAST_WIDTH = 2.5, 0.5, 0.02  # pc, km/s, and mas or mas/yr
 _IMAGINARY = 1.0  # sources of the usual scatter in each clump, so that none can collapse
 FIELD_SPEED, FIELD_DEPTH = 3.0, 0.1  # km/s, and a share of the distance: no part of the field is colder or thinner
 _WARM = 2.0  # km/s
@@ -35,8 +35,8 @@ _STEPS, _SETTLED = 30, 0.15  # of EM, and the nats that a last step may gain
 def scatter_of(means: np.ndarray, size: float, speed: float) -> np.ndarray:
     """The covariances of round groups at these `means`, with a `size` in pc and a dispersion of `speed` km/s."""
     parallax = means[:, 4].clip(LEAST_PARALLAX)
-    angle, motion = np.degrees(size * parallax / 1000), np.hypot(speed * parallax / KM_S_PER_AU_YR, _SYSTEMATICS)
-    sigmas = np.c_[angle, angle, motion, motion, np.hypot(size * parallax**2 / 1000, _SYSTEMATICS)]
+    angle, motion = np.degrees(size * parallax / 1000), np.hypot(speed * parallax / KM_S_PER_AU_YR, _LEAST_WIDTH)
+    sigmas = np.c_[angle, angle, motion, motion, np.hypot(size * parallax**2 / 1000, _LEAST_WIDTH)]
     return sigmas[:, :, None] ** 2 * np.eye(FEATURES)
 
 

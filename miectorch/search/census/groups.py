@@ -9,7 +9,7 @@ from ...catalog.comoving import KM_S_PER_AU_YR
 from ..records import RECORDED, CandidateRecord
 from ..scales import motion_errors
 from .modes import groups_of
-from .moves import DOUBT, Sketch
+from .moves import SURE_POWER, Sketch
 
 DECISIVE = 10.0  # nats of evidence for a group; docs/results.md says how often a field without a cluster gives more
 _DEEP = 4.0  # times the usual dip
@@ -40,7 +40,7 @@ def grouped(sketch: Sketch, wanted: int | None = None) -> csc_array:
     shares = shares[:, np.argsort(-shares.sum(0), kind="stable")]
     if sketch.points.is_observed.sum() == 2 and len(groups) > 1:
         # In the motions alone, the field's distant stars can make a large, cold group, but few are sure members of it.
-        shares = shares[:, int(shares.power(DOUBT).sum(0).argmax()) :]
+        shares = shares[:, int(shares.power(SURE_POWER).sum(0).argmax()) :]
     return shares
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csc_array
 
-from ..._support.whole import union_of_rows
+from ..._support.collective import union_of_rows
 from ..scales import MIN_MEMBERS
 from ..scan import Peak
 from .gaussians import Gaussians, Points
@@ -15,7 +15,7 @@ from .gaussians import Gaussians, Points
 _PROMISING = 5.0  # nats that a newborn must gain in its peak's ball, before it is fitted
 _TIP = 0.7  # nats by which a Gaussian understates the density in a ball that has a depth
 _MOST_TRIED = 30  # peaks, for one newcomer
-DOUBT = 4  # a power of the probabilities, with which the field gets every chance to explain a warm clump itself
+SURE_POWER = 4  # a power of the probabilities, with which the field gets every chance to explain a warm clump itself
 _NEGLIGIBLE = 1e-3  # odds
 _TOUCHING, _MOST_TOUCHED = 0.05, 3  # of a clump's sources; and how many of its neighbours are refitted with it
 _GROWTHS, _GROWN = 5, 1.3  # times that a clump may outgrow its rows, and by which factor in their number
@@ -231,7 +231,7 @@ class Sketch:
         """The share of each source that the field is not fitted to. The field cannot be as cold as a cluster."""
         total, p_member = np.zeros(len(self._odds)), self.p_member
         for clump, warmth in zip(self.clumps, self.gaussians.warmths()):
-            total[clump.rows] += clump.odds * p_member[clump.rows] ** ((DOUBT - 1) * warmth)
+            total[clump.rows] += clump.odds * p_member[clump.rows] ** ((SURE_POWER - 1) * warmth)
         return total / (1 + self._odds)
 
     def shares(self) -> csc_array:

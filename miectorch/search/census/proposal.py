@@ -66,7 +66,7 @@ class Proposal:
     size: float
     candidates: list[CandidateRecord]  # the chosen ones first
     left: list[Seed]  # the groups that were not chosen
-    doubts: tuple[Flag, ...] = ()
+    flags: tuple[Flag, ...] = ()
     is_on_trial: bool = False  # whether the first seed is so weak that the fit must confirm it
 
 
@@ -84,7 +84,7 @@ class _Chooser:
             config.populations == 1 and (config.target or config.members_only) and not self.centers
         )
         wanted = None if is_free else max(int(config.populations), len(self.centers))
-        self.doubts, self.is_on_trial = list[Flag](), False
+        self.flags, self.is_on_trial = list[Flag](), False
         for self.view in views_of(catalog, config):
             self.sketch = take_census(self.view, config, engine, find_peaks(self.view) if peaks is None else peaks)
             shares, peaks = grouped(self.sketch, wanted).sorted_indices(), None
@@ -137,7 +137,7 @@ class _Chooser:
         text = (
             "The overdensity at --center hardly stands out from the field. Check the figures before using its members."
         )
-        self.doubts.append(Flag("not_a_cluster", text))
+        self.flags.append(Flag("not_a_cluster", text))
         return found
 
     def _weak_at(self, place: np.ndarray) -> int | None:
@@ -211,7 +211,7 @@ class _Chooser:
         added = others[: max(most - len(seeds), 0)]
         if most == MAX_POPULATIONS and len(others) > len(added):
             text = f"The catalogue shows {len(self.groups)} groups, and only the {most} largest are fitted. Fit it in pieces."
-            self.doubts.append(Flag("too_many_populations", text))
+            self.flags.append(Flag("too_many_populations", text))
         elif self.config.target and chosen and not (lists or self.centers or self.config.members_only):
             target = self.records[chosen[0]]
             added += [index for index in others[len(added) :] if choice.would_be_absorbed(self.records[index], target)]
@@ -221,7 +221,7 @@ class _Chooser:
             size,
             [self.records[index] for index in (*chosen, *added, *left)],
             [self._seed(index) for index in left],
-            tuple(self.doubts),
+            tuple(self.flags),
             self.is_on_trial,
         )
 
@@ -257,18 +257,18 @@ def _from_sample(
 
 def propose(catalog: Catalog, config: Config, engine: Engine, peaks: list[Peak] | None = None) -> Proposal:
     """From this share of the catalogue, and perhaps its `first_peaks`. Raises NoClusterError if nothing stands out."""
-    whole, lists, listed = engine.whole, [], np.zeros(len(catalog), bool)
+    collective, lists, listed = engine.collective, [], np.zeros(len(catalog), bool)
     if config.members:
         lists = read_members(Path(config.members), catalog.columns.get("id"), catalog.data["id"])
         listed = np.isin(catalog.data["id"].astype(str), np.concatenate(lists))
-    sizes = sample_sizes(total := whole.span(len(catalog))[1], config)
+    sizes = sample_sizes(total := collective.span(len(catalog))[1], config)
     for size in sizes:
         if size == sizes[-1] < total:
             log.info(
                 f"The search sees 1 in {total / size:.1f} sources. For a cluster too small for that, give --members."
             )
         try:
-            found = _from_sample(Subset(catalog, whole, listed, size), size, config, engine.apart, peaks, lists)
+            found = _from_sample(Subset(catalog, collective, listed, size), size, config, engine.apart, peaks, lists)
         except NoClusterError:
             if size == sizes[-1]:
                 raise

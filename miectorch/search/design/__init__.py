@@ -150,17 +150,17 @@ def design(
         frame, motion, space, space_start = design_space(catalog, weights, config, motion, footprint, size)
         blocks, start = blocks | space, start | space_start
     astrometry = motion.at_center(catalog) if motion else (catalog.astrometry, catalog.astrometry_covariance)
-    moving, moving_start = _astrometry(*astrometry, weights, config, wings, size, frame is not None)
+    astrometry_blocks, astrometry_start = _astrometry(*astrometry, weights, config, wings, size, frame is not None)
     for name in ("astrometry", "binary_astrometry")[
         : 1 + (config.binaries == "basic" and bool(catalog.features.color))
     ]:
-        blocks |= {f"{name}_{part}": block for part, block in moving.items()}
-        start |= {f"{name}_{part}": value for part, value in moving_start.items()}
+        blocks |= {f"{name}_{part}": block for part, block in astrometry_blocks.items()}
+        start |= {f"{name}_{part}": value for part, value in astrometry_start.items()}
 
     knots, av_excess = np.zeros(0), bool(config.av_excess and catalog.features.color and catalog.av_max.any())
     if catalog.features.color:
-        knots, shining, shining_start = design_sequence(catalog, weights, av, config)
-        blocks, start = blocks | shining, start | shining_start
+        knots, photometry_blocks, photometry_start = design_sequence(catalog, weights, av, config)
+        blocks, start = blocks | photometry_blocks, start | photometry_start
     if av_excess:
         blocks["av_shares"] = Dirichlet(np.array([19.0, 1.0]))
     if config.preset:

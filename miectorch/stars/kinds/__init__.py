@@ -6,6 +6,9 @@ from ..isochrones.grid import Layer
 from . import beyond, stragglers, white_dwarfs
 from .kind import Kind
 
+REPORTED = {stragglers.NAME: "blue straggler", white_dwarfs.NAME: "white dwarf"}
+"""Each of these gets a column `p_NAME` and a count `n_NAMEs`, and is described in these words."""
+
 
 def kinds_beside(
     rows: np.ndarray, log_age: float, layer: Layer, bands: tuple[str, ...], slopes: tuple[float, float]

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..._support.flags import Flag
 from ...stars.isochrones import Isochrones
-from ..sampling.profile import Profile
+from ..sampling.grid import GridPosterior
 from ..stellar.model import StellarModel
-from .dating import Node
+from .dating import AgeNode
 
-_RIVAL_SHARE, _DIP, _RIVAL_APART = 0.05, 0.3, 0.4  # of the posterior, of the lower peak's height, and dex
+_SECOND_SHARE, _DIP, _SECOND_APART = 0.05, 0.3, 0.4  # of the posterior, of the lower peak's height, and dex
 _WIDE = 1.2  # dex; a 90% interval as wide as this gives only a bound
 _EDGE = 0.03  # dex from the first or last isochrone
 _POOR_SHARE, _POOR_SCATTER = 0.35, 0.1  # of stars off the isochrone, and mag in any band
@@ -21,10 +21,10 @@ _TOO_MANY_PAIRS = 1.4  # the log odds of 80%
 _SETTLED_WITHIN = 3.0  # nats of the best node; a node further down may stay unsettled
 
 
-def _about_age(profile: Profile[Node], isochrones: Isochrones) -> Iterator[Flag]:
+def _about_age(profile: GridPosterior[AgeNode], isochrones: Isochrones) -> Iterator[Flag]:
     (low, middle, high), (first, last) = profile.quantiles((0.05, 0.5, 0.95)), isochrones.age_range
-    peaks = [peak for peak in profile.peaks(_DIP) if peak[1] > _RIVAL_SHARE]
-    if len(peaks) > 1 and np.ptp([place for place, _ in peaks]) > _RIVAL_APART:
+    peaks = [peak for peak in profile.peaks(_DIP) if peak[1] > _SECOND_SHARE]
+    if len(peaks) > 1 and np.ptp([place for place, _ in peaks]) > _SECOND_APART:
         nodes = [profile.nodes[np.abs(profile.places - place).argmin()] for place, _ in peaks]
         named = [
             f"{10 ** (place - 6):,.3g} Myr behind A_V = {node.model.typical_av():.1f} mag ({share:.0%})"
@@ -77,6 +77,6 @@ def _about_residuals(model: StellarModel) -> Iterator[Flag]:
         )
 
 
-def about_fit(profile: Profile[Node], model: StellarModel, isochrones: Isochrones) -> list[Flag]:
+def about_fit(profile: GridPosterior[AgeNode], model: StellarModel, isochrones: Isochrones) -> list[Flag]:
     """`model` is that of the `profile`'s best node."""
     return [*_about_age(profile, isochrones), *_about_residuals(model)]

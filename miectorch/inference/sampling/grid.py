@@ -21,7 +21,7 @@ _QUANTILES = (0.05, 0.5, 0.95)
 _POINTS = 24  # in each interval
 
 
-class Node(Protocol):
+class GridNode(Protocol):
     """The other parameters, integrated out at one value."""
 
     @property
@@ -29,11 +29,11 @@ class Node(Protocol):
         """The log of that integral."""
 
 
-N = TypeVar("N", bound=Node)
+N = TypeVar("N", bound=GridNode)
 
 
 @dataclass(frozen=True)
-class Profile(Generic[N]):
+class GridPosterior(Generic[N]):
     """The `nodes` at rising `places`. Between two that are over `step` apart there is no posterior."""
 
     places: np.ndarray
@@ -81,7 +81,7 @@ def integrate(
     limits: tuple[float, float],
     step: float,
     only_best: bool = False,
-) -> Profile[N]:
+) -> GridPosterior[N]:
     """`solve(place, guess)` gives the node at a place from one nearby. `starts` are rough guesses, the best first.
 
     With `only_best`, the grid reaches just past each peak, and is not halved.
@@ -96,9 +96,11 @@ def integrate(
             nodes[index] = node
         return node, known is None or node.log_evidence > known.log_evidence + 1
 
-    def profile(checked: bool = False) -> Profile[N]:
+    def profile(checked: bool = False) -> GridPosterior[N]:
         order = sorted(nodes)
-        return Profile(limits[0] + unit * np.array(order), [nodes[index] for index in order], unit * _FINEST, checked)
+        return GridPosterior(
+            limits[0] + unit * np.array(order), [nodes[index] for index in order], unit * _FINEST, checked
+        )
 
     for place, guess in starts:
         origin = int(np.clip(round((place - limits[0]) / (unit or 1) / _FINEST) * _FINEST, 0, count))

@@ -16,7 +16,7 @@ def in_turn(work: Callable[[T], Answer], items: Iterable[T]) -> list[Answer]:
     return [work(item) for item in items]
 
 
-class Whole:
+class Collective:
     """This is the plainest case, in which one process holds every row.
 
     Under torchrun each process holds a consecutive share, and all must make the same calls in the same order. So a
@@ -94,7 +94,7 @@ class Whole:
         return places * _GOLDEN < 2.0**64 * size / total
 
 
-ALONE = Whole()
+ONE_PROCESS = Collective()
 
 
 def union_of_rows(pieces: Iterable[np.ndarray]) -> np.ndarray:

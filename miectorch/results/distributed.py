@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 import numpy as np
 from astropy.table import Table
 
-from .._support.whole import Whole
+from .._support.collective import Collective
 from ..catalog.subset import EVEN_ROWS, Subset
 from .fit import Fit
 from .membership import DESCRIBED, with_units
@@ -14,20 +14,20 @@ from .membership import DESCRIBED, with_units
 Kind = TypeVar("Kind", bound=Fit)
 
 
-def _joined(members: Table, rows: np.ndarray, whole: Whole) -> Table:
-    return with_units(Table({name: whole.join(np.asarray(members[name])[rows]) for name in members.colnames}))
+def _joined(members: Table, rows: np.ndarray, collective: Collective) -> Table:
+    return with_units(Table({name: collective.join(np.asarray(members[name])[rows]) for name in members.colnames}))
 
 
-class Shares(Generic[Kind]):
+class DistributedResult(Generic[Kind]):
     """Holds this share's `catalog` and `members`. `common` has the likely members and a sample, alike in all processes."""
 
-    def __init__(self, share: Kind, whole: Whole) -> None:
-        self.whole, self.catalog, self.members, self.common = whole, share.catalog, share.members, share
-        self._is_whole = whole.size == 1 and len(share.catalog) <= EVEN_ROWS
+    def __init__(self, share: Kind, collective: Collective) -> None:
+        self.collective, self.catalog, self.members, self.common = collective, share.catalog, share.members, share
+        self._is_whole = collective.size == 1 and len(share.catalog) <= EVEN_ROWS
         if not self._is_whole:
             likely = np.asarray((share.members["p_member"] > DESCRIBED) | share.members["member"])
-            self._seen = seen = Subset(share.catalog, whole, likely)
-            members, even = _joined(share.members, seen.rows, whole), None if seen.even.all() else seen.even
+            self._seen = seen = Subset(share.catalog, collective, likely)
+            members, even = _joined(share.members, seen.rows, collective), None if seen.even.all() else seen.even
             self.common = replace(share, members=members, catalog=seen.catalog, even=even)
 
     def update(self, common: Kind) -> None:
@@ -46,13 +46,13 @@ class Shares(Generic[Kind]):
 
     def joined(self) -> Kind:
         """With every share's rows."""
-        if self.whole.size == 1:
+        if self.collective.size == 1:
             return (
                 self.common
                 if self._is_whole
                 else replace(self.common, members=self.members, catalog=self.catalog, even=None)
             )
-        seen = Subset(self.catalog, self.whole, True)
+        seen = Subset(self.catalog, self.collective, True)
         return replace(
-            self.common, members=_joined(self.members, seen.rows, self.whole), catalog=seen.catalog, even=None
+            self.common, members=_joined(self.members, seen.rows, self.collective), catalog=seen.catalog, even=None
         )

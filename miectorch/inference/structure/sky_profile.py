@@ -25,7 +25,7 @@ _TRIED_RADII, _TRIED_SHARES = (0.03, 0.1, 0.3, 0.9), (-1.5, 2.0)  # of the footp
 
 
 @dataclass(frozen=True)
-class Profile:
+class FittedSkyProfile:
     """The parameters of a `SkyProfile` at its mode, in degrees about the unit vector `middle`."""
 
     middle: np.ndarray
@@ -67,7 +67,7 @@ class Profile:
 class ProfileFit:
     """`draws` are [draws, entries], with the share `inside` at each. `evidence` is its log ratio to an even spread's."""
 
-    profile: Profile
+    profile: FittedSkyProfile
     draws: Values
     inside: np.ndarray
     evidence: float
@@ -128,5 +128,5 @@ def fit_profile(
             for each in (at_mode, draws)
         ]
     area = float(quadrature[1].sum())
-    profile = Profile(footprint.middle, sky.frame_of(members), at_mode, area, float(inside[0]), typical)
+    profile = FittedSkyProfile(footprint.middle, sky.frame_of(members), at_mode, area, float(inside[0]), typical)
     return ProfileFit(profile, draws, inside[1].clip(max=1), evidence + weights.sum() * np.log(area))
