@@ -31,10 +31,13 @@ def simulated(rng: np.random.Generator, seed: int) -> tuple[Cluster, Table, Tabl
     """A cluster of which the catalogue has the wanted number of members. One that is too faint for that is drawn again."""
     wanted = int(np.exp(rng.uniform(*np.log(experiment.config["members"]))))
     while True:
-        log_age, av, distance = rng.uniform(6.48, 9.9), rng.uniform(0, 6), 200 * 25 ** rng.random()
+        log_age = rng.uniform(6.48, 9.9)
+        av = rng.uniform(0, 6)
+        distance = 200 * 25 ** rng.random()
         cluster = Cluster(40_000, log_age, distance, (25, -30, 10), 1.5, 0.5, av / 1.107, 0, scatter=0.02)
         table, truth = region_catalog([cluster], 200, np.degrees(WIDTH / distance), seed=seed, limit=LIMIT)
-        if len(members := np.flatnonzero(truth["true_member"])) >= wanted:
+        members = np.flatnonzero(truth["true_member"])
+        if len(members) >= wanted:
             rows = np.r_[members[:wanted], np.flatnonzero(truth["true_member"] == 0)]
             table.remove_columns([band + end for band in ("J", "H", "Ks") for end in ("", "_error")])
             return cluster, table[rows], truth[members[:wanted]]
@@ -42,8 +45,10 @@ def simulated(rng: np.random.Generator, seed: int) -> tuple[Cluster, Table, Tabl
 
 def trial(index: int) -> dict[str, Any]:
     """For each quantity: the truth, and the posterior's 5%, 50% and 95% points."""
-    rng = np.random.default_rng(seed := experiment.seed * 100_000 + index)
-    other_models(rng).write(models := experiment.out / "models.csv", overwrite=True)
+    seed = experiment.seed * 100_000 + index
+    rng = np.random.default_rng(seed)
+    models = experiment.out / "models.csv"
+    other_models(rng).write(models, overwrite=True)
     cluster, table, truth = simulated(rng, seed)
     try:
         found = experiment.fit(table, isochrones=models, target=(60.0, 30.0)).summary["parameters"]

@@ -44,10 +44,12 @@ def timed_fit(path: Path) -> tuple[np.ndarray, dict[str, float]]:
 
 
 def census(area: int) -> dict[str, Any]:
-    config, groups = experiment.config, area * experiment.config["groups"]
+    config = experiment.config
+    groups = area * experiment.config["groups"]
     radius = np.degrees(2 * np.arcsin(np.sqrt(area) * np.sin(np.radians(config["radius"]) / 2)))
     table, truth = association_catalog(groups, area * config["field"], radius, config["distance"], experiment.seed)
-    table.write(path := experiment.out / f"area-{area}.fits", overwrite=True)
+    path = experiment.out / f"area-{area}.fits"
+    table.write(path, overwrite=True)
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         fitted, cost = pool.submit(timed_fit, path).result()
     sizes = {"area": area, "sources": len(table), "members": truth["true_member"].sum(), "groups": groups}

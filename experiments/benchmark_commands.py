@@ -25,7 +25,8 @@ Command = list[Any]
 def given_or(name: str, simulate: Any) -> Path:
     if config.get(name):
         return Path(config[name]).resolve()
-    if not (path := out / f"{name}.fits").exists():
+    path = out / f"{name}.fits"
+    if not path.exists():
         write_table(simulate(), path)
     return path
 
@@ -36,7 +37,8 @@ def region(seed: int = 1, **cluster: Any) -> Any:
 
 def seconds(commands: list[Command]) -> float:
     """Of the `commands` side by side; NaN if one fails or runs out of time."""
-    start, quiet = time.perf_counter(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    start = time.perf_counter()
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     running = [subprocess.Popen(list(map(str, command)), cwd=out, **quiet) for command in commands]
     try:
         failed = [each.wait(config["timeout"]) for each in running]
@@ -52,7 +54,10 @@ def compare(work: str, contenders: dict[str, list[Command]], turns: int) -> dict
     """
     contenders = {name: commands for name, commands in contenders.items() if commands[0][0]}
     times = [
-        {name: seconds([[*each, *["--seed", turn] * (turns > 1)] for each in own]) for name, own in contenders.items()}
+        {
+            name: seconds([[*each, *(["--seed", turn] if turns > 1 else [])] for each in own])
+            for name, own in contenders.items()
+        }
         for turn in range(turns)
     ]
     print(work, times)

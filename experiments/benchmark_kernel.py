@@ -27,7 +27,8 @@ FORWARD_FLOPS, BACKWARD_FLOPS = 221, 85
 def peak_flops() -> float:
     """Of one core, on multiply-adds alone."""
     burn = library.load().miec_burn
-    burn.restype, arguments = ctypes.c_double, (ctypes.c_int64(5_000_000), ctypes.byref(ctypes.c_float(0.5)))
+    burn.restype = ctypes.c_double
+    arguments = (ctypes.c_int64(5_000_000), ctypes.byref(ctypes.c_float(0.5)))
     return burn(*arguments) / seconds(lambda: burn(*arguments))
 
 
@@ -55,8 +56,12 @@ def outside_the_kernel(posterior: Posterior, mode: np.ndarray) -> float:
 
 def measure() -> list[dict[str, Any]]:
     result = experiment.fit(experiment.catalog or experiment.simulate("map2").catalog, method="laplace")
-    model, values, engine = result.model, result.parameters(), Engine.choose(device="cpu")
-    sources, structure, mode = model.sources(result.catalog, engine), model.structure, model.prior.unconstrain(values)
+    model = result.model
+    values = result.parameters()
+    engine = Engine.choose(device="cpu")
+    sources = model.sources(result.catalog, engine)
+    structure = model.structure
+    mode = model.prior.unconstrain(values)
     count, tables = len(sources.cell), structure.tables(values)
     plan = plan_for(
         model,

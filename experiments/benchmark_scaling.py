@@ -60,12 +60,15 @@ def timed(label: str, sources: int, command: list[Any], launcher: tuple[str, ...
     process = subprocess.Popen(
         [sys.executable, *launcher, "-m", "miectorch", *map(str, command), "--quiet"], stdout=subprocess.DEVNULL
     )
-    watched, together, largest = psutil.Process(process.pid), 0, 0
+    watched = psutil.Process(process.pid)
+    together = 0
+    largest = 0
     with ThreadPoolExecutor(1) as pool:
         ended = pool.submit(os.wait4, process.pid, 0)
         while not wait([ended], 0.1).done:
             sizes = memory(watched)
-            together, largest = max(together, sum(sizes)), max(largest, *sizes)
+            together = max(together, sum(sizes))
+            largest = max(largest, *sizes)
     _, process.returncode, usage = ended.result()
     wall = time.perf_counter() - start
     if process.returncode:

@@ -33,7 +33,8 @@ def later(members: int, models: Path) -> dict[str, Any]:
         seconds.append(time.perf_counter() - start)
         return found
 
-    later_stages._with_space, start = timed, time.perf_counter()
+    later_stages._with_space = timed
+    start = time.perf_counter()
     miectorch.ages(result, models, threads=1)
     times = {"stellar_seconds": time.perf_counter() - start - seconds[0], "space_seconds": seconds[0]}
     return {"members": result.summary["n_members"], **times, "peak_megabytes": peak_megabytes()}
@@ -49,7 +50,9 @@ def survey(fields: Path, workers: int, out: Path) -> dict[str, Any]:
     import psutil
 
     command = [sys.executable, "-m", "miectorch", "survey", fields, "--out", out, "--workers", str(workers), "--quiet"]
-    cores, start, memory = sorted(os.sched_getaffinity(0))[:workers], time.perf_counter(), {}
+    cores = sorted(os.sched_getaffinity(0))[:workers]
+    start = time.perf_counter()
+    memory = {}
     options = ["--method", "laplace", "--no-report", "--overwrite"]
     with subprocess.Popen(
         [*command, *options], stdout=subprocess.DEVNULL, preexec_fn=lambda: os.sched_setaffinity(0, cores)

@@ -44,7 +44,8 @@ def emptied(index: int, rng: np.random.Generator) -> Table:
 
 
 def trial(index: int) -> dict[str, Any]:
-    rng, real = np.random.default_rng([experiment.seed, index]), bool(FILES and index % 2)
+    rng = np.random.default_rng([experiment.seed, index])
+    real = bool(FILES and index % 2)
     is_wide = index % 10 == 8
     found = {"kind": "real" if real else "wide" if is_wide else "simulated", "significance": None, "flags": []}
     try:

@@ -48,8 +48,10 @@ def draw_inputs() -> None:
 def solve(name: str, dust: str, settings: dict[str, Any], reference: str, strategies: bool) -> dict[str, Any]:
     """One fit, scored against the truth and compared with the dust-free fit `reference`."""
     catalog, truth = experiment.simulate(dust)
-    result, member = experiment.fit(catalog, name, **settings), np.asarray(truth["true_member"]) == 1
-    labelled, folder = Labelled(result, member), experiment.out / f"{name}-evaluation"
+    result = experiment.fit(catalog, name, **settings)
+    member = np.asarray(truth["true_member"]) == 1
+    labelled = Labelled(result, member)
+    folder = experiment.out / f"{name}-evaluation"
     comparison = write_comparison(result, miectorch.load(experiment.out / reference), folder, (name, reference))
     write_breakdown(labelled, folder)
     quality = quality_table(synthetic_trial(result, False, experiment.seed) if strategies else labelled, labelled)[

@@ -30,7 +30,8 @@ os.environ["TRITON_INTERPRET"] = "0" if on_gpu else "1"
 def compared(work: str, calls: list[Any]) -> dict[str, Any]:
     """`calls` are the GPU's and the CPU's, and return a tuple of arrays."""
     start = time.perf_counter()
-    found, first = flatten(tuple(map(np.asarray, calls[0]())), float), time.perf_counter() - start
+    found = flatten(tuple(map(np.asarray, calls[0]())), float)
+    first = time.perf_counter() - start
     expected = flatten(tuple(map(np.asarray, calls[1]())), float)
     gpu, cpu = (1000 * seconds(call, config["repeats"]) for call in calls)
     error = np.abs(found - expected).max() / np.abs(expected).max()
@@ -39,18 +40,14 @@ def compared(work: str, calls: list[Any]) -> dict[str, Any]:
 
 def measure() -> list[dict[str, Any]]:
     result = experiment.fit(experiment.simulate("map2").catalog, method="laplace", device="cpu")
-    engines, catalog = (
-        [Engine.choose("triton"), Engine.choose("cpu-kernel")],
-        result.catalog.take(slice(config["used"])),
-    )
+    engines = [Engine.choose("triton"), Engine.choose("cpu-kernel")]
+    catalog = result.catalog.take(slice(config["used"]))
     if engines[0].backend != "triton":
         raise SystemExit(engines[0].warnings[0])
     model = with_nodes(result.model, config["nodes"])
-    sources, tables, field = (
-        model.sources(catalog, engines[1]),
-        model.structure.tables(result.parameters()),
-        model.field,
-    )
+    sources = model.sources(catalog, engines[1])
+    tables = model.structure.tables(result.parameters())
+    field = model.field
     sources = sources.take(alike_together(sources, model.structure))
     assert field.photometry is not None
     data = field_data(catalog, "photometry", field.photometry.low, field.photometry.high)

@@ -41,10 +41,13 @@ class Experiment:
         self.config = tomllib.loads(arguments.config.read_text())
         quick = self.config.pop("quick", {})
         self.config |= quick if arguments.quick else {}
-        self.seed, self.out, self.catalog = arguments.seed, arguments.out, arguments.catalog
+        self.seed = arguments.seed
+        self.out = arguments.out
+        self.catalog = arguments.catalog
         inputs = json.dumps(self.config | {"seed": self.seed, "catalog": str(self.catalog)}, sort_keys=True)
         (self.out / "stages").mkdir(parents=True, exist_ok=True)
-        if (record := self.out / "inputs.json").exists() and record.read_text() != inputs:
+        record = self.out / "inputs.json"
+        if record.exists() and record.read_text() != inputs:
             parser.error(f"{self.out} holds stages from another config or seed; choose another --out")
         write_text(record, inputs)
 

@@ -46,9 +46,11 @@ def fit(stars: pd.DataFrame, isochrones: Any) -> np.ndarray:
     light = {"mag": stars["G"], "e_mag": stars["G_error"], "color": stars["BP"] - stars["RP"]}
     light["e_color"] = np.hypot(stars["BP_error"], stars["RP_error"])
     cluster = asteca.Cluster(**{key: values.to_numpy() for key, values in light.items()}, verbose=0)
-    synthetic, modulus = asteca.Synthetic(isochrones, seed=1, verbose=0), 10 - 5 * np.log10(stars["parallax"].median())
+    synthetic = asteca.Synthetic(isochrones, seed=1, verbose=0)
+    modulus = 10 - 5 * np.log10(stars["parallax"].median())
     synthetic.calibrate(cluster)
-    likelihood, grid = asteca.Likelihood(cluster), isochrones.met_age_dict
+    likelihood = asteca.Likelihood(cluster)
+    grid = isochrones.met_age_dict
     limits = {name: (grid[name].min(), grid[name].max()) for name in ("met", "loga")}
     limits |= {"Av": (0, 6), "dm": (modulus - 0.5, modulus + 0.5)}
 

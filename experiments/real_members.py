@@ -16,7 +16,8 @@ experiment = Experiment(__doc__, needs_catalog=True)
 
 def score(name: str, path: Path) -> dict[str, Any]:
     (catalog,) = set(path.parent.glob(f"{name}.*")) - {path}
-    chosen, labels = np.asarray(experiment.fit(catalog).members["member"]), Table.read(path)
+    chosen = np.asarray(experiment.fit(catalog).members["member"])
+    labels = Table.read(path)
     known = {
         key: np.ma.filled(labels[key], 0) > 0 for key in ("young", "sure", "listed", "bright") if key in labels.colnames
     }

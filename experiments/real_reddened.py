@@ -14,7 +14,8 @@ experiment = Experiment(__doc__, needs_catalog=True)
 def score(model: str, dust: str, use_map: bool) -> dict[str, Any]:
     settings = {"parallax": False, "paper": model == "paper"}
     clear = experiment.fit(experiment.catalog, model, **settings)
-    member, features = np.asarray(clear.members["member"]), clear.model.features
+    member = np.asarray(clear.members["member"])
+    features = clear.model.features
     table = redden(clear.catalog, member, dust, experiment.seed).catalog
     if not use_map:
         table.remove_column("av_max")

@@ -38,9 +38,12 @@ def score(name: str) -> dict[str, Any]:
     clusters, radius = CASES[name]
     table, truth = region_catalog(clusters, experiment.config["field"], radius, seed=experiment.seed)
     plain = experiment.fit(table, populations="auto")
-    aged, rates = miectorch.ages(plain, MODELS), miectorch.evaluate(plain.members["p_member"], truth["true_member"])
+    aged = miectorch.ages(plain, MODELS)
+    rates = miectorch.evaluate(plain.members["p_member"], truth["true_member"])
     rows = plain.members["member"] & (truth["true_population"] == 1)
-    members, improved, truth = plain.members[rows], aged.members[rows], truth[rows]
+    members = plain.members[rows]
+    improved = aged.members[rows]
+    truth = truth[rows]
     discs = miectorch.evaluate(members["p_disc"], truth["true_disc"])
     return {
         "case": name,

@@ -24,7 +24,8 @@ def seconds(action: Callable[[], Any], repeats: int = 15) -> float:
 
 def dense_gradient(result: miectorch.Result, count: int) -> Callable[[], float]:
     """A function that times the paper's 500 x 20 grid in torch on `count` of the sources, in seconds per source."""
-    part, paper = result.model.sources(result.catalog.take(slice(count)), Engine()), with_nodes(result.model, 500)
+    part = result.model.sources(result.catalog.take(slice(count)), Engine())
+    paper = with_nodes(result.model, 500)
     kernel = whole_kernel(part._replace(av_edges=part.av_edges[:, :2]), paper.structure, Engine("torch", av_steps=20))
     tables = paper.structure.tables(result.parameters())._replace(log_av_shares=np.zeros(1))
 

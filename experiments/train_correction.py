@@ -57,7 +57,8 @@ class Clusters(Dataset):
         table.remove_columns([band + end for band in ("J", "H", "Ks") for end in ("", "_error")])
         settings = {"isochrones": experiment.out / "isochrones.csv", "distance": cluster.distance, "av_max": 0}
         result = experiment.fit(table, f"cluster_{number}", **settings)
-        model, (stars, weights, picks) = result.populations[0].stars, result.stellar_data()
+        model = result.populations[0].stars
+        stars, weights, picks = result.stellar_data()
         known = {
             "age_shift": [cluster.log_age - model.family.log_age],
             "small_star_shift": [0, 0],
@@ -101,7 +102,9 @@ def wrong_isochrones() -> Table:
 
 def train(experiment: Experiment, model: SharedCorrection, seen: Clusters, unseen: Clusters) -> list[dict[str, float]]:
     """Returns a row of the curves for each epoch."""
-    config, path, curves = experiment.config, experiment.out / "checkpoint.pt", []
+    config = experiment.config
+    path = experiment.out / "checkpoint.pt"
+    curves = []
     optimizer = torch.optim.Adam(model.parameters(), config["learning_rate"])
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, config["epochs"])
     parts = {"model": model, "optimizer": optimizer, "schedule": schedule}
@@ -110,7 +113,8 @@ def train(experiment: Experiment, model: SharedCorrection, seen: Clusters, unsee
         for name, part in parts.items():
             part.load_state_dict(saved[name])
         curves = saved["curves"]
-    together, sampler = DistributedDataParallel(model), DistributedSampler(seen, seed=experiment.seed)
+    together = DistributedDataParallel(model)
+    sampler = DistributedSampler(seen, seed=experiment.seed)
     stars = sum(float(each.weights.sum()) for each in seen.items)
     for epoch in range(len(curves), config["epochs"]):
         sampler.set_epoch(epoch)
@@ -137,11 +141,10 @@ def main() -> None:
             experiment = Experiment(__doc__)
             wrong_isochrones().write(experiment.out / "isochrones.csv", overwrite=True)
         distributed.barrier()
-    count, model = experiment.config["clusters"], SharedCorrection()
-    seen, unseen = (
-        Clusters(experiment, range(count)),
-        Clusters(experiment, range(count, count + experiment.config["unseen"])),
-    )
+    count = experiment.config["clusters"]
+    model = SharedCorrection()
+    seen = Clusters(experiment, range(count))
+    unseen = Clusters(experiment, range(count, count + experiment.config["unseen"]))
     with torch.no_grad():
         before = model(unseen.items).item()
     curves = train(experiment, model, seen, unseen)

@@ -30,7 +30,8 @@ def tiled(columns: list[np.ndarray]) -> np.ndarray:
     packed = np.empty((count_tiles(count), len(columns), TILE), np.float32)
     for start in range(0, count, _PACKED_AT_ONCE):
         block = np.array([column[start : start + _PACKED_AT_ONCE] for column in columns], np.float32)
-        if padding := -block.shape[1] % TILE:
+        padding = -block.shape[1] % TILE
+        if padding:
             block = np.pad(block, ((0, 0), (0, padding)), "edge")
             block[0, -padding:] = 0
         packed[start // TILE :][: block.shape[1] // TILE] = block.reshape(len(columns), -1, TILE).swapaxes(0, 1)
@@ -72,12 +73,16 @@ class SourceShape:
         if min(sources.cell.min(initial=0), windows.min(initial=0)) < 0:
             raise ValueError("cells and windows are indices, and cannot be negative")
         self.count, self.dimensions = sources.astrometry.shape
-        self.features, self.boxes = sources.photometry.shape[1], sources.av_edges.shape[1] - 1
-        self.cells, self.nodes = sources.cell.max(initial=0) + 1, windows[:, 1::2].max(initial=0)
+        self.features = sources.photometry.shape[1]
+        self.boxes = sources.av_edges.shape[1] - 1
+        self.cells = sources.cell.max(initial=0) + 1
+        self.nodes = windows[:, 1::2].max(initial=0)
 
     def sizes(self, tables: AnyTables) -> tuple[int, ...]:
         """Cells, components, dimensions, features, boxes and nodes."""
-        cells, k, nodes = len(tables.cell_logits), len(tables.means), len(tables.track)
+        cells = len(tables.cell_logits)
+        k = len(tables.means)
+        nodes = len(tables.track)
         d, f = self.dimensions, self.features
         expected = [(cells,), (3,), (2, k), (k, d), (k, d, d), (f, f), (self.boxes,), (nodes,), (nodes, f)]
         if [table.shape for table in plain_tables(tables)] != expected or cells < self.cells or nodes < self.nodes:
@@ -115,7 +120,9 @@ def pack_field_data(data: FieldData, pack: Packer = tiled) -> np.ndarray:
 def pack_field_parameters(field: FieldParameters, features: int) -> np.ndarray:
     """[components, 3 + features + features**2] float32."""
     packed = np.empty((len(field.weights), 3 + features + features**2), np.float32)
-    packed[:, 0], packed[:, 1], packed[:, 2] = np.log(field.weights), field.depths, field.depth_variances
+    packed[:, 0] = np.log(field.weights)
+    packed[:, 1] = field.depths
+    packed[:, 2] = field.depth_variances
     packed[:, 3 : 3 + features] = field.means.reshape(-1, features)
     packed[:, 3 + features :] = field.covariances.reshape(-1, features**2)
     return packed
@@ -129,7 +136,8 @@ def statistics_stride(features: int) -> int:
 @cache
 def _triangle_places(size: int) -> np.ndarray:
     """Where a component's sums have each entry of its two symmetric matrices, [2, size, size]."""
-    i, j = np.maximum.outer(np.arange(size), np.arange(size)), np.minimum.outer(np.arange(size), np.arange(size))
+    i = np.maximum.outer(np.arange(size), np.arange(size))
+    j = np.minimum.outer(np.arange(size), np.arange(size))
     outer = 1 + size + i * (i + 1) // 2 + j
     return np.array([outer, outer + size * (size + 1) // 2])
 

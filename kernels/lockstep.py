@@ -49,7 +49,8 @@ class DeviceKernel:
 
     def sums(self, tables: AnyTables) -> np.ndarray:
         """That for one set. Within `in_lockstep`, it waits for the others."""
-        request, scheduler = _Request(self, layout.flatten(tables, float), tables), _scheduler.get()
+        request = _Request(self, layout.flatten(tables, float), tables)
+        scheduler = _scheduler.get()
         if scheduler is None:
             return _evaluate([request])[0]
         with torch.set_grad_enabled(torch.is_grad_enabled()):  # that mode is the thread's, and the others may change it
@@ -98,7 +99,9 @@ def in_lockstep(work: Callable[[Item], Done], items: Iterable[Item]) -> list[Don
     """`work` on each of the `items`, on this thread."""
     from greenlet import getcurrent, greenlet
 
-    scheduler, mode, done = getcurrent(), torch.is_grad_enabled(), dict[int, Done]()
+    scheduler = getcurrent()
+    mode = torch.is_grad_enabled()
+    done = dict[int, Done]()
 
     def run(index: int, item: Item) -> None:
         _scheduler.set(scheduler)
@@ -108,7 +111,8 @@ def in_lockstep(work: Callable[[Item], Done], items: Iterable[Item]) -> list[Don
     coroutines, waiting = [], {}
     try:
         for index, item in enumerate(items):
-            coroutines.append(coroutine := greenlet(run))
+            coroutine = greenlet(run)
+            coroutines.append(coroutine)
             coroutine.gr_context = copy_context()
             waiting[coroutine] = coroutine.switch(index, item)
         while waiting := {each: request for each, request in waiting.items() if not each.dead}:

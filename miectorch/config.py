@@ -339,7 +339,8 @@ def paths_from(folder: Path, settings: dict[str, Any]) -> dict[str, Any]:
         return os.path.abspath(folder / os.path.expanduser(given))
 
     found = {name: placed(settings[name], name == "isochrones") for name in PATHS if name in settings}
-    if compared := settings.get("compare_isochrones"):
+    compared = settings.get("compare_isochrones")
+    if compared:
         grids = [each.strip() for each in compared.split(",")] if isinstance(compared, str) else compared
         found["compare_isochrones"] = (
             [placed(each, True) for each in grids] if isinstance(grids, (list, tuple)) else grids

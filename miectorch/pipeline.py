@@ -65,7 +65,8 @@ def _membership(
         finder.resume(state)
     notes = []
     if isochrones and config.isochrone_membership:
-        if reason := why_no_turns(finder.ensemble, isochrones):
+        reason = why_no_turns(finder.ensemble, isochrones)
+        if reason:
             notes.append(reason)
         else:
             with timed(seconds, "isochrone"), limited_threads(1):
@@ -161,7 +162,8 @@ def ages(result: Result, isochrones: str | os.PathLike, **settings: Any) -> Resu
     """
     config = result.config.updated(isochrones=isochrones, threads=None, device=None).updated(**settings)
     config = config.updated(**paths_from(Path(), {name: getattr(config, name) for name in _GRID_SETTINGS}))
-    if fixed := [name for name in settings if name not in (*AGES_SETTINGS, "magnitude_limit")]:
+    fixed = [name for name in settings if name not in (*AGES_SETTINGS, "magnitude_limit")]
+    if fixed:
         raise InputError(f"The fit has fixed {fixed[0]}; ages can change only {', '.join(AGES_SETTINGS)}.")
     models = read_isochrones(result.catalog, config)
     log.info(models and models.describe())

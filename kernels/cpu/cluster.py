@@ -56,9 +56,11 @@ class CpuClusterKernel:
         """The C call, and the tables and the sums that it points to."""
         flat = layout.flatten(tables)
         sums = np.empty(len(flat) + 1)
-        (rows, *vectors), out = self._addresses, None if per_source is None else per_source.ctypes.data
+        rows, *vectors = self._addresses
+        out = None if per_source is None else per_source.ctypes.data
         pointers = rows, flat.ctypes.data, *vectors, sums.ctypes.data, out, *self._space_addresses, None
-        values, components = len(tables.values) if isinstance(tables, PartTables) else 0, len(tables.means)
+        values = len(tables.values) if isinstance(tables, PartTables) else 0
+        components = len(tables.means)
         if self._space and (values < sum(SPACE_PARAMETERS.values()) + components or components > MAX_COMPONENTS):
             raise ValueError("the tables are not those of a population in six dimensions")
         sizes = len(self._rows), self._threads, *self._space_sizes, values, *self._shape.sizes(tables)
@@ -85,7 +87,8 @@ class CpuGridSums:
     """The sum of several kernels, for tables shaped `like` these. Each comes with its nodes and their log widths."""
 
     def __init__(self, groups: Sequence[tuple[CpuClusterKernel, np.ndarray, np.ndarray]], like: AnyTables) -> None:
-        self._groups, self._shapes = groups, [table.shape for table in like]
+        self._groups = groups
+        self._shapes = [table.shape for table in like]
         self._prepared = [
             kernel.prepared(like._replace(log_node_weights=like.log_node_weights[nodes], track=like.track[nodes]), None)
             for kernel, nodes, _ in groups
@@ -93,9 +96,12 @@ class CpuGridSums:
         kernels, nodes, log_widths = zip(*groups)
         self._tables = layout.flatten(like, float)
         self._arrays = (  # kept alive here, as the call holds only their addresses
-            np.array([ctypes.addressof(each[0]) for each in self._prepared], np.uintp), layout.flatten(nodes, np.int64),
-            layout.flatten(log_widths, float), self._tables, np.empty(len(self._tables) + 1),
-        )  # fmt: skip
+            np.array([ctypes.addressof(each[0]) for each in self._prepared], np.uintp),
+            layout.flatten(nodes, np.int64),
+            layout.flatten(log_widths, float),
+            self._tables,
+            np.empty(len(self._tables) + 1),
+        )
         self._call = ctypes.pointer(
             _GridsCall(*(each.ctypes.data for each in self._arrays), len(groups), len(like.track))
         )

@@ -58,10 +58,8 @@ class CpuFieldKernel:
     ) -> np.ndarray:
         """For pairs of source and component, the largest and the sum of the masses outside the `box` [2, features] along
         each feature: [2, pairs]. A wall that is `far` sigmas away counts for nothing."""
-        packed, box = (
-            layout.pack_field_parameters(parameters, self._features),
-            np.array(box, np.float32).reshape(2, self._features),
-        )
+        packed = layout.pack_field_parameters(parameters, self._features)
+        box = np.array(box, np.float32).reshape(2, self._features)
         out = np.empty((2, len(self._rows), len(packed), layout.TILE), np.float32)
         pointers = *self._addresses, packed.ctypes.data, box.ctypes.data, out.ctypes.data
         self._library.miec_field_walls(

@@ -26,8 +26,10 @@ def whole_tiles(count: int) -> int:
 
 def in_lanes(values: np.ndarray) -> np.ndarray:
     """In float32, with the last axis filled up to whole tiles by repeating its end."""
-    padded = np.empty((*values.shape[:-1], whole_tiles(count := values.shape[-1])), np.float32)
-    padded[..., :count], padded[..., count:] = values, values[..., -1:]
+    count = values.shape[-1]
+    padded = np.empty((*values.shape[:-1], whole_tiles(count)), np.float32)
+    padded[..., :count] = values
+    padded[..., count:] = values[..., -1:]
     return padded
 
 
@@ -79,11 +81,13 @@ class CpuStarSample:
     """Stars, and a sample of the templates for each. The arrays are those of `Stars` and `Picks`."""
 
     def __init__(self, stars: tuple, picks: int, instruction_set: str | None = None) -> None:
-        arrays, self._library = _as(float, *stars), load(instruction_set)
+        arrays = _as(float, *stars)
+        self._library = load(instruction_set)
         count, self._bands = arrays[0].shape
         if [each.shape for each in arrays[1:]] != [(count, self._bands, self._bands), (count,), (count,)]:
             raise ValueError("the stars' arrays differ in their shapes")
-        self.index, self.log_weight = np.zeros((count, picks), np.int64), np.zeros((count, picks), np.float32)
+        self.index = np.zeros((count, picks), np.int64)
+        self.log_weight = np.zeros((count, picks), np.float32)
         self.reddening = np.zeros((count, picks, self._bands), np.float32)
         self._stars = _call(_Stars, [*arrays, self.index, self.log_weight, self.reddening], count, picks)
 
@@ -138,7 +142,8 @@ def summed_exponentials(
 
     `stars` is [groups, features, stars] and `templates` [groups, templates, features].
     """
-    padded, templates = in_lanes(stars), np.ascontiguousarray(templates, np.float32)
+    padded = in_lanes(stars)
+    templates = np.ascontiguousarray(templates, np.float32)
     if templates.shape[::2] != stars.shape[:2]:
         raise ValueError("the stars and the templates differ in their groups or features")
     sums = np.empty(padded.shape[::2], np.float32)

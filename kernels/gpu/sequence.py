@@ -127,9 +127,15 @@ def _accumulate_by_node(pointers: tl.tensor, values: tl.tensor, mask: tl.tensor)
 
 @triton.jit
 def backward(
-    window_rows: tl.tensor, stored: tl.tuple, frame: tl.tuple, scales: tl.tuple, sums: tl.tuple, F: tl.constexpr,
-    BOXES: tl.constexpr, BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
+    window_rows: tl.tensor,
+    stored: tl.tuple,
+    frame: tl.tuple,
+    scales: tl.tuple,
+    sums: tl.tuple,
+    F: tl.constexpr,
+    BOXES: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
     """Adds the gradient by the scatter, the boxes' shares, the nodes' weights and the track to these four `sums`.
 
     Each term is weighted by its source's `scales`, of which the first is for singles and the second for binaries.
@@ -165,9 +171,15 @@ def backward(
 
 @triton.jit
 def describe(
-    window: tl.tuple, y: tl.tuple, frame: tl.tuple, scale: tl.tensor, needed: tl.tuple, F: tl.constexpr,
-    BOXES: tl.constexpr, BLOCK: tl.constexpr,
-) -> tl.tuple:  # fmt: skip
+    window: tl.tuple,
+    y: tl.tuple,
+    frame: tl.tuple,
+    scale: tl.tensor,
+    needed: tl.tuple,
+    F: tl.constexpr,
+    BOXES: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> tl.tuple:
     """The terms' weighted sums times 1, the whitened extinction and its square. Stores the windows that are needed."""
     out, p_member, threshold, count = needed
     start, stop = window

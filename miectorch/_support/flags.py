@@ -93,7 +93,7 @@ class Remarks:
 def by_population(each: Sequence[Iterable[Flag]]) -> list[Flag]:
     """The flags of every population in turn, with its number. If there are several, the messages name it too."""
     return [
-        Flag(flag.code, f"Population {number}: " * (len(each) > 1) + flag.message, number)
+        Flag(flag.code, (f"Population {number}: " if len(each) > 1 else "") + flag.message, number)
         for number, flags in enumerate(each, 1)
         for flag in flags
     ]

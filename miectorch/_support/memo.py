@@ -27,7 +27,8 @@ class RowMemo:
         """The value for each of the `keys`. `compute` gets the indices of those that are new."""
         known_keys, known_values = self._known
         places = known_keys.searchsorted(keys).clip(max=len(known_keys) - 1)
-        values, new = known_values[places], np.flatnonzero(known_keys[places] != keys)
+        values = known_values[places]
+        new = np.flatnonzero(known_keys[places] != keys)
         if len(new):
             values[new] = compute(new)
         if len(new) and len(known_keys) < _MOST:

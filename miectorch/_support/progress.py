@@ -38,7 +38,8 @@ def telling(callback: Callable[[Event], None] | None) -> Iterator[None]:
 
 def tell(event: Event) -> None:
     """Passes it to the callback, if there is one."""
-    if callback := _callback.get():
+    callback = _callback.get()
+    if callback:
         callback(event)
 
 
@@ -46,8 +47,12 @@ class Progress:
     """Counts the steps of one stage, towards a `total` if it is known. A context manager."""
 
     def __init__(self, title: str, unit: str, total: int | None = None) -> None:
-        self._title, self._unit, self._count, self._last_line = title, unit, 0, time.monotonic()
-        self._total, self._start = total, self._last_line
+        self._title = title
+        self._unit = unit
+        self._count = 0
+        self._last_line = time.monotonic()
+        self._total = total
+        self._start = self._last_line
         shown = log.isEnabledFor(logging.INFO) and sys.stderr.isatty()
         self._bar = tqdm(desc=title, unit=f" {unit}", total=total, leave=False) if shown else None
 
@@ -60,10 +65,12 @@ class Progress:
             self._bar.update(steps)
         elif time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
             self._last_line = time.monotonic()
-            done, left = f"{self._count:,} {self._unit}", ""
+            done = f"{self._count:,} {self._unit}"
+            left = ""
             if self._total and self._count:
                 seconds = (self._last_line - self._start) * (self._total / self._count - 1)
-                done, left = f"{self._count:,} of {self._total:,} {self._unit}", f"{tqdm.format_interval(seconds)} left"
+                done = f"{self._count:,} of {self._total:,} {self._unit}"
+                left = f"{tqdm.format_interval(seconds)} left"
             log.info(f"{self._title}: {', '.join(filter(None, (done, left, status)))}")
 
     def __enter__(self) -> "Progress":

@@ -105,7 +105,8 @@ class Ranks(Collective):
         """Raises an InputError on every rank if their `inputs` differ. They would else take different steps, and hang."""
         first, *others = self.gather(inputs)
         for rank, own in enumerate(others, 1):
-            if differing := [name for name in first | own if first.get(name) != own.get(name)]:
+            differing = [name for name in first | own if first.get(name) != own.get(name)]
+            if differing:
                 raise InputError(
                     f"Ranks 0 and {rank} were given different inputs: {', '.join(differing)}. Give all the same."
                 )

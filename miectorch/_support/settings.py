@@ -30,7 +30,8 @@ def describe(kind: Any) -> str:
     words = {bool: "true or false", int: "a whole number", float: "a number", str: "text", Callable: "a function"}
     parts: list[str] = []
     for member in alternatives(kind):
-        origin, inner = typing.get_origin(member), typing.get_args(member)
+        origin = typing.get_origin(member)
+        inner = typing.get_args(member)
         if origin is Literal:
             parts += inner
         elif origin is tuple:

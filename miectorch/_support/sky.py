@@ -47,13 +47,15 @@ def separations(vectors: np.ndarray, center: np.ndarray) -> np.ndarray:
 
 def central_direction(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The weighted geometric median of finite `vectors`, which follows a core and not its halo."""
-    pull, axes = weights, np.ascontiguousarray(vectors.T)
+    pull = weights
+    axes = np.ascontiguousarray(vectors.T)
     for _ in range(20):
         center = axes @ pull
         center /= np.sqrt(center @ center) + 1e-300
         chords = np.sqrt(np.square(axes - center[:, None]).sum(0))
         distance = np.degrees(2 * np.arcsin(np.minimum(chords / 2, 1)))
-        middle = np.partition(distance, halves := [(len(distance) - 1) // 2, len(distance) // 2])[halves].sum() / 2
+        halves = [(len(distance) - 1) // 2, len(distance) // 2]
+        middle = np.partition(distance, halves)[halves].sum() / 2
         pull = weights / (distance + (0.05 * middle + 1e-9))
     return center
 

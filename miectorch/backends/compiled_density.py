@@ -59,12 +59,15 @@ class CompiledDensity:
         values = {name: block.typical() for name, block in prior.blocks.items()}
         blocks, constants = zip(*map(_describe, prior.blocks.values()))
         starts = dict(zip(values, np.cumsum([0, *(each.size for each in values.values())])))
-        first, has_photometry = structure.tables(values), bool(len(structure.knots))
+        first = structure.tables(values)
+        has_photometry = bool(len(structure.knots))
         flat = layout.flatten(first, float)  # the entries that no parameter moves stay as they are here
-        self._tables, self._by_tables = shaped_like(first, layout.unflatten(flat, first)), np.zeros(len(flat) + 1)
+        self._tables = shaped_like(first, layout.unflatten(flat, first))
+        self._by_tables = np.zeros(len(flat) + 1)
         self._free = prior.unconstrain({})
         self._sums = np.zeros(len(self._free) + 1)
-        basis, colors = structure.constants[2].numpy(), len(values.get("color_weights", ()))
+        basis = structure.constants[2].numpy()
+        colors = len(values.get("color_weights", ()))
         fits_colors = has_photometry and not all(
             isinstance(prior.blocks[f"color_{each}"], Fixed) for each in ("means", "sigmas")
         )
@@ -72,19 +75,34 @@ class CompiledDensity:
         table_sizes = [np.size(getattr(first, name, ())) for name in PartTables._fields]
         indices = blocks, [starts.get(name, -1) for name in _PLACES], np.cumsum([0, *table_sizes])
         self._arrays = [  # kept alive here, as the call holds only their addresses
-            self._free, *(np.ascontiguousarray(each, float) for each in given), self._by_tables,
+            self._free,
+            *(np.ascontiguousarray(each, float) for each in given),
+            self._by_tables,
             *(np.array(each, np.int64) for each in indices),
-            layout.flatten(tuple(values.values()), float), np.zeros((colors + 1, len(first.track))), flat, self._sums,
-        ]  # fmt: skip
+            layout.flatten(tuple(values.values()), float),
+            np.zeros((colors + 1, len(first.track))),
+            flat,
+            self._sums,
+        ]
         if not 0 <= census.cell.min(initial=0) <= census.cell.max(initial=0) < len(first.cell_logits):
             raise ValueError("the census counts sources in cells that the structure does not have")
         sizes = (
-            len(blocks), sum(each.size for each in values.values()), *structure.cells.design.shape,
-            *values["astrometry_sigmas"].shape, len(values.get("class_weights", ())), len(first.scatter),
-            len(first.log_av_shares), len(first.track), basis.shape[1], colors, fits_colors, len(census.cell),
-        )  # fmt: skip
+            len(blocks),
+            sum(each.size for each in values.values()),
+            *structure.cells.design.shape,
+            *values["astrometry_sigmas"].shape,
+            len(values.get("class_weights", ())),
+            len(first.scatter),
+            len(first.log_av_shares),
+            len(first.track),
+            basis.shape[1],
+            colors,
+            fits_colors,
+            len(census.cell),
+        )
         self._call = ctypes.pointer(_Call(*(array.ctypes.data for array in self._arrays), *sizes))
-        self._library, self._current = load(), self._free
+        self._library = load()
+        self._current = self._free
 
     def __call__(self, free: np.ndarray, likelihood: Callable[[AnyTables], np.ndarray]) -> np.ndarray:
         """The gradient by `free` and then the log density, as the `likelihood` gives them by the tables. The next call
@@ -94,7 +112,8 @@ class CompiledDensity:
         self._current = free
         self._by_tables[:] = likelihood(self._tables)
         if self._current is not free:  # another chain has come by while this one waited for the GPU
-            self._free[:], self._current = free, free
+            self._free[:] = free
+            self._current = free
             self._library.miec_tables(self._call)
         self._library.miec_tables_back(self._call)
         self._sums[-1] += self._by_tables[-1]

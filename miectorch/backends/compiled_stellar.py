@@ -61,7 +61,9 @@ def _linear_basis(templates: Templates, parts: dict[str, slice], size: int) -> n
     """The derivatives of the templates' magnitudes and log weights, [templates, bands + 1, size]."""
     count, bands = templates.magnitudes.shape
     basis = np.zeros((kernel.whole_tiles(count), bands + 1, kernel.whole_tiles(size)), np.float32)
-    light, weight, shifts = basis[:count, :bands], basis[:count, bands], templates.shifts or {}
+    light = basis[:count, :bands]
+    weight = basis[:count, bands]
+    shifts = templates.shifts or {}
     for name, part in parts.items():
         if name == "discrepancy":
             for band in range(bands):
@@ -104,8 +106,12 @@ class CompiledStellarLikelihood:
         spans: np.ndarray,
         instruction_set: str | None = None,
     ) -> None:
-        self._templates, self._limits, self._spans, self._instruction_set = templates, limits, spans, instruction_set
-        shifts, self._count = templates.shifts or {}, len(templates.paired)
+        self._templates = templates
+        self._limits = limits
+        self._spans = spans
+        self._instruction_set = instruction_set
+        shifts = templates.shifts or {}
+        self._count = len(templates.paired)
         self._origins = {
             name: shifts[name].origin if name in shifts else 0.0 for name in values if name in (*_LINEAR, *shifts)
         }
@@ -114,7 +120,8 @@ class CompiledStellarLikelihood:
         self._basis = _linear_basis(templates, self.linear, stops[-1])
         self._rows = kernel.in_lanes(np.vstack([templates.magnitudes.T, templates.log_weights]))
         self._rows[-1, self._count :] = kernel.NOTHING
-        self._by_age, self._law = kernel.in_lanes(templates.by_age.T), kernel.in_lanes(templates.law.transpose(0, 2, 1))
+        self._by_age = kernel.in_lanes(templates.by_age.T)
+        self._law = kernel.in_lanes(templates.law.transpose(0, 2, 1))
         self._taper = (*templates.taper, model.TAPER_WIDTH) if templates.taper else None
 
     def _moved_rows(self, values: Values) -> np.ndarray:
@@ -137,9 +144,16 @@ class CompiledStellarLikelihood:
         older = self._by_age * float(np.exp(values.get("age_log_spread", [-np.inf])[0]))
         excess = self._templates.excess * np.exp(values.get("disc_log_excess", 0))
         return kernel.StellarTables(
-            self._moved_rows(values), older, self._law, scatters, excess, np.array(states), av_nodes(values),
-            model.AV_FLOOR**2, MAX_AV,
-        )  # fmt: skip
+            self._moved_rows(values),
+            older,
+            self._law,
+            scatters,
+            excess,
+            np.array(states),
+            av_nodes(values),
+            model.AV_FLOOR**2,
+            MAX_AV,
+        )
 
     def densities(
         self, tables: kernel.StellarTables, sample: kernel.CpuStarSample, log_outliers: np.ndarray
@@ -209,11 +223,15 @@ class CompiledSampledStars:
         log_outlier: np.ndarray,
         long_tail: float,
     ) -> None:
-        self._likelihood, self._sample, self._log_outlier, self._long_tail = likelihood, sample, log_outlier, long_tail
+        self._likelihood = likelihood
+        self._sample = sample
+        self._log_outlier = log_outlier
+        self._long_tail = long_tail
         self.picks = Picks(*map(torch.from_numpy, (sample.index, sample.log_weight, sample.reddening)))
 
     def _densities(self, values: Values) -> tuple[_Densities, kernel.StellarTables, np.ndarray]:
-        tables, log_odd = self._likelihood.tables(values), _log_softmax(np.append(0, values["odd_logits"]))[1:]
+        tables = self._likelihood.tables(values)
+        log_odd = _log_softmax(np.append(0, values["odd_logits"]))[1:]
         return (
             self._likelihood.densities(tables, self._sample, self._log_outlier + log_odd[1:]),
             tables,

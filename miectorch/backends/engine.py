@@ -121,7 +121,8 @@ class Engine:
         least_rows = GPU_ROWS if backend is None and cpu.instruction_sets() else 0
         backend = backend or ("cpu-kernel" if device == "cpu" else "triton")
         engine = cls(backend, device, available_threads(threads), av_steps, least_rows=least_rows)
-        if reason := _obstacle(backend, device, av_steps, features):
+        reason = _obstacle(backend, device, av_steps, features)
+        if reason:
             engine._fall_back(reason, features)
         return engine
 
@@ -186,7 +187,8 @@ class Engine:
 
     def _fall_back(self, reason: str, features: int) -> None:
         if self.backend == "triton" and not _obstacle("cpu-kernel", "cpu", self.av_steps, features):
-            self.backend, self.device = "cpu-kernel", "cpu"
+            self.backend = "cpu-kernel"
+            self.device = "cpu"
             self.warnings.append(f"Running on the CPU's kernel, because {reason}.")
             log.warning(self.warnings[-1])
             return
@@ -219,7 +221,8 @@ class Engine:
             check()
         except Exception as error:  # a compiler or a driver can fail in any way
             failure = f"the {self.backend} back end failed its self-check ({type(error).__name__}: {error})"
-        if failures := [each for each in self.ranks.gather(failure) if each]:
+        failures = [each for each in self.ranks.gather(failure) if each]
+        if failures:
             self._fall_back(failures[0], kind[1])
             self._check_once(kind, check)
 
@@ -259,7 +262,8 @@ class Engine:
 
     def _trusts_density(self, blocks: tuple, check: Callable[[], None]) -> bool:
         # Ranks that share a density check it together, even if one of them has already done so alone.
-        if (key := (blocks, self.collective.size)) not in self._checked and not self.failed_checks:
+        key = (blocks, self.collective.size)
+        if key not in self._checked and not self.failed_checks:
             self._checked.add(key)
             failure = None
             try:

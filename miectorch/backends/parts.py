@@ -49,7 +49,8 @@ class PartsKernel:
         device: str = "cpu",
     ) -> None:
         self._parts = parts if device == "cpu" else deepcopy(parts).to(device)
-        self._compiled, self._device = compiled, device
+        self._compiled = compiled
+        self._device = device
         self._measured = {name: torch.tensor(getattr(sources, name), device=device) for name in MEASURED}
         self._columns, self._cell = (torch.tensor(each, device=device) for each in (sources.columns, sources.cell))
         own = sources._replace(cell=np.arange(len(sources.cell)))
@@ -71,7 +72,7 @@ class PartsKernel:
         return own if self._compiled else plain_tables(own)
 
     @torch.enable_grad()
-    def value_and_gradient(self, tables: PartTables) -> tuple[float, PartTables]:
+    def value_and_gradient(self, tables: Any) -> tuple[float, AnyTables]:
         """The sum over sources of log(1 + odds of membership), and its gradient."""
         leaves = PartTables._make(each.requires_grad_() for each in self._tensors(tables))
         logits = leaves.cell_logits[self._cell] + self._log_parts(leaves)
@@ -98,7 +99,8 @@ class DevicePartsKernel(DeviceKernel, PartsKernel):
     def __init__(self, *arguments: Any) -> None:
         PartsKernel.__init__(self, *arguments)
         assert isinstance(self._kernel, DeviceKernel)
-        self._inner, self.device = self._kernel, self._kernel.device
+        self._inner = self._kernel
+        self.device = self._kernel.device
 
     def _one_set(self, flat: Tensor, like: AnyTables) -> Tensor:
         pieces = flat.detach().split([each.size for each in like])

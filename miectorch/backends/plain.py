@@ -40,7 +40,9 @@ class TorchClusterKernel:
         av_steps: int | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> None:
-        self._device, self._dtype, self._av_steps = device, dtype, av_steps
+        self._device = device
+        self._dtype = dtype
+        self._av_steps = av_steps
         self._sources = Sources(*_tensors(sources[: len(Sources._fields)], device, dtype))
         self._reddening, self._offset = _tensors((reddening, binary_offset), device, dtype)
         self._windows = torch.from_numpy(np.array(windows)).to(device, torch.int64)
@@ -49,7 +51,9 @@ class TorchClusterKernel:
     @torch.no_grad()
     def _narrowed(self, tables: Tables) -> Tensor:
         """The windows, of which the whole grids are cut down to the nodes that matter."""
-        windows, nodes, own = self._windows.clone(), len(tables.track), self._sources
+        windows = self._windows.clone()
+        nodes = len(tables.track)
+        own = self._sources
         for kind, offset in ((slice(0, 2), 0), (slice(2, 4), self._offset)):
             is_whole = (windows[:, kind].diff()[:, 0] == nodes) & (nodes > _FEW_NODES) & (not self._av_steps)
             for rows in is_whole.nonzero()[:, 0].split(_NARROWED) if is_whole.any() else ():

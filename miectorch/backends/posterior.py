@@ -51,7 +51,9 @@ class Background:
     """
 
     def __init__(self, structure: Structure, prior: Prior, engine: Engine, census: CellCounts | None = None) -> None:
-        self.structure, self.prior, self.evaluations = structure, prior, 0
+        self.structure = structure
+        self.prior = prior
+        self.evaluations = 0
         self.census = census or CellCounts.from_counts(np.zeros(0, int))
         quick = engine.backend != "torch" and not engine.failed_checks and can_compile(structure, prior)
         self._compiled = CompiledDensity(structure, prior, self.census) if quick else None
@@ -121,8 +123,10 @@ class Posterior(Background):
         given = CellCounts.from_counts(counts) if isinstance(counts, np.ndarray) else counts
         super().__init__(structure, prior, engine, given or CellCounts.of(sources, engine.collective))
         self.counts = np.bincount(self.census.cell, self.census.sources, len(structure.cells.design))
-        (self.rows, self.kernel), self._collective = plan.kernel(sources, structure, engine), engine.collective
-        self._engine, self._is_checked = engine, self._compiled is None
+        self.rows, self.kernel = plan.kernel(sources, structure, engine)
+        self._collective = engine.collective
+        self._engine = engine
+        self._is_checked = self._compiled is None
 
     def _compare_with_pyro(self, free: np.ndarray) -> None:
         """At two points, since the two log densities may differ by a constant."""

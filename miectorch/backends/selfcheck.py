@@ -40,7 +40,8 @@ def check_cluster(
     nearest = np.argsort(np.abs(sources.astrometry - tables.means[0])[:, :2].sum(1))[: SAMPLE // 2]
     sample = sources.take(np.union1d(nearest, _spread(np.arange(len(sources.cell)), SAMPLE // 2)))
     arguments = sample, np.tile([0, len(tables.track)], (len(sample.cell), 2)), reddening, offset
-    kernel, twin = build(*arguments), with_parts(TorchClusterKernel, parts)(*arguments)
+    kernel = build(*arguments)
+    twin = with_parts(TorchClusterKernel, parts)(*arguments)
     odds = [np.maximum(each.per_source(tables).log_odds, -20) for each in (kernel, twin)]
     _compare("log odds", odds[0], odds[1], 1)
     for name, found, expected in zip(tables._fields, *(each.value_and_gradient(tables)[1] for each in (kernel, twin))):

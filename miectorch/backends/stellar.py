@@ -54,7 +54,9 @@ class TorchSampledStars:
     """`SampledStars` on any device."""
 
     def __init__(self, module: StellarPhotometry, stars: Stars, picks: Picks) -> None:
-        self._module, self._stars, self.picks = module, stars, picks
+        self._module = module
+        self._stars = stars
+        self.picks = picks
 
     def scores(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         terms, by_value = self._module.scores(self._stars, self.picks, values)
@@ -83,14 +85,18 @@ class TorchStellarLikelihood:
     """A `StellarLikelihood` on any device, and for any term of the module."""
 
     def __init__(self, templates: Templates, limits: np.ndarray, spans: np.ndarray, device: str = "cpu") -> None:
-        self._templates, self._limits, self._spans, self._device = templates, limits, spans, device
+        self._templates = templates
+        self._limits = limits
+        self._spans = spans
+        self._device = device
 
     def _module(self, values: Values) -> StellarPhotometry:
         own = {name: np.array(value) for name, value in values.items()}  # the module moves them in place
         return StellarPhotometry(self._templates, own, self._limits, self._spans).to(self._device)
 
     def sample(self, stars: Stars, values: Values, count: int) -> TorchSampledStars:
-        index, log_weight, reddening = pick_templates(module := self._module(values), stars, count)
+        module = self._module(values)
+        index, log_weight, reddening = pick_templates(module, stars, count)
         return TorchSampledStars(module, stars, Picks(index, log_weight.float(), reddening.float()))
 
     @torch.no_grad()
@@ -103,5 +109,6 @@ class TorchStellarLikelihood:
         module = StellarPhotometry(
             self._templates._replace(taper=None), values, self._limits + [fainter, 0], self._spans
         )
-        magnitudes, log_nodes = module.model_stars()[0], module.extinction(*module.spans.T)[0]
+        magnitudes = module.model_stars()[0]
+        log_nodes = module.extinction(*module.spans.T)[0]
         return (module.log_detected_by_dust(magnitudes) - log_nodes).exp().cpu().numpy()

@@ -34,28 +34,28 @@ def rough_terms(
     """
     inverse, log_norm = whitener(stars.covariance + scatter, ~stars.magnitudes.isnan())
     center = magnitudes.mean()  # about it, the products below lose fewer digits
-    precision, light, magnitudes = (
-        (inverse.mT @ inverse).to(center.dtype),
-        stars.magnitudes.nan_to_num() - center,
-        magnitudes - center,
-    )
+    precision = (inverse.mT @ inverse).to(center.dtype)
+    light = stars.magnitudes.nan_to_num() - center
+    magnitudes = magnitudes - center
     pulled = (precision @ light[..., None])[..., 0]
 
     def product(first: Tensor, second: Tensor) -> Tensor:
         return precision.flatten(1) @ (first[:, :, None] * second[:, None, :]).flatten(1).T
 
     rr = ((pulled * light).sum(1, keepdim=True) - 2 * pulled @ magnitudes.T + product(magnitudes, magnitudes)).float()
-    rk, kk = (pulled @ reddening.T - product(magnitudes, reddening)).float(), product(reddening, reddening).float()
-    av, variance, log_norm = av.float(), variance.float(), log_norm[:, None].float()
+    rk = (pulled @ reddening.T - product(magnitudes, reddening)).float()
+    kk = product(reddening, reddening).float()
+    av = av.float()
+    variance = variance.float()
+    log_norm = log_norm[:, None].float()
     if older is not None:
         size = 1 + product(older, older).float()
-        ro, ko = (pulled @ older.T - product(magnitudes, older)).float(), product(reddening, older).float()
-        rr, rk, kk, log_norm = (
-            rr - ro * ro / size,
-            rk - ro * ko / size,
-            kk - ko * ko / size,
-            log_norm - 0.5 * size.log(),
-        )
+        ro = (pulled @ older.T - product(magnitudes, older)).float()
+        ko = product(reddening, older).float()
+        rr = rr - ro * ro / size
+        rk = rk - ro * ko / size
+        kk = kk - ko * ko / size
+        log_norm = log_norm - 0.5 * size.log()
     pull, stiffness = rk - av * kk, 1 + variance * kk
     step = variance * pull / stiffness
     return log_norm + 0.5 * (av * (rk + pull) + step * pull - rr - stiffness.log()), av + step
@@ -95,9 +95,11 @@ def _stretch(stars: Stars, scatter: Tensor, law: Tensor, av: Tensor) -> Tensor:
 
     The likelihood takes the ratios as fixed. Its density is too low by this Jacobian, which would favour too little dust.
     """
-    inverse, powers = whitener(stars.covariance + scatter, ~stars.magnitudes.isnan())[0], av[..., None]
+    inverse = whitener(stars.covariance + scatter, ~stars.magnitudes.isnan())[0]
+    powers = av[..., None]
     bend = torch.where(powers > MAX_AV, 0, powers * (law[1] + powers * (2 * law[2] + 3 * powers * law[3])))
-    ratios, bend = _ratios(law, av) @ inverse.mT, bend @ inverse.mT
+    ratios = _ratios(law, av) @ inverse.mT
+    bend = bend @ inverse.mT
     return (1 + (ratios * bend).sum(-1) / (ratios.square().sum(-1) + 1e-6)).clamp(min=_LEAST_STRETCH)
 
 
@@ -106,11 +108,13 @@ def pick_templates(module: StellarPhotometry, stars: Stars, count: int) -> Picks
     """`count` templates for each star, at the module's parameters."""
     magnitudes, log_weights = module.model_stars()
     reddening, excess, by_age, law = map(module.get_buffer, ("reddening", "excess", "by_age", "law"))
-    older = None if (spread := module.age_spread()) is None else spread * by_age
+    spread = module.age_spread()
+    older = None if spread is None else spread * by_age
     shares = module.log_shares()[0].softmax(0)
     discs = DISC_VARIANCE * shares[1:3].sum().sqrt() * torch.outer(excess, excess)
     scatters = [widening * module.scatter(wide) + discs for widening, wide in zip(SCATTER_WIDENINGS, (False, True))]
-    size, parts = max(_CHUNK // len(magnitudes), 1), []
+    size = max(_CHUNK // len(magnitudes), 1)
+    parts = []
     for start in range(0, len(stars.av_low), size):
         own = Stars(*(column[start : start + size] for column in stars))
         log_nodes, means, variances = module.extinction(own.av_low, own.av_span)
@@ -121,7 +125,8 @@ def pick_templates(module: StellarPhotometry, stars: Stars, count: int) -> Picks
         both = [_shares(each + log_weights.float()) for each in (narrow, wide)]
         index, log_weight = _sample(NARROW_SHARE * both[0] + (1 - NARROW_SHARE) * both[1], count)
         # The law flattens as A grows, so the A_V found at the typical ratio is corrected to the pair's own.
-        found, picked = needed.gather(1, index).clamp(min=0), law[:, index]
+        found = needed.gather(1, index).clamp(min=0)
+        picked = law[:, index]
         found = found * reddening.sum(-1)[index] / _ratios(picked, found).sum(-1)
         ratios = _ratios(picked, found)
         log_weight = log_weight - _stretch(own, scatters[0], picked, found).log()

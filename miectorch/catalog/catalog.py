@@ -255,7 +255,8 @@ class Catalog:
                 found.append(f"{label} is missing in every row. Choose others with --color and --bands.")
         if "parallax" in self.features.astrometry:
             sigmas = self.data["parallax"] / self.data["parallax_error"]
-            if (negative := np.sum(sigmas < -_SURE_SIGN)) > max(3 * np.sum(sigmas > _SURE_SIGN), len(self) / 5):
+            negative = np.sum(sigmas < -_SURE_SIGN)
+            if negative > max(3 * np.sum(sigmas > _SURE_SIGN), len(self) / 5):
                 found.append(
                     f"{negative:,} of {len(self):,} parallaxes are negative, far beyond their errors. Check the sign of the column "
                     f"{self.columns.get('parallax', 'parallax')!r} and --parallax-offset, or give --no-parallax."
@@ -280,13 +281,15 @@ class Catalog:
         assumed = [f"{role}_error" for role in self.treatment.assumed_errors]
         assumed += [RELEASE_COLUMN] if self.treatment.release_assumed else []
         described = dict.fromkeys(assumed, ASSUMED) | {"color": "-".join(color_bands(self)) or None}
-        units, descriptions = [unit_of(name) for name in self.data], [described.get(name) for name in self.data]
+        units = [unit_of(name) for name in self.data]
+        descriptions = [described.get(name) for name in self.data]
         return Table(list(self.data.values()), names=names, units=units, descriptions=descriptions, copy=False)
 
 
 def in_pieces(catalog: Catalog, pieces: Iterable[Any]) -> list[Catalog]:
     """The rows of each of the `pieces`. They share the catalogue's `av_max_fallback`, and the arrays that it has stacked."""
-    whole, chunks = replace(catalog, av_max_default=catalog.av_max_fallback), []
+    whole = replace(catalog, av_max_default=catalog.av_max_fallback)
+    chunks = []
     for rows in pieces:
         chunks.append(whole.take(rows))
         vars(chunks[-1]).update({name: vars(catalog)[name][rows] for name in vars(catalog).keys() & _STACKED})

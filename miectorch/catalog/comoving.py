@@ -22,7 +22,9 @@ def comoving_share(data: dict[str, np.ndarray]) -> float:
     if not len(rows) or not (middle := np.median(data["parallax"][rows])) > 0:
         return 0.0
     motion, errors = (np.c_[data[f"pmra{end}"], data[f"pmdec{end}"]][rows] for end in ("", "_error"))
-    parallax, error, depth = data["parallax"][rows], data["parallax_error"][rows], _DEPTH * middle**2 / 1000
+    parallax = data["parallax"][rows]
+    error = data["parallax_error"][rows]
+    depth = _DEPTH * middle**2 / 1000
     variance = error**2 + depth**2 + POINT_WIDTH[1] ** 2
     own = middle + (parallax - middle) * depth**2 / variance  # what is real of each offset in parallax
     ra, dec = (np.nan_to_num(data[name][rows]) if name in data else 0.0 * rows for name in ("ra", "dec"))

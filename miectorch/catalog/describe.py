@@ -6,7 +6,8 @@ from .catalog import Catalog, unit_of
 
 
 def _origin(catalog: Catalog, name: str) -> str:
-    columns, role = catalog.columns, name.replace("color", catalog.features.color_name)
+    columns = catalog.columns
+    role = name.replace("color", catalog.features.color_name)
     stem = role.removesuffix("_error")
     if name.startswith("color") and all(band in columns for band in catalog.features.color):
         return " and ".join(_origin(catalog, name.replace("color", band)) for band in catalog.features.color)
@@ -74,4 +75,4 @@ def describe_columns(catalog: Catalog) -> str:
     widths = [max(map(len, column)) for column in zip(*rows)]
     lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]
     left_out = [f"  {name.strip()}: {reason}." for name, reason in catalog.left_out.items()]
-    return "\n".join(lines + ["", "Left out:"] * bool(left_out) + left_out)
+    return "\n".join(lines + (["", "Left out:"] if left_out else []) + left_out)

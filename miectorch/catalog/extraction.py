@@ -26,7 +26,8 @@ def _piled_at_99(values: np.ndarray) -> np.ndarray:
     """Where 99 is a fill: more rows have it than have all the values around it. A lone 99 may be a real motion."""
     piled = np.zeros(len(values), bool)
     for sign in (-1, 1):
-        at_99, near = is_99(values) & (sign * values > 0), np.abs(sign * values - 99) < 10
+        at_99 = is_99(values) & (sign * values > 0)
+        near = np.abs(sign * values - 99) < 10
         piled |= at_99 & (at_99.sum() > max((near & ~at_99).sum(), 1))
     return piled
 
@@ -40,7 +41,10 @@ class Extractor:
     """Reads the `rows` of one table, and keeps what it assumed (`notes`) and found wrong (`warnings`)."""
 
     def __init__(self, table: RawTable, roles: Roles, config: Config, rows: slice = slice(0, None)) -> None:
-        self.table, self.columns, self.config, self.rows = table, roles.columns, config, rows
+        self.table = table
+        self.columns = roles.columns
+        self.config = config
+        self.rows = rows
         self.count = len(range(table.rows)[rows])
         self.notes: list[str] = []
         self.warnings: list[str] = []
@@ -50,13 +54,15 @@ class Extractor:
     def report(self, bad: np.ndarray, what: str, remedy: str, serious: bool = True) -> None:
         """Records how many rows are `bad`, and the first."""
         if bad.any():
-            count, first = int(bad.sum()), self.rows.start + int(bad.argmax()) + 1
+            count = int(bad.sum())
+            first = self.rows.start + int(bad.argmax()) + 1
             (self.warnings if serious else self.notes).append(row_remark(count, what, f"row {first:,}", remedy))
 
     def numbers(self, role: str, unit: str | None = None, unit_from: str | None = None) -> np.ndarray:
         """The column of `role` in `unit`. With no unit of its own, it has that of the role `unit_from`."""
         name = self.columns[role]
-        where, hours = f"Column {name.strip()!r} of {self.table.name}", {"ra": 15.0, "dec": 1.0}.get(role)
+        where = f"Column {name.strip()!r} of {self.table.name}"
+        hours = {"ra": 15.0, "dec": 1.0}.get(role)
         plain = self.table.plain_numbers(name, self.rows)
         cells, mask = self.table.column(name, self.rows) if plain is None else (plain, np.zeros(len(plain), bool))
         if unit == "mag" and cells.dtype.kind in "UT":
@@ -225,12 +231,15 @@ class Extractor:
         self, role: str, assumed: float | None = None, errors: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Values and errors of an astrometric feature, a band or a ready-made colour; both NaN where missing."""
-        is_astrometric, name = role in ASSUMED_ERRORS, self.columns[role].strip()
+        is_astrometric = role in ASSUMED_ERRORS
+        name = self.columns[role].strip()
         unit = str(unit_of(role))
-        values, errors = self.numbers(role, unit), self.errors(role, unit) if errors is None else errors
+        values = self.numbers(role, unit)
+        errors = self.errors(role, unit) if errors is None else errors
         if role == "radial_velocity" and not self._unit(role) and self._in_metres(role):
             self.warnings.append(f"Column {name!r} has no unit, and its values are too large for km/s; assumed m/s.")
-            values, errors = np.where(values == -9999, np.nan, values) / 1000, None if errors is None else errors / 1000
+            values = np.where(values == -9999, np.nan, values) / 1000
+            errors = None if errors is None else errors / 1000
         sentinel = is_fill(values) if is_astrometric else (np.abs(values) > 50) | (np.abs(values + 9.99) < 0.011)
         if errors is not None:
             filled = is_99(errors) | (is_fill(errors) & np.isfinite(errors))
@@ -260,11 +269,9 @@ class Extractor:
             self.assumed_errors[role] = float(np.nanmedian(errors))
             self.notes.append(f"The errors of {name} were assumed when this table was written.")
         usual = errors[seen & np.isfinite(errors) & (errors > 0)]
-        zero, blank, impossible = (
-            seen & (errors == 0),
-            seen & np.isnan(errors),
-            seen & ((errors < 0) | np.isinf(errors)),
-        )
+        zero = seen & (errors == 0)
+        blank = seen & np.isnan(errors)
+        impossible = seen & ((errors < 0) | np.isinf(errors))
         if zero.any():
             errors = np.where(zero, usual.min(), errors)
             self.report(zero, f"an error of zero in {name}", f"given the column's smallest, {usual.min():.3g} {unit}")

@@ -40,15 +40,14 @@ def ids_of(table: RawTable, column: str) -> np.ndarray:
 
 def _chances(table: RawTable, name: str) -> np.ndarray | None:
     """A column of probabilities, given as shares or in per cent. None for anything else, such as a period P in days."""
-    has_unit, may_be_words = (
-        table.units.get(name, "").strip(" -%[]"),
-        len(fold(name)) <= 2 or _MEMBERSHIP.fullmatch(fold(name)),
-    )
+    has_unit = table.units.get(name, "").strip(" -%[]")
+    may_be_words = len(fold(name)) <= 2 or _MEMBERSHIP.fullmatch(fold(name))
     if has_unit or may_be_words and table.sample(name) is None:
         return None
     values = to_numbers(*table.column(name), f"Column {name!r} of {table.name}", table.decimal_comma)[0]
     values[np.isinf(values) | is_fill(values)] = np.nan
-    below, above = np.unique(values[values < 0]), np.unique(values[values > 1])
+    below = np.unique(values[values < 0])
+    above = np.unique(values[values > 1])
     if len(below) == 1:  # one value out of range, however often, is a fill
         values[values < 0] = np.nan
     if (
@@ -84,7 +83,8 @@ def _likely(table: RawTable) -> np.ndarray:
     names = [name for name in table.columns if _PROBABILITY.fullmatch(fold(name))]
     others = [name for name in table.columns if _WITHIN_A_NAME.search(name) and not _OF_SOMETHING_ELSE.search(name)]
     for name in (*flags, *names, *others):
-        if (chances := _chances(table, name)) is not None:
+        chances = _chances(table, name)
+        if chances is not None:
             return chances > 0.5
         if name in flags:
             return table.truth_values(name)
@@ -107,7 +107,8 @@ def _best_ids(table: RawTable, first: str | None, known: np.ndarray | None) -> n
 
 
 def _bare_ids(path: Path, refusal: InputError) -> np.ndarray:
-    check_lines(text := decode(unpacked(path), str(path))[0], str(path))
+    text = decode(unpacked(path), str(path))[0]
+    check_lines(text, str(path))
     lines = [line.strip(' \t",;') for line in text.splitlines()]
     lines = [line for line in lines if line and not line.startswith("#")]
     tabular = [line for line in lines if re.search(r"[;\t|]|,(?!\d+[eE]\+?\d+$)", line)]
@@ -119,7 +120,8 @@ def _bare_ids(path: Path, refusal: InputError) -> np.ndarray:
 def _read_lists(path: Path, usual_column: str | None, known: np.ndarray | None) -> list[np.ndarray]:
     if not path.is_file():
         raise InputError(f"The member list {path} does not exist.")
-    refusal, ids = InputError(f"{path} has no column of ids. Call it id or source_id."), None
+    refusal = InputError(f"{path} has no column of ids. Call it id or source_id.")
+    ids = None
     try:
         table = open_table(path, SOURCES)
         column = usual_column if usual_column in table.columns else id_column(table)
@@ -132,10 +134,8 @@ def _read_lists(path: Path, usual_column: str | None, known: np.ndarray | None) 
     if ids is None:
         ids = _bare_ids(path, refusal)
         return [ids if known is None else as_in_catalog(ids, known)]
-    group, kept = (
-        next((name for name in table.columns if fold(name) in _GROUPS), None),
-        _likely(table) & ~_marked_as_field(table),
-    )
+    group = next((name for name in table.columns if fold(name) in _GROUPS), None)
+    kept = _likely(table) & ~_marked_as_field(table)
     labels = np.full(len(ids), "") if group is None else np.strings.strip(ids_of(table, group))
     if (labels == "").all():
         return [ids[kept]]

@@ -76,10 +76,8 @@ def _without(measurement: tuple[np.ndarray, np.ndarray], mask: np.ndarray | bool
 
 def raw_gaia_photometry(extractor: Extractor, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
     """G and BP-RP as the table has them, trusted or not, which is what Gaia's calibrations take."""
-    quiet, absent = (
-        Extractor(extractor.table, roles, extractor.config, extractor.rows),
-        np.full(extractor.count, np.nan),
-    )
+    quiet = Extractor(extractor.table, roles, extractor.config, extractor.rows)
+    absent = np.full(extractor.count, np.nan)
     g, blue, red = (quiet.measurement(band)[0] if band in roles.bands else absent for band in ("G", "BP", "RP"))
     ready = roles.colors.get(("BP", "RP")) if np.isnan(blue - red).all() else None
     return g, quiet.measurement(ready)[0] if ready else blue - red

@@ -80,7 +80,8 @@ class ExtinctionMap:
             with ignoring(AstropyWarning), fits.open(os.path.abspath(os.path.expanduser(path)), memmap=False) as hdus:
                 first = hdus[0].header
                 tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)]
-                if hdu := next((each for each in tables if "ORDERING" in each.header or "ORDERING" in first), None):
+                hdu = next((each for each in tables if "ORDERING" in each.header or "ORDERING" in first), None)
+                if hdu:
                     label, *remarks = self._load_healpix(hdu, ChainMap(hdu.header, first), frame, column)
                 else:
                     hdu, (label, *remarks) = self._load_image(hdus, frame, column)
@@ -117,7 +118,8 @@ class ExtinctionMap:
         explicit = str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
         explicit |= len(hdu.columns) > 1 and hdu.columns[0].name.upper() in ("PIXEL", "PIX", "IPIX", "HPX", "HEALPIX")
         index = explicit + self._choose(hdu.columns.names[explicit:], "column", wanted)
-        column, values = hdu.columns[index], np.array(hdu.data.field(index), np.float32)
+        column = hdu.columns[index]
+        values = np.array(hdu.data.field(index), np.float32)
         pixels = hdu.data.field(0).size if explicit else 12 * header["NSIDE"] ** 2 if "NSIDE" in header else None
         if values.size != (pixels or values.size) or (
             not pixels and values.size // len(values) not in (1, _ROW_PIXELS)
@@ -128,7 +130,8 @@ class ExtinctionMap:
             )
         self._pixels: np.ndarray = _with_blanks(values.ravel(), header.get("BAD_DATA"), column.null)
         if explicit:
-            values, self._pixels = self._pixels, np.full(12 * header["NSIDE"] ** 2, np.nan, np.float32)
+            values = self._pixels
+            self._pixels = np.full(12 * header["NSIDE"] ** 2, np.nan, np.float32)
             self._pixels[np.ravel(hdu.data.field(0))] = values
         order = {"RING": "ring", "NEST": "nested"}.get(header["ORDERING"].strip().upper()[:4])
         if order is None:
@@ -179,7 +182,8 @@ class ExtinctionMap:
     def _place(self, coordinates: Any) -> tuple[np.ndarray, np.ndarray, float]:
         """Pixel coordinates, and the pixels in 360 degrees of a cylindrical projection (else infinity)."""
         wcs = self._wcs.wcs
-        if system := _SYSTEMS.get(wcs.ctype[wcs.lng][:4]):  # astropy would take ecliptic axes for equatorial ones
+        system = _SYSTEMS.get(wcs.ctype[wcs.lng][:4])
+        if system:  # astropy would take ecliptic axes for equatorial ones
             angles = coordinates.transform_to(system).spherical
             world = (angles.lon.deg, angles.lat.deg)[:: 1 if wcs.lng == 0 else -1]
             x, y = self._wcs.world_to_pixel_values(*world)
@@ -204,7 +208,8 @@ class ExtinctionMap:
         height, width = self._pixels.shape
         closed = abs(period - width) < 0.5  # an all-sky image, whose last column lies beside its first
         inside = (x >= -0.5) & (x <= width - 0.5) & (y >= -0.5) & (y <= height - 0.5)
-        x, y = np.where(inside, x, 0), np.where(inside, y, 0).clip(0, height - 1)
+        x = np.where(inside, x, 0)
+        y = np.where(inside, y, 0).clip(0, height - 1)
         x = x % width if closed else x.clip(0, width - 1)
         steps = [(up, right) for up in (0, 1) for right in (0, 1)]
         corners = [

@@ -15,7 +15,9 @@ def _equatorial(extractor: Extractor, data: dict[str, np.ndarray]) -> Measured:
     if "ra" not in data:
         raise InputError("The proper motions are galactic, and turning them to pmra and pmdec needs ra and dec.")
     (along, along_error), (up, up_error) = map(extractor.measurement, GALACTIC_MOTION)
-    ra, dec, (pole_ra, pole_dec) = np.radians(data["ra"]), np.radians(data["dec"]), _GALACTIC_POLE
+    ra = np.radians(data["ra"])
+    dec = np.radians(data["dec"])
+    pole_ra, pole_dec = _GALACTIC_POLE
     north = np.sin(pole_dec) * np.cos(dec) - np.cos(pole_dec) * np.sin(dec) * np.cos(ra - pole_ra)
     angle = np.arctan2(np.cos(pole_dec) * np.sin(ra - pole_ra), north)
     cos, sin = np.cos(angle), np.sin(angle)

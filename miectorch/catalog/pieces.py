@@ -114,7 +114,7 @@ def merge(pieces: Sequence[Catalog], ranks: Ranks) -> Catalog:
     files, names, roles, features, notes, warnings, extents = zip(
         *(each for own in ranks.gather(outlines) for each in own)
     )
-    places = [f" of {file}" * (len(set(files)) > 1) for file in files]
+    places = [(f" of {file}" if len(set(files)) > 1 else "") for file in files]
     columns = {role: name for own in reversed(roles) for role, name in own.items()}
     data = {"id": np.concatenate(with_common_type([each.data["id"] for each in pieces], ranks))}
     for name in dict.fromkeys(name for own in names for name in own if name != "id"):
@@ -122,7 +122,8 @@ def merge(pieces: Sequence[Catalog], ranks: Ranks) -> Catalog:
 
     found = [text for text in _merged(zip(places, warnings)) if REPEATED_IDS not in text]
     found += _far_apart(files, np.array(extents))
-    if lacking := {file: set(columns) - set(own) for file, own in zip(files, roles) if set(columns) - set(own)}:
+    lacking = {file: set(columns) - set(own) for file, own in zip(files, roles) if set(columns) - set(own)}
+    if lacking:
         file = next(iter(lacking))
         found.append(f"The files differ in their columns: {file} has none for {', '.join(sorted(lacking[file]))}.")
     if "id" not in columns:

@@ -46,10 +46,12 @@ def _sexagesimal(text: str) -> float:
 def resolve(target: str | tuple[float, float]) -> tuple[float, float]:
     """ra and dec in degrees (ICRS). Only a name needs the network. Raises InputError."""
     text = " ".join(map(str, target)) if isinstance(target, tuple) else target.strip().replace("\u2212", "-")
-    if match := _DEGREES.fullmatch(text):
+    match = _DEGREES.fullmatch(text)
+    if match:
         ra, dec = float(match[1]), float(match[2])
     elif match := _SEXAGESIMAL.fullmatch(text):
-        ra, dec = _sexagesimal(match[1]) * (1 if re.search("[d\u00b0]", match[1]) else 15), _sexagesimal(match[2])
+        ra = _sexagesimal(match[1]) * (1 if re.search("[d\u00b0]", match[1]) else 15)
+        dec = _sexagesimal(match[2])
     elif re.search(r"[^\W\d]", text):
         return _look_up(text)
     else:

@@ -48,7 +48,8 @@ def _sample_map(dust: Callable, data: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def _extinction(extractor: Extractor, data: dict[str, np.ndarray], dust: Callable | None) -> dict[str, np.ndarray]:
-    low, high = extractor.extinction_limit("av_min"), extractor.extinction_limit("av_max")
+    low = extractor.extinction_limit("av_min")
+    high = extractor.extinction_limit("av_max")
     if dust is not None:
         extractor.notes += getattr(dust, "notes", [])
         high = _sample_map(dust, data)
@@ -57,7 +58,8 @@ def _extinction(extractor: Extractor, data: dict[str, np.ndarray], dust: Callabl
         if low is not None:
             raise InputError("av_min is given without av_max. Add --av-max or --extinction-map.")
         extractor.notes.append("No extinction map is given (--av-max, --extinction-map).")
-        if own := [name.strip() for name in extractor.table.columns if fold(name) in ("av", "a0", "avmag", "av50")]:
+        own = [name.strip() for name in extractor.table.columns if fold(name) in ("av", "a0", "avmag", "av50")]
+        if own:
             extractor.notes.append(
                 f"Column {own[0]!r} looks like an extinction, and is not used. --av-max {own[0]} takes it as the most "
                 "that each source can have."
@@ -92,8 +94,10 @@ def _extract(extractor: Extractor, roles: Roles, config: Config, dust: Callable 
     measured = read_motions(extractor, data)
     _report_repeated_rows(extractor, data, measured)
     release, evidence = find_release(extractor.table, roles, config)
-    corrector, nothing = Corrector(extractor, release), np.full(extractor.count, np.nan)
-    raw, ruwe = raw_gaia_photometry(extractor, roles) if corrector.due else (nothing, nothing), extractor.ruwe()
+    corrector = Corrector(extractor, release)
+    nothing = np.full(extractor.count, np.nan)
+    raw = raw_gaia_photometry(extractor, roles) if corrector.due else (nothing, nothing)
+    ruwe = extractor.ruwe()
     marks = corrector.astrometry(measured, data | ruwe, *raw)
     extractor.notes += [corrector.describe(release, evidence)] if release else []
     light, color, bands = read_photometry(extractor, roles, config, corrector.distrusted(*raw))
@@ -158,7 +162,8 @@ def _read_share(source: Any, config: Config, ranks: Ranks) -> Catalog:
     config = Config().updated(**config.resolved().reading())
     if isinstance(config.extinction_map, str):
         config = replace(config, extinction_map=os.path.abspath(os.path.expanduser(config.extinction_map)))
-    dealt, open_map = ranks.together(lambda: list(deal(source, ranks))), cache(ExtinctionMap)
+    dealt = ranks.together(lambda: list(deal(source, ranks)))
+    open_map = cache(ExtinctionMap)
 
     def read(table: Any, part: Part, config: Config) -> Catalog:
         return replace(next(_read_part(table, part, config, None, open_map)), source="".join(paths_of(table)))

@@ -15,7 +15,8 @@ class Subset:
     """The `wanted` rows of all shares, and an even sample of about `size`. A smaller catalogue is taken whole."""
 
     def __init__(self, share: Catalog, collective: Collective, wanted: Any = False, size: float = EVEN_ROWS) -> None:
-        (start, self.total), even = collective.span(len(share)), collective.sample(len(share), size)
+        start, self.total = collective.span(len(share))
+        even = collective.sample(len(share), size)
         self._whole, self._count, self.rows = collective, len(share), np.flatnonzero(even | wanted)  # of the share
         self.even, self.places = self.of(even), collective.join(start + self.rows)  # places: in the whole catalogue
         first = collective.span(len(self.rows))[0]

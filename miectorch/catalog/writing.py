@@ -17,9 +17,20 @@ from .formats.cells import inert, quoted_first
 from .pieces import with_common_type
 
 _PIECE_ROWS = 100_000
-_FORMATS = {".fits": "fits", ".fit": "fits", ".csv": "ascii.csv", ".tsv": "ascii.tab", ".ecsv": "ascii.ecsv",
-            ".txt": "ascii.basic", ".dat": "ascii.basic", ".vot": "votable", ".xml": "votable", ".parquet": "parquet",
-            ".h5": "hdf5", ".hdf5": "hdf5"}  # fmt: skip
+_FORMATS = {
+    ".fits": "fits",
+    ".fit": "fits",
+    ".csv": "ascii.csv",
+    ".tsv": "ascii.tab",
+    ".ecsv": "ascii.ecsv",
+    ".txt": "ascii.basic",
+    ".dat": "ascii.basic",
+    ".vot": "votable",
+    ".xml": "votable",
+    ".parquet": "parquet",
+    ".h5": "hdf5",
+    ".hdf5": "hdf5",
+}
 
 
 def output_format(path: str | os.PathLike) -> str:
@@ -36,7 +47,8 @@ def encoded(table: Table) -> Table:
     table = table.copy(copy_data=False)
     for name in table.colnames:
         if table[name].dtype.kind == "U":
-            cells, own = np.strings.encode(np.asarray(table[name]), "utf-8"), table[name]
+            cells = np.strings.encode(np.asarray(table[name]), "utf-8")
+            own = table[name]
             table[name] = Column(cells, description=own.description, meta=own.meta)
     return table
 
@@ -62,7 +74,8 @@ def for_spreadsheet(table: Table) -> Table:
 
 def write_ecsv(table: Table, path: Path, delimiter: str = " ") -> None:
     """As astropy writes it, but that a row which starts with # is quoted, since astropy would read it as a comment."""
-    table.write(text := io.StringIO(), format="ascii.ecsv", delimiter=delimiter)
+    text = io.StringIO()
+    table.write(text, format="ascii.ecsv", delimiter=delimiter)
     lines = text.getvalue().split("\n")
     start = next(index for index, line in enumerate(lines) if not line.startswith("#"))
     rows = [quoted_first(line, delimiter) if line.startswith("#") else line for line in lines[start:]]
@@ -122,8 +135,10 @@ def _as_fits(piece: Table, id_type: np.dtype, rows: int) -> tuple[bytes, bytes]:
     plain = all(each.dtype.char in "?hilfdS" and type(each) is Column for each in piece.itercols())
     hdus = fits.HDUList([fits.PrimaryHDU(), fits.table_to_hdu(piece[:1] if plain else piece, character_as_bytes=True)])
     hdus[1].header.update(_column_cards(piece))
-    hdus.writeto(file := io.BytesIO())
-    header, start = hdus[1].header.copy(), sum(len(hdu.header.tostring()) for hdu in hdus)
+    file = io.BytesIO()
+    hdus.writeto(file)
+    header = hdus[1].header.copy()
+    start = sum(len(hdu.header.tostring()) for hdu in hdus)
     header["NAXIS2"] = rows
     content = _rows(piece) if plain else bytes(file.getbuffer()[start : start + header["NAXIS1"] * len(piece)])
     return (hdus[0].header.tostring() + header.tostring()).encode(), content
@@ -141,7 +156,8 @@ def write_chunks(chunks: Iterable[Table], path: str | os.PathLike, collective: C
 
     FITS gets them a few rows at a time, each encoded by the process that has them, so the whole is never in one place.
     """
-    kind, pieces = collective.on_first(lambda: output_format(path)), [piece.copy(copy_data=False) for piece in chunks]
+    kind = collective.on_first(lambda: output_format(path))
+    pieces = [piece.copy(copy_data=False) for piece in chunks]
     name = pieces[0].colnames[0]
     for piece, ids in zip(pieces, with_common_type([np.asarray(piece[name]) for piece in pieces], collective)):
         piece[name] = Column(ids, description=piece[name].description, meta=piece[name].meta)

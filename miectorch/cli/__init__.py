@@ -61,8 +61,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail(
             "Interrupted."
-            + " Finished stages and draws are saved; add --resume to continue."
-            * (arguments.command in ("fit", "survey")),
+            + (
+                (" Finished stages and draws are saved; add --resume to continue.")
+                if (arguments.command in ("fit", "survey"))
+                else ""
+            ),
             1,
         )
     except BrokenPipeError:

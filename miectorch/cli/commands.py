@@ -33,7 +33,8 @@ _HEADLINES = {  # label, decimals, whether to show the error, and unit
 
 
 def _figure(found: dict[str, Any], digits: int, with_error: bool) -> str:
-    if limit := found.get("limit"):
+    limit = found.get("limit")
+    if limit:
         return f"< {found['high']:.{digits}f}" if limit == "upper" else f"> {found['low']:.{digits}f}"
     return f"{found['median']:.{digits}f}" + (f" +/- {found['std']:.{digits}f}" if with_error else "")
 
@@ -57,9 +58,9 @@ def announce(result: "Result", folder: str) -> None:
             if (found := population["parameters"].get(name))
         ]
         say(f"  Population {number}: {population['n_members']:,} members, {', '.join(shown)}")
-    say(
-        f"Members: {Path(folder) / 'members.fits'}" + f"\nReport: {Path(folder) / 'report.html'}" * result.config.report
-    )
+    say(f"Members: {Path(folder) / 'members.fits'}")
+    if result.config.report:
+        say(f"Report: {Path(folder) / 'report.html'}")
 
 
 def _config_file(arguments: Namespace) -> list[Path]:
@@ -185,7 +186,7 @@ def _describe_members(catalog: "Catalog", path: str) -> str:
     if len(known) and not np.isin(listed := np.concatenate(lists), known).any():
         log.warning(f"No id in {path} is in the catalogue. {why_unmatched(listed, catalog.data['id'])}")
     return "\n".join(
-        f"Known members{f' of population {number}' * (len(lists) > 1)}: {len(ids):,} ids, {np.isin(ids, known).sum():,} of them in the catalogue."
+        f"Known members{f' of population {number}' if len(lists) > 1 else ''}: {len(ids):,} ids, {np.isin(ids, known).sum():,} of them in the catalogue."
         for number, ids in enumerate(lists, 1)
     )
 
@@ -228,7 +229,8 @@ def classify(arguments: Namespace) -> None:
 
     with joined_ranks() as ranks:
         ranks.on_first(lambda: output_format(arguments.out))
-        run, settings = ranks.together(lambda: load(arguments.run_folder)), given_settings(arguments)
+        run = ranks.together(lambda: load(arguments.run_folder))
+        settings = given_settings(arguments)
         read = input_paths(arguments.catalog, overlaid(run.config, settings))
         ranks.on_first(lambda: claim_file(arguments.out, read))
         members, total = classify_to_file(

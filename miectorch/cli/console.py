@@ -30,14 +30,16 @@ class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if is_first_process():
             tqdm.write(
-                "Warning: " * (record.levelno >= logging.WARNING) + printable(record.getMessage()), file=sys.stderr
+                ("Warning: " if record.levelno >= logging.WARNING else "") + printable(record.getMessage()),
+                file=sys.stderr,
             )
 
 
 @contextmanager
 def console(level: int) -> Iterator[None]:
     """Shows the package's log from `level` up, for the length of the block."""
-    log, handler = logging.getLogger("miectorch"), _Handler()
+    log = logging.getLogger("miectorch")
+    handler = _Handler()
     before = log.level
     log.addHandler(handler)
     log.setLevel(level)

@@ -32,7 +32,8 @@ class Deferred:
     def of(cls, function: Callable[[], Any]) -> Deferred:
         """Calls `function`, in a process whose log is not shown again."""
         kept = BufferingHandler(sys.maxsize)
-        log.handlers, log.propagate = [kept], False
+        log.handlers = [kept]
+        log.propagate = False
         log.setLevel(logging.INFO)
         try:
             return cls(function(), kept.buffer)
@@ -53,7 +54,8 @@ def _read_and_search(paths: list[str], config: Config) -> tuple[Deferred, float,
     from ..search.views import first_peaks
 
     start = time.perf_counter()
-    read, seconds = Deferred.of(lambda: prepare(paths, config, {})), round(time.perf_counter() - start, 3)
+    read = Deferred.of(lambda: prepare(paths, config, {}))
+    seconds = round(time.perf_counter() - start, 3)
     if isinstance(read.outcome, Exception):
         return read, seconds, None
     catalog, config = read.outcome

@@ -206,9 +206,10 @@ def _add_simulate(top: Any) -> None:
 def build_parser() -> argparse.ArgumentParser:
     """The parser of every command."""
     parser = argparse.ArgumentParser(
-        prog="miectorch", description="Finds the members of a star cluster, even one embedded in dust, from proper motions and photometry.",
+        prog="miectorch",
+        description="Finds the members of a star cluster, even one embedded in dust, from proper motions and photometry.",
         epilog="Start with: miectorch fit CATALOG --out DIR. Exit status: 0 done, 2 bad input, 3 no cluster found, 1 anything else.",
-    )  # fmt: skip
+    )
     parser.add_argument("--version", action="version", version=f"miectorch {__version__}")
     top = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 

@@ -29,14 +29,15 @@ GROUPED = {group: [spec.name for spec in fields(Config) if spec.metadata["group"
 
 def flag(name: str) -> str:
     """The flag of a setting; for one that is on by default, the flag that turns it off."""
-    return "--" + "no-" * (getattr(Config, name, None) is True) + _SINGULAR.get(name, name.replace("_", "-"))
+    return "--" + ("no-" if getattr(Config, name, None) is True else "") + _SINGULAR.get(name, name.replace("_", "-"))
 
 
 def add_settings(parser: argparse.ArgumentParser, title: str, names: Iterable[str]) -> None:
     """Adds the flags of the settings `names`. A flag that is not given leaves no attribute."""
     group = parser.add_argument_group(title)
     for spec in (spec for spec in fields(Config) if spec.name in names):
-        kind, text = alternatives(spec.type)[0], spec.metadata["help"].replace("%", "%%")
+        kind = alternatives(spec.type)[0]
+        text = spec.metadata["help"].replace("%", "%%")
         options: dict[str, Any] = {"metavar": _METAVARS.get(spec.name, "N" if kind is int else "X")}
         if kind is bool and spec.default is None:
             options = {"action": argparse.BooleanOptionalAction}
@@ -46,7 +47,8 @@ def add_settings(parser: argparse.ArgumentParser, title: str, names: Iterable[st
         elif typing.get_origin(kind) is typing.Literal:
             options = {"choices": typing.get_args(kind)}
         elif spec.name in _SINGULAR:
-            options, text = options | {"action": "append"}, f"{text}; repeat for several"
+            options = options | {"action": "append"}
+            text = f"{text}; repeat for several"
         elif spec.name == "compare_isochrones":
             options |= {"nargs": "+", "action": "extend"}
         elif spec.name == "center":
@@ -62,7 +64,8 @@ def given_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     """The settings that were given as flags."""
     settings = {name: getattr(arguments, name) for name in NAMES if hasattr(arguments, name)}
     for name in set(_SINGULAR) & set(settings):
-        if malformed := [item for item in settings[name] if "=" not in item]:
+        malformed = [item for item in settings[name] if "=" not in item]
+        if malformed:
             raise InputError(f"{flag(name)} takes {_METAVARS[name]}, not {malformed[0]!r}.")
         settings[name] = dict(item.split("=", 1) for item in settings[name])
     if len(settings.get("center", ())) == 1:

@@ -105,7 +105,8 @@ def demo(arguments: Namespace) -> None:
     from ..simulate import Cluster, region_catalog
 
     claim_folder(Path(arguments.out), False, arguments.overwrite)
-    simulation, models = region_catalog([Cluster(systems=500)], 3000, seed=1), Path(arguments.out, _TOY_ISOCHRONES)
+    simulation = region_catalog([Cluster(systems=500)], 3000, seed=1)
+    models = Path(arguments.out, _TOY_ISOCHRONES)
     catalog = _write_simulation(simulation, arguments, with_isochrones=True)
     result = fit_catalog(catalog, isochrones=models, **given_settings(arguments))
     toy = f"The stars and {models.name} are toy models, made for this demo. The true log age is {Cluster().log_age}."

@@ -70,11 +70,10 @@ def _match_components(draws: dict[str, np.ndarray], names: tuple[str, ...], refe
 
 
 def _shared_parameters(result: Fit, other: Fit) -> list[dict[str, np.ndarray]]:
-    runs, draws = (result, other), [_flat(result), _flat(other)]
-    blocks, same_light = (
-        [run.model.prior.blocks for run in runs],
-        result.model.features.photometry == other.model.features.photometry,
-    )
+    runs = (result, other)
+    draws = [_flat(result), _flat(other)]
+    blocks = [run.model.prior.blocks for run in runs]
+    same_light = result.model.features.photometry == other.model.features.photometry
     same_light = same_light and result.model.features.color == other.model.features.color
     dropped = set() if same_light else {"dispersion", *_MIXTURES[0]}
     for names in _MIXTURES:

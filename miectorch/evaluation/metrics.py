@@ -93,11 +93,10 @@ def threshold_curves(p_member: Any, truth: Any, thresholds: Any = THRESHOLDS) ->
     [1, 0]
     """
     scores, member = _pair(p_member, truth)
-    thresholds, ordered = (
-        _array(thresholds),
-        [np.sort(np.nan_to_num(scores[own], nan=-np.inf)) for own in (member, ~member)],
-    )
-    (fn, tn), totals = (own.searchsorted(thresholds, "right") for own in ordered), np.bincount(~member, minlength=2)
+    thresholds = _array(thresholds)
+    ordered = [np.sort(np.nan_to_num(scores[own], nan=-np.inf)) for own in (member, ~member)]
+    fn, tn = (own.searchsorted(thresholds, "right") for own in ordered)
+    totals = np.bincount(~member, minlength=2)
     counts = np.c_[totals[0] - fn, totals[1] - tn, fn, tn].tolist()
     return Table([{"threshold": each} | _row(Confusion(*own)) for each, own in zip(thresholds, counts)])
 
@@ -118,8 +117,11 @@ def rates_by_bin(p_member: Any, truth: Any, values: Any, edges: Any, threshold: 
     >>> rates_by_bin([0.9, 0.2, 0.7], [1, 0, 0], values=[12, 13, 18], edges=[10, 15, 20])["cr"].tolist()
     [0.0, 100.0]
     """
-    (scores, member), values, edges = _pair(p_member, truth), _array(values), _array(edges)
-    chosen, rows = scores > _array(threshold), []
+    scores, member = _pair(p_member, truth)
+    values = _array(values)
+    edges = _array(edges)
+    chosen = scores > _array(threshold)
+    rows = []
     for low, high in zip(edges, edges[1:]):
         inside = (values >= low) & (values < high)
         rows.append({"low": low, "high": high} | _row(_count(chosen[inside], member[inside])))

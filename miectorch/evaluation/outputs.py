@@ -61,7 +61,9 @@ def write_latex(table: Table, path: Path, caption: str) -> None:
 
 def write_breakdown(labelled: Labelled, folder: Path) -> None:
     """Writes the curves, the calibration and the splits of labelled sources into `folder`."""
-    score, p, catalog = labelled.score(), labelled.result.members["p_member"], labelled.result.catalog
+    score = labelled.score()
+    p = labelled.result.members["p_member"]
+    catalog = labelled.result.catalog
     write_table(threshold_curves(score, labelled.member), folder / "thresholds.ecsv")
     write_table(calibration(p, labelled.member), folder / "calibration.ecsv")
     has_color = np.isfinite(catalog.photometry[:, 0])

@@ -28,7 +28,8 @@ class Labelled:
         """One row of the quality table: for `rows` or all, and for those of them with and without a colour."""
         catalog, score = self.result.catalog, self.score()
         inside = np.ones(len(score), bool) if rows is None else rows
-        limit, has_color = np.broadcast_to(threshold, score.shape), np.isfinite(catalog.photometry[:, 0])
+        limit = np.broadcast_to(threshold, score.shape)
+        has_color = np.isfinite(catalog.photometry[:, 0])
         counts = confusion_matrix(score[inside], self.member[inside], limit[inside])
         row = {
             "strategy": strategy,
@@ -43,7 +44,8 @@ class Labelled:
     def binary_row(self, strategy: str) -> dict:
         """The threshold on p_binary of best accuracy among the true members, and its rates."""
         assert self.binary is not None
-        score, truth = self.score("p_binary")[self.member], self.binary[self.member]
+        score = self.score("p_binary")[self.member]
+        truth = self.binary[self.member]
         threshold = best_threshold(score, truth)
         return {"strategy": strategy, "threshold": threshold} | evaluate(score, truth, threshold)._asdict()
 
@@ -59,11 +61,27 @@ def synthetic_trial(result: Fit, extinction: bool, seed: int = 0) -> Labelled:
     catalog, truth = synthetic_catalog(result, seed, extinction=extinction)
     centers = tuple(tuple(np.median(each.posterior[name]) for name in ("pmra", "pmdec")) for each in result.populations)
     config = replace(
-        result.config, method="laplace", members=None, center=centers if len(centers) > 1 else centers[0], columns={},
-        populations=len(centers), av_max=None, av_min=None, extinction_map=None, astrometric_error_floor=0,
-        photometric_error_floor=0, parallax_offset=None, table=None, isochrones=None, measure_extinction=False,
-        gaia_quality=False, device=None, backend=None, threads=None, av_steps=None,
-    )  # fmt: skip
+        result.config,
+        method="laplace",
+        members=None,
+        center=centers if len(centers) > 1 else centers[0],
+        columns={},
+        populations=len(centers),
+        av_max=None,
+        av_min=None,
+        extinction_map=None,
+        astrometric_error_floor=0,
+        photometric_error_floor=0,
+        parallax_offset=None,
+        table=None,
+        isochrones=None,
+        measure_extinction=False,
+        gaia_quality=False,
+        device=None,
+        backend=None,
+        threads=None,
+        av_steps=None,
+    )
     return Labelled(fit(catalog, config), np.asarray(truth["true_member"]) == 1, np.asarray(truth["true_binary"]) == 1)
 
 

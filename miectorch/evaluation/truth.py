@@ -23,16 +23,19 @@ def read_truth(
         raise InputError(
             f"{table.name} has no column {column!r} of true labels.{suggestion(column, table.columns)} Name it with --truth-column."
         )
-    labels, named = table.truth_values(column), id_column(table)
+    labels = table.truth_values(column)
+    named = id_column(table)
     if ids is None or named is None:
         if table.rows != count:
             raise InputError(
                 f"{table.name} has {table.rows:,} rows and the catalogue has {count:,}; without ids they must match."
             )
         return labels
-    theirs, ours = ids_of(table, named), np.asarray(ids).astype(str)
+    theirs = ids_of(table, named)
+    ours = np.asarray(ids).astype(str)
     if np.array_equal(theirs, ours):
         return labels
-    if not (found := np.isin(ours, theirs)).all():
+    found = np.isin(ours, theirs)
+    if not found.all():
         raise InputError(f"{table.name} has no label for {(~found).sum():,} sources, such as {ours[~found][0]}.")
     return np.isin(ours, theirs[labels])

@@ -21,7 +21,8 @@ def anchors_of(population: FittedPopulation, members: Catalog, config: Config, i
         direction = np.nansum(sky.directions(members), 0)
         direction /= np.linalg.norm(direction) + 1e-300
     if config.distance:
-        parallax, error = 1000 / config.distance, 1000 * _FIXED / config.distance
+        parallax = 1000 / config.distance
+        error = 1000 * _FIXED / config.distance
     else:
         parallax, error = population.measured_parallax()
     modulus = 5 * np.log10(population.reference_distance(config.distance) / 10)

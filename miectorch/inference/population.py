@@ -90,9 +90,11 @@ class FittedPopulation:
 
     def at_own_distance(self) -> FittedPopulation:
         """A copy whose members' distances and whose velocity follow its `distance`, however that was got."""
-        if (distance := self.posterior.get("distance")) is None:
+        distance = self.posterior.get("distance")
+        if distance is None:
             return self
-        middle, floor = float(np.median(distance)), self.systematics.get("parallax", 0)
+        middle = float(np.median(distance))
+        floor = self.systematics.get("parallax", 0)
         # Where the photometry has narrowed the distance, the floor keeps its share of what is left.
         share = floor / self.posterior["parallax"].std() if floor else 0.0
         found = Quantities({}, {}, {"distance": float(min(share, 1) * distance.std())})

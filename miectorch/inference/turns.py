@@ -58,7 +58,9 @@ def _roughly(climber: Climber, estimate: Estimate) -> FittedPopulation:
 
 class _Turns:
     def __init__(self, ensemble: Ensemble, isochrones: Isochrones) -> None:
-        self.ensemble, self.isochrones, self.config = ensemble, isochrones, ensemble.config
+        self.ensemble = ensemble
+        self.isochrones = isochrones
+        self.config = ensemble.config
         survey = Subset(ensemble.catalog, ensemble.engine.collective).catalog
         self.bands = [band for band in survey.features.bands if band in isochrones.bands]
         self.band = max(self.bands, key=lambda band: np.isfinite(survey.data[band]).sum())
@@ -67,21 +69,28 @@ class _Turns:
 
     def _isochrone(self, climber: Climber, estimate: Estimate, p: np.ndarray) -> IsochroneMembership | None:
         """Fitted to members of these probabilities, if they are enough."""
-        config, bands, earlier = self.config, self.isochrones.bands, estimate.model.isochrone
+        config = self.config
+        bands = self.isochrones.bands
+        earlier = estimate.model.isochrone
         seen = Subset(
             climber.catalog, climber.engine.collective, (p > LIKELY) & np.isfinite(climber.catalog.data[self.band]), 0
         )
         members, p = seen.catalog, seen.of(p)
-        own = as_features(members, bands, spoilt := spoilt_share(members, p))
+        spoilt = spoilt_share(members, p)
+        own = as_features(members, bands, spoilt)
         if p @ np.isfinite(own.data["color"]) < MIN_STARS:
             return None
         before = None
         if isinstance(earlier, IsochroneMembership):
-            depth, distance, before, anchors = earlier.depth, earlier.distance, earlier.stars, earlier.stars.anchors
+            depth = earlier.depth
+            distance = earlier.distance
+            before = earlier.stars
+            anchors = earlier.stars.anchors
         else:
             population = _roughly(climber, estimate)
             population = replace(population, depth=depth_of(population, members, p))
-            depth, distance = population.depth, population.reference_distance(config.distance)
+            depth = population.depth
+            distance = population.reference_distance(config.distance)
             anchors = anchors_of(population, members, config, self.isochrones)
         assert anchors is not None
         sample = Sample(Placed.at(own, estimate.model, depth, distance), p, bands, config, self.limits, "cpu")
@@ -92,7 +101,8 @@ class _Turns:
 
     def turn(self, climber: Climber, index: int, p: np.ndarray) -> Estimate:
         estimate = self.ensemble.estimates[index]
-        if (isochrone := self._isochrone(climber, estimate, p)) is None:
+        isochrone = self._isochrone(climber, estimate, p)
+        if isochrone is None:
             return estimate
         moved = estimate
         if estimate.held is None:

@@ -59,7 +59,8 @@ def log_ndtr(x: Tensor) -> Tensor:
 def log_interval_mass(low: Tensor, high: Tensor) -> Tensor:
     """log(Phi(high) - Phi(low)), reflected to the side where both terms are small."""
     reflect = low + high > 0
-    near, far = log_ndtr(torch.where(reflect, -low, high)), log_ndtr(torch.where(reflect, -high, low))
+    near = log_ndtr(torch.where(reflect, -low, high))
+    far = log_ndtr(torch.where(reflect, -high, low))
     return near + (-torch.expm1((far - near).clamp(max=-1e-12))).log()
 
 
@@ -98,7 +99,8 @@ def log_box_mass(
     order = nearest.argsort(-1)  # the tightest wall first, which makes the integrand smoothest
     walls = (nearest < FAR_WALL).sum(-1)
     if is_traced():  # every box takes every direction, and those without a wall hold all of the mass
-        is_wall, identity = nearest.gather(1, order) < FAR_WALL, torch.eye(mean.shape[-1]).to(mean)
+        is_wall = nearest.gather(1, order) < FAR_WALL
+        identity = torch.eye(mean.shape[-1]).to(mean)
         part = covariance.gather(1, order[:, :, None].expand_as(covariance)).gather(
             2, order[:, None].expand_as(covariance)
         )

@@ -47,8 +47,10 @@ class MembershipModel(nn.Module):
         parts: Sequence[tuple[Part, dict[str, Any]]] = (),
     ) -> None:
         super().__init__()
-        self.cluster_astrometry, self.cluster_photometry = cluster_astrometry, cluster_photometry
-        self.field_astrometry, self.field_photometry = field_astrometry, field_photometry
+        self.cluster_astrometry = cluster_astrometry
+        self.cluster_photometry = cluster_photometry
+        self.field_astrometry = field_astrometry
+        self.field_photometry = field_photometry
         self.binary_astrometry = binary_astrometry
         self.register_buffer(
             "field_coupling", None if field_coupling is None else as_floats(field_coupling, cluster_astrometry.mean)
@@ -136,7 +138,8 @@ class MembershipModel(nn.Module):
         `log_isochrone_gain` [...] is what an isochrone adds to the log density of a member's photometry.
         `log_tail_odds` [..., 2] are the prior and posterior odds of being in the tails, whose stars count as single.
         """
-        motion, light = (astrometry, astrometry_covariance), (photometry, photometry_covariance, av_max)
+        motion = (astrometry, astrometry_covariance)
+        light = (photometry, photometry_covariance, av_max)
         field_motion = self.field_astrometry.log_terms(*motion)
         field_light = self.field_photometry.log_terms(*light[:2], av_max if field_av_max is None else field_av_max)
         if self.field_coupling is not None:
@@ -147,10 +150,8 @@ class MembershipModel(nn.Module):
         field_light = field_light.logsumexp(-1) + field_photometry_shift
         if self.parts:
             measured = dict(zip(MEASURED, (astrometry, astrometry_covariance, photometry, photometry_covariance)))
-            log_parts, replaced = (
-                self._log_parts(measured, part_columns),
-                any(part.is_astrometry for part in self.parts.each()),
-            )
+            log_parts = self._log_parts(measured, part_columns)
+            replaced = any(part.is_astrometry for part in self.parts.each())
             log_astrometry = [log_parts] if replaced else [each + log_parts for each in log_astrometry]
         kinds = (
             log_astrometry[0] + log_photometry[0],
@@ -206,7 +207,8 @@ def cluster_terms(
     """
     gaussians = log_components(sources.astrometry, sources.astrometry_covariance, tables.means, tables.covariances)
     log_astrometry = (gaussians[:, None] + tables.log_component_weights).logsumexp(-1)  # [sources, 2]
-    covariance, edges = sources.photometry_covariance + tables.scatter, sources.av_edges
+    covariance = sources.photometry_covariance + tables.scatter
+    edges = sources.av_edges
     sequences = []
     for window, offset in zip(windows, (0, binary_offset)):
         track = tables.track[window] + offset

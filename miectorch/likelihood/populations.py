@@ -45,9 +45,11 @@ class PopulationMixture(nn.Module):
             terms = population.log_terms(**own)
             odds.append(terms[..., 1:].logsumexp(-1) - terms[..., 0])
             logits.append(population.member_logit + own.get("prior_shift", 0.0) + 0 * odds[-1])
-            if (tails := own.get("log_tail_odds")) is not None:
+            tails = own.get("log_tail_odds")
+            if tails is not None:
                 logits[-1] = torch.logaddexp(logits[-1], tails[..., 0])
-        field, zero = terms[..., 0] - logsigmoid(-logits[-1]), torch.zeros_like(odds[0])
+        field = terms[..., 0] - logsigmoid(-logits[-1])
+        zero = torch.zeros_like(odds[0])
         return torch.stack([zero, *odds], -1) + (field - torch.stack([zero, *logits]).logsumexp(0))[..., None]
 
     def forward(self, **arguments: Any) -> Tensor:

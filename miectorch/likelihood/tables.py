@@ -40,7 +40,8 @@ def mixture_names(values: Container[str]) -> list[str]:
 def astrometry_tables(mixtures: list[tuple[Tensor, Tensor, Tensor]]) -> tuple[Tensor, Tensor, Tensor]:
     """From the log weights, mean and covariances of the single stars' mixture, and of the binaries' if they have one."""
     log_weights, means, covariances = zip(*mixtures)
-    count, total = log_weights[0].shape[-1], sum(each.shape[-1] for each in log_weights)
+    count = log_weights[0].shape[-1]
+    total = sum(each.shape[-1] for each in log_weights)
     singles = pad(log_weights[0], (0, total - count), value=ABSENT)
     binaries = pad(log_weights[-1], (total - log_weights[-1].shape[-1], 0), value=ABSENT)
     each_mean = [mean[..., None, :].expand_as(own[..., 0]) for mean, own in zip(means, covariances)]

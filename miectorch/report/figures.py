@@ -43,7 +43,9 @@ _KINDS = (  # by the column of their probability; a member is drawn as the first
 
 def _kinds(result: Fit) -> list[tuple[np.ndarray, str, str, str]]:
     """Each kind of member with its mask, colour, label and marker, the commonest first."""
-    members, stars, rest = result.members, result.populations[0].stars, np.ones(len(result.members), bool)
+    members = result.members
+    stars = result.populations[0].stars
+    rest = np.ones(len(result.members), bool)
     odd = _KINDS if stars and stars.kinds else (("p_off_sequence", PURPLE, "off the sequence", "x"),)
     found = []
     for column, *style in (*odd, ("p_binary", ORANGE, "binary", "D")):
@@ -54,7 +56,8 @@ def _kinds(result: Fit) -> list[tuple[np.ndarray, str, str, str]]:
 
 def draw_members(ax: Axes, result: Fit, x: np.ndarray, y: np.ndarray) -> None:
     """By their kind, or with several populations, each in its own colour."""
-    members, chosen = result.members, np.asarray(result.members["member"])
+    members = result.members
+    chosen = np.asarray(result.members["member"])
     several = [
         (
             members["population"] == number,
@@ -65,7 +68,8 @@ def draw_members(ax: Axes, result: Fit, x: np.ndarray, y: np.ndarray) -> None:
         for number in range(1, len(result.populations) + 1)
     ]
     for mask, color, label, marker in several if len(several) > 1 else _kinds(result):
-        if len(rows := thinned(chosen & np.asarray(mask))):
+        rows = thinned(chosen & np.asarray(mask))
+        if len(rows):
             dots(ax, x[rows], y[rows], color, label, marker)
 
 
@@ -74,16 +78,15 @@ def proper_motions(ax: Axes, result: Fit) -> None:
 
     >>> proper_motions(Figure().add_subplot(), result)
     """
-    motion, chosen = result.catalog.astrometry[:, :2].copy(), np.asarray(result.members["member"])
+    motion = result.catalog.astrometry[:, :2].copy()
+    chosen = np.asarray(result.members["member"])
     tables = [each.model.structure.tables(each.parameters()) for each in result.populations]
     for number, each in enumerate(result.populations, 1):
         own = chosen & (result.members["population"] == number)
         motion[own] = each.model.astrometry(result.catalog.take(own))[0][:, :2]
     means = np.concatenate([each.means[:, :2] for each in tables])
-    center, covariances = (
-        (means.min(0) + means.max(0)) / 2,
-        np.concatenate([each.covariances[:, :2, :2] for each in tables]),
-    )
+    center = (means.min(0) + means.max(0)) / 2
+    covariances = np.concatenate([each.covariances[:, :2, :2] for each in tables])
     reach = max(
         2.3 * np.sqrt(np.einsum("kii->ki", covariances).max()), 1.3 * span(np.abs(motion[chosen] - center), 0.005)[1]
     )
@@ -92,7 +95,8 @@ def proper_motions(ax: Axes, result: Fit) -> None:
     draw_members(ax, result, motion[:, 0], motion[:, 1])
     for index, (mean, covariance) in enumerate(zip(means, covariances)):
         variances, axes = np.linalg.eigh(covariance)
-        angle, (width, height) = np.degrees(np.arctan2(axes[1, 0], axes[0, 0])), 4 * np.sqrt(variances)
+        angle = np.degrees(np.arctan2(axes[1, 0], axes[0, 0]))
+        width, height = 4 * np.sqrt(variances)
         ax.add_patch(
             Ellipse(
                 tuple(mean),
@@ -118,7 +122,8 @@ def model_curve(
     population: FittedPopulation, band: str, corrected: bool = True
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The colour and `band` of the stellar model's single stars, free of dust, if it has both."""
-    stars, pair = population.stars, population.model.features.color
+    stars = population.stars
+    pair = population.model.features.color
     if stars is None or not {*pair, band} <= set(stars.family.bands):
         return None
     light = dict(zip(stars.family.bands, stars.single_stars(corrected).T))
@@ -128,7 +133,8 @@ def model_curve(
 def _stellar_model(ax: Axes, population: FittedPopulation, band: str, labelled: bool) -> None:
     name = "isochrone" if population.stars and population.stars.has_ages else "dwarfs"
     for corrected, style, label in ((False, "-", f"published {name}"), (True, ":", "with its correction")):
-        if curve := model_curve(population, band, corrected):
+        curve = model_curve(population, band, corrected)
+        if curve:
             ax.plot(*curve, style, color="black", lw=0.9, zorder=3, label=label if labelled else None)
 
 
@@ -136,7 +142,8 @@ def _sequences(
     ax: Axes, population: FittedPopulation, index: int, colors: np.ndarray, labelled: bool, binaries: bool
 ) -> None:
     """As far as the population has stars: the spline's ends run on without any."""
-    structure, draws = population.model.structure, population.posterior["coefficients"][:, :, index - 1]
+    structure = population.model.structure
+    draws = population.posterior["coefficients"][:, :, index - 1]
     share = np.exp(structure.tables(population.parameters()).log_node_weights).cumsum()
     drawn = (share > 0.004) & (share < 0.99) & (structure.nodes <= np.nanmax(colors, initial=structure.knots[0]))
     curves = draws.reshape(-1, structure.basis.shape[1])[:1000] @ structure.basis[drawn].T
@@ -166,7 +173,8 @@ def color_magnitude(ax: Axes, result: Fit, band: str | None = None, dereddened: 
             f"This run has no colour-magnitude diagram in that band; its bands are: {', '.join(features.bands) or 'none'}."
         )
     index = 1 + features.bands.index(band) if band else catalog.reference_band
-    name, chosen = features.photometry[index], np.asarray(result.members["member"])
+    name = features.photometry[index]
+    chosen = np.asarray(result.members["member"])
     x, y = (
         (np.asarray(result.members[f"{each}_dereddened"]) for each in ("color", name))
         if dereddened
@@ -189,7 +197,7 @@ def color_magnitude(ax: Axes, result: Fit, band: str | None = None, dereddened: 
                 len(result.populations) == 1,
             )
     reddening_arrow(ax, limits, np.array(features.reddening)[[0, index]], (0.06, 0.75))
-    prefix = "Dereddened " * dereddened
+    prefix = "Dereddened " if dereddened else ""
     ax.set(
         xlabel=prefix + feature_label(features, "color"),
         ylabel=prefix + feature_label(features, name),
@@ -228,7 +236,9 @@ def sky(ax: Axes, result: Fit) -> None:
 
     >>> sky(Figure().add_subplot(), result)
     """
-    (x, y, limits), data, chosen = sky_axes(ax, result), result.catalog.data, np.asarray(result.members["member"])
+    x, y, limits = sky_axes(ax, result)
+    data = result.catalog.data
+    chosen = np.asarray(result.members["member"])
     placed = np.isfinite(x + y + data.get("av_max", 0))
     if placed.any() and np.ptp(result.catalog.av_max) > 0:
         bins = int(np.clip(np.sqrt(placed.sum()) / 3, 5, 100))
@@ -303,11 +313,13 @@ def field_against_data(ax: Axes, result: Fit, feature: str, sample: Table | None
 
     >>> field_against_data(Figure().add_subplot(), result, "pmra")
     """
-    features, values = result.model.features, result.catalog.data[feature]
+    features = result.model.features
+    values = result.catalog.data[feature]
     drawn = np.asarray(
         (field_sample(result) if sample is None else sample)[features.color_name if feature == "color" else feature]
     )
-    limits, stands_for = span(values, 0.005), result.sampled * result.summary["n_sources"] / result.sampled.sum()
+    limits = span(values, 0.005)
+    stands_for = result.sampled * result.summary["n_sources"] / result.sampled.sum()
     counts, edges = np.histogram(
         values,
         int(np.clip(np.sqrt(np.isfinite(values).sum()), 10, 50)),

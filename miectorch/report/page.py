@@ -52,7 +52,8 @@ def _traced(result: Fit) -> list[str]:
 
 
 def _distributions(axes: list[Axes], result: Fit) -> None:
-    posterior, prior = result.density_draws(), result.density_draws(prior=True, count=50)
+    posterior = result.density_draws()
+    prior = result.density_draws(prior=True, count=50)
     for ax, name in zip(axes, _features(result)):
         figures.distribution(ax, result, name, posterior[name], prior[name])
     legend(axes[0])
@@ -80,11 +81,26 @@ def _region_plates(result: Fit, placed: bool) -> list[Plate]:
     """The maps of all populations, and each one's own diagrams."""
     colors = "by their ages" if result.mass_function is not None else "as in the table"
     maps: list[tuple] = [
-        (placed, "groups_on_sky", region.groups_on_sky, f"The populations on the sky, with their numbers, coloured {colors}."),
-        (region.has_distances(result), "groups_in_plane", region.groups_in_galaxy, "The Galaxy's plane from above, with the Sun at the origin."),
-        (region.has_distances(result), "groups_across_plane", partial(region.groups_in_galaxy, from_above=False), "The same from the side."),
+        (
+            placed,
+            "groups_on_sky",
+            region.groups_on_sky,
+            f"The populations on the sky, with their numbers, coloured {colors}.",
+        ),
+        (
+            region.has_distances(result),
+            "groups_in_plane",
+            region.groups_in_galaxy,
+            "The Galaxy's plane from above, with the Sun at the origin.",
+        ),
+        (
+            region.has_distances(result),
+            "groups_across_plane",
+            partial(region.groups_in_galaxy, from_above=False),
+            "The same from the side.",
+        ),
         (True, "groups_in_motion", region.groups_in_motion, "Their motions across the sky."),
-    ]  # fmt: skip
+    ]
     found = [Plate(*each)._replace(section="region") for wanted, *each in maps if wanted]
     for number, population in enumerate(result.populations, 1):
         panels: dict[str, Callable[[Axes, Fit], None]] = {"proper motions": figures.proper_motions}
@@ -103,38 +119,114 @@ def plates(result: Fit) -> list[Plate]:
     """The figures that this run has, in the page's order."""
     whose = "The first population's" if len(result.populations) > 1 else "The population's"
     cleared = (result.summary.get("extinction") or {"dereddened": True})["dereddened"]
-    state, features = "free of extinction" if cleared else "still reddened", len(_features(result))
-    colored, mapped = bool(result.model.features.color), result.catalog.av_max.any()
+    state = "free of extinction" if cleared else "still reddened"
+    features = len(_features(result))
+    colored = bool(result.model.features.color)
+    mapped = result.catalog.av_max.any()
     placed = any(np.isfinite(result.catalog.data.get(name, np.nan)).any() for name in ("ra", "sky_x"))
-    measured, aged = any(each.stars for each in result.populations), result.mass_function is not None
+    measured = any(each.stars for each in result.populations)
+    aged = result.mass_function is not None
     dusty = measured and (mapped or not result.catalog.has_extinction)
     compared = "by_models" in result.summary["populations"][0]
     has_ratios = any("mass_ratio_slope" in each.posterior for each in result.populations)
     profiled = result.populations[0].profile is not None
-    moved = " Members are shown as they would move at their population's centre." * bool(result.model.motion)
+    moved = " Members are shown as they would move at their population's centre." if result.model.motion else ""
     sequences = "free of extinction" if mapped else "those of the stars as they are seen"
     offered: list[tuple] = [
-        (True, "proper_motions", figures.proper_motions, f"Proper motions, with the fitted Gaussians before they are widened by each source's errors.{moved}"),
-        (colored, "color_magnitude", figures.color_magnitude, f"Observed photometry. The sequences are {sequences}; their shading is the central 90%."),
-        (colored and (result.catalog.has_extinction or measured), "color_magnitude_dereddened", partial(figures.color_magnitude, dereddened=True), "The members, each moved back by its posterior mean extinction."),
+        (
+            True,
+            "proper_motions",
+            figures.proper_motions,
+            f"Proper motions, with the fitted Gaussians before they are widened by each source's errors.{moved}",
+        ),
+        (
+            colored,
+            "color_magnitude",
+            figures.color_magnitude,
+            f"Observed photometry. The sequences are {sequences}; their shading is the central 90%.",
+        ),
+        (
+            colored and (result.catalog.has_extinction or measured),
+            "color_magnitude_dereddened",
+            partial(figures.color_magnitude, dereddened=True),
+            "The members, each moved back by its posterior mean extinction.",
+        ),
         (placed, "sky", figures.sky, "The members on the sky."),
         (profiled, "radii", space.sky_with_radii, "The first population's members about its centre, with its radii."),
-        (profiled, "radial_profile", space.radial_profile, "Its members in rings, over the area that the catalogue covers."),
-        (profiled and "rotation" in result.summary["parameters"], "residual_motions", space.residual_motions, "Its best-measured members' motions, with the cluster's own motion and perspective taken out."),
-        (any(each.model.tails for each in result.populations), "tails", space.tails_in_galaxy, "The tidal tails, seen from above the Galaxy's plane. The leading tail lies further in."),
-        (stars.color_color_bands(result), "color_color", stars.color_color, "Dust moves stars along the arrow, and a disc moves them above it."),
+        (
+            profiled,
+            "radial_profile",
+            space.radial_profile,
+            "Its members in rings, over the area that the catalogue covers.",
+        ),
+        (
+            profiled and "rotation" in result.summary["parameters"],
+            "residual_motions",
+            space.residual_motions,
+            "Its best-measured members' motions, with the cluster's own motion and perspective taken out.",
+        ),
+        (
+            any(each.model.tails for each in result.populations),
+            "tails",
+            space.tails_in_galaxy,
+            "The tidal tails, seen from above the Galaxy's plane. The leading tail lies further in.",
+        ),
+        (
+            stars.color_color_bands(result),
+            "color_color",
+            stars.color_color,
+            "Dust moves stars along the arrow, and a disc moves them above it.",
+        ),
         (dusty and placed, "extinction_on_sky", stars.extinction_on_sky, "The members' extinction on the sky."),
         (dusty, "extinction_distribution", stars.extinction_distribution, "The members' posterior mean extinctions."),
-        (aged, "residuals_by_mass", stars.residuals_by_mass, "What the isochrone misses. The line is the smooth correction that was fitted to it."),
+        (
+            aged,
+            "residuals_by_mass",
+            stars.residuals_by_mass,
+            "What the isochrone misses. The line is the smooth correction that was fitted to it.",
+        ),
         (aged, "age", stars.age_posterior, "The age, with an allowance for the stellar models being wrong."),
-        (compared, "ages_by_models", stars.ages_by_models, f"{whose} figures by each grid of models, with 90% intervals. The band is the interval that is reported.", 3),
-        (aged, "mass_function", stars.mass_function, "The mass function, corrected for what the survey missed, dust included."),
-        (has_ratios, "mass_ratios", stars.mass_ratios, "The companions. Below a ratio of about 0.5 they hardly show, and the curve there is only extended."),
-        (True, "probabilities", figures.probabilities, "Membership probabilities. A clean separation leaves few sources in the middle."),
-        (True, "distributions", _distributions, f"{whose} distributions, {state}, binaries included: the mean and central 90%.", features),
+        (
+            compared,
+            "ages_by_models",
+            stars.ages_by_models,
+            f"{whose} figures by each grid of models, with 90% intervals. The band is the interval that is reported.",
+            3,
+        ),
+        (
+            aged,
+            "mass_function",
+            stars.mass_function,
+            "The mass function, corrected for what the survey missed, dust included.",
+        ),
+        (
+            has_ratios,
+            "mass_ratios",
+            stars.mass_ratios,
+            "The companions. Below a ratio of about 0.5 they hardly show, and the curve there is only extended.",
+        ),
+        (
+            True,
+            "probabilities",
+            figures.probabilities,
+            "Membership probabilities. A clean separation leaves few sources in the middle.",
+        ),
+        (
+            True,
+            "distributions",
+            _distributions,
+            f"{whose} distributions, {state}, binaries included: the mean and central 90%.",
+            features,
+        ),
         (True, "field", _field, "The field model against the sources that are not members.", features),
-        (result.sample_stats, "traces", _traces, "Each chain's draws, which should overlap. Ticks at the bottom mark divergences.", len(_traced(result))),
-    ]  # fmt: skip
+        (
+            result.sample_stats,
+            "traces",
+            _traces,
+            "Each chain's draws, which should overlap. Ticks at the bottom mark divergences.",
+            len(_traced(result)),
+        ),
+    ]
     found = [Plate(*each) for wanted, *each in offered if wanted]
     found = [each._replace(section="catalog") if each.name in _OF_THE_CATALOG else each for each in found]
     return _region_plates(result, placed) + found if len(result.populations) > 1 else found
@@ -144,7 +236,8 @@ def _with_interval(parameter: dict, factor: float = 1) -> tuple[str, str]:
     """The median and the 90% interval, to the digits that its width supports."""
     low, median, high = (factor * parameter[key] for key in ("low", "median", "high"))
     digits = int(np.clip(1 - np.floor(np.log10(max(high - low, 1e-9))), 0, 6))
-    if limit := parameter.get("limit"):
+    limit = parameter.get("limit")
+    if limit:
         return f"< {high:.{digits}f}" if limit == "upper" else f"> {low:.{digits}f}", f"{limit} limit"
     if low == high:
         return f"{median:g}", "exact"
@@ -192,5 +285,6 @@ def write_page(result: Fit, folder: Path, settings: str) -> Path:
         settings=settings,
         model=result.model.describe(),
     )
-    write_text(path := folder / "report.html", page)
+    path = folder / "report.html"
+    write_text(path, page)
     return path

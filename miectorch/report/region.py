@@ -29,7 +29,8 @@ def _draw_groups(ax: Axes, result: Fit, x: np.ndarray, y: np.ndarray) -> np.ndar
     """The members, coloured by their population's age if there are ages, and each population's number. Returns their rows."""
     rows = np.flatnonzero(np.asarray(result.members["member"]) & np.isfinite(x + y))
     rows = rows[:: len(rows) // _POINTS + 1]
-    numbers, ages = np.asarray(result.members["population"])[rows], _medians(result, "age")
+    numbers = np.asarray(result.members["population"])[rows]
+    ages = _medians(result, "age")
     dots: dict[str, Any] = {"s": float(np.clip(400 / np.sqrt(len(rows) + 1), 2, 12)), "lw": 0, "rasterized": True}
     if np.isfinite(ages).any():
         low, high = np.nanmin(ages) / 1.2, np.nanmax(ages) * 1.2
@@ -115,14 +116,15 @@ def groups_in_motion(ax: Axes, result: Fit) -> None:
 
 def alone(result: Fit, number: int) -> Fit:
     """The run as if it had only the population `number`, and all else were field. It serves for figures."""
-    own, population = (
-        np.asarray(result.members["member"] & (result.members["population"] == number)),
-        result.populations[number - 1],
-    )
+    own = np.asarray(result.members["member"] & (result.members["population"] == number))
+    population = result.populations[number - 1]
     is_sampled = result.sampled & ONE_PROCESS.sample(len(own), _BACKDROP)
     rows = np.flatnonzero(own | is_sampled)
-    members, masses, entry = result.members[rows], result.mass_function, result.summary["populations"][number - 1]
-    members["member"], members["population"] = own[rows], 1
+    members = result.members[rows]
+    masses = result.mass_function
+    entry = result.summary["populations"][number - 1]
+    members["member"] = own[rows]
+    members["population"] = 1
     if masses is not None:
         masses = masses[masses["population"] == number]
         masses["population"] = 1

@@ -15,12 +15,18 @@ from ..results import Fit
 from .style import BLUE, GREEN, GREY, VERMILION, dots, legend, span, thinned
 
 _RINGS, _ARROWS = 12, 200
-_RADII = {"core_radius": ("core", GREEN), "half_number_radius": ("half-number", VERMILION), "jacobi_radius": ("Jacobi", "black"), "tidal_radius": ("King's tidal", GREY)}  # fmt: skip
+_RADII = {
+    "core_radius": ("core", GREEN),
+    "half_number_radius": ("half-number", VERMILION),
+    "jacobi_radius": ("Jacobi", "black"),
+    "tidal_radius": ("King's tidal", GREY),
+}
 
 
 def _first(result: Fit) -> tuple[FittedSkyProfile | SpaceProfile, np.ndarray, np.ndarray]:
     """The first population's profile, its members' rows, and their offsets from its centre in degrees."""
-    if (profile := result.populations[0].profile) is None:
+    profile = result.populations[0].profile
+    if profile is None:
         raise InputError("This run has no profile on the sky.")
     vectors = sky.directions(result.catalog)
     rows = np.flatnonzero(result.members["member"] & (result.members["population"] == 1) & np.isfinite(vectors[:, 0]))
@@ -55,16 +61,17 @@ def radial_profile(ax: Axes, result: Fit) -> None:
     >>> radial_profile(Figure().add_subplot(), result)
     """
     profile, rows, offsets = _first(result)
-    radii, half = np.hypot(*offsets.T), _radii(result)["half_number_radius"]
+    radii = np.hypot(*offsets.T)
+    half = _radii(result)["half_number_radius"]
     edges = np.r_[0, np.geomspace(half / 4, max(radii.max(initial=0), half), _RINGS)]
     rings, points, areas = _polar_grid(edges)
     vectors = sky.from_offsets(points, profile.center)
-    points, areas = (
-        sky.offsets(vectors, profile.middle),
-        areas * Footprint(sky.directions(result.survey)).contains(vectors),
-    )
-    counts, covered = np.histogram(radii, edges)[0], np.histogram(rings, edges, weights=areas)[0]
-    middles, shown = (edges[1:] + edges[:-1]) / 2, (counts > 0) & (covered > 0)
+    points = sky.offsets(vectors, profile.middle)
+    areas = areas * Footprint(sky.directions(result.survey)).contains(vectors)
+    counts = np.histogram(radii, edges)[0]
+    covered = np.histogram(rings, edges, weights=areas)[0]
+    middles = (edges[1:] + edges[:-1]) / 2
+    shown = (counts > 0) & (covered > 0)
     density = counts[shown] / covered[shown]
     ax.errorbar(middles[shown], density, density / np.sqrt(counts[shown]), fmt="o", ms=4, color=BLUE, label="members")
     core, around = (
@@ -89,7 +96,8 @@ def sky_with_radii(ax: Axes, result: Fit) -> None:
     for mask, color, label in ((~core, GREY, "co-moving"), (core, BLUE, "concentrated")):
         if mask.any():
             dots(ax, offsets[thinned(mask), 0], offsets[thinned(mask), 1], color, label)
-    for name, radius in (radii := _radii(result)).items():
+    radii = _radii(result)
+    for name, radius in radii.items():
         ax.add_patch(Circle((0, 0), radius, fill=False, color=_RADII[name][1], zorder=3, label=_RADII[name][0]))
     _offset_axes(ax, 1.05 * max(np.abs(offsets).max(initial=0), *radii.values()))
     legend(ax)
@@ -105,10 +113,8 @@ def tails_in_galaxy(ax: Axes, result: Fit) -> None:
     }
     if not fitted:
         raise InputError("This run has no tidal tails.")
-    is_shown, in_tails = (
-        members["member"] & np.isin(members["population"], list(fitted)),
-        members["p_tail"] > members["p_member"] / 2,
-    )
+    is_shown = members["member"] & np.isin(members["population"], list(fitted))
+    in_tails = members["p_tail"] > members["p_member"] / 2
     for mask, color, label in ((is_shown & in_tails, VERMILION, "tails"), (is_shown & ~in_tails, BLUE, "cluster")):
         dots(ax, members["y"][thinned(mask)], members["x"][thinned(mask)], color, label)
     ax.set(xlim=span(members["y"][is_shown], 0.005, 0.1), ylim=span(members["x"][is_shown], 0.005, 0.1))
@@ -124,18 +130,22 @@ def residual_motions(ax: Axes, result: Fit) -> None:
 
     >>> residual_motions(Figure().add_subplot(), result)
     """
-    (_, rows, offsets), motion = _first(result), result.populations[0].model.motion
+    _, rows, offsets = _first(result)
+    motion = result.populations[0].model.motion
     if motion is None:
         raise InputError("This run has no velocity in space.")
-    own, found = result.catalog.take(rows), result.summary["parameters"]
+    own = result.catalog.take(rows)
+    found = result.summary["parameters"]
     astrometry, covariance = motion.at_center(own)
     best = np.argsort(np.where(np.isfinite(astrometry[:, :2]).all(1), covariance[:, 0, 0], np.inf))[:_ARROWS]
     speed = astrometry[best, :2] - [found[name]["median"] for name in ("pmra", "pmdec")]
     speed *= KM_S_PER_AU_YR * found["distance"]["median"] / 1000
-    reach, typical = 1.1 * span(np.abs(offsets[best]), 0.01)[1], float(np.nanmedian(np.hypot(*speed.T))) + 1e-9
+    reach = 1.1 * span(np.abs(offsets[best]), 0.01)[1]
+    typical = float(np.nanmedian(np.hypot(*speed.T))) + 1e-9
     arrows = ax.quiver(
         *offsets[best].T, *speed.T, angles="xy", scale_units="xy", scale=12 * typical / reach, color=BLUE
     )
-    ax.quiverkey(arrows, 0.8, 1.03, key := float(f"{2 * typical:.1g}"), f"{key:g} km/s", labelpos="E")
+    key = float(f"{2 * typical:.1g}")
+    ax.quiverkey(arrows, 0.8, 1.03, key, f"{key:g} km/s", labelpos="E")
     ax.set_title(" ")  # room for the key
     _offset_axes(ax, reach)

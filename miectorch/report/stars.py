@@ -55,7 +55,8 @@ def color_color(ax: Axes, result: Fit) -> None:
 
     >>> color_color(Figure().add_subplot(), result)
     """
-    bands, stars = color_color_bands(result), result.populations[0].stars
+    bands = color_color_bands(result)
+    stars = result.populations[0].stars
     if not bands or stars is None:
         raise InputError("This run has no stellar model with optical and infrared bands.")
 
@@ -64,10 +65,8 @@ def color_color(ax: Axes, result: Fit) -> None:
         return (chosen[..., ::2] - chosen[..., 1::2]).T
 
     rows = thinned(np.asarray(result.members["member"]))
-    (x, y), disc = (
-        colors(magnitudes(result.catalog.take(rows), stars.family.bands)[0]),
-        result.members["p_disc"][rows] > 0.5,
-    )
+    x, y = colors(magnitudes(result.catalog.take(rows), stars.family.bands)[0])
+    disc = result.members["p_disc"][rows] > 0.5
     dots(ax, x[~disc], y[~disc], BLUE, "member")
     if disc.any():
         dots(ax, x[disc], y[disc], ORANGE, "with a disc", "D")
@@ -88,7 +87,8 @@ def extinction_on_sky(ax: Axes, result: Fit) -> None:
 
     >>> extinction_on_sky(Figure().add_subplot(), result)
     """
-    (x, y, _), av = sky_axes(ax, result), np.asarray(result.members["av"])
+    x, y, _ = sky_axes(ax, result)
+    av = np.asarray(result.members["av"])
     rows = thinned(np.asarray(result.members["member"]))
     rows = rows[np.argsort(av[rows])]
     shown = ax.scatter(
@@ -117,10 +117,13 @@ def residuals_by_mass(ax: Axes, result: Fit) -> None:
     >>> residuals_by_mass(Figure().add_subplot(), result)
     """
     for number in _aged(result):
-        population, rows = result.populations[number - 1], np.flatnonzero(_own(result, number))
-        stars, part = population.stars, result.catalog.take(rows[:: len(rows) // _RESIDUAL_STARS + 1])
+        population = result.populations[number - 1]
+        rows = np.flatnonzero(_own(result, number))
+        stars = population.stars
+        part = result.catalog.take(rows[:: len(rows) // _RESIDUAL_STARS + 1])
         assert stars is not None
-        bands, pair = stars.family.bands, result.model.features.color
+        bands = stars.family.bands
+        pair = result.model.features.color
         blue, red = map(bands.index, pair if pair and set(pair) <= set(bands) else (bands[0], bands[-1]))
         found = describe(stars, population.placed(part, result.config.distance))
         residual = magnitudes(part, bands)[0] - found["av"][:, None] * found["ratios"] - found["model"]
@@ -158,13 +161,16 @@ def ages_by_models(axes: list[Axes], result: Fit, number: int = 1) -> None:
     >>> ages_by_models(list(Figure().subplots(1, 3)), result)
     """
     population = result.summary["populations"][number - 1]
-    if not (by_models := population.get("by_models")):
+    by_models = population.get("by_models")
+    if not by_models:
         raise InputError("This run has only one grid of isochrones. Add more with --compare-isochrones.")
     for ax, (name, label) in zip(axes, _COMPARED.items()):
-        if reported := population["parameters"].get(name):
+        reported = population["parameters"].get(name)
+        if reported:
             ax.axvspan(reported["low"], reported["high"], color=GREY, alpha=0.15, lw=0)
         for row, (grid, entry) in enumerate(by_models.items()):
-            if found := entry.get(name):
+            found = entry.get(name)
+            if found:
                 reach = [[found["median"] - found["low"]], [found["high"] - found["median"]]]
                 ax.errorbar(
                     found["median"],
@@ -183,9 +189,13 @@ def mass_ratios(ax: Axes, result: Fit) -> None:
 
     >>> mass_ratios(Figure().add_subplot(), result)
     """
-    edges, grid, members = np.linspace(VISIBLE_RATIO, 1, 5), np.linspace(0.1, 1, 46), result.members
+    edges = np.linspace(VISIBLE_RATIO, 1, 5)
+    grid = np.linspace(0.1, 1, 46)
+    members = result.members
     for number in _aged(result):
-        draws, own, color = result.populations[number - 1].posterior, _own(result, number), population_color(number)
+        draws = result.populations[number - 1].posterior
+        own = _own(result, number)
+        color = population_color(number)
         if "mass_ratio_slope" not in draws:
             raise InputError("This run has no mass ratios. Add them with `miectorch ages`.")
         density = grid ** draws["mass_ratio_slope"].reshape(-1, 1)
@@ -205,9 +215,12 @@ def mass_function(ax: Axes, result: Fit) -> None:
     """
     for number in _aged(result):
         assert result.mass_function is not None
-        bins, color = result.mass_function[result.mass_function["population"] == number], population_color(number)
+        bins = result.mass_function[result.mass_function["population"] == number]
+        color = population_color(number)
         low, high, count = (np.asarray(bins[name]) for name in ("mass_low", "mass_high", "count"))
-        mass, width, shown = np.sqrt(low * high), np.log10(high / low), count > 0.3
+        mass = np.sqrt(low * high)
+        width = np.log10(high / low)
+        shown = count > 0.3
         ax.stairs(
             bins["seen"] / width,
             np.append(low, high[-1]),

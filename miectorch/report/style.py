@@ -33,9 +33,19 @@ CYCLE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
 MAX_POINTS = 5000
 _NAMED = 8  # populations
 _GREYS = LinearSegmentedColormap.from_list("field", ["#dedede", "#606060"])
-_STYLE = {"font.size": 9, "legend.fontsize": 8, "legend.framealpha": 0.85, "legend.edgecolor": "none",
-          "xtick.direction": "in", "ytick.direction": "in", "xtick.top": True, "ytick.right": True, "axes.formatter.useoffset": False,
-          "axes.titley": 1.0, "pdf.compression": 3}  # fmt: skip
+_STYLE = {
+    "font.size": 9,
+    "legend.fontsize": 8,
+    "legend.framealpha": 0.85,
+    "legend.edgecolor": "none",
+    "xtick.direction": "in",
+    "ytick.direction": "in",
+    "xtick.top": True,
+    "ytick.right": True,
+    "axes.formatter.useoffset": False,
+    "axes.titley": 1.0,
+    "pdf.compression": 3,
+}
 # Inches left of, below, right of and above each axes. Measuring the labels for a layout would cost half as much as drawing them.
 _MARGINS, _LABEL_OFFSETS = (0.72, 0.46, 0.16, 0.42), (0.56, 0.23)
 _FILES: dict[str, Any] = {"png": {"dpi": 150, "pil_kwargs": {"compress_level": 2}}, "pdf": {"dpi": 250}}
@@ -59,7 +69,9 @@ def population_color(number: int) -> str:
     first = *CYCLE, "#F0E442", "black"
     if number <= len(first):
         return first[number - 1]
-    hue, saturation, value = 0.618 * number % 1, 0.45 + 0.45 * (number % 2), 0.55 + 0.2 * (number % 3)
+    hue = 0.618 * number % 1
+    saturation = 0.45 + 0.45 * (number % 2)
+    value = 0.55 + 0.2 * (number % 3)
     return to_hex(colorsys.hsv_to_rgb(hue, saturation, value))
 
 
@@ -73,7 +85,8 @@ def reddening_arrow(
 ) -> None:
     """A whole number of magnitudes of A_V, from `place` (in shares of the `limits`) along the two axes' `ratios`."""
     widths = np.ptp(limits, axis=1)
-    av, tail = max(round(0.15 * widths[0] / max(abs(ratios[0]), 0.05)), 1), np.min(limits, 1) + place * widths
+    av = max(round(0.15 * widths[0] / max(abs(ratios[0]), 0.05)), 1)
+    tail = np.min(limits, 1) + place * widths
     ax.annotate("", tail + av * ratios, tuple(tail), arrowprops={"arrowstyle": "->", "color": VERMILION, "lw": 1.4})
     ax.annotate(f"A(V) = {av}", tuple(tail), (0, 5), textcoords="offset points", color=VERMILION)
 
@@ -81,9 +94,16 @@ def reddening_arrow(
 def legend(ax: Axes) -> None:
     """Above the axes, where it covers no data."""
     ax.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=3, markerscale=2, frameon=False, borderaxespad=0.1,
-        columnspacing=1, handlelength=1.4, handletextpad=0.4,
-    )  # fmt: skip
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=3,
+        markerscale=2,
+        frameon=False,
+        borderaxespad=0.1,
+        columnspacing=1,
+        handlelength=1.4,
+        handletextpad=0.4,
+    )
 
 
 def thinned(mask: np.ndarray) -> np.ndarray:
@@ -152,14 +172,20 @@ def figure_file(stem: Path, rows: int = 1, columns: int = 1, panels: int | None 
         key: value for key, value in rcParamsDefault.items() if key.startswith(("text.", "font.", "axes.", "savefig."))
     }
     with PROCESS_SETTINGS, rc_context(defaults | _STYLE), np.errstate(all="ignore"):
-        figure, (left, bottom, right, top) = Figure((width * columns, height * rows)), _MARGINS
+        figure = Figure((width * columns, height * rows))
+        left, bottom, right, top = _MARGINS
         top = top if panels is None else top / 2  # their one legend has a single line
         inner = width - left - right, height - bottom - top
         figure.subplots_adjust(
-            left / width / columns, bottom / height / rows, 1 - right / width / columns, 1 - top / height / rows,
-            (left + right) / inner[0], (bottom + top) / inner[1],
-        )  # fmt: skip
-        yield (axes := [figure.add_subplot(rows, columns, index + 1) for index in range(panels or rows * columns)])
+            left / width / columns,
+            bottom / height / rows,
+            1 - right / width / columns,
+            1 - top / height / rows,
+            (left + right) / inner[0],
+            (bottom + top) / inner[1],
+        )
+        axes = [figure.add_subplot(rows, columns, index + 1) for index in range(panels or rows * columns)]
+        yield axes
         entries = max(len(ax.get_legend_handles_labels()[1]) for ax in axes)
         if panels is None and entries > 6:  # the margin holds two lines of three
             figure.subplots_adjust(top=1 - top * -(-entries // 3) / 2 / height / rows)

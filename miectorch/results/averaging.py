@@ -59,17 +59,23 @@ def _moments(
     Returns the means [7, sources] of p, p_binary and A_V, of their squares and of p_off_sequence. Then come each pair's
     mean probability, and each source's highest log odds.
     """
-    sums, by_pair, highest, draws = np.zeros((7, count)), np.zeros(len(rows)), np.full(count, -np.inf), 0
+    sums = np.zeros((7, count))
+    by_pair = np.zeros(len(rows))
+    highest = np.full(count, -np.inf)
+    draws = 0
     for odds, binaries, means, variances, offs in each_draw:
         odds = np.logaddexp(odds.clip(-1e30), log_tails)
         top = _highest(rows, odds, count)
         shares = np.exp(odds - top[rows])
         total = np.bincount(rows, shares, count).clip(1)
-        p, shares = expit(top + np.log(total)), shares / total[rows]
+        p = expit(top + np.log(total))
+        shares = shares / total[rows]
         by_pairs = binaries, means, means**2 + variances, offs
         binary, av, square, off = (np.bincount(rows, shares * each, count) for each in by_pairs)
         sums += [p, binary, av, p**2, binary**2, square, off]
-        by_pair, highest, draws = by_pair + shares * p[rows], np.maximum(highest, top), draws + 1
+        by_pair = by_pair + shares * p[rows]
+        highest = np.maximum(highest, top)
+        draws = draws + 1
     return sums / draws, by_pair / draws, highest
 
 
@@ -80,8 +86,12 @@ class _Chunk:
         self, catalog: Catalog, models: list[Model], values: list[Values], tables: list[list[AnyTables]], engine: Engine
     ) -> None:
         self.values = values
-        self.catalog, self.models, self.tables, self.engine = catalog, models, tables, engine
-        self.moments, self.p_population = np.zeros((7, len(catalog))), np.zeros((len(catalog), len(models)))
+        self.catalog = catalog
+        self.models = models
+        self.tables = tables
+        self.engine = engine
+        self.moments = np.zeros((7, len(catalog)))
+        self.p_population = np.zeros((len(catalog), len(models)))
         self.pairs: list[_Pairs] = []
 
     def _record(self, each_draw: Iterable[np.ndarray]) -> np.ndarray:
@@ -96,7 +106,8 @@ class _Chunk:
 
     def first_draws(self, log_field: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """Evaluates all pairs at two draws, and keeps those that matter. Returns the log odds by which sources go on."""
-        best, is_comoving = np.full(len(self.catalog), -np.inf), np.zeros(len(self.catalog), bool)
+        best = np.full(len(self.catalog), -np.inf)
+        is_comoving = np.zeros(len(self.catalog), bool)
         found: list[np.ndarray] = []
         reached = [model.rows_within_reach(each, self.catalog) for model, each in zip(self.models, self.values)]
         # A source that is far from all populations is described as a member of the first.
@@ -111,7 +122,8 @@ class _Chunk:
             scanned = [scanner(each) for each in tables[:2]]
             terms = np.array([[getattr(each, name) for name in _TERMS] for each in scanned])
             by_motion = tables[0].cell_logits[sources.cell] + scanned[0].log_astrometry - sources.log_field_astrometry
-            is_comoving[near] |= (own := by_motion > np.log(_COMOVING))
+            own = by_motion > np.log(_COMOVING)
+            is_comoving[near] |= own
             odds = np.where(own, np.inf, np.maximum(terms[:, 0].max(0), log_tails))
             rows = np.flatnonzero((odds > _MATTERS) | ~(odds <= best[near]) | (not found))
             best[near] = np.fmax(best[near], odds)
@@ -150,18 +162,21 @@ def average(
     some = slice(None, None, len(catalog) // _CHUNK + 1)
     sample = models[0].sources(catalog.take(some), engine, (astrometry[some], photometry[some]))
     models[0].structure.check_kernel(sample, tables[0][0], engine)
-    moments, p_population = np.empty((7, len(catalog))), np.empty((len(catalog), len(models)))
+    moments = np.empty((7, len(catalog)))
+    p_population = np.empty((len(catalog), len(models)))
 
     def fill(rows: np.ndarray, own: Engine, tiers: tuple[tuple[int, float], ...]) -> np.ndarray:
         chunk = _Chunk(in_pieces(catalog, [rows])[0], models, [each[0] for each in draws], tables, own)
         first = log_odds = chunk.first_draws((astrometry[rows], photometry[rows]))
         wanted = np.ones(len(rows), bool)
         for more, least in tiers:
-            if not (wanted := wanted & (expit(log_odds) >= least)).any():
+            wanted = wanted & (expit(log_odds) >= least)
+            if not wanted.any():
                 break
             # Only an unlikely source needs the nodes that add nothing to its likelihood.
             log_odds = chunk.more_draws(wanted, more, exact=is_small or more < DRAWS)
-        moments[:, rows], p_population[rows] = chunk.moments, chunk.p_population
+        moments[:, rows] = chunk.moments
+        p_population[rows] = chunk.p_population
         return first
 
     def in_chunks(rows: np.ndarray, tiers: tuple[tuple[int, float], ...]) -> list[np.ndarray]:

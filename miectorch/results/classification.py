@@ -32,7 +32,8 @@ CHUNK_ROWS = 250_000
 
 def _settings_for(config: Config, catalog: Any, settings: dict[str, Any]) -> Config:
     Config().updated(**settings)
-    if fixed := [name for name in settings if name not in CLASSIFY_SETTINGS]:
+    fixed = [name for name in settings if name not in CLASSIFY_SETTINGS]
+    if fixed:
         raise InputError(f"The fit has fixed {fixed[0]}; classify can change only {', '.join(CLASSIFY_SETTINGS)}.")
     config = replace(config, device=None, backend=None, threads=None, table=None)  # this may be another machine
     if isinstance(catalog, Catalog):  # it knows its own columns and, if it has any, its own extinction
@@ -76,7 +77,8 @@ def classify_chunks(
 
     `said` gains each remark that is logged, with its level.
     """
-    config, model = _settings_for(config, catalog, settings), populations[0].model
+    config = _settings_for(config, catalog, settings)
+    model = populations[0].model
     reading = replace(config, photometry=bool(model.features.color))
     if isinstance(catalog, Catalog):
         whole = reread(catalog, reading)
@@ -86,10 +88,12 @@ def classify_chunks(
     else:
         chunks = read_chunks(catalog, reading, CHUNK_ROWS, ranks)
     ahead = list(islice(chunks, GPU_SOURCES // CHUNK_ROWS))  # enough to tell whether a GPU is worth its compiling
-    sizes, chunks = (len(model.features.reddening), sum(map(len, ahead))), chain(ahead, chunks)
+    sizes = (len(model.features.reddening), sum(map(len, ahead)))
+    chunks = chain(ahead, chunks)
     engine = Engine.choose(config.backend, config.device, config.threads, config.av_steps, *sizes)
     del ahead
-    said, count = {} if said is None else said, 0
+    said = {} if said is None else said
+    count = 0
     with Progress("Classifying", "sources") as progress:
         for chunk in chunks:
             chunk, remarks = _conform(chunk, model)

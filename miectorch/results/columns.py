@@ -121,7 +121,8 @@ def _meaning(name: str, known: dict[str, Meaning]) -> Meaning:
     stem, _, last = name.rpartition("_")
     if stem == "p_population":
         return f"Probability of belonging to population {last}", "stat.probability"
-    if suffix := _SUFFIXES.get(f"_{last}"):
+    suffix = _SUFFIXES.get(f"_{last}")
+    if suffix:
         return suffix[0].format(stem), suffix[1]
     return _meaning(stem, known) if last.isdigit() else (name.replace("_", " ").capitalize(), "stat.fit.param")
 
@@ -145,7 +146,7 @@ def observed_columns(catalog: Catalog) -> dict[str, str]:
     names = {name: name for name in (*_KINEMATICS, "color")}
     for band in catalog.bands:
         taken = {name.lower() for name in names}  # FITS names ignore case, so g cannot stand beside G
-        names[f"{band}_mag" + "_2" * (f"{band}_mag".lower() in taken)] = band
+        names[f"{band}_mag" + ("_2" if f"{band}_mag".lower() in taken else "")] = band
     paired = {key + end: own + end for key, own in names.items() for end in ("", "_error")}
     return {key: own for key, own in paired.items() if own in catalog.data}
 

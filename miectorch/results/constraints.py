@@ -45,7 +45,8 @@ def verdict(name: str, low: float, high: float, limit: str | None = None) -> tup
         return limit, None
     if high <= known.least or low >= known.most:
         return None, "is zero" if high == 0 else "lies beyond what any population can have"
-    is_open_below, is_open_above = limit == "upper" or low <= known.least, limit == "lower" or high >= known.most
+    is_open_below = limit == "upper" or low <= known.least
+    is_open_above = limit == "lower" or high >= known.most
     if is_open_below != is_open_above:
         return "upper" if is_open_below else "lower", None
     if is_open_below or (high / low if known.is_scale else high - low) > known.widest:

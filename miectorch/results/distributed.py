@@ -22,12 +22,16 @@ class DistributedResult(Generic[Kind]):
     """Holds this share's `catalog` and `members`. `common` has the likely members and a sample, alike in all processes."""
 
     def __init__(self, share: Kind, collective: Collective) -> None:
-        self.collective, self.catalog, self.members, self.common = collective, share.catalog, share.members, share
+        self.collective = collective
+        self.catalog = share.catalog
+        self.members = share.members
+        self.common = share
         self._is_whole = collective.size == 1 and len(share.catalog) <= EVEN_ROWS
         if not self._is_whole:
             likely = np.asarray((share.members["p_member"] > DESCRIBED) | share.members["member"])
             self._seen = seen = Subset(share.catalog, collective, likely)
-            members, even = _joined(share.members, seen.rows, collective), None if seen.even.all() else seen.even
+            members = _joined(share.members, seen.rows, collective)
+            even = None if seen.even.all() else seen.even
             self.common = replace(share, members=members, catalog=seen.catalog, even=even)
 
     def update(self, common: Kind) -> None:

@@ -81,7 +81,8 @@ class Fit:
     def density_draws(self, prior: bool = False, count: int = 100, population: int = 1) -> Densities:
         """For each feature, a grid [points] and a population's density at `count` draws [draws, points]."""
         own = self._population(population)
-        model, posterior = own.model, own.model.thinned(own.posterior, 100)
+        model = own.model
+        posterior = own.model.thinned(own.posterior, 100)
         draws = posterior if count == 100 else model.thinned(own.posterior, count)
         if prior:
             draws = prior_draws(model, count, self.config.seed)
@@ -95,7 +96,8 @@ class Fit:
 
     def distributions(self, prior: bool = False, population: int = 1) -> Table:
         """A population's densities, free of extinction: columns feature, value, density, low, high, completeness."""
-        densities, own = self.density_draws(prior, population=population), self._population(population)
+        densities = self.density_draws(prior, population=population)
+        own = self._population(population)
         return distribution_table(
             densities, completeness(self.catalog, self.members, own, population, self.limits, densities)
         )

@@ -55,9 +55,11 @@ def masses_of(members: Table) -> np.ndarray:
 
 def add_cores(members: Table, catalog: Catalog, populations: Sequence[FittedPopulation]) -> None:
     """Fills in `p_core` and `p_tail`. A population without a profile has no concentrated part."""
-    (p_core, p_tail), mass = np.zeros((2, len(members))), masses_of(members)
+    p_core, p_tail = np.zeros((2, len(members)))
+    mass = masses_of(members)
     for each, p in zip(populations, np.asarray(members["p_population"]).T):
-        if len(rows := np.flatnonzero((members["p_member"] > DESCRIBED) & (p > _TRACE))):
+        rows = np.flatnonzero((members["p_member"] > DESCRIBED) & (p > _TRACE))
+        if len(rows):
             own = catalog.take(rows)
             in_tails = each.tail_shares(own)
             p_tail[rows] += p[rows] * in_tails
@@ -77,9 +79,12 @@ def members_table(
     count: int = AVERAGED_DRAWS,
 ) -> Table:
     """One row per source of `catalog`, from `count` draws of the membership models. docs/outputs.md has the columns."""
-    (moments, p_population), model = average(catalog, populations, engine, log_field, count), populations[0].model
-    (p, binary, av), (p_std, binary_std, av_std) = moments[:3], np.sqrt((moments[3:6] - moments[:3] ** 2).clip(0))
-    has_photometry, nothing = bool(model.features.color), np.full(len(catalog), np.nan)
+    moments, p_population = average(catalog, populations, engine, log_field, count)
+    model = populations[0].model
+    p, binary, av = moments[:3]
+    p_std, binary_std, av_std = np.sqrt((moments[3:6] - moments[:3] ** 2).clip(0))
+    has_photometry = bool(model.features.color)
+    nothing = np.full(len(catalog), np.nan)
     reach = config.paper * 1.0  # the paper's rule adds one standard deviation
 
     table = Table({name: catalog.data[name] for name in ("id", "ra", "dec", "sky_x", "sky_y") if name in catalog.data})

@@ -42,10 +42,15 @@ def _photometry(model: Model, values: Values) -> ClusterPhotometry:
         values["color_weights"], values["color_means"], values["color_sigmas"], structure.knots[[0, -1]]
     )
     return ClusterPhotometry(
-        SplineSequence(structure.knots, values["coefficients"]), colors, values["dispersion"], structure.reddening, structure.color_nodes,
-        shared_scatter=float(values.get("shared_scatter", [0])[0]), av_excess=float(values.get("av_shares", [1, 0])[1]),
+        SplineSequence(structure.knots, values["coefficients"]),
+        colors,
+        values["dispersion"],
+        structure.reddening,
+        structure.color_nodes,
+        shared_scatter=float(values.get("shared_scatter", [0])[0]),
+        av_excess=float(values.get("av_shares", [1, 0])[1]),
         av_scatter=float(values.get("av_scatter", [0])[0]),
-    )  # fmt: skip
+    )
 
 
 def _own_values(name: str, term: Term | Part, values: Values) -> Values:
@@ -70,9 +75,18 @@ def membership_module(model: Model, values: Values) -> MembershipModel:
     own_parts = zip(model.structure.parts, model.structure.parts.each())
     parts = [(deepcopy(part), _own_values(name, part, values)) for name, part in own_parts]
     return MembershipModel(
-        astrometries[0], _photometry(model, values), field.astrometry.module(), light, values["membership_weights"][1], binaries, off,
-        astrometries[1] if len(astrometries) > 1 else None, field.coupling, terms, parts,
-    )  # fmt: skip
+        astrometries[0],
+        _photometry(model, values),
+        field.astrometry.module(),
+        light,
+        values["membership_weights"][1],
+        binaries,
+        off,
+        astrometries[1] if len(astrometries) > 1 else None,
+        field.coupling,
+        terms,
+        parts,
+    )
 
 
 def _population_arguments(model: Model, values: Values, catalog: Catalog, moves: bool) -> dict[str, np.ndarray]:
@@ -104,7 +118,8 @@ def _tail_odds(model: Model, catalog: Catalog, engine: Engine) -> np.ndarray:
 
 def module_arguments(populations: list[tuple[Model, Values]], catalog: Catalog) -> dict[str, torch.Tensor]:
     """What the modules of these `populations` take for `catalog`."""
-    moves, field = any(model.motion for model, _ in populations), populations[0][0].field
+    moves = any(model.motion for model, _ in populations)
+    field = populations[0][0].field
     engine = Engine.choose(device="cpu", features=len(catalog.features.reddening))
     each = [_population_arguments(model, values, catalog, moves) for model, values in populations]
     found = {name: getattr(catalog, name) for name in (*MEASURED, "av_max", "av_min")}
@@ -125,17 +140,20 @@ def module_arguments(populations: list[tuple[Model, Values]], catalog: Catalog) 
 
 def posterior_density(population: FittedPopulation, others: list[FittedPopulation], catalog: Catalog) -> Posterior:
     """Of the `population`, against the field, its tails and the `others`."""
-    model, engine = population.model, Engine.choose(device="cpu", features=len(catalog.features.reddening))
+    model = population.model
+    engine = Engine.choose(device="cpu", features=len(catalog.features.reddening))
     log_field = model.field.log_density(catalog, engine)
     background = np.full((2, len(catalog)), -np.inf)  # the prior and the posterior log odds
     for each in (population, *others):
         background = np.logaddexp(background, _tail_odds(each.model, catalog, engine).T)
         if each is not population:
-            structure, sources = each.model.structure, each.model.sources(catalog, engine, log_field)
+            structure = each.model.structure
+            sources = each.model.sources(catalog, engine, log_field)
             tables = structure.tables(each.parameters())
             odds = tables.cell_logits[sources.cell], Scanner(sources, structure, engine)(tables).log_odds
             background = np.logaddexp(background, odds)
     sources = SourcesAmongOthers.among(model.sources(catalog, engine, log_field), background[1], background[0])
-    scanner, probes = Scanner(sources, model.structure, engine), model.thinned(population.posterior, _PROBES)
+    scanner = Scanner(sources, model.structure, engine)
+    probes = model.thinned(population.posterior, _PROBES)
     plan = Plan.covering(map(scanner, model.structure.each_tables(probes)))
     return Posterior(sources, model.structure, model.prior, plan, engine)

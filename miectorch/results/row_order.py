@@ -16,9 +16,8 @@ def in_given_order(result: Kind, given: Catalog, ordering: Ordering) -> Kind:
     columns = {name: ordering.restored(np.asarray(column)) for name, column in result.members.columns.items()}
     members = Table(columns | {"id": given.data["id"]}, copy=False)
     for name, column in result.members.columns.items():
-        members[name].unit, members[name].description = column.unit, column.description
-    catalog, summary = (
-        replace(given, features=result.catalog.features),
-        recounted(result.summary, members, ordering.collective),
-    )
+        members[name].unit = column.unit
+        members[name].description = column.description
+    catalog = replace(given, features=result.catalog.features)
+    summary = recounted(result.summary, members, ordering.collective)
     return replace(result, catalog=catalog, members=members, summary=summary)

@@ -61,7 +61,9 @@ def add_stars(
 
 def counted_kinds(members: Table, number: int, shape: tuple[int, ...], seed: int) -> Quantities:
     """Draws of the numbers of giants, stragglers and white dwarfs that the catalogue holds of population `number`."""
-    own, rng, counts = members[likely_rows(members, number)], np.random.default_rng(seed), {}
+    own = members[likely_rows(members, number)]
+    rng = np.random.default_rng(seed)
+    counts = {}
     for kind in KINDS:
         p = np.asarray(own["p_member"] * own[f"p_{kind}"])
         unsure = p[p > _NO_CHANCE]
@@ -73,7 +75,7 @@ def extinction_statement(catalog: Catalog, population: FittedPopulation, config:
     """How far the population's distributions are free of dust: a verdict, the words for it, and the shared error."""
     if population.stars:
         stars = population.stars
-        error = f" It is good to about {stars.zero_point_error:.2f} mag." * bool(stars.zero_point_error)
+        error = f" It is good to about {stars.zero_point_error:.2f} mag." if stars.zero_point_error else ""
         return {"dereddened": True, "statement": stars.zero_point + error, "zero_point_error": stars.zero_point_error}
     if not catalog.features.color:
         statement = "No photometry is modelled."

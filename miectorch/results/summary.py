@@ -70,14 +70,16 @@ def _chosen(members: Table, number: int) -> np.ndarray:
 
 
 def _population(result: Fit, number: int, remarks: Remarks) -> dict[str, Any]:
-    each, masses = result.populations[number - 1], result.mass_function
+    each = result.populations[number - 1]
+    masses = result.mass_function
     entry = {"significance": result.summary["populations"][number - 1].get("significance")}
     entry |= {"n_members": _chosen(result.members, number).sum(), "parameters": _parameters(each)}
     entry["extinction"], notes = extinction_statement(result.catalog, each, result.config), list(remarks.notes)
     if masses is not None and each.stars and each.stars.has_ages:
         entry["trusted_above_mass"] = trusted_mass(masses[masses["population"] == number])
     if remarks.metallicity_prior and "metallicity" not in remarks.limits:
-        (mean, sigma), found = remarks.metallicity_prior, entry["parameters"]["metallicity"]
+        mean, sigma = remarks.metallicity_prior
+        found = entry["parameters"]["metallicity"]
         share = max(1 - (found["std"] / sigma) ** 2, 0)
         entry["metallicity_prior"] = {"mean": mean, "std": sigma, "share_from_data": share}
         notes.append(
@@ -145,8 +147,10 @@ def summarize(
     fingerprint: str,
 ) -> dict[str, Any]:
     """The contents of summary.json that concern membership, from every share of the sources."""
-    p, collective = np.asarray(members["p_member"]), engine.collective
-    expected, chosen = collective.sum(p.sum()), collective.join(p[members["member"]])
+    p = np.asarray(members["p_member"])
+    collective = engine.collective
+    expected = collective.sum(p.sum())
+    chosen = collective.join(p[members["member"]])
     found = [each.diagnostics for each in samples if each.diagnostics]
     own = zip(state.estimates, populations)
     total = collective.span(len(catalog))[1]

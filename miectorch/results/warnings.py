@@ -45,7 +45,8 @@ def sampler_warnings(config: Config, samples: Samples) -> list[Flag]:
                 )
             )
     else:
-        (rhat, ess), share = TARGETS[config.thorough], samples.statistics["diverging"].mean()
+        rhat, ess = TARGETS[config.thorough]
+        share = samples.statistics["diverging"].mean()
         if found.max_rhat > rhat or found.min_ess < ess:
             warnings.append(
                 Flag(
@@ -62,7 +63,8 @@ def sampler_warnings(config: Config, samples: Samples) -> list[Flag]:
                     f"NOT CONVERGED: {share:.1%} of the draws diverged, so the posterior may be biased. Use --thorough, which takes smaller steps.",
                 )
             )
-    if not (grid := samples.shortcuts["color_grid"]).acceptable:
+    grid = samples.shortcuts["color_grid"]
+    if not grid.acceptable:
         warnings.append(
             Flag(
                 "coarse_color_grid",
@@ -87,7 +89,9 @@ def population_warnings(
     collective: Collective,
 ) -> list[Flag]:
     """About one population, whose members are the mask `chosen`."""
-    warnings, count, draws = [], int(collective.sum(chosen.sum())), population.posterior
+    warnings = []
+    count = int(collective.sum(chosen.sum()))
+    draws = population.posterior
     if count < _FEW_MEMBERS and not catalog.config.members_only:
         warnings.append(
             Flag(
@@ -175,16 +179,16 @@ def _nearer_the_middle(
 def neighbor_remarks(state: ModeState, members: Table, collective: Collective) -> tuple[list[Flag], list[str]]:
     """About the groups that got no population: a warning for each population that holds them, and a note of the rest."""
     others = state.candidates[len(state.candidates) - state.n_unfitted :]
-    chosen, warnings = np.flatnonzero(members["member"]), []
-    rows, numbers = (
-        collective.join(collective.span(len(members))[0] + chosen),
-        collective.join(np.asarray(members["population"])[chosen]),
-    )
+    chosen = np.flatnonzero(members["member"])
+    warnings = []
+    rows = collective.join(collective.span(len(members))[0] + chosen)
+    numbers = collective.join(np.asarray(members["population"])[chosen])
     for number in range(1, len(state.estimates) + 1):
         own = rows[numbers == number]
         held = [(each, share) for each in others if (share := np.isin(each.rows, own).mean()) > _BLENDED]
         others = [each for each in others if not any(each is other for other, _ in held)]
-        if (count := sum(each.n_sources * share for each, share in held)) > _BLEND_SHARE * len(own):
+        count = sum(each.n_sources * share for each, share in held)
+        if count > _BLEND_SHARE * len(own):
             text = (
                 f"Population {number} is a blend of {len(held) + 1} groups: about {count:,.0f} of its {len(own):,} members are "
                 "apart from the rest in place or motion, so its age and size are a mixture. Use --populations auto."
@@ -203,11 +207,10 @@ def field_warnings(
     catalog: Catalog, config: Config, state: ModeState, members: Table, collective: Collective
 ) -> list[Flag]:
     """About the choice of populations, and the field that they leave."""
-    warnings, chosen = list(state.flags), np.asarray(members["member"])
-    wanted, fitted = (
-        max(config.populations if config.populations != "auto" else 0, len(config.centers)),
-        len(state.estimates),
-    )
+    warnings = list(state.flags)
+    chosen = np.asarray(members["member"])
+    wanted = max(config.populations if config.populations != "auto" else 0, len(config.centers))
+    fitted = len(state.estimates)
     if fitted < wanted:
         warnings.append(
             Flag(

@@ -37,7 +37,8 @@ def needed_modules(config: Config, writing: bool) -> list[str]:
 @contextmanager
 def early_helpers(config: Config, writing: bool, first: Helper | None = None) -> Iterator[list[Helper]]:
     """They import while the fit keeps one core busy. The `first` has been started already."""
-    modules, helpers = needed_modules(config, writing), [first] if first else []
+    modules = needed_modules(config, writing)
+    helpers = [first] if first else []
     most = _MOST_HELPERS if writing and config.report else 1
     count = min(available_threads(config.threads) - 1, most) if modules and os.environ.get("RANK", "0") == "0" else 0
     try:
@@ -63,7 +64,8 @@ def _inside(target: tuple[float, float], catalog: Catalog) -> tuple[float, float
         raise InputError(
             "--target needs ra and dec, and the catalogue has none. Name them with --column, or use --center."
         )
-    if not (footprint := Footprint(sky.directions(catalog))).contains(sky.direction(*target)[None], _MARGIN)[0]:
+    footprint = Footprint(sky.directions(catalog))
+    if not footprint.contains(sky.direction(*target)[None], _MARGIN)[0]:
         ra, dec = sky.angles(footprint.middle, footprint.middle)
         raise InputError(
             f"The target at ({target[0]:.3f}, {target[1]:.3f}) is outside the catalogue, which covers about "
@@ -95,7 +97,8 @@ def prepare(
     )  # machines may differ in these
     catalog = read_share(catalog, config, ranks)
     seen = catalog if ranks.size == 1 else Subset(catalog, ranks).catalog
-    if problems := seen.problems():
+    problems = seen.problems()
+    if problems:
         raise InputError(" ".join(problems))
     if ranks.any(not len(catalog)):
         raise InputError(f"The catalogue has too few rows for {ranks.size} ranks. Use fewer.")
@@ -103,7 +106,8 @@ def prepare(
         note = "The rows are taken as a list of members, so no field is fitted (--no-members-only). A stray still gets a low probability."
         notes = tuple(dict.fromkeys((*catalog.notes, note)))
         catalog = replace(catalog, config=replace(catalog.config, members_only=True), notes=notes)
-    if target := config.target or (None if config.center or config.members else catalog.target):
+    target = config.target or (None if config.center or config.members else catalog.target)
+    if target:
         config = replace(config, target=_inside(ranks.on_first(lambda: resolve(target)), seen))
     if config.members and not os.path.isfile(config.members):
         raise InputError(f"The member list {config.members} does not exist.")

@@ -54,12 +54,15 @@ def _coordinates(
     scale = max(parallax, LEAST_PARALLAX)
     width = np.hypot(UNIT_SPEED * scale / KM_S_PER_AU_YR, _MOTION_MARGIN * POINT_WIDTH[0])
     is_precise = errors <= max(2 * width, np.quantile(errors, 0.1))
-    rows, width = rows[is_precise], np.hypot(width, 1.5 * np.median(errors[is_precise]))
-    values, places = catalog.astrometry[rows], catalog.directions[rows] * 1000 / scale / UNIT_SIZE
+    rows = rows[is_precise]
+    width = np.hypot(width, 1.5 * np.median(errors[is_precise]))
+    values = catalog.astrometry[rows]
+    places = catalog.directions[rows] * 1000 / scale / UNIT_SIZE
     places = places[:, np.isfinite(places).all(0)]
     if values.shape[1] == 2:
         return rows, np.c_[values / width, places]
-    depth, variances = UNIT_SIZE * scale**2 / 1000, catalog.astrometry_covariance[rows, 2, 2] + POINT_WIDTH[1] ** 2
+    depth = UNIT_SIZE * scale**2 / 1000
+    variances = catalog.astrometry_covariance[rows, 2, 2] + POINT_WIDTH[1] ** 2
     # A nearer star of the same velocity moves faster, as far as its parallax shows that it is nearer.
     trust = (2 * depth) ** 2 / ((2 * depth) ** 2 + variances)
     motions = values[:, :2] / (1 + trust * (values[:, 2] - parallax) / scale)[:, None] / width
@@ -72,10 +75,12 @@ def _slabs(parallaxes: np.ndarray, are_measured: bool) -> Iterator[tuple[float, 
     middle = _LEAST_SLAB
     while middle < min(_NEAREST, 2 * parallaxes.max(initial=0)):
         if are_measured:
-            half, offsets = max(_LEAST_SLAB, _SLAB_SHARE * middle), np.abs(parallaxes - middle)
+            half = max(_LEAST_SLAB, _SLAB_SHARE * middle)
+            offsets = np.abs(parallaxes - middle)
             yield middle, offsets < half, offsets < 0.75 * half
         else:  # each motion is tried at two scales
-            half, octaves = middle, np.abs(np.log2(parallaxes.clip(_LEAST_SLAB) / middle))
+            half = middle
+            octaves = np.abs(np.log2(parallaxes.clip(_LEAST_SLAB) / middle))
             yield middle, octaves < 3, octaves < 1
         middle += half
 
@@ -83,7 +88,8 @@ def _slabs(parallaxes: np.ndarray, are_measured: bool) -> Iterator[tuple[float, 
 def _peaks(points: np.ndarray, is_central: np.ndarray, least: float) -> Iterator[Peak]:
     """Those among the `points` in the mask `is_central`. Their rows count the points."""
     tree = KDTree(points, 32, balanced_tree=False)
-    central, reach = np.flatnonzero(is_central), np.full(len(points) + 1, np.inf)
+    central = np.flatnonzero(is_central)
+    reach = np.full(len(points) + 1, np.inf)
     distances, neighbors = tree.query(points[central], _BALLS[0], distance_upper_bound=_WIDEST_BALL / 2)
     reach[central] = distances[:, -1]
     tops = np.flatnonzero(np.isfinite(reach[central]) & (reach[central] <= reach[neighbors].min(1)))
@@ -112,9 +118,11 @@ def _peaks(points: np.ndarray, is_central: np.ndarray, least: float) -> Iterator
 
 def distinct(peaks: list[Peak]) -> list[Peak]:
     """Strongest first, and without those that have half of their sources in stronger ones of their kind."""
-    taken, kept = {False: set[int](), True: set[int]()}, []
+    taken = {False: set[int](), True: set[int]()}
+    kept = []
     for peak in sorted(peaks, key=lambda each: -each.significance):
-        if len(taken[peak.is_inner].intersection(rows := peak.rows.tolist())) < len(rows) / 2:
+        rows = peak.rows.tolist()
+        if len(taken[peak.is_inner].intersection(rows)) < len(rows) / 2:
             taken[peak.is_inner].update(rows)
             kept.append(peak)
     return kept
@@ -127,15 +135,19 @@ def find_peaks(
     least: float = _SIGNIFICANT,
 ) -> list[Peak]:
     """The peaks of at `least` so many nats among the sources in the mask `is_counted`, at those in the mask `is_tried`."""
-    is_usable, is_placed = np.isfinite(catalog.astrometry).all(1), np.isfinite(catalog.directions[:, 0])
+    is_usable = np.isfinite(catalog.astrometry).all(1)
+    is_placed = np.isfinite(catalog.directions[:, 0])
     if is_placed.mean() > 0.5:
         is_usable &= is_placed
-    usable, is_tried = np.flatnonzero(is_counted & is_usable), np.broadcast_to(is_tried, len(catalog))
+    usable = np.flatnonzero(is_counted & is_usable)
+    is_tried = np.broadcast_to(is_tried, len(catalog))
     errors, found = motion_errors(catalog), []
-    values, are_measured = catalog.astrometry[usable], "parallax" in catalog.features.astrometry
+    values = catalog.astrometry[usable]
+    are_measured = "parallax" in catalog.features.astrometry
     parallaxes = values[:, 2] if are_measured else UsualMotions.of(catalog).parallaxes(values)
     for middle, inside, central in _slabs(parallaxes, are_measured):
-        if len(rows := usable[inside]) >= _BALLS[0] and is_tried[usable[central]].any():
+        rows = usable[inside]
+        if len(rows) >= _BALLS[0] and is_tried[usable[central]].any():
             rows, points = _coordinates(catalog, rows, errors[rows], middle)
             peaks = _peaks(points, is_tried[rows] & central[usable.searchsorted(rows)], least)
             found += [peak._replace(rows=rows[peak.rows]) for peak in peaks]

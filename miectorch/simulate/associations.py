@@ -22,15 +22,14 @@ def association(groups: int = 10, distance: float = 200.0, radius: float = 10.0,
     >>> len(association(groups=3))
     3
     """
-    rng, reach = np.random.default_rng(seed), _FILLED * distance * np.radians(radius)
+    rng = np.random.default_rng(seed)
+    reach = _FILLED * distance * np.radians(radius)
     places, found = list[np.ndarray](), list[Cluster]()
     for _ in range(_TRIES * groups):
         if len(found) >= groups:
             break
-        place, velocity = (
-            reach * rng.uniform(-1, 1, 3) * [1, 1, 0] + [0, 0, rng.normal(distance, 15)],
-            rng.normal(_VELOCITY, 2),
-        )
+        place = reach * rng.uniform(-1, 1, 3) * [1, 1, 0] + [0, 0, rng.normal(distance, 15)]
+        velocity = rng.normal(_VELOCITY, 2)
         heading = rng.normal(size=3)
         for age in np.geomspace(_OLDEST * rng.uniform(0.6, 1), _YOUNGEST, _PER_FILAMENT)[: groups - len(found)]:
             if np.hypot(*place[:2]) > reach or any(np.linalg.norm(place - each) < 0.7 * _STEP for each in places):
@@ -38,7 +37,8 @@ def association(groups: int = 10, distance: float = 200.0, radius: float = 10.0,
             places.append(place)
             found.append(_group(rng, age, place, velocity))
             heading = heading / np.linalg.norm(heading) + 0.3 * rng.normal(size=3)
-            place, velocity = place + _STEP * heading, velocity + _KICK * heading + rng.normal(0, 0.7, 3)
+            place = place + _STEP * heading
+            velocity = velocity + _KICK * heading + rng.normal(0, 0.7, 3)
     if len(found) < groups or groups < 1:
         raise InputError(f"A cone of {radius:g} deg at {distance:g} pc cannot hold an association of {groups} groups.")
     return found
@@ -46,7 +46,8 @@ def association(groups: int = 10, distance: float = 200.0, radius: float = 10.0,
 
 def _group(rng: np.random.Generator, age: float, place: np.ndarray, velocity: np.ndarray) -> Cluster:
     """`age` is in Myr, and `place` in pc east, north and away."""
-    (east, north), (first, second, third) = np.degrees(place[:2] / place[2]).tolist(), velocity.tolist()
+    east, north = np.degrees(place[:2] / place[2]).tolist()
+    first, second, third = velocity.tolist()
     return Cluster(
         systems=round(np.exp(rng.uniform(*np.log(_SYSTEMS)))),
         log_age=float(6 + np.log10(age)),

@@ -72,10 +72,8 @@ def _field_features(rng: np.random.Generator, count: int) -> np.ndarray:
     """Dwarfs that grow in number with distance until the survey's depth cuts them off, and some red galaxies."""
     stars = np.zeros((0, 5))
     while len(stars) < count:
-        color, behind = (
-            _colors(rng, 3 * count, [0.93, 0.07], [2.85, 4.0], [0.85, 1.1]),
-            7.4 - rng.exponential(2.0, 3 * count),
-        )
+        color = _colors(rng, 3 * count, [0.93, 0.07], [2.85, 4.0], [0.85, 1.1])
+        behind = 7.4 - rng.exponential(2.0, 3 * count)
         drawn = np.c_[color, sequence(color) + behind[:, None]] + rng.normal(
             0, [0.12, 0.05, 0.045, 0.04, 0.04], (3 * count, 5)
         )
@@ -108,7 +106,8 @@ def dance_catalog(
     >>> len(dance_catalog(100, dust="map1").catalog)
     100
     """
-    rng, population = np.random.default_rng(seed), population or Population()
+    rng = np.random.default_rng(seed)
+    population = population or Population()
     if sources < 1 or not (0 <= population.member_fraction <= 1 and 0 <= population.binary_fraction <= 1):
         raise InputError("A simulation needs at least one source, and fractions from 0 to 1.")
     member = rng.permutation(sources) < rng.binomial(sources, population.member_fraction)

@@ -39,7 +39,8 @@ class GaussianMap:
     def write(self, path: str | os.PathLike, pixels: int = 201) -> None:
         """A FITS image in A_V, placed on the sky as `dance_catalog` places its sources."""
         axis = np.linspace(-HALF_WIDTH, HALF_WIDTH, pixels)
-        step, header = SKY_SCALE * (axis[1] - axis[0]), fits.Header({"BUNIT": "A_V mag", "RADESYS": "ICRS"})
+        step = SKY_SCALE * (axis[1] - axis[0])
+        header = fits.Header({"BUNIT": "A_V mag", "RADESYS": "ICRS"})
         # With its reference on the equator, the plate carree projection is linear in ra and dec.
         for number, kind, reference, center in (
             (1, "RA---CAR", SKY_CENTER[0], SKY_CENTER[0]),

@@ -13,7 +13,8 @@ _LEAVING, _LEAVING_SPREAD, _LEAVING_SPEED = 1.1, 0.2, 0.25  # Jacobi radii, and 
 
 def orbits(states: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Heliocentric Galactic `states` [stars, 6] in pc and km/s, after `times` [stars] in Myr. The frame stands still."""
-    (place, velocity), step = np.split(states + _SUN, 2, -1), _PC_PER_MYR * times[:, None] / _STEPS
+    place, velocity = np.split(states + _SUN, 2, -1)
+    step = _PC_PER_MYR * times[:, None] / _STEPS
     for _ in range(_STEPS):  # leapfrog
         place = place + step / 2 * velocity
         radius = np.hypot(place[:, :1], place[:, 1:2])
@@ -40,6 +41,7 @@ def king_places(rng: np.random.Generator, count: int, core: float, tidal: float)
     """[count, 3], which show King's (1962) profile along the last axis."""
     radii = np.geomspace(core / 100, tidal, 1000)
     shares = radii**2 * (1 / np.hypot(1, radii / core) - 1 / np.hypot(1, tidal / core)) ** 2
-    radius, turn = np.interp(rng.random(count), shares.cumsum() / shares.sum(), radii), rng.uniform(0, 2 * np.pi, count)
+    radius = np.interp(rng.random(count), shares.cumsum() / shares.sum(), radii)
+    turn = rng.uniform(0, 2 * np.pi, count)
     depth = 0.6 * np.hypot(core, radius) * rng.normal(size=count) * np.sqrt(1 - (radius / tidal) ** 2)
     return np.c_[radius * np.cos(turn), radius * np.sin(turn), depth]

@@ -67,9 +67,8 @@ class Cluster:
 
 def _systems(rng: np.random.Generator, count: int, cluster: Cluster, log_age: float | np.ndarray) -> Stars:
     grid = np.geomspace(0.1, 10, 1000)
-    mass = rng.choice(
-        grid, count, p=(shares := grid * (grid / 0.5) ** np.where(grid < 0.5, -1.3, cluster.mass_slope)) / shares.sum()
-    )
+    shares = grid * (grid / 0.5) ** np.where(grid < 0.5, -1.3, cluster.mass_slope)
+    mass = rng.choice(grid, count, p=shares / shares.sum())
     ratio = rng.uniform(0.1, 1, count) * (rng.random(count) < cluster.binary_fraction)
     companion = 10 ** (-0.4 * toy_magnitudes(mass * ratio.clip(0.01), log_age)) * (ratio > 0)[:, None]
     light = -2.5 * np.log10(10 ** (-0.4 * toy_magnitudes(mass, log_age)) + companion)
@@ -81,17 +80,20 @@ def _systems(rng: np.random.Generator, count: int, cluster: Cluster, log_age: fl
 
 def _add_odd_stars(rng: np.random.Generator, stars: Stars, cluster: Cluster) -> None:
     """Turns some of the `stars` into the other kinds that the `cluster` has."""
-    count, is_dead = len(stars["mass"]), np.isnan(stars["light"][:, 0])
+    count = len(stars["mass"])
+    is_dead = np.isnan(stars["light"][:, 0])
     if cluster.white_dwarfs:
         stars["light"][is_dead] = toy_white_dwarfs(stars["mass"][is_dead], stars["log_age"][is_dead])
-        stars["kind"][is_dead], stars["mass_ratio"][is_dead] = KINDS.index("white_dwarf"), 0
+        stars["kind"][is_dead] = KINDS.index("white_dwarf")
+        stars["mass_ratio"][is_dead] = 0
     if cluster.stragglers:
         rows = np.flatnonzero((rng.random(count) < cluster.stragglers) & ~is_dead)
         heavier = rng.uniform(1.2, 1.9, len(rows))
         stars["mass"][rows] = turn_off_mass(cluster.log_age) * heavier
         since_merger = cluster.log_age + np.log10(rng.uniform(0.1, 0.9, len(rows)) * heavier**-2.5)
         stars["light"][rows] = toy_magnitudes(stars["mass"][rows], since_merger)
-        stars["kind"][rows], stars["mass_ratio"][rows] = KINDS.index("straggler"), 0
+        stars["kind"][rows] = KINDS.index("straggler")
+        stars["mass_ratio"][rows] = 0
     if cluster.nebulosity:
         stars["nebula"] = np.where(rng.random(count) < cluster.nebulosity, rng.normal(*_NEBULA, count), np.inf)
 
@@ -130,7 +132,8 @@ def _members(rng: np.random.Generator, cluster: Cluster, axes: np.ndarray) -> St
 
 def _field(rng: np.random.Generator, count: int, radius: float, cloud: Cluster) -> Stars:
     distance = rng.gamma(3, max(cloud.distance, 60), count)
-    cosine, turn = rng.uniform(np.cos(np.radians(radius)), 1, count), rng.uniform(0, 2 * np.pi, count)
+    cosine = rng.uniform(np.cos(np.radians(radius)), 1, count)
+    turn = rng.uniform(0, 2 * np.pi, count)
     direction = np.c_[np.sqrt(1 - cosine**2)[:, None] * np.c_[np.cos(turn), np.sin(turn)], cosine]
     stars = _systems(rng, count, Cluster(disc_fraction=0, scatter=0.2), np.log10(rng.uniform(3e8, 1e10, count)))
     return stars | {
@@ -152,7 +155,9 @@ def _observe(
 
     velocity = CartesianDifferential((stars["velocity"] @ axes).T * units.km / units.s)
     sky = SkyCoord(CartesianRepresentation((stars["position"] @ axes).T * units.pc, differentials=velocity))
-    count, av, distance = len(stars["mass"]), stars["av"], sky.distance.pc
+    count = len(stars["mass"])
+    av = stars["av"]
+    distance = sky.distance.pc
     clear = stars["light"] + 5 * np.log10(distance / 10)[:, None]
     ratios = [gaia_ratio(band, clear[:, 1] - clear[:, 2], av) for band in GAIA_BANDS] + [
         0 * av + each for each in _INFRARED_RATIOS
@@ -161,7 +166,8 @@ def _observe(
     is_spoilt = stars["nebula"] < light[:, 1] + 1.5
     for index, fainter in ((1, 0.0), (2, -_NEBULA_COLOR)):
         light[:, index] -= 2.5 * np.log10(1 + 10 ** (0.4 * (light[:, index] - stars["nebula"] - fainter)))
-    columns, error = {"ra": sky.ra.deg, "dec": sky.dec.deg}, np.hypot(0.015, 0.1 * 10 ** (0.25 * (light[:, 0] - 17.5)))
+    columns = {"ra": sky.ra.deg, "dec": sky.dec.deg}
+    error = np.hypot(0.015, 0.1 * 10 ** (0.25 * (light[:, 0] - 17.5)))
     speed_error = np.where(light[:, 0] < 14.5, np.hypot(0.5, 10 ** (0.3 * (light[:, 0] - 12))), np.nan)
     errors = np.hypot(_FLOORS, 0.1 * 10 ** (0.35 * (light - _DEPTHS)))
     errors[rng.random(errors.shape) > expit((_DEPTHS + 0.7 - light) / 0.2)] = np.nan
@@ -187,7 +193,8 @@ def _spurious(rng: np.random.Generator, count: int, axes: np.ndarray, radius: fl
 
     They are three times as dense at the region's east edge as at its west, as if the Galaxy's plane lay there.
     """
-    stars = _field(rng, tried := 8 * count, radius, Cluster(distance=2500, av=0))
+    tried = 8 * count
+    stars = _field(rng, tried, radius, Cluster(distance=2500, av=0))
     direction = stars["position"] / np.linalg.norm(stars["position"], axis=1, keepdims=True)
     stars["position"], stars["av"] = direction * rng.normal(8000, 1000, (tried, 1)), rng.uniform(3, 7, tried)
     stars["light"] = toy_magnitudes(rng.uniform(0.75, 0.95, tried), 9.5) - rng.uniform(3, 7, (tried, 1))
@@ -226,7 +233,8 @@ def region_catalog(
     """
     if min(field, spurious) < 0 or not 0 < radius <= 60 or not (clusters or field):
         raise InputError("A region needs some stars, and a radius between 0 and 60 degrees.")
-    rng, cloud = np.random.default_rng(seed), clusters[0] if clusters else Cluster(av=0.5)
+    rng = np.random.default_rng(seed)
+    cloud = clusters[0] if clusters else Cluster(av=0.5)
     ra, dec = np.radians(center)
     axes = local_axes(np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]))
     stars = _observe(rng, _field(rng, 12 * field + 1, radius, cloud), axes, radius, limit, crowding)[:field]

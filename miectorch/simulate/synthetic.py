@@ -60,7 +60,8 @@ def _even_field(rng: np.random.Generator, field: "Field", av_max: np.ndarray) ->
     astrometry = _from_mixture(rng, field.astrometry, component, av_max)
     if field.photometry is None:
         return astrometry, np.full((count, 1), np.nan)
-    light, factors = field.photometry, np.ones((count, 1)) if field.coupling is None else field.coupling[component]
+    light = field.photometry
+    factors = np.ones((count, 1)) if field.coupling is None else field.coupling[component]
     if light.motions is None:
         return astrometry, _from_mixture(rng, light, _choose(rng, factors * light.weights), av_max)
     component = _choose(rng, light.gating(astrometry, np.zeros((count, 3, 3)))[0])
@@ -73,11 +74,13 @@ def _even_field(rng: np.random.Generator, field: "Field", av_max: np.ndarray) ->
 
 def _field(rng: np.random.Generator, field: "Field", sites: Catalog) -> tuple[np.ndarray, np.ndarray]:
     """The astrometry and the photometry of field stars at these `sites`."""
-    av_max, places = field.dust.at(sites) if field.dust else sites.av_max, field.places
+    av_max = field.dust.at(sites) if field.dust else sites.av_max
+    places = field.places
     if places is None:
         return _even_field(rng, field, av_max)
     patch = places.patches.index(sites)
-    astrometry, light = np.zeros((len(sites), 3)), np.zeros((len(sites), len(sites.features.reddening)))
+    astrometry = np.zeros((len(sites), 3))
+    light = np.zeros((len(sites), len(sites.features.reddening)))
     for index in np.unique(patch):
         rows = patch == index
         astrometry[rows], light[rows] = _even_field(rng, field.in_patch(index), av_max[rows])
@@ -89,7 +92,10 @@ def _field(rng: np.random.Generator, field: "Field", sites: Catalog) -> tuple[np
 @torch.no_grad()
 def _in_space(rng: np.random.Generator, frame: Frame, values: Values, sites: Catalog) -> np.ndarray:
     """The astrometry of members of a phase space at these `sites`, [sources, 3]."""
-    part, own, tables, rows = frame.part, space_values(values), astrometry_of(values), np.arange(len(sites))
+    part = frame.part
+    own = space_values(values)
+    tables = astrometry_of(values)
+    rows = np.arange(len(sites))
     data = frame.column_tensors(sites)
     lines = part.sightlines(torch.stack([data[f"offset_{axis}"] for axis in "xyz"], -1), own)
     profile = _choose(rng, part.log_places(lines, own).softmax(0).numpy().T)
@@ -105,13 +111,16 @@ def _cluster(
     rng: np.random.Generator, population: "FittedPopulation", sites: Catalog
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Astrometry, reddened photometry, class (0 single, 1 binary, 2 off the sequence) and A_V."""
-    structure, count = population.model.structure, len(sites)
+    structure = population.model.structure
+    count = len(sites)
     tables = replace(structure, color_nodes=4000 if len(structure.knots) else 1).tables(population.parameters())
 
     def pick(log_weights: np.ndarray) -> np.ndarray:
         return rng.choice(len(log_weights), count, p=np.exp(log_weights))
 
-    kind, box, edges = pick(tables.log_class_weights), pick(tables.log_av_shares), structure.av_edges(sites)
+    kind = pick(tables.log_class_weights)
+    box = pick(tables.log_av_shares)
+    edges = structure.av_edges(sites)
     component = _choose(rng, np.exp(tables.log_component_weights)[(kind == 1) * 1])
     av = rng.uniform(*(edges[np.arange(count), box + step] for step in (0, 1)))
     light = (
@@ -122,7 +131,8 @@ def _cluster(
     light += rng.multivariate_normal(0 * structure.reddening, tables.scatter, count)
     if structure.frame:
         return _in_space(rng, structure.frame, population.parameters(), sites), light, kind, av
-    astrometry, motion = tables.means[component] + _noise(rng, tables.covariances[component]), population.model.motion
+    astrometry = tables.means[component] + _noise(rng, tables.covariances[component])
+    motion = population.model.motion
     if motion:
         astrometry[:, :2] += motion.perspective(motion.expected(sites)[:, :2], astrometry[:, 2:])
     return astrometry, light, kind, av
@@ -150,12 +160,11 @@ def _donors(rng: np.random.Generator, catalog: Catalog, weights: np.ndarray, lig
             weights=weights[known],
             method="inverted_cdf",
         )
-        real, wanted = (
-            np.where(known, edges.searchsorted(magnitude), -1),
-            np.where(known[donors], edges.searchsorted(light[:, band]), -1),
-        )
+        real = np.where(known, edges.searchsorted(magnitude), -1)
+        wanted = np.where(known[donors], edges.searchsorted(light[:, band]), -1)
         for index in np.intersect1d(real, wanted):
-            pool, rows = np.flatnonzero(real == index), wanted == index
+            pool = np.flatnonzero(real == index)
+            rows = wanted == index
             donors[rows] = rng.choice(pool, rows.sum(), p=weights[pool] / weights[pool].sum())
     return donors
 
@@ -166,8 +175,10 @@ def replicated_members(population: "FittedPopulation", members: Catalog, p: np.n
     sites = replace(members.take(rng.choice(len(p), count, p=p / p.sum())), av_max_default=members.av_max_fallback)
     astrometry, light, kind, _ = _cluster(rng, population, sites)
     light[kind == 2] = sites.photometry[kind == 2]  # off the sequence, the model says nothing of its own
-    like, inflation = members.take(_donors(rng, members, p, light)), np.ones(1)
-    if frame := population.model.structure.frame:
+    like = members.take(_donors(rng, members, p, light))
+    inflation = np.ones(1)
+    frame = population.model.structure.frame
+    if frame:
         inflation = np.exp(frame.error_range * np.tanh(population.parameters()[f"{SPACE}_inflation"]))
     astrometry += inflation * _noise(rng, sites.astrometry_covariance) + 0 * sites.astrometry
     light += _noise(rng, like.photometry_covariance) + 0 * like.photometry
@@ -184,8 +195,10 @@ def synthetic_catalog(result: "Fit", seed: int = 0, sources: int | None = None, 
     >>> len(synthetic_catalog(result, sources=200).catalog)
     200
     """
-    rng, real = np.random.default_rng(seed), result.catalog
-    p, count = np.asarray(result.members["p_member"]).clip(1e-12, 1 - 1e-12), sources or len(real)
+    rng = np.random.default_rng(seed)
+    real = result.catalog
+    p = np.asarray(result.members["p_member"]).clip(1e-12, 1 - 1e-12)
+    count = sources or len(real)
     member = rng.random(count) < p.mean()
     rows = np.where(member, *(rng.choice(len(real), count, p=weights / weights.sum()) for weights in (p, 1 - p)))
     data = {"id": np.arange(count)} | {
@@ -196,7 +209,9 @@ def synthetic_catalog(result: "Fit", seed: int = 0, sources: int | None = None, 
     sites = Catalog(data, real.features)
 
     astrometry, light = _field(rng, result.model.field, sites)
-    kind, av, donors = np.zeros(count, int), np.full(count, np.nan), np.zeros(count, int)
+    kind = np.zeros(count, int)
+    av = np.full(count, np.nan)
+    donors = np.zeros(count, int)
     shares = np.asarray(result.members["p_population"])[rows] + 1e-30
     number = member * (1 + _choose(rng, shares) if len(result.populations) > 1 else 1)
     for index, population in enumerate(result.populations, 1):

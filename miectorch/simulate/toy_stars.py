@@ -15,11 +15,13 @@ def _lifetime(mass: np.ndarray) -> np.ndarray:
 
 def toy_magnitudes(mass: np.ndarray, log_age: float | np.ndarray) -> np.ndarray:
     """Absolute magnitudes [stars, BANDS], NaN for a dead star: dwarfs that contract, then swell and turn into giants."""
-    track, age = dwarfs.dwarf_track(("G",)), 10**log_age
+    track = dwarfs.dwarf_track(("G",))
+    age = 10**log_age
     color, light = (
         np.interp(np.log10(mass), np.log10(track.mass), each) for each in (track.color, track.magnitudes[:, 0])
     )
-    young, spent = np.log10(1 + 2e7 * mass**-2 / age), age / _lifetime(mass)
+    young = np.log10(1 + 2e7 * mass**-2 / age)
+    spent = age / _lifetime(mass)
     giant = ((spent - 1) / _GIANT_LIFE).clip(0, 1)
     light = (
         light - 1.5 * young - 0.8 * spent.clip(max=1) ** 2 - 3 * giant**3 + 8 * np.log10(track.mass[0] / mass).clip(0)
@@ -42,7 +44,8 @@ def is_toy_giant(mass: np.ndarray, log_age: float | np.ndarray) -> np.ndarray:
 def toy_white_dwarfs(mass: np.ndarray, log_age: float | np.ndarray) -> np.ndarray:
     """Absolute magnitudes [stars, BANDS] of dead stars of this initial `mass`, which fade and redden as they cool."""
     cooling = np.log10((10**log_age - (1 + _GIANT_LIFE) * _lifetime(mass)).clip(1e7)) - 9
-    light, color = 12.8 + 2.4 * cooling + 0.4 * cooling**2, np.interp(cooling, (-2, -1, 0, 1), (-0.5, -0.25, 0.28, 1.3))
+    light = 12.8 + 2.4 * cooling + 0.4 * cooling**2
+    color = np.interp(cooling, (-2, -1, 0, 1), (-0.5, -0.25, 0.28, 1.3))
     return np.transpose([light + dwarfs.less_g(band, color) for band in BANDS])
 
 

@@ -68,7 +68,8 @@ class IsochroneFamily(Family):
         return np.resize((np.maximum.accumulate(beyond) / _TURN_OFF_WIDTH - 0.5).clip(0, 1), len(self.mass_ratio))
 
     def _shifts(self, plain: Templates) -> dict[str, Shift]:
-        ones, giants = np.ones_like(plain.magnitudes), self._giants()[:, None]
+        ones = np.ones_like(plain.magnitudes)
+        giants = self._giants()[:, None]
         wavelengths = np.array([WAVELENGTHS.get(band, 1e4) for band in self.bands], float)
         by_rv = np.subtract(*(cardelli(wavelengths.clip(*WAVELENGTH_RANGE), 3.1 + step) for step in (0.5, -0.5)))
         small = hats(self.log_mass(), tuple(np.log10(_SMALL_MASSES)))[:, :-1]
@@ -109,7 +110,8 @@ class IsochroneFamily(Family):
     def prior(self, mapped: bool, modulus: float) -> GaussianPrior:
         """At this age, for stars that were placed at this distance `modulus`. If `mapped`, A_V is a share of av_max."""
         age = self.log_age or 0.0
-        means, sigmas = [*usual_slopes(age), 0, 0], [_LOW_SLOPE[1], np.interp(age, _SLOPE_AGES, _HIGH_SLOPE[1]), 1, 1]
+        means = [*usual_slopes(age), 0, 0]
+        sigmas = [_LOW_SLOPE[1], np.interp(age, _SLOPE_AGES, _HIGH_SLOPE[1]), 1, 1]
         if self.fits_mass_ratios:
             means, sigmas = [*means, 0], [*sigmas, _RATIO_SLOPE]
         blocks = common_blocks(len(self.bands), self.discs) | {

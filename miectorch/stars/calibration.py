@@ -23,7 +23,8 @@ OTHER_PASSBANDS = 0.03  # mag; Gaia's passbands of DR2 and DR3 differ by about t
 
 def _too_blue(isochrones: Isochrones) -> np.ndarray:
     """By how much the models' BP-RP falls short of real dwarfs' of the same brightness, at each of the `COLOR_NODES`."""
-    layer, colors = isochrones.layers[isochrones.nearest_layer(0)], np.array(COLOR_NODES)
+    layer = isochrones.layers[isochrones.nearest_layer(0)]
+    colors = np.array(COLOR_NODES)
     known = [band for band in isochrones.bands if band in dwarfs.BANDS]
     if not known or layer.log_ages[-1] < _LEAST_AGE or abs(layer.metallicity) > _SOLAR:
         return 0 * colors
@@ -41,7 +42,8 @@ def _too_blue(isochrones: Isochrones) -> np.ndarray:
 @lru_cache(maxsize=8)
 def corrections(isochrones: Isochrones, has_other_passbands: bool) -> np.ndarray:
     """The mean and the sigma of the correction to each magnitude, [2, `COLOR_NODES`, bands]."""
-    excess, wavelengths = _too_blue(isochrones), [WAVELENGTHS.get(band, 1e4) for band in isochrones.bands]
+    excess = _too_blue(isochrones)
+    wavelengths = [WAVELENGTHS.get(band, 1e4) for band in isochrones.bands]
     variance = usual_model_errors(isochrones.bands) ** 2 + (_UNSURE * excess[:, None]) ** 2
     variance += OTHER_PASSBANDS**2 if has_other_passbands else 0
     return np.array([np.outer(excess, np.interp(wavelengths, *_PATTERN)), np.sqrt(variance)])

@@ -113,7 +113,8 @@ class Family:
 
     def _light(self, track: np.ndarray) -> np.ndarray:
         """[templates, 1 + bands] along a `track` that is like `rows`: the colour, then the magnitudes."""
-        single, ratios = rows_at(track, self._places[0]), self._ratio_bins[0][1:]
+        single = rows_at(track, self._places[0])
+        ratios = self._ratio_bins[0][1:]
         primary = np.tile(single, (len(ratios), 1))
         log_mass = primary[:, 0] + np.log10(ratios).repeat(len(single))
         companion = along(track, np.maximum.accumulate(track[:, 0]), log_mass)
@@ -155,23 +156,31 @@ class Family:
 
     def plain_templates(self) -> Templates:
         """With the corrections by colour alone."""
-        primaries, magnitudes, single_color = self._primaries[0], self._own_light[:, 1:], self.single_color
+        primaries = self._primaries[0]
+        magnitudes = self._own_light[:, 1:]
+        single_color = self.single_color
         log_weights = np.log(self._ratio_bins[1]).repeat(len(primaries))
         if self.log_age is None:
             basis = hats(single_color, _LOCUS_NODES)
         else:
             beyond = np.log(10) * self.log_mass() - np.log(MASS_BREAK)
-            log_weights, basis = (
-                log_weights + np.log(self.log_mass_width) + beyond,
-                np.c_[beyond.clip(max=0), beyond.clip(0)],
-            )
+            log_weights = log_weights + np.log(self.log_mass_width) + beyond
+            basis = np.c_[beyond.clip(max=0), beyond.clip(0)]
         excess = np.interp([WAVELENGTHS.get(band, 0) for band in self.bands], *_EXCESS) * self.discs
         ratios = self.reddening(self.color, np.append(_LAW_NODES, self.typical_av)[:, None])
         law = np.tensordot(_TO_CUBIC, ratios[:-1], 1)
         return Templates(
-            magnitudes, self.change(self.slope), hats(single_color, COLOR_NODES), usual_model_errors(self.bands), log_weights, basis,
-            (self.mass_ratio > 0) * 1.0, ratios[-1], law, excess,
-        )  # fmt: skip
+            magnitudes,
+            self.change(self.slope),
+            hats(single_color, COLOR_NODES),
+            usual_model_errors(self.bands),
+            log_weights,
+            basis,
+            (self.mass_ratio > 0) * 1.0,
+            ratios[-1],
+            law,
+            excess,
+        )
 
 
 def common_blocks(bands: int, discs: bool) -> dict[str, Normal]:

@@ -35,7 +35,8 @@ def _as_they_end(futures: dict[Future, Job]) -> Ended:
 @contextmanager
 def _local_workers(count: int) -> Iterator[tuple[Executor, Workers]]:
     """The workers, and a thread to wait on each."""
-    threads, workers = ThreadPoolExecutor(count), Workers()
+    threads = ThreadPoolExecutor(count)
+    workers = Workers()
     try:
         yield threads, workers
     finally:
@@ -74,7 +75,8 @@ def on_ranks(jobs: Sequence[Job], count: int, ranks: Ranks) -> Ended:
                 job.note()  # an earlier outcome must not pass for news
             return stack.enter_context(tempfile.TemporaryDirectory(prefix="claims-", dir=jobs[0].survey / RECORDS))
 
-        claims, (threads, workers) = Path(ranks.on_first(open_claims)), stack.enter_context(_local_workers(count))
+        claims = Path(ranks.on_first(open_claims))
+        threads, workers = stack.enter_context(_local_workers(count))
         own = [threads.submit(_run_unless_taken, job, claims / str(index), workers) for index, job in enumerate(jobs)]
         waiting = dict(enumerate(jobs))
         while waiting:
@@ -82,7 +84,8 @@ def on_ranks(jobs: Sequence[Job], count: int, ranks: Ranks) -> Ended:
             for index in sorted(waiting.keys() & map(int, os.listdir(claims))):
                 if own[index].done():
                     own[index].result()  # a failing disk ends the job, where it would otherwise wait for ever
-                if (record := waiting[index].record()) and record.outcome:
+                record = waiting[index].record()
+                if record and record.outcome:
                     yield waiting.pop(index), record
         threads.shutdown()
         ranks.gather(None)  # the claims must outlast every rank's last try

@@ -57,7 +57,8 @@ def _familiar(names: Sequence[str]) -> int:
 def _setting(name: str, text: str, folder: Path) -> Any:
     """A cell as `Config` takes it, which does the rest of the converting and checking."""
     kinds = alternatives(_KINDS[name])
-    if placed := paths_from(folder, {name: text}):
+    placed = paths_from(folder, {name: text})
+    if placed:
         return placed[name]
     if kinds[0] is bool:
         return _TRUTH.get(text.lower(), text)
@@ -107,7 +108,8 @@ def _rows_of_table(table: RawTable) -> list[dict[str, str]]:
     columns: dict[str, list[str]] = {}
     for column in table.columns:
         values, mask = table.column(column)
-        cells, key = [cell.strip() for cell in np.where(mask, "", values.astype("T")).tolist()], _key(column)
+        cells = [cell.strip() for cell in np.where(mask, "", values.astype("T")).tolist()]
+        key = _key(column)
         if re.fullmatch(r"column_\d+|unnamed:_\d+", key) and all(not cell or cell.isdecimal() for cell in cells):
             continue  # a separator at the line's end, or a DataFrame's index
         if key in columns:
@@ -118,7 +120,8 @@ def _rows_of_table(table: RawTable) -> list[dict[str, str]]:
                 + suggestion(key, ["name", "catalog", *_KINDS])
             )
         columns[key] = cells
-    if lacking := [key for key in ("name", "catalog") if key not in columns]:
+    lacking = [key for key in ("name", "catalog") if key not in columns]
+    if lacking:
         raise InputError(f"{table.name} needs the columns name and catalog, and has no {lacking[0]}.")
     return [dict(zip(columns, row)) for row in zip(*columns.values()) if any(row)]
 
@@ -157,7 +160,9 @@ def read_fields(source: Any, config: Config) -> list[SkyField]:
         rows = [cells for cells in _rows_of_table(table) if not _is_commented_out(cells, folder)]
     if not rows:
         raise InputError(f"{path or 'The table'} holds no fields.")
-    found, faults, first_rows = [], [], dict[str, int]()
+    found = []
+    faults = []
+    first_rows = dict[str, int]()
     for number, cells in enumerate(rows, 1):
         # Some file systems cannot tell letter cases, or two spellings of an accent, apart.
         first = first_rows.setdefault(unicodedata.normalize("NFC", cells["name"]).casefold(), number)
@@ -168,6 +173,6 @@ def read_fields(source: Any, config: Config) -> list[SkyField]:
         except InputError as error:
             faults.append(f"Field {number} ({cells['name'][:40]!r}): {error}")
     if faults:
-        more = [f"And {len(faults) - _SHOWN} more."] * (len(faults) > _SHOWN)
+        more = [f"And {len(faults) - _SHOWN} more."] if len(faults) > _SHOWN else []
         raise InputError("\n".join(["Nothing was fitted, because of these fields.", *faults[:_SHOWN], *more]))
     return found

@@ -48,7 +48,8 @@ def _median(row: Row, name: str) -> float:
 def _cell(parameter: dict | None, digits: int) -> str:
     if parameter is None:
         return ""
-    if limit := parameter.get("limit"):
+    limit = parameter.get("limit")
+    if limit:
         return f"{LIMIT_SIGNS[limit]} {parameter['high' if limit == 'upper' else 'low']:.{digits}f}"
     return f"{parameter['median']:.{digits}f}"
 
@@ -58,13 +59,15 @@ def _figure(rows: list[Row], pair: tuple[str, str]) -> str | None:
     x, y = (np.array([_median(row, name) for row in rows]) for name in pair)
     if not np.isfinite(x + y).any():
         return None
-    flagged, figure = np.array([bool(row["flags"]) for row in rows]), Figure((3.6, 3.2), layout="constrained")
+    flagged = np.array([bool(row["flags"]) for row in rows])
+    figure = Figure((3.6, 3.2), layout="constrained")
     ax = figure.add_subplot(xlabel=_SHOWN[pair[0]][0], ylabel=_SHOWN[pair[1]][0])
     ax.plot(x[~flagged], y[~flagged], "o", ms=3, color="#0072B2", label="no warning")
     ax.plot(x[flagged], y[flagged], "x", ms=4, color="#D55E00", label="flagged")
     ax.xaxis.set_inverted(pair[0] == "ra")
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
-    figure.savefig(content := BytesIO(), format="png", dpi=130)
+    content = BytesIO()
+    figure.savefig(content, format="png", dpi=130)
     return base64.b64encode(content.getvalue()).decode()
 
 

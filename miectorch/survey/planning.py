@@ -91,7 +91,8 @@ def plan_jobs(fields: list[SkyField], folder: Path, resume: bool, overwrite: boo
 
 def planned_names(folder: Path) -> list[str]:
     """The fields that the survey in `folder` was last asked to fit. Release 1.1.0 recorded only those that it began."""
-    if (path := folder / RECORDS / _PLANNED).is_file():
+    path = folder / RECORDS / _PLANNED
+    if path.is_file():
         return path.read_text(encoding="utf-8").splitlines()
     records = {path.stem: read_record(folder, path.stem) for path in sorted(folder.glob(f"{RECORDS}/*.json"))}
     return [name for name, record in records.items() if record and not record.outcome]

@@ -45,7 +45,8 @@ def _follow(ended: engines.Ended, jobs: list[Job], rows: dict[str, list[Row]], f
                     any_ended = True
                     (folder / "members.fits").unlink(missing_ok=True)
                     (folder / "index.html").unlink(missing_ok=True)
-                if (start := time.monotonic()) >= due:
+                start = time.monotonic()
+                if start >= due:
                     write_clusters(clusters_table(sum(rows.values(), [])), folder / "clusters.ecsv")
                     due = start + (time.monotonic() - start) / _WRITING_SHARE - _FREE_SECONDS
     except KeyboardInterrupt:
@@ -62,7 +63,8 @@ def _conclude(jobs: list[Job], rows: dict[str, list[Row]], folder: Path) -> Tabl
     listed = sum(rows.values(), [])
     with_members = {row["name"] for row in listed if row["outcome"] == "ok"}
     with written_together(folder) as staging:
-        write_clusters(table := clusters_table(listed), staging / "clusters.ecsv")
+        table = clusters_table(listed)
+        write_clusters(table, staging / "clusters.ecsv")
         write_members([job for job in jobs if job.field.name in with_members], staging / "members.fits")
         write_overview(listed, folder, staging / "index.html")
     return table
@@ -92,7 +94,8 @@ def fit_survey(
     >>> fit_survey(fields, out="survey", workers=1, method="laplace", report=False)["outcome"].tolist()
     ['ok']
     """
-    config, folder = (config or Config()).updated(**settings), Path(out).expanduser().resolve()
+    config = (config or Config()).updated(**settings)
+    folder = Path(out).expanduser().resolve()
     if (workers is not None and workers < 1) or (timeout is not None and not 0 < timeout <= 1e9):
         raise InputError("The number of workers and the timeout must be above zero.")
     if callable(config.extinction_map):
@@ -106,7 +109,8 @@ def fit_survey(
             return plan_jobs(listed, folder, resume, overwrite)
 
         plan, cores = ranks.on_first(prepare), available_threads()
-        jobs, left = [job for job, _ in plan], [job for job, record in plan if record is None]
+        jobs = [job for job, _ in plan]
+        left = [job for job, record in plan if record is None]
         count = max(min(workers or (1 if ranks.size > 1 else cores // (config.threads or 1)), len(left)), 1)
         left = [replace(job, timeout=timeout, threads=1 if executor else max(cores // count, 1)) for job in left]
         if ranks.size > 1:

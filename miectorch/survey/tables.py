@@ -16,7 +16,16 @@ from ..catalog.writing import flattened, write_ecsv, write_table
 from .jobs import Job, Record
 
 Row = dict[str, Any]
-_FIRST = {"name": str, "population": int, "outcome": str, "message": str, "flags": str, "n_members": int, "n_core": int, "seconds": float}  # fmt: skip
+_FIRST = {
+    "name": str,
+    "population": int,
+    "outcome": str,
+    "message": str,
+    "flags": str,
+    "n_members": int,
+    "n_core": int,
+    "seconds": float,
+}
 LIMIT_SIGNS = {"upper": "<", "lower": ">"}
 _ENDS = {"": "median", "_low": "low", "_high": "high"}
 
@@ -87,7 +96,8 @@ def write_members(jobs: Iterable[Job], path: Path) -> None:
         table = table[table["member"]]
         table["p_population"] = np.asarray(table["p_population"]).reshape(len(table), -1 if len(table) else 1)
         for number, column in enumerate(table.itercols(), 1):  # astropy leaves them among the cards
-            column.description, column.meta["ucd"] = table.meta.get(f"TCOMM{number}"), table.meta.get(f"TUCD{number}")
+            column.description = table.meta.get(f"TCOMM{number}")
+            column.meta["ucd"] = table.meta.get(f"TUCD{number}")
         table.meta = {}
         fields.append((job.field.name, flattened(table)))
     write_table(stacked_members(fields), path)

@@ -59,7 +59,8 @@ class Workers:
         self._lock = threading.Lock()
         self._idle: list[ProcessPoolExecutor] = []
         self._busy: set[ProcessPoolExecutor] = set()
-        self._stopped, self._numbers = False, itertools.count()
+        self._stopped = False
+        self._numbers = itertools.count()
 
     def _take(self, threads: int) -> ProcessPoolExecutor:
         environment = dict.fromkeys((THREADS_VARIABLE, *LIBRARY_THREADS), str(threads))
@@ -74,23 +75,30 @@ class Workers:
                 environment["LOCAL_RANK"] = os.environ.get("LOCAL_RANK", str(next(self._numbers)))
                 options = {"initializer": _start_worker, "initargs": (os.getpid(),), "env": environment}
                 self._idle.append(ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, **options))
-            self._busy.add(pool := self._idle.pop())
+            pool = self._idle.pop()
+            self._busy.add(pool)
         return pool
 
     def _attempt(self, job: Job) -> tuple[str, str, float]:
-        pool, start, healthy = self._take(job.threads), time.perf_counter(), False
+        pool = self._take(job.threads)
+        start = time.perf_counter()
+        healthy = False
         try:
             pool.submit(int).result()  # the time limit leaves out a new worker's imports
             start = time.perf_counter()
-            (outcome, message), healthy = pool.submit(_fit, job).result(job.timeout), True
+            outcome, message = pool.submit(_fit, job).result(job.timeout)
+            healthy = True
         except TimeoutError:
-            outcome, message = "timeout", f"The fit took over {job.timeout:g} s. Raise --timeout, and add --resume."
+            outcome = "timeout"
+            message = f"The fit took over {job.timeout:g} s. Raise --timeout, and add --resume."
         except BrokenExecutor:
-            outcome, message = "failed", "The worker was killed, perhaps for want of memory. Try fewer --workers."
+            outcome = "failed"
+            message = "The worker was killed, perhaps for want of memory. Try fewer --workers."
         finally:
             with self._lock:
                 self._busy.discard(pool)
-                self._idle += [pool] * healthy
+                if healthy:
+                    self._idle.append(pool)
             if not healthy:
                 pool.shutdown(kill_workers=True)
         return outcome, message, time.perf_counter() - start
@@ -106,7 +114,8 @@ class Workers:
     def stop(self) -> None:
         """Ends every worker, whatever it is doing."""
         with self._lock:
-            self._stopped, pools = True, [*self._idle, *self._busy]
+            self._stopped = True
+            pools = [*self._idle, *self._busy]
         for pool in pools:
             pool.shutdown(kill_workers=True)
 

@@ -191,7 +191,7 @@ def test_resume_notices_a_changed_file(simulation, isochrone_file, region, tmp_p
         moved = shutil.copy(path, path.with_stem("moved"))
         assert miectorch.fit(catalog, **settings, **{changed: moved}).summary["files"]
     else:
-        monkeypatch.setattr(miectorch.pipeline, "draw", stop)
+        monkeypatch.setattr("miectorch.inference.draws.populations.draw", stop)
         with pytest.raises(KeyboardInterrupt):
             miectorch.fit(catalog, **settings, **{changed: path})
     with open(path, "ab") as file:  # the file reads as before, so only its hash can tell

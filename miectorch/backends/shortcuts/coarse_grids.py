@@ -37,7 +37,8 @@ class _Level:
         self.nodes, widths = _every(step, structure.color_nodes)
         own = Plan(plan.log_odds[rows], self.nodes.searchsorted(plan.windows[rows]))
         order, self.kernel = own.kernel(sources.take(rows), structure, engine)
-        self.rows, self.log_widths = rows[order], np.log(widths)
+        self.rows = rows[order]
+        self.log_widths = np.log(widths)
 
     def tables(self, fine: AnyTables) -> AnyTables:
         return fine._replace(

@@ -41,7 +41,8 @@ def _approximations(
         fewer, their_plan = _thin(sources, plan, complete.rows, carried)
         thins = collective.sum(len(complete.rows) - len(fewer.cell)) >= _MIN_DROPPED
         if not thins:
-            fewer, their_plan = sources.take(complete.rows), plan.take(complete.rows)
+            fewer = sources.take(complete.rows)
+            their_plan = plan.take(complete.rows)
         thinned = Posterior(fewer, structure, prior, their_plan, engine, complete.census) if thins else complete
         if (
             coarse
@@ -66,7 +67,8 @@ def sampled_posterior(
 
     In directions that few members constrain, its curvature can be far off, and even negative.
     """
-    if (step := int(engine.collective.sum(expit(plan.log_odds).sum()) / members)) < 2:
+    step = int(engine.collective.sum(expit(plan.log_odds).sum()) / members)
+    if step < 2:
         return None
     rows = np.flatnonzero(plan.log_odds > np.log(MIN_ODDS))
     rows = rows[np.argsort(plan.log_odds[rows], kind="stable")][step // 2 :: step]
@@ -97,7 +99,8 @@ class ThinnedPosterior:
         counts = CellCounts.of(sources, engine.collective) if counts is None else counts
         sources, plan = plan.balanced(sources, engine.collective)
         self._posterior = complete = Posterior(sources, structure, prior, plan, engine, counts)
-        self._offset, self._tilt = 0.0, np.zeros(anchors.shape[1])
+        self._offset = 0.0
+        self._tilt = np.zeros(anchors.shape[1])
         exact = None
         for thinned in _approximations(complete, sources, plan, engine, anchors, coarse) if len(anchors) else ():
             exact = np.array([np.append(*complete(anchor)) for anchor in anchors]) if exact is None else exact
@@ -108,7 +111,9 @@ class ThinnedPosterior:
                 tilt = tilts[(errors[:, 0] - tilts @ anchors.T).std(1).argmin()]
                 remaining = errors[:, 0] - anchors @ tilt
                 if remaining.std() <= _MAX_SCATTER:
-                    self._posterior, self._offset, self._tilt = thinned, float(remaining.mean()), tilt
+                    self._posterior = thinned
+                    self._offset = float(remaining.mean())
+                    self._tilt = tilt
                     break
 
     @property

@@ -70,17 +70,18 @@ def alike_together(sources: PartSources, structure: Structure, log_odds: np.ndar
 
 def _into_tiles(points: np.ndarray) -> np.ndarray:
     """An order of `points` in which each half of a tile is a leaf of a k-d tree. A kernel works on whole vectors."""
-    order, size = np.arange(len(points)), TILE << (len(points) // TILE).bit_length()
+    order = np.arange(len(points))
+    size = TILE << (len(points) // TILE).bit_length()
     while size > TILE // 2 and len(points):
-        ordered, starts, branch = (
-            points[order].astype(float),
-            np.arange(0, len(points), size),
-            np.arange(len(points)) // size,
-        )
-        sums, squares = np.add.reduceat(ordered, starts), np.add.reduceat(ordered**2, starts)
+        ordered = points[order].astype(float)
+        starts = np.arange(0, len(points), size)
+        branch = np.arange(len(points)) // size
+        sums = np.add.reduceat(ordered, starts)
+        squares = np.add.reduceat(ordered**2, starts)
         widest = (squares - sums**2 / np.bincount(branch)[:, None]).argmax(1)
         place = np.take_along_axis(ordered, widest[branch, None], 1)[:, 0]
-        order, size = order[np.argsort(place + branch * (np.ptp(place) + 1), kind="stable")], size // 2
+        order = order[np.argsort(place + branch * (np.ptp(place) + 1), kind="stable")]
+        size = size // 2
     return order
 
 
@@ -98,11 +99,13 @@ class Scanner:
     """
 
     def __init__(self, sources: PartSources, structure: Structure, engine: Engine, exact: bool = False) -> None:
-        self._arguments, self._least_share = (sources, structure, engine), 0.0 if exact else _LEAST_SCANNED_SHARE
+        self._arguments = (sources, structure, engine)
+        self._least_share = 0.0 if exact else _LEAST_SCANNED_SHARE
         self._pieces: dict[tuple, tuple[ClusterKernel, np.ndarray]] = {}  # each with the order that undoes its own
 
     def _piece(self, rows: slice, tables: AnyTables, engine: Engine) -> tuple[ClusterKernel, np.ndarray]:
-        sources, structure = self._arguments[0].take(rows), self._arguments[1]
+        sources = self._arguments[0].take(rows)
+        structure = self._arguments[1]
         order = alike_together(sources, structure, _rough_log_odds(sources, tables) if self._least_share else 0)
         restore = np.empty_like(order)
         restore[order] = np.arange(len(order))
@@ -117,11 +120,13 @@ class Scanner:
         return Plan(*self._columns(tables, ("log_odds", "windows")))
 
     def _columns(self, tables: AnyTables, names: tuple[str, ...]) -> list[np.ndarray]:
-        count, engine = len(self._arguments[0].cell), self._arguments[2]
+        count = len(self._arguments[0].cell)
+        engine = self._arguments[2]
         found = [np.empty((count, 4), np.int32) if name == "windows" else np.empty(count) for name in names]
 
         def scan(rows: slice, own: Engine) -> None:
-            if (key := (rows.start, rows.stop)) not in self._pieces:
+            key = (rows.start, rows.stop)
+            if key not in self._pieces:
                 self._pieces[key] = self._piece(rows, tables, own)
             kernel, restore = self._pieces[key]
             terms = kernel.per_source(tables, MIN_NODE_SHARE, self._least_share)
@@ -150,7 +155,8 @@ class Plan:
             odds, windows = probe.log_odds, probe.windows.copy()
             starts, stops = windows[:, ::2], windows[:, 1::2]
             empty = starts >= stops
-            starts[empty], stops[empty] = 10**6, 0
+            starts[empty] = 10**6
+            stops[empty] = 0
             if plan is not None:
                 odds = np.fmax(odds, plan.log_odds)
                 np.minimum(starts, plan.windows[:, ::2], out=starts)
@@ -172,7 +178,10 @@ class Plan:
         """The rows that matter, ordered so that neighbours in a vector need nearly the same nodes."""
         rows = np.flatnonzero(self.log_odds > np.log(MIN_ODDS))
         empty = (self.windows[rows, ::2] >= self.windows[rows, 1::2]).repeat(2, 1)
-        nodeless, rows, empty = rows[none := empty.all(1)], rows[~none], empty[~none]
+        none = empty.all(1)
+        nodeless = rows[none]
+        rows = rows[~none]
+        empty = empty[~none]
         windows = self.windows[rows]
         # An empty window fits anywhere, so it goes by the source's other one.
         places = np.where(empty, windows[:, [2, 3, 0, 1]], windows)

@@ -68,8 +68,11 @@ class Client:
             import requests
         except ImportError:
             raise InputError('Downloading needs pyvo. Install it with: pip install "miectorch[download]"') from None
-        self.url, self.timeout, self._deadline = service, timeout, time.monotonic() + timeout
-        self._dal, self._session = pyvo.dal, requests.Session()
+        self.url = service
+        self.timeout = timeout
+        self._deadline = time.monotonic() + timeout
+        self._dal = pyvo.dal
+        self._session = requests.Session()
         send: Callable = self._session.request
         self._session.request = lambda *first, **rest: send(*first, **rest | {"timeout": min(timeout, _SILENCE)})  # type: ignore[method-assign]
         self._session.hooks["response"].append(_refuse_if_told)
@@ -85,7 +88,8 @@ class Client:
         """Until the deadline, unless the `attempts` are counted."""
         cause = ""
         for attempt in itertools.count(1):
-            if (ended := _within(self._left(), step)) is None:
+            ended = _within(self._left(), step)
+            if ended is None:
                 break
             try:
                 return ended.result()
@@ -95,7 +99,8 @@ class Client:
                 cause = " ".join(f"{type(error).__name__}: {error}".split())[:300].rstrip(".")
             if attempt == attempts:
                 raise InputError(f"Cannot use the service {self.url}: {cause}.")
-            if (pause := min(_FIRST_PAUSE * 3 ** min(attempt - 1, 5), _LONGEST_PAUSE)) > self._left():
+            pause = min(_FIRST_PAUSE * 3 ** min(attempt - 1, 5), _LONGEST_PAUSE)
+            if pause > self._left():
                 break
             log.info(f"The service did not answer properly; trying again in {pause:g} s.")
             time.sleep(pause)

@@ -73,7 +73,8 @@ def cone_query(ra: float, dec: float, radius: float, release: str = "dr3") -> st
     True
     """
     source, condition = _in_cone(ra, dec, radius, release)
-    columns, joins = [f"gaia.{name}" for name in RELEASES[release]], []
+    columns = [f"gaia.{name}" for name in RELEASES[release]]
+    joins = []
     if release == "dr2":
         columns.append("quality.ruwe")
         joins.append("LEFT OUTER JOIN gaiadr2.ruwe AS quality ON quality.source_id = gaia.source_id")

@@ -33,7 +33,8 @@ class _Jobs:
     """The jobs of one download. Their addresses are kept in a file beside the output, so that it can be resumed."""
 
     def __init__(self, client: Client, out: Path, query: str, resume: bool) -> None:
-        self._client, self._path = client, out.with_name(f".{out.name}.job")
+        self._client = client
+        self._path = out.with_name(f".{out.name}.job")
         self._request = {"service": client.url, "query": query}
         self.addresses: dict[str, str] = {}  # by query
         if self._path.exists() and resume:
@@ -72,7 +73,8 @@ class _Jobs:
 def _as_table(document: Any, service: str, max_rows: int) -> Table:
     states = [info for info in document.iter_info() if info.name == "QUERY_STATUS"]
     tables = [each.to_table(use_names_over_ids=True) for each in document.iter_tables()]
-    if failures := [info.content or "" for info in states if info.value == "ERROR"]:
+    failures = [info.content or "" for info in states if info.value == "ERROR"]
+    if failures:
         raise Refused(
             f"{service} reported an error while it sent the rows, so nothing was written. {failures[0][:500]}"
         )
@@ -97,7 +99,8 @@ def _require_all_rows(table: Table, jobs: _Jobs, query: str, service: str) -> No
     except (Refused, IndexError) as error:
         log.warning(f"The sources could not be counted, so rows may be missing from the download. {error}")
         expected = 0
-    if (received := len(np.unique(table["source_id"]))) < expected:
+    received = len(np.unique(table["source_id"]))
+    if received < expected:
         raise Refused(
             f"The cone has {expected:,} sources, but {service} sent only {received:,}, so nothing was written. It may "
             "cut long results: use a smaller --radius."
@@ -136,7 +139,8 @@ def download(
     has not ended within `timeout` seconds stays on the service, and `resume` fetches it.
     """
     path = Path(out).expanduser()
-    if (kind := output_format(path)) not in _KEEP_THE_RECORD:
+    kind = output_format(path)
+    if kind not in _KEEP_THE_RECORD:
         raise InputError(f"{path} could not record its query and target. End its name in .fits, .vot or .ecsv.")
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another name, or give --overwrite.")
@@ -144,7 +148,8 @@ def download(
         raise InputError(f"The service must be an address that starts with https:// or http://, not {service!r}.")
     timeout = min(timeout, 1e9)  # a thread cannot wait for ever
     check_range("The timeout", timeout, (1e-3, 1e9))
-    client, (ra, dec) = Client(service, timeout), resolve(target)
+    client = Client(service, timeout)
+    ra, dec = resolve(target)
     query = cone_query(ra, dec, radius, release)
     if release == "dr4":
         log.warning(DR4_IS_A_DRAFT)

@@ -50,7 +50,8 @@ def find_band(name: str, known: Iterable[str]) -> str | None:
 def require_band(name: str, known: Iterable[str]) -> str:
     """As `find_band`, with an InputError for a band that the catalogue lacks."""
     known = list(known)
-    if band := find_band(name, known):
+    band = find_band(name, known)
+    if band:
         return band
     raise InputError(
         f"The catalogue has no band {name!r}; it has {', '.join(known) or 'none that is recognised'}."
@@ -60,7 +61,8 @@ def require_band(name: str, known: Iterable[str]) -> str:
 
 def split_color(name: str, known: Iterable[str]) -> tuple[str, str] | None:
     """The two bands of a colour written as `i-K`, `bp_rp` or `(B-V)`, if both are among `known`."""
-    known, name = list(known), name.strip("()_ ").replace("\u2212", "-").replace("\u2013", "-")
+    known = list(known)
+    name = name.strip("()_ ").replace("\u2212", "-").replace("\u2013", "-")
     for mark in re.finditer("[-_]", name):
         parts = [part.strip().removesuffix("mag") for part in (name[: mark.start()], name[mark.end() :])]
         if {part.lower() for part in parts} & {"bp", "rp"}:  # beside BP or RP, g is Gaia's G
@@ -94,7 +96,8 @@ def extinction_law(band: str, config: Config) -> str:
 
 def extinction_ratio(band: str, config: Config) -> float:
     """A_band / A_V: the user's value, the law's at the band's wavelength, or the documented one for WISE."""
-    if (law := extinction_law(band, config)) == "given":
+    law = extinction_law(band, config)
+    if law == "given":
         return next(ratio for given, ratio in config.extinction_ratios.items() if find_band(given, [band]))
     if law == "gaia":
         return float(gaia.gaia_ratio(band, *np.array(gaia.TYPICAL_STAR))) * gaia_law_scale(band, config.rv)

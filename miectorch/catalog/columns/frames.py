@@ -37,7 +37,8 @@ def _other_equinox(header: Header, own: str) -> str | None:
     for text in (own, "\n".join(_FRAME_CARD.findall(header.table.title))):
         if "ICRS" in text.upper():
             return None
-        if equinox := _equinox_in(text):
+        equinox = _equinox_in(text)
+        if equinox:
             return None if float(equinox[1:]) == 2000 else equinox
         if _MODERN.search(text):
             return None
@@ -69,12 +70,14 @@ def _agrees(ra: np.ndarray, other: np.ndarray) -> bool:
 def _unit_of_ra(header: Header, own: str) -> str | None:
     """Where the file states none and the values are not degrees."""
     columns = header.roles.columns
-    ra, dec = header.finite(columns["ra"]), header.finite(columns["dec"])
+    ra = header.finite(columns["ra"])
+    dec = header.finite(columns["dec"])
     if header.unit(columns["ra"]) or not len(ra) or not len(dec) or np.median(np.abs(ra)) > 24:
         return None
     if re.search(r"rad(ians?)?\b", own.replace("_", " ")[2:], re.I) and np.abs(dec).max() <= np.pi / 2:
         return "rad"
-    values, others = header.values(columns["ra"]), _other_right_ascensions(header)
+    values = header.values(columns["ra"])
+    others = _other_right_ascensions(header)
     assert values is not None
     for unit, degrees in ((None, values), ("hourangle", 15 * values), ("rad", np.degrees(values))):
         if any(_agrees(degrees, other) for other in others if not np.array_equal(other, values, equal_nan=True)):
@@ -83,7 +86,8 @@ def _unit_of_ra(header: Header, own: str) -> str | None:
 
 
 def _epoch(header: Header, own: str) -> float | None:
-    if found := _EPOCH.search(own):
+    found = _EPOCH.search(own)
+    if found:
         return float(found[1])
     epochs = [np.unique(header.finite(name)) for name in header.names if fold(name) == "refepoch"]
     return float(epochs[0][0]) if epochs and len(epochs[0]) == 1 and "2000" not in own else None
@@ -92,7 +96,8 @@ def _epoch(header: Header, own: str) -> float | None:
 def sky_reading(header: Header) -> SkyReading:
     """How the equatorial positions that `header` has assigned are to be read."""
     columns = header.roles.columns
-    if not (name := columns.get("ra") or columns.get("ra_h")):
+    name = columns.get("ra") or columns.get("ra_h")
+    if not name:
         return SkyReading()
     in_viziers_list = re.findall(rf"(?m)^#Column\s+{re.escape(name.strip())}\s.*", header.table.title)
     own = " ".join([name.strip(), header.table.descriptions.get(name, ""), *in_viziers_list])

@@ -57,9 +57,12 @@ class Header:
     """Looks columns up by their folded names, with or without the tag of a cross-match."""
 
     def __init__(self, table: RawTable, config: Config) -> None:
-        self.table, self.names, self.roles = table, list(table.columns), Roles()
+        self.table = table
+        self.names = list(table.columns)
+        self.roles = Roles()
         self.values, self._affixes = cache(table.sample), shared_affixes(self.names)
-        self._plain, self._tagged = defaultdict[str, list[str]](list), defaultdict[str, list[str]](list)
+        self._plain = defaultdict[str, list[str]](list)
+        self._tagged = defaultdict[str, list[str]](list)
         for name in self.names:
             if name.strip() not in OFFSETS.values():
                 self._plain[fold(name)].append(name)
@@ -83,7 +86,8 @@ class Header:
 
     def require(self, name: str, role: str) -> str:
         """As `find`, with an InputError if there is none."""
-        if found := self.find(name):
+        found = self.find(name)
+        if found:
             return found
         raise InputError(f"The catalogue has no single column {name!r} for {role}.{suggestion(name, self.names)}")
 
@@ -101,7 +105,8 @@ class Header:
 
     def is_of_other_release(self, name: str) -> bool:
         """Whether a column came with other proper motions than those that are read."""
-        tag, own = self.tag(name), self.tag(self.roles.columns.get("pmra", ""))
+        tag = self.tag(name)
+        own = self.tag(self.roles.columns.get("pmra", ""))
         if release_in(tag) and release_in(own):
             return release_in(tag) != release_in(own)
         alternatives = {self.tag(alternative) for alternative in self.free(*ROLES["pmra"].split(), tagged=True)}

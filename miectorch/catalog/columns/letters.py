@@ -25,13 +25,15 @@ class _Lettered(NamedTuple):
 
 def _letter_columns(header: Header, named: Candidates) -> list[_Lettered]:
     """`Vmag` first, then `VMAG`, which beside it is an absolute magnitude, then a bare `V`."""
-    known, found = {name for names in named.values() for name in names}, list[tuple]()
+    known = {name for names in named.values() for name in names}
+    found = list[tuple]()
     for name in header.names:
         stem, tag = header.split(name)
         match = _LETTERED.fullmatch(stem)
         if not match or not header.free(fold(name)) or (tag and match["bare"]):
             continue
-        letter, place = match[match.lastindex or 0], match.start(match.lastindex or 0)
+        letter = match[match.lastindex or 0]
+        place = match.start(match.lastindex or 0)
         if name not in known or letter.lower() in "jhk":
             family = f"{stem[:place]}{'A' if letter.isupper() else 'a'}{stem[place + 1 :]} {tag}"
             found.append((bool(match["bare"]), "MAG" in stem, bool(tag), len(found), _Lettered(name, letter, family)))
@@ -54,7 +56,8 @@ def _without_decoys(header: Header, columns: list[_Lettered]) -> list[_Lettered]
 
 def _fainter_by(header: Header, name: str, others: list[str]) -> float:
     """The median of a column less the first of the `others`; NaN if they share no rows."""
-    own, other = header.magnitudes(name), header.magnitudes(others[0]) if others else np.zeros(0)
+    own = header.magnitudes(name)
+    other = header.magnitudes(others[0]) if others else np.zeros(0)
     difference = own - other if len(own) == len(other) else np.zeros(0)
     return float(np.nanmedian(difference)) if np.isfinite(difference).any() else np.nan
 
@@ -65,7 +68,8 @@ def _is_bluer(fainter_by: float) -> bool:
 
 def _holds_gaias_g(header: Header, name: str, named: Candidates, columns: list[_Lettered]) -> bool | None:
     """By its values, or None. Stars are brighter in Gaia's G than in BP and V, and fainter in Sloan's g."""
-    if np.isfinite(apart := _fainter_by(header, name, named.get("G", []))):
+    apart = _fainter_by(header, name, named.get("G", []))
+    if np.isfinite(apart):
         return True if abs(apart) < _SAME_BAND else False if _is_bluer(apart) else None
     visual = [each.name for each in columns if each.letter.lower() == "v"]
     apart = _fainter_by(header, name, named.get("BP") or visual)
@@ -81,10 +85,12 @@ def _bands_of_family(
     header: Header, family: list[_Lettered], named: Candidates, columns: list[_Lettered]
 ) -> dict[str, str]:
     """The band of each of one survey's columns."""
-    own, present = {each.letter.lower(): each.name for each in family}, {each.letter.lower() for each in columns}
+    own = {each.letter.lower(): each.name for each in family}
+    present = {each.letter.lower() for each in columns}
     keys = {fold(header.split(name)[0]) for name in header.names}
     has_bp_rp = "bprp" in keys or bool(named.get("BP") and named.get("RP"))
-    first, sloans = family[0], len(set(own) & set("griz"))
+    first = family[0]
+    sloans = len(set(own) & set("griz"))
     gaias = _holds_gaias_g(header, own["g"], named, columns) if "g" in own else None
     caseless = _is_caseless(header) or first.name.startswith("phot_")
     if gaias is None and "g" in own and not named.get("G"):
@@ -108,7 +114,8 @@ def _bands_of_family(
 
 def narrow_bands(header: Header, named: Candidates) -> tuple[str, str]:
     """The small letters that are another system's here, and that system. Its v is violet, and its y is yellow."""
-    columns, keys = _letter_columns(header, named), {fold(name) for name in header.names}
+    columns = _letter_columns(header, named)
+    keys = {fold(name) for name in header.names}
     caseless = _is_caseless(header)
     small = {each.letter.lower(): each.name for each in columns if each.letter.islower() or caseless}
     indices = [name for name in header.names if re.fullmatch(r"(?i)\(?(b[-_]y|v[-_]y)\)?", split_unit(name)[0])]
@@ -124,7 +131,8 @@ def narrow_bands(header: Header, named: Candidates) -> tuple[str, str]:
 
 def lettered_bands(header: Header, named: Candidates, narrow: tuple[str, str]) -> Candidates:
     """The columns that could be each band. `named` are those whose names leave no doubt."""
-    columns, caseless = _without_decoys(header, _letter_columns(header, named)), _is_caseless(header)
+    columns = _without_decoys(header, _letter_columns(header, named))
+    caseless = _is_caseless(header)
     # V, b-y, m1 and c1 are the usual four, and that V is Johnson's.
     spared = "v" if caseless and "y" in narrow[0] and not any(each.letter.lower() == "y" for each in columns) else ""
     families = defaultdict[str, list[_Lettered]](list)

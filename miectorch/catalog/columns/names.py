@@ -46,7 +46,8 @@ _MOST_SOURCES = 0.8  # of those that a rival column has
 
 def _objection(header: Header, role: str, name: str) -> str | None:
     """Why a column whose name suggests `role` is something else."""
-    values, weak = header.finite(name), fold(header.split(name)[0]) in ("alpha", "delta", "rad", "decd", "de", "rv")
+    values = header.finite(name)
+    weak = fold(header.split(name)[0]) in ("alpha", "delta", "rad", "decd", "de", "rv")
     low, high = _RANGES.get(role, (-np.inf, np.inf))
     if weak and len(values) and np.mean((values < low) | (values > high)) > 0.5:
         return f"its values are outside the range of {role}"
@@ -77,7 +78,8 @@ def _objection(header: Header, role: str, name: str) -> str | None:
 
 
 def _by_ucd(header: Header, role: str) -> list[str]:
-    wanted, taken = UCDS.get(role), header.roles.columns.values()
+    wanted = UCDS.get(role)
+    taken = header.roles.columns.values()
     found = [name for name, ucd in header.table.ucds.items() if wanted and ucd.lower().startswith(wanted)]
     return [name for name in found if name not in taken and "stat." not in header.table.ucds[name]]
 
@@ -132,7 +134,8 @@ def _candidates(header: Header, role: str, keys: str, partner: str | None) -> li
     """Best first. Raises an InputError if the two best are equally good and differ."""
     names = []
     for name in header.free(*keys.split(), tagged=True) or _by_ucd(header, role):
-        if reason := _objection(header, role, name):
+        reason = _objection(header, role, name)
+        if reason:
             header.leave_out([name], reason)
         else:
             names.append(name)
@@ -199,7 +202,8 @@ def _explain_the_rest(header: Header) -> None:
     unfilled = [role for role in _HINTS if role not in (*roles.columns, *header.disabled)]
 
     def looks_useful(name: str) -> bool:
-        words, unit = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).strip(), header.unit(name)
+        words = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).strip()
+        unit = header.unit(name)
         hinted = any(re.search(_HINTS[role], f"{words} [{unit}]") for role in unfilled)
         return hinted or (bool(_LOOKS_USEFUL.search(fold(name))) and not re.match("[a-z]_", name, re.I))
 

@@ -39,14 +39,20 @@ def _named_bands(header: Header, custom: list[str]) -> Candidates:
             "RP" if sdss and not name.startswith("RP") or sdss and not header.free("bpmag", tagged=True) else "r"
         ].remove(name)
     return {
-        band: [name for name in names if ("2mass" in name.lower() or "2mass" not in fold(name)) and len(fold(header.split(name)[0])) + (not header.tag(name)) > 1]
+        band: [
+            name
+            for name in names
+            if ("2mass" in name.lower() or "2mass" not in fold(name))
+            and len(fold(header.split(name)[0])) + (not header.tag(name)) > 1
+        ]
         for band, names in found.items()
-    }  # fmt: skip
+    }
 
 
 def _why_not_observed(header: Header, name: str) -> str | None:
     """For a magnitude or a colour that says that it is absolute or dereddened, or is something else."""
-    if described := _NOT_OBSERVED.search(header.table.descriptions.get(name, "")):
+    described = _NOT_OBSERVED.search(header.table.descriptions.get(name, ""))
+    if described:
         return f"its description says {described[1]!r}"
     if header.tag(name) == "0" != header.tag(header.roles.columns.get("pmra", "")):
         return "its 0 says that it is dereddened"
@@ -79,7 +85,8 @@ def _objection(header: Header, name: str, witness: str | None) -> str | None:
     ucd = header.table.ucds.get(name, "").lower()
     if ucd and ("phot" not in ucd or re.search("color|_ci_|abs|extinc", ucd)):
         return f"its UCD is {ucd}"
-    if reason := _why_not_observed(header, name):
+    reason = _why_not_observed(header, name)
+    if reason:
         return reason
     if re.search(r"mag|mpro|_m$", name, re.I):
         return None
@@ -127,7 +134,8 @@ def _ranked(header: Header, band: str, names: list[str], witness: str | None) ->
 
 def _assign_errors(header: Header, band: str, alternatives: bool) -> None:
     """From the same survey as the value. With `alternatives`, a name such as g_err could be another column's."""
-    column, roles = header.roles.columns.get(band), header.roles
+    column = header.roles.columns.get(band)
+    roles = header.roles
     cased = sum(other.lower().split("_")[0] == band.lower() for other in roles.bands) > 1
     own = header.errors_of(column, cased=cased) if column else []
     flux, short, ratio = FLUXES.get(band, (f"phot{fold(band)}meanflux", "?", "?"))
@@ -209,7 +217,8 @@ def _assign_colors(header: Header, config: Config, known: list[str], narrow: tup
     for name in (name for name, pair in ready if pair):
         own = letters(header.split(name)[0])
         is_narrow = len(own) == 2 and (own.lower() == "by" or any(letter in narrow[0] for letter in own))
-        if reason := narrow_reason(narrow[1]) if is_narrow and narrow[0] else _why_not_observed(header, name):
+        reason = narrow_reason(narrow[1]) if is_narrow and narrow[0] else _why_not_observed(header, name)
+        if reason:
             header.leave_out([name], reason)
     ready = [(name, pair) for name, pair in ready if name not in roles.left_out]
     if "color" in header.given:

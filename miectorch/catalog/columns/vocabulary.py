@@ -144,7 +144,8 @@ def split_tag(name: str) -> tuple[str, str]:
 
 def release_in(tag: str) -> int | None:
     """The number of the Gaia release that a tag names."""
-    return int(found[1]) if (found := re.search(r"dr(\d)", tag)) else None
+    found = re.search(r"dr(\d)", tag)
+    return int(found[1]) if found else None
 
 
 def _stems(name: str) -> list[str]:
@@ -155,12 +156,37 @@ def _stems(name: str) -> list[str]:
 def error_names(name: str) -> list[str]:
     """How the error of the column `name` may be written, with the case of `name` kept."""
     name = letters(name)
-    patterns = ("{}error", "e{}", "{}err", "err{}", "error{}", "{}sigma", "sigma{}", "sig{}", "{}sig", "{}unc", "{}std",
-                "{}uncertainty", "unc{}", "{}ivar", "ivar{}", "{}overerror")  # fmt: skip
+    patterns = (
+        "{}error",
+        "e{}",
+        "{}err",
+        "err{}",
+        "error{}",
+        "{}sigma",
+        "sigma{}",
+        "sig{}",
+        "{}sig",
+        "{}unc",
+        "{}std",
+        "{}uncertainty",
+        "unc{}",
+        "{}ivar",
+        "ivar{}",
+        "{}overerror",
+    )
     names = [pattern.format(stem) for stem in _stems(name) for pattern in patterns]
-    survey = [(r"m$", "msigcom"), (r"m$", "cmsig"), (r"m2mass$", "msig2mass"), (r"mpro$", "sigmpro"),
-              (r"mag(?=[ugriz]$)", "magerr"), (r"^mag(?=.$)", "magerr"), (r"^flux", "fluxerror"), (r"value$", "error"),
-              (r"radvel$", "error"), (r"helio(avg)?$", "err")]  # fmt: skip
+    survey = [
+        (r"m$", "msigcom"),
+        (r"m$", "cmsig"),
+        (r"m2mass$", "msig2mass"),
+        (r"mpro$", "sigmpro"),
+        (r"mag(?=[ugriz]$)", "magerr"),
+        (r"^mag(?=.$)", "magerr"),
+        (r"^flux", "fluxerror"),
+        (r"value$", "error"),
+        (r"radvel$", "error"),
+        (r"helio(avg)?$", "err"),
+    ]
     return names + [re.sub(old, new, name, flags=re.I) for old, new in survey if re.search(old, name, re.I)]
 
 
@@ -189,7 +215,8 @@ def shared_affixes(names: Sequence[str]) -> list[tuple[str, str]]:
     """What a join has put before or after each of a table's names, as in pmra_mine, if pmra is known by no other."""
     if any(_known(name, ROLES["pmra"]) for name in names):
         return []
-    plain, found = [split_unit(name)[0] for name in names], []
+    plain = [split_unit(name)[0] for name in names]
+    found = []
     for match in filter(None, (re.fullmatch(r"(?i)(.+[._])?pm_?ra([._].+)?", name) for name in plain)):
         before, after = match[1] or "", match[2] or ""
         stems = [

@@ -49,7 +49,8 @@ class Footprint:
         outline = Outline.around(sky.offsets(vectors, first)) if len(vectors) >= 3 else None
         self.middle = first if outline is None else sky.from_offsets(outline.middle, first)
         points = sky.offsets(vectors, self.middle)
-        self.outline, self.count = outline and Outline.around(points), len(points)
+        self.outline = outline and Outline.around(points)
+        self.count = len(points)
         self._tree = KDTree(points[:: len(points) // _SAMPLE + 1])
         self._spacings = np.full(self._tree.n, np.nan)  # from each source to its `_NEIGHBOR`, once that is asked for
         self._even: dict[int, tuple[np.ndarray, float]] = {}
@@ -80,7 +81,8 @@ class Footprint:
 
     def is_sampled(self, vectors: np.ndarray) -> np.ndarray:
         """As `contains`, but without the gaps between merged cones: a source is near, by that source's own neighbours."""
-        points, tree = sky.offsets(vectors, self.middle), self._tree
+        points = sky.offsets(vectors, self.middle)
+        tree = self._tree
         inside = self._is_within_outline(points)
         if not inside.any():
             return inside
@@ -124,7 +126,8 @@ class Footprint:
         return self._even[count]
 
     def _even_points(self, count: int) -> tuple[np.ndarray, float]:
-        reach, steps = np.hypot(*self._tree.data.T).max(), np.arange(count)
+        reach = np.hypot(*self._tree.data.T).max()
+        steps = np.arange(count)
         turns = steps * np.pi * (3 - np.sqrt(5))
         vectors = sky.from_offsets(
             reach * np.sqrt((steps[:, None] + 0.5) / count) * np.c_[np.sin(turns), np.cos(turns)], self.middle

@@ -26,7 +26,8 @@ def half_complete(magnitudes: np.ndarray) -> tuple[float, float]:
     middles = (edges[1:] + edges[:-1]) / 2 - faintest
 
     def loss(free: np.ndarray) -> tuple[float, np.ndarray]:
-        inside = (free[1] - middles) / (width := np.exp(free[2]))
+        width = np.exp(free[2])
+        inside = (free[1] - middles) / width
         density = free[0] * middles + log_expit(inside)
         density -= np.logaddexp.reduce(density)
         slopes = np.array([middles, expit(-inside) / width, -expit(-inside) * inside])
@@ -50,15 +51,17 @@ def magnitude_limits(catalog: Catalog, config: Config, modelled: Sequence[str]) 
         f"The catalogue's limit is in {', '.join(lacking)}, which the isochrones lack, so the completeness goes by "
         f"{', '.join(limits) or 'no band'}. The mass function may be off: give isochrones that have that band."
     )
-    return limits, [Flag("limit_unmodeled", text)] * bool(lacking)
+    return limits, ([Flag("limit_unmodeled", text)] if lacking else [])
 
 
 def within_limits(catalog: Catalog, limits: Limits, p_member: np.ndarray) -> tuple[np.ndarray, list[Flag]]:
     """A mask of the sources that a survey with the user's `limits` could have seen."""
-    kept, flags = np.ones(len(catalog), bool), []
+    kept = np.ones(len(catalog), bool)
+    flags = []
     for band, (limit, width) in limits.items():
         kept &= ~(catalog.data[band] > limit + _BEYOND * width)
-        if (share := np.average(catalog.data[band] > limit, weights=p_member)) > _MOST:
+        share = np.average(catalog.data[band] > limit, weights=p_member)
+        if share > _MOST:
             text = (
                 f"{share:.0%} of the members are fainter than --magnitude-limit {band}={limit:g}, and have no say in the age "
                 "or the mass function. Give the magnitude at which the catalogue is half complete, or leave it out."

@@ -18,9 +18,11 @@ _SHARP, _RIM_SOURCES, _RIM_SHARE = 0.35, 20, 0.015  # of the inner rim's density
 def motion_cut(catalog: Catalog) -> Outline | None:
     """The outline in proper motion, if the sources stay dense right up to it."""
     motion = catalog.astrometry[np.isfinite(catalog.astrometry[:, :2]).all(1), :2]
-    if (outline := Outline.around(motion)) is None:
+    outline = Outline.around(motion)
+    if outline is None:
         return None
     reach = outline.reach(motion[:: len(motion) // _SAMPLE + 1])
-    rim, inner = np.count_nonzero(reach > _RIM), np.count_nonzero((reach > _INNER_RIM) & (reach <= _RIM))
+    rim = np.count_nonzero(reach > _RIM)
+    inner = np.count_nonzero((reach > _INNER_RIM) & (reach <= _RIM))
     sharp = rim / (1 - _RIM**2) > _SHARP * inner / (_RIM**2 - _INNER_RIM**2)
     return outline if sharp and rim > max(_RIM_SOURCES + len(outline.walls) / 2, _RIM_SHARE * len(reach)) else None

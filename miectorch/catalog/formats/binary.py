@@ -21,7 +21,8 @@ class _FitsColumn:
     """Reads rows of a memory-mapped FITS column on demand, with its null value masked."""
 
     def __init__(self, data: Any, column: Any) -> None:
-        self._data, self._column = data, column
+        self._data = data
+        self._column = column
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         part, null = self._data[rows], self._column.null
@@ -64,7 +65,9 @@ def read_fits(source: Path | io.BytesIO, name: str, request: Request) -> RawTabl
         ]
         title = "\n".join(f"{card.keyword} = {card.value}" for card in cards)[:TITLE_LENGTH]
         if all(key.startswith(f"c{index}_") for index, key in enumerate(columns)):  # a run's sources.fits
-            columns, units, descriptions = _unnumbered(columns), _unnumbered(units), _unnumbered(descriptions)
+            columns = _unnumbered(columns)
+            units = _unnumbered(units)
+            descriptions = _unnumbered(descriptions)
         return RawTable(name, columns, rows, units, False, notes, ucds, descriptions, title)
 
 
@@ -99,14 +102,16 @@ def read_parquet(source: Path | io.BytesIO, name: str, request: Request) -> RawT
     names = file.schema_arrow.names
     check_size(name, file.metadata.num_rows, len(names))
     units = {}
-    if described := (file.schema_arrow.metadata or {}).get(b"table_meta_yaml"):
+    described = (file.schema_arrow.metadata or {}).get(b"table_meta_yaml")
+    if described:
         from astropy.table.meta import get_header_from_yaml
 
         described = get_header_from_yaml(described.decode().splitlines())["datatype"]
         units = {each["name"]: each["unit"] for each in described if "unit" in each}
     first = pyarrow.Table.from_batches(list(islice(file.iter_batches(SAMPLE_ROWS), 1)), file.schema_arrow)
     head = RawTable(name, {key: _arrow_column(first, key) for key in names}, len(first), units)
-    rows, columns = request.rows(file.metadata.num_rows), {}
+    rows = request.rows(file.metadata.num_rows)
+    columns = {}
     edges = np.cumsum([0, *(file.metadata.row_group(index).num_rows for index in range(file.num_row_groups))])
     groups = np.flatnonzero((edges[1:] > rows.start) & (edges[:-1] < rows.stop))
     for key in list(request.wanted(head)):
@@ -124,7 +129,8 @@ def _hdf5_records(dataset: Any, rows: slice, name: str, notes: list[str]) -> Raw
         return from_astropy(Table.read(dataset.file, format="hdf5", path=dataset.name), name, notes)
     with h5py.File(io.BytesIO(), "w") as copy:
         copy.create_dataset("table", data=dataset[rows]).attrs.update(dataset.attrs)
-        if (described := f"{dataset.name}.__table_column_meta__") in dataset.file:
+        described = f"{dataset.name}.__table_column_meta__"
+        if described in dataset.file:
             copy["table.__table_column_meta__"] = dataset.file[described][()]
         return from_astropy(Table.read(copy, format="hdf5", path="table"), name, notes)
 
@@ -140,10 +146,12 @@ def read_hdf5(source: Path | io.BytesIO, name: str, request: Request) -> RawTabl
         rows = max((len(item) for item in found if "__table_column_meta__" not in item.name), default=0)
         check_size(name, rows, len(found))
         longest = [item for item in found if len(item) == rows]
-        if records := [item for item in found if item.dtype.names]:
+        records = [item for item in found if item.dtype.names]
+        if records:
             index, notes = request.choose(name, [(item.name[1:], item.dtype.names, len(item)) for item in records])
             if request.table is not None or len(records[index]) == rows or request.suits(records[index].dtype.names):
-                part = request.rows(count := len(records[index]))
+                count = len(records[index])
+                part = request.rows(count)
                 head, own = (_hdf5_records(records[index], each, name, notes) for each in (slice(SAMPLE_ROWS), part))
                 return head.with_part(own.columns, part, count)
         if not longest or any("pandas_type" in item.parent.attrs for item in longest):

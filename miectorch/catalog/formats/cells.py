@@ -9,8 +9,33 @@ from astropy import units
 from ..._support.isolation import ignoring
 from ...errors import InputError
 
-MISSING = {"", "nan", "-nan", "+nan", "null", "none", "na", "n/a", "#n/a", "n.a.", "<na>", "--", "-", "---", "...", "\\n",
-           "?", "*", "\u2013", "\u2014", "\u2026", "masked", "#div/0!", "#value!", "#num!"}  # fmt: skip
+MISSING = {
+    "",
+    "nan",
+    "-nan",
+    "+nan",
+    "null",
+    "none",
+    "na",
+    "n/a",
+    "#n/a",
+    "n.a.",
+    "<na>",
+    "--",
+    "-",
+    "---",
+    "...",
+    "\\n",
+    "?",
+    "*",
+    "\u2013",
+    "\u2014",
+    "\u2026",
+    "masked",
+    "#div/0!",
+    "#value!",
+    "#num!",
+}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
 # Thousands separators, where they cannot be a decimal mark.
 _GROUPED = re.compile(r"[+-]?\d{1,3}(?=(,(?=.*\.)|\.(?=.*,)|[\u00a0\u202f']))(?:\1\d{3})+(?:[.,]\d+)?")
@@ -18,8 +43,21 @@ _SEXAGESIMAL = re.compile(
     r"([+-]?)\s*(\d{1,3})[:hd\u00b0\s]+(\d{1,2}(?:\.\d*)?)(?:[:m'\u2032\s]+(\d{1,2}(?:\.\d*)?))?[ms'\"\u2033]?",
     re.ASCII,
 )
-_SPELLINGS = {"degree": "deg", "degrees": "deg", "\u00b0": "deg", "mas/y": "mas/yr", "mas/year": "mas/yr", '"/yr': "arcsec/yr",
-              "''/yr": "arcsec/yr", "as/yr": "arcsec/yr", '"': "arcsec", "magnitude": "mag", "mags": "mag", "kms": "km/s", "km/sec": "km/s"}  # fmt: skip
+_SPELLINGS = {
+    "degree": "deg",
+    "degrees": "deg",
+    "\u00b0": "deg",
+    "mas/y": "mas/yr",
+    "mas/year": "mas/yr",
+    '"/yr': "arcsec/yr",
+    "''/yr": "arcsec/yr",
+    "as/yr": "arcsec/yr",
+    '"': "arcsec",
+    "magnitude": "mag",
+    "mags": "mag",
+    "kms": "km/s",
+    "km/sec": "km/s",
+}
 FORMULA_STARTS = ("=", "+", "-", "@")  # a spreadsheet runs a cell that starts with one of these
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}  # digits and signs of East Asian keyboards
 
@@ -30,7 +68,8 @@ def clean(cell: str, decimal_comma: bool = False) -> str:
     if cell.startswith('="') and cell.endswith('"'):
         cell = cell[2:-1]
     cell = cell.strip("'").strip()
-    if grouped := _GROUPED.fullmatch(cell):
+    grouped = _GROUPED.fullmatch(cell)
+    if grouped:
         cell = cell.replace(grouped[1], "")
     return cell.replace(",", ".") if decimal_comma else cell
 
@@ -82,9 +121,8 @@ def _one_number(cell: str, decimal_comma: bool, sexagesimal: float | None) -> fl
     cell = clean(cell, decimal_comma)
     if cell.lower() in MISSING:
         return np.nan
-    if is_number(
-        plain := re.sub(r"(?<=[\d.])[dD](?=[+-]\d+$)", "e", cell.replace("\u2013", "-"))
-    ):  # Fortran's exponent
+    plain = re.sub(r"(?<=[\d.])[dD](?=[+-]\d+$)", "e", cell.replace("\u2013", "-"))
+    if is_number(plain):  # Fortran's exponent
         return float(plain)
     match = _SEXAGESIMAL.fullmatch(cell)
     if sexagesimal is None or match is None or float(match[3]) > 60 or float(match[4] or 0) > 60:
@@ -109,7 +147,8 @@ def to_numbers(
         return np.where(mask, np.nan, cells.astype(float)), False
     if cells.dtype.kind not in "UT":
         raise InputError(f"{where} holds {cells.dtype} values, not numbers.")
-    values, filled = np.full(len(cells), np.nan), np.flatnonzero(~mask & (cells != ""))
+    values = np.full(len(cells), np.nan)
+    filled = np.flatnonzero(~mask & (cells != ""))
     try:
         if not (np.strings.find(cells, "_") >= 0).any():  # numpy, like Python, would read 1_0 as 10
             values[filled] = cells[filled].astype(float)

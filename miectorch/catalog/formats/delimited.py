@@ -102,8 +102,10 @@ def _find_layout(head: list[str], name: str, request: Request) -> _Layout:
     comments = [index for index in range(rows[0]) if head[index].lstrip().startswith("#")][-2:]
     best: tuple[tuple, _Layout] | None = None
     for delimiter in _DELIMITERS:
-        split = {index: _cells(head[index].lstrip().lstrip("#") if index in comments else head[index], delimiter)
-                 for index in comments + rows}  # fmt: skip
+        split = {
+            index: _cells(head[index].lstrip().lstrip("#") if index in comments else head[index], delimiter)
+            for index in comments + rows
+        }
         for index in comments + rows[:30]:
             names = [cell.strip() for cell in split[index]]
             filled = [cell for cell in names if cell]
@@ -170,7 +172,9 @@ def read_delimited(text: str, name: str, request: Request) -> RawTable:
                 yield line
 
     units: dict[str, str] = {}
-    has_ids, skipped, first_row = any(map(request.is_id, names)), 0, 0
+    has_ids = any(map(request.is_id, names))
+    skipped = 0
+    first_row = 0
 
     def checked_rows() -> Iterator[list[str]]:
         nonlocal skipped, first_row
@@ -186,7 +190,8 @@ def read_delimited(text: str, name: str, request: Request) -> RawTable:
             # Without ids, a row's place is its identity, so an empty row between others is a source.
             if not has_ids:
                 yield from [[""] * width] * empty
-            skipped, empty = skipped + has_ids * empty, 0
+            skipped = skipped + has_ids * empty
+            empty = 0
             if not started and not request.of_words and _is_units_row(cells):
                 # Stray quotes can swallow delimiters, so a row of the wrong width is split again without them.
                 plain = cells if len(cells) == width else head[line_number - 1].split(layout.delimiter)
@@ -213,12 +218,19 @@ def read_delimited(text: str, name: str, request: Request) -> RawTable:
     rows = checked_rows()
     try:
         chunk = list(itertools.islice(rows, SAMPLE_ROWS))
-        columns, count, last = as_text(chunk, names), len(chunk), chunk[-1] if chunk else [""]
+        columns = as_text(chunk, names)
+        count = len(chunk)
+        last = chunk[-1] if chunk else [""]
         parts = {each: [columns[each]] for each in request.wanted(RawTable(name, columns, count, units, True))}
         if count == SAMPLE_ROWS and not layout.split_spaces and first_row < len(head):
-            start, places = sum(len(line) + 1 for line in head[:first_row]), list(map(names.index, parts))
-            if whole := regular_columns(text, start, layout.delimiter, layout.names, places):
-                columns, parts, rows, count = columns | dict(zip(parts, whole)), {}, iter(()), len(whole[0])
+            start = sum(len(line) + 1 for line in head[:first_row])
+            places = list(map(names.index, parts))
+            whole = regular_columns(text, start, layout.delimiter, layout.names, places)
+            if whole:
+                columns = columns | dict(zip(parts, whole))
+                parts = {}
+                rows = iter(())
+                count = len(whole[0])
                 last = text[text.rfind("\n", 0, -1) + 1 :].split(layout.delimiter)
         while chunk := list(itertools.islice(rows, _CHUNK_ROWS)):
             count, last = count + len(chunk), chunk[-1]
@@ -228,7 +240,8 @@ def read_delimited(text: str, name: str, request: Request) -> RawTable:
         raise InputError(
             f"Line {line_number} of {name} cannot be split ({error}). Look for an unclosed quote."
         ) from None
-    if (label := last[0].strip()).lower().rstrip(":") in _SUMMARIES:
+    label = last[0].strip()
+    if label.lower().rstrip(":") in _SUMMARIES:
         raise InputError(f"The last row of {name} is a spreadsheet's {label!r}, not a source. Delete it.")
     columns |= {each: np.concatenate(parts.pop(each)) for each in list(parts)}
     notes = [f"Skipped {skipped:,} empty rows of {name}."] if skipped else []

@@ -17,7 +17,8 @@ def _bare(ids: np.ndarray) -> list[str]:
 
 def _range_of(text: str) -> tuple[int, int] | None:
     """The whole numbers that could have been rounded to `text`."""
-    if not _FLOAT.fullmatch(text := text.replace(",", ".")) or (number := Decimal(text)) != (whole := int(number)):
+    text = text.replace(",", ".")
+    if not _FLOAT.fullmatch(text) or (number := Decimal(text)) != (whole := int(number)):
         return None
     if whole < _SHORT:
         return (whole, whole) if int(number.as_tuple().exponent) <= 0 else None
@@ -25,7 +26,8 @@ def _range_of(text: str) -> tuple[int, int] | None:
     if digits < _DIGITS_OF_SPREADSHEET - 2:  # one id in a hundred has two zeros of its own there
         return None
     if digits > _DIGITS_OF_SPREADSHEET:
-        exact, reach = int(float(whole)), int(np.spacing(float(whole))) // 2
+        exact = int(float(whole))
+        reach = int(np.spacing(float(whole))) // 2
         return exact - reach, exact + reach
     reach = 10 ** (len(str(whole)) - _DIGITS_OF_SPREADSHEET)  # a spreadsheet cuts or rounds
     return whole - reach, whole + reach
@@ -37,7 +39,8 @@ def as_in_catalog(ids: np.ndarray, known: np.ndarray) -> np.ndarray:
     unmatched = np.flatnonzero(~np.isin(ids, texts))
     if not len(unmatched):
         return ids
-    spelled, found = dict(zip(_bare(texts), texts.tolist())), ids.astype(object)
+    spelled = dict(zip(_bare(texts), texts.tolist()))
+    found = ids.astype(object)
     numbers = None
     for row, text in zip(unmatched, _bare(ids[unmatched])):
         if text not in spelled and (span := _range_of(text)) and span[1] < 2**63:
@@ -53,7 +56,8 @@ def as_in_catalog(ids: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 def why_unmatched(ids: np.ndarray, known: np.ndarray) -> str:
     """The likely cause, if hardly any of the `ids` are `known`."""
-    own, theirs = _bare(ids[:1])[0], _bare(known[:1].astype(str))[0]
+    own = _bare(ids[:1])[0]
+    theirs = _bare(known[:1].astype(str))[0]
     if re.fullmatch(r"\d+[.,]\d*([eE]\+?\d+)?|\d+0{5}", own):
         cause = "They were saved as floating-point numbers, which rounded digits away. Save them again as text"
     elif own.isdigit() and theirs.isdigit() and min(len(own), len(theirs)) > 12:

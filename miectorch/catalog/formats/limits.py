@@ -14,7 +14,8 @@ def check_lines(text: str, name: str) -> None:
     """Refuses a line beyond the limit."""
     start = 0
     while len(text) - start > MAX_LINE:
-        if (end := text.rfind("\n", start, start + MAX_LINE + 1)) < 0:
+        end = text.rfind("\n", start, start + MAX_LINE + 1)
+        if end < 0:
             number = text.count("\n", 0, start) + 1
             raise InputError(f"Line {number} of {name} is longer than the limit of {MAX_LINE:,} characters.")
         start = end + 1
@@ -23,7 +24,8 @@ def check_lines(text: str, name: str) -> None:
 def _check_depth(marks: re.Pattern, text: str, name: str) -> None:
     depth = 0
     for mark in marks.finditer(text):
-        if (depth := max(depth + (1 if mark["opens"] else -1), 0)) > MAX_NESTING:
+        depth = max(depth + (1 if mark["opens"] else -1), 0)
+        if depth > MAX_NESTING:
             raise InputError(f"{name} is nested more deeply than the limit of {MAX_NESTING} levels.")
 
 
@@ -34,5 +36,6 @@ def check_votable(text: str, name: str) -> None:
 
 def check_ecsv(text: str, name: str) -> None:
     """Refuses a header that is nested beyond the limit."""
-    header = text[: found.start()] if (found := re.search(r"(?m)^[^#\n]", text)) else text
+    found = re.search(r"(?m)^[^#\n]", text)
+    header = text[: found.start()] if found else text
     _check_depth(_YAML_NESTING, header, name)

@@ -46,7 +46,9 @@ class Request:
                     return index, []
             raise InputError(f"{file} has no table {self.table!r}. --table takes a number or a name of: {listed}.")
         index = max(range(len(tables)), key=lambda each: (self.suits(tables[each][1]), tables[each][2]))
-        return index, [f"{file} has the tables {listed}; read number {index + 1} (--table)."] * (len(tables) > 1)
+        return index, (
+            [f"{file} has the tables {listed}; read number {index + 1} (--table)."] if len(tables) > 1 else []
+        )
 
 
 @dataclass(frozen=True)
@@ -138,7 +140,8 @@ class RawTable:
                 words = np.where(np.isin(words.astype("U12"), spellings), digit, words)
             cells = words
         values = to_numbers(cells, mask, f"Column {name!r} of {self.name}", self.decimal_comma)[0]
-        if not (valid := (values >= 0) & (values <= 1)).all():
+        valid = (values >= 0) & (values <= 1)
+        if not valid.all():
             raise InputError(
                 f"Column {name!r} of {self.name} must be true or false, or from 0 to 1; row {valid.argmin() + 1} is not."
             )

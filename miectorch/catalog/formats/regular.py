@@ -28,7 +28,11 @@ def blocks(text: str, start: int = 0) -> Iterator[str]:
 
 def _split(block: str, delimiter: str, names: Sequence[str], wanted: Sequence[int]) -> list[np.ndarray] | None:
     block, width = f"\n{block}\n", len(names)
-    marks = (*_NEED_CARE, delimiter.join(names), *(f"{delimiter} ", "\n ") * (" " in block))  # the last two pad a cell
+    marks = (
+        *_NEED_CARE,
+        delimiter.join(names),
+        *((f"{delimiter} ", "\n ") if " " in block else ()),
+    )  # the last two pad a cell
     if not block.isascii() or any(mark in block for mark in marks):
         return None
     letters = np.frombuffer(block.encode() + bytes(_LONGEST), np.uint8)
@@ -36,9 +40,12 @@ def _split(block: str, delimiter: str, names: Sequence[str], wanted: Sequence[in
     line_ends = np.flatnonzero(letters[ends] == ord("\n"))
     if (np.diff(line_ends) != width).any() or (np.diff(ends[line_ends]) == width).any():  # ragged, or empty
         return None
-    starts, lengths, columns = (ends[:-1] + 1).reshape(-1, width), np.diff(ends).reshape(-1, width) - 1, []
+    starts = (ends[:-1] + 1).reshape(-1, width)
+    lengths = np.diff(ends).reshape(-1, width) - 1
+    columns = []
     for index in wanted:
-        if (size := max(lengths[:, index].max(), 1)) > _LONGEST:
+        size = max(lengths[:, index].max(), 1)
+        if size > _LONGEST:
             return None
         cells = sliding_window_view(letters, size)[starts[:, index]] * (np.arange(size) < lengths[:, index, None])
         columns.append(cells.view(f"S{size}")[:, 0])
@@ -49,7 +56,9 @@ def regular_columns(
     text: str, start: int, delimiter: str, names: Sequence[str], wanted: Sequence[int]
 ) -> list[np.ndarray] | None:
     """The `wanted` columns of the rows in `text` from `start` on, as ASCII bytes; None unless every row is regular."""
-    parts, remaining, threads = [], blocks(text, start), available_threads(_THREADS)
+    parts = []
+    remaining = blocks(text, start)
+    threads = available_threads(_THREADS)
     with ThreadPoolExecutor(threads) as pool:
         while delimiter != " " and (batch := list(islice(remaining, 4 * threads))):
             for columns in pool.map(lambda block: _split(block, delimiter, names, wanted), batch):
@@ -62,8 +71,12 @@ def regular_columns(
 def _short_decimals(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values, and a mask of the cells that they hold for: empty ones, and those like -12.345."""
     letters = np.ascontiguousarray(cells.view(np.uint8).reshape(len(cells), -1).T)
-    digits, points, ended, negative = letters - ord("0"), letters == ord("."), letters == 0, letters[0] == ord("-")
-    is_digit, (whole, places, after) = digits < 10, (np.zeros(len(cells), kind) for kind in (float, np.uint8, bool))
+    digits = letters - ord("0")
+    points = letters == ord(".")
+    ended = letters == 0
+    negative = letters[0] == ord("-")
+    is_digit = digits < 10
+    whole, places, after = (np.zeros(len(cells), kind) for kind in (float, np.uint8, bool))
     for factor, digit, counts, point in zip(is_digit * np.uint8(9) + np.uint8(1), digits * is_digit, is_digit, points):
         whole *= factor
         whole += digit
@@ -79,7 +92,8 @@ def _short_decimals(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def as_floats(cells: np.ndarray) -> np.ndarray:
     """ASCII `cells` as `float` reads them, with NaN where they are empty. Raises a ValueError as that does."""
-    values, done = np.empty(len(cells)), np.zeros(len(cells), bool)
+    values = np.empty(len(cells))
+    done = np.zeros(len(cells), bool)
     for start in range(0, len(cells) * (0 < cells.itemsize < len(_POWERS_OF_TEN)), _CELLS):
         rows = slice(start, start + _CELLS)
         values[rows], done[rows] = _short_decimals(np.ascontiguousarray(cells[rows]))

@@ -28,16 +28,29 @@ _SOLVED_WITH_COLOR, _SOLVED_WITHOUT = 31, 95  # astrometric_params_solved of fiv
 _ROUNDING = 1e-6  # the package counts the ends of its ranges as outside
 
 # Cantat-Gaudin & Brandt (2021), table 1: the faint edge of each bin in G, and its spin in microarcseconds a year.
-_SPINS = np.array([
-    (9.0, 18.4, 33.8, -11.3), (9.5, 14.0, 30.7, -19.4), (10.0, 12.8, 31.4, -11.8), (10.5, 13.6, 35.7, -10.5),
-    (11.0, 16.2, 50.0, 2.1), (11.5, 19.4, 59.9, 0.2), (11.75, 21.8, 64.2, 1.0), (12.0, 17.7, 65.6, -1.9),
-    (12.25, 21.3, 74.8, 2.1), (12.5, 25.7, 73.6, 1.0), (12.75, 27.3, 76.6, 0.5), (13.0, 34.9, 68.9, -2.9),
-])  # fmt: skip
+_SPINS = np.array(
+    [
+        (9.0, 18.4, 33.8, -11.3),
+        (9.5, 14.0, 30.7, -19.4),
+        (10.0, 12.8, 31.4, -11.8),
+        (10.5, 13.6, 35.7, -10.5),
+        (11.0, 16.2, 50.0, 2.1),
+        (11.5, 19.4, 59.9, 0.2),
+        (11.75, 21.8, 64.2, 1.0),
+        (12.0, 17.7, 65.6, -1.9),
+        (12.25, 21.3, 74.8, 2.1),
+        (12.5, 25.7, 73.6, 1.0),
+        (12.75, 27.3, 76.6, 0.5),
+        (13.0, 34.9, 68.9, -2.9),
+    ]
+)
 
 
 def ecliptic_latitude(ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
     """All in degrees."""
-    ra, dec, (pole_ra, pole_dec) = np.radians(ra), np.radians(dec), _ECLIPTIC_POLE
+    ra = np.radians(ra)
+    dec = np.radians(dec)
+    pole_ra, pole_dec = _ECLIPTIC_POLE
     sine = np.sin(dec) * np.sin(pole_dec) + np.cos(dec) * np.cos(pole_dec) * np.cos(ra - pole_ra)
     return np.degrees(np.arcsin(sine.clip(-1, 1)))
 

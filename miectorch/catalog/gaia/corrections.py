@@ -50,7 +50,8 @@ def _flagged(extractor: Extractor, role: str) -> np.ndarray:
 
 def _offset_column(extractor: Extractor, role: str) -> np.ndarray:
     """In mas, with the median where one is missing."""
-    name, offset = extractor.columns[role].strip(), extractor.numbers(role, "mas")
+    name = extractor.columns[role].strip()
+    offset = extractor.numbers(role, "mas")
     known = np.isfinite(offset)
     if not known.any():
         if len(known):
@@ -68,7 +69,8 @@ class Corrector:
     """Corrects the rows of one `extractor`. Without a `release`, only the user's own parallax offset applies."""
 
     def __init__(self, extractor: Extractor, release: str | None) -> None:
-        self.extractor, self.config = extractor, extractor.config
+        self.extractor = extractor
+        self.config = extractor.config
         self.done_before = bool(np.nanmax(_optional(extractor, RELEASE_COLUMN), initial=0))
         self.release = release if self.config.gaia_corrections else None
         self.due = None if self.done_before else self.release  # the release whose errors are still in the table
@@ -79,7 +81,10 @@ class Corrector:
 
     def _says_corrected(self, role: str) -> bool:
         name = self.extractor.columns.get(role, "")
-        return bool(_NAMED_CORRECTED.search(fold(name)) or _SAYS_CORRECTED.search(self.extractor.table.descriptions.get(name, "")))  # fmt: skip
+        return bool(
+            _NAMED_CORRECTED.search(fold(name))
+            or _SAYS_CORRECTED.search(self.extractor.table.descriptions.get(name, ""))
+        )
 
     def distrusted(self, g: np.ndarray, color: np.ndarray) -> dict[str, np.ndarray]:
         """For each of Gaia's bands, a mask of the magnitudes that should count as missing."""
@@ -100,7 +105,8 @@ class Corrector:
     def _zero_point_of_dr3(self, data: dict[str, np.ndarray], g: np.ndarray, color: np.ndarray) -> np.ndarray:
         own = {role: _optional(self.extractor, role) for role in ("wavenumber", "pseudocolor", "ecliptic_latitude")}
         six = np.isnan(own["wavenumber"]) & np.isfinite(own["pseudocolor"])
-        wavenumbers, latitude = np.where(six, own["pseudocolor"], own["wavenumber"]), own["ecliptic_latitude"]
+        wavenumbers = np.where(six, own["pseudocolor"], own["wavenumber"])
+        latitude = own["ecliptic_latitude"]
         wavenumbers = np.where(np.isnan(wavenumbers), calibration.wavenumber(color), wavenumbers)
         if "ra" in data:
             latitude = np.where(np.isnan(latitude), calibration.ecliptic_latitude(data["ra"], data["dec"]), latitude)
@@ -123,7 +129,9 @@ class Corrector:
         if self.config.parallax_offset is not None:
             return np.full(extractor.count, float(self.config.parallax_offset))
         if self.due and self._says_corrected("parallax"):
-            extractor.notes.append(f"Column {extractor.columns['parallax'].strip()!r} says that it is corrected, so no zero point is applied.")  # fmt: skip
+            extractor.notes.append(
+                f"Column {extractor.columns['parallax'].strip()!r} says that it is corrected, so no zero point is applied."
+            )
         elif self.due == "dr3":
             return self._zero_point_of_dr3(data, g, color)
         elif self.due == "dr2":
@@ -172,10 +180,8 @@ class Corrector:
             if self.config.parallax_offset is not None:
                 extractor.notes.append("The parallaxes are already corrected, so parallax_offset is not applied again.")
         elif "parallax" in measured and (offset := self._zero_point(data, g, color)) is not None:
-            measured["parallax"], marks[OFFSET_COLUMN] = (
-                (measured["parallax"][0] - offset, measured["parallax"][1]),
-                offset,
-            )
+            measured["parallax"] = (measured["parallax"][0] - offset, measured["parallax"][1])
+            marks[OFFSET_COLUMN] = offset
         has_motion = {"pmra", "pmdec"} <= set(measured) and not self._says_corrected("pmra")
         if self.due == "dr3" and has_motion and "ra" in data and np.isfinite(g).any():
             self._record("frame_spin")

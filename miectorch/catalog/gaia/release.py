@@ -29,7 +29,8 @@ def _stated(table: RawTable, roles: Roles) -> Iterator[tuple[str, str]]:
     """Each release that the table names, with the evidence, the firmest first."""
     motions = [roles.columns[role] for role in ("parallax", "pmra") if role in roles.columns]
     for name in motions:  # in a cross-match, only these say whose astrometry it is
-        if found := _NAMED.search(name) or _WITH_GAIA.search(table.descriptions.get(name, "")):
+        found = _NAMED.search(name) or _WITH_GAIA.search(table.descriptions.get(name, ""))
+        if found:
             yield f"dr{found[1]}", f"column {name.strip()}"
     for name in table.columns:
         if fold(name) == "refepoch" and (epochs := table.sample(name)) is not None:
@@ -44,7 +45,8 @@ def _stated(table: RawTable, roles: Roles) -> Iterator[tuple[str, str]]:
     # A long query is wrapped over several cards or comments.
     title = re.sub(r"\n(COMMENT = |# ?)", "", table.title)
     for pattern, evidence in ((_QUERIED, "its query"), (_WITH_GAIA, "its header")):
-        if len(named := {*pattern.findall(title), *pattern.findall(table.title)}) == 1:
+        named = {*pattern.findall(title), *pattern.findall(table.title)}
+        if len(named) == 1:
             yield f"dr{named.pop()}", evidence
     name = roles.columns.get("id", "")
     by_id = _WITH_GAIA.search(f"{name} {table.descriptions.get(name, '')}") or _NAMED.match(name)
@@ -54,7 +56,8 @@ def _stated(table: RawTable, roles: Roles) -> Iterator[tuple[str, str]]:
         yield from ((release, f"column {folded[key].strip()}") for key in keys if key in folded)
     if by_id:
         yield f"dr{by_id[1]}", f"column {name.strip()}"
-    if found := _WITH_GAIA.search(table.title):
+    found = _WITH_GAIA.search(table.title)
+    if found:
         yield f"dr{found[1]}", "its header"
 
 

@@ -22,7 +22,8 @@ _SETTLED_WITHIN = 3.0  # nats of the best node; a node further down may stay uns
 
 
 def _about_age(profile: GridPosterior[AgeNode], isochrones: Isochrones) -> Iterator[Flag]:
-    (low, middle, high), (first, last) = profile.quantiles((0.05, 0.5, 0.95)), isochrones.age_range
+    low, middle, high = profile.quantiles((0.05, 0.5, 0.95))
+    first, last = isochrones.age_range
     peaks = [peak for peak in profile.peaks(_DIP) if peak[1] > _SECOND_SHARE]
     if len(peaks) > 1 and np.ptp([place for place, _ in peaks]) > _SECOND_APART:
         nodes = [profile.nodes[np.abs(profile.places - place).argmin()] for place, _ in peaks]
@@ -60,7 +61,8 @@ def _about_age(profile: GridPosterior[AgeNode], isochrones: Isochrones) -> Itera
 
 def _about_residuals(model: StellarModel) -> Iterator[Flag]:
     values = model.values()
-    odd, scatter = np.exp(values["odd_logits"][:2]).sum(), np.exp(values["log_scatter"]).max()
+    odd = np.exp(values["odd_logits"][:2]).sum()
+    scatter = np.exp(values["log_scatter"]).max()
     correction = np.abs(values["discrepancy"] - model.prior.blocks["discrepancy"].mean).max()
     if odd / (1 + odd) > _POOR_SHARE or scatter > _POOR_SCATTER or correction > _POOR_CORRECTION:
         yield Flag(

@@ -38,7 +38,8 @@ def on_family(model: StellarModel, family: IsochroneFamily, values: Values, **ow
     blocks = family.prior(model.mapped, model.anchors.modulus).blocks | own
     values = {name: block.mean for name, block in blocks.items()} | values
     values["abundance"] = np.append(values["abundance"], [0])[: len(blocks["abundance"].mean)]
-    model, odd = replace(model, family=family), blocks["odd_logits"]
+    model = replace(model, family=family)
+    odd = blocks["odd_logits"]
     usual = np.log(model.kind_densities(values).usual_shares)
     blocks["odd_logits"] = normal([*odd.mean, *usual], [*np.sqrt(odd.covariance.diagonal()), *0 * usual + _KIND_SIGMA])
     before = values["odd_logits"][2:] if len(values["odd_logits"]) > 2 else usual
@@ -51,7 +52,8 @@ class Climb:
     """The posterior of `stars` with these `weights`. Each has so many `picks` of the templates, at the model's mode."""
 
     def __init__(self, model: StellarModel, stars: Stars, weights: Tensor, picks: int) -> None:
-        self.model, self._weights = model, weights.cpu().numpy()
+        self.model = model
+        self._weights = weights.cpu().numpy()
         self._stars = model.likelihood(str(weights.device)).sample(model.with_kinds(stars), model.values(), picks)
         self._powers = np.concatenate(
             [np.full(part.stop - part.start, _POWERS.get(name, 0)) for name, part in model.prior.parts.items()]
@@ -71,7 +73,8 @@ class Climb:
 
     def at(self, free: np.ndarray) -> Point:
         """The log density and its derivatives."""
-        weights, sigmas = self._weights, self.model.prior.root.diagonal()
+        weights = self._weights
+        sigmas = self.model.prior.root.diagonal()
         terms, scores = self._stars.scores(self.model.prior.constrain(free))
         scores *= sigmas
         residuals, slopes = self._anchored(free)

@@ -43,7 +43,8 @@ def _stretched(draws: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
 
 def covering(own: Age, others: Sequence[Age | str]) -> Quantities:
     """The figures of `own`, with intervals that cover those of the `others`. What that adds is systematic."""
-    found, dated = own.headlines, [each.headlines for each in others if isinstance(each, Age)]
+    found = own.headlines
+    dated = [each.headlines for each in others if isinstance(each, Age)]
     draws = {}
     for name in ("log_age", "av", "metallicity"):
         if found.methods.get(name, "fixed") != "fixed":

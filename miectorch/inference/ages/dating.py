@@ -67,7 +67,10 @@ class Dating:
         brightest: float = -np.inf,
         youngest: float = 0.0,
     ) -> None:
-        self.sample, self.isochrones, self.anchors, self.brightest = sample, isochrones, anchors, brightest
+        self.sample = sample
+        self.isochrones = isochrones
+        self.anchors = anchors
+        self.brightest = brightest
         self.age_range = max(isochrones.age_range[0], youngest), isochrones.age_range[1]
         self.blank = replace(sample.blank, anchors=anchors)
         self.corrections = corrections(isochrones, bool(mismatches(isochrones, sample.placed.catalog)))
@@ -96,10 +99,22 @@ class Dating:
         )
         layer = isochrones.layers[isochrones.nearest_layer(metallicity)]
         return IsochroneFamily(
-            blank.bands, blank.ratios, rows[:last], by_age[:last], log_age, av, blank.discs, _COARSENESS,
-            blank.law_scales, metallicity, by_metallicity[:last] if isochrones.fits_metallicity else None, bright_end, self.taper or (),
-            kinds_beside(rows, log_age, layer, blank.bands, usual_slopes(log_age)), corrections=self.corrections,
-        )  # fmt: skip
+            blank.bands,
+            blank.ratios,
+            rows[:last],
+            by_age[:last],
+            log_age,
+            av,
+            blank.discs,
+            _COARSENESS,
+            blank.law_scales,
+            metallicity,
+            by_metallicity[:last] if isochrones.fits_metallicity else None,
+            bright_end,
+            self.taper or (),
+            kinds_beside(rows, log_age, layer, blank.bands, usual_slopes(log_age)),
+            corrections=self.corrections,
+        )
 
     def model(self, log_age: float, values: Values, av: float) -> StellarModel:
         """On that family, at the `values`."""
@@ -108,7 +123,8 @@ class Dating:
 
     def solve(self, log_age: float, guess: AgeNode) -> AgeNode:
         """The best fit at this age, from one at an age nearby."""
-        step, before = log_age - (guess.model.family.log_age or 0), guess.model.values()
+        step = log_age - (guess.model.family.log_age or 0)
+        before = guess.model.values()
         ahead = {name: value + step * guess.trend.get(name, 0) for name, value in before.items()}
         model = replace(guess.model, draws=guess.model.prior.unconstrain(ahead)[None])
         for _ in range(_ROUNDS):
@@ -123,7 +139,8 @@ class Dating:
         log.debug(
             f"log age {log_age:.3f}: evidence {evidence:.1f}, A_V {model.typical_av():.2f}, rounds {_ + 1}, promise {promise:.1f}"
         )
-        self.highest, after = max(self.highest, evidence), model.values()
+        self.highest = max(self.highest, evidence)
+        after = model.values()
         trending = (
             _TRENDING & set(after) if abs(step) > _AGE_STEP / 2 + 1e-6 and np.isfinite(guess.log_evidence) else ()
         )
@@ -145,7 +162,8 @@ class Dating:
         anchors, found = self.anchors, []
         modulus = 10 - 5 * np.log10(max(anchors.parallax, anchors.parallax_error))
         in_disc = anchors.expected_metallicity(np.array([modulus - anchors.modulus])).clip(*anchors.metallicity_range)
-        starts, in_halo = self._scan(in_disc, self.age_range[0]), np.array([HALO_METALLICITY])
+        starts = self._scan(in_disc, self.age_range[0])
+        in_halo = np.array([HALO_METALLICITY])
         has_halo = anchors.metallicity_range[0] <= HALO_METALLICITY < in_disc[0] and self.age_range[1] > HALO_AGE
         if has_halo and modulus > _NEAREST_GLOBULAR:
             starts += [each for each in self._scan(in_halo, HALO_AGE)[:1] if each[0].score > starts[0][0].score - _NEAR]

@@ -26,7 +26,8 @@ _AGE_SHIFT = 0.1  # dex, its prior
 def closer(model: StellarModel, sample: Sample, held: Collection[str] = HELD) -> Climb:
     """The last climb of that fit from `model`. Its own model is at the mode."""
     assert isinstance(model.family, IsochroneFamily)
-    family, values = replace(model.family, taper=(), coarseness=1.0, fits_mass_ratios=True), model.values()
+    family = replace(model.family, taper=(), coarseness=1.0, fits_mass_ratios=True)
+    values = model.values()
     spread = normal(model.prior.blocks["age_log_spread"].mean, 1.0)
     model = on_family(model, family, values, age_shift=normal(0, _AGE_SHIFT), age_log_spread=spread)
     stars, weights = sample.data(_STARS)
@@ -41,8 +42,11 @@ def closer(model: StellarModel, sample: Sample, held: Collection[str] = HELD) ->
 
 def draws_about(model: StellarModel, climb: Climb, offsets: Values, rng: np.random.Generator) -> np.ndarray:
     """Flat vectors about the mode that the `climb` found. The held parameters have these `offsets`, and the others follow."""
-    prior, mode, held = model.prior, model.draws[0], climb.mask(HELD)
-    count, matrix = len(offsets["age_shift"]), climb.at(mode).information
+    prior = model.prior
+    mode = model.draws[0]
+    held = climb.mask(HELD)
+    count = len(offsets["age_shift"])
+    matrix = climb.at(mode).information
     values = {name: each + offsets.get(name, np.zeros((count, 1))) for name, each in model.values().items()}
     steps = prior.unconstrain(values) - mode
     covariance = np.linalg.inv(matrix[np.ix_(~held, ~held)])

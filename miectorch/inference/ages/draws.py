@@ -42,7 +42,8 @@ def _joint_draws(
     # Drawn at once: else one draw that rounding gives to another node would change all of the others.
     steps = rng.standard_normal((count, len(profile.nodes[0].root)))
     for index in np.unique(owners):
-        node, rows = profile.nodes[index], np.flatnonzero(owners == index)
+        node = profile.nodes[index]
+        rows = np.flatnonzero(owners == index)
         own = node.model.prior.constrain(node.model.draws[0] + steps[rows] @ node.root.T)
         for whole, part in ((values, own), (found, population_draws(node.model, own, members, rng))):
             for name, draws in part.items():
@@ -67,11 +68,13 @@ def _metallicity(dated: Dated, values: Values, shape: tuple[int, ...]) -> tuple[
     if not isochrones.fits_metallicity:
         is_stated = np.isfinite(isochrones.layers[0].metallicity)
         return Quantities.by("fixed", {"metallicity": np.full(shape, low)} if is_stated else {}), {}, []
-    fitted, noise = values["metallicity"][:, 0], shared_errors("metallicity", shape).ravel()
+    fitted = values["metallicity"][:, 0]
+    noise = shared_errors("metallicity", shape).ravel()
     draws = anchors.true_metallicity(values, noise)
     systematic = min(float(np.std(draws - anchors.true_metallicity(values, 0 * noise))), MODELS_ERROR)
     found = Quantities.by("laplace", {"metallicity": draws.reshape(shape)}, metallicity=systematic)
-    is_poorer, is_richer = np.mean(fitted < low + _EDGE) > _AT_EDGE, np.mean(fitted > high - _EDGE) > _AT_EDGE
+    is_poorer = np.mean(fitted < low + _EDGE) > _AT_EDGE
+    is_richer = np.mean(fitted > high - _EDGE) > _AT_EDGE
     if not (is_poorer or is_richer):
         return found, {}, []
     text = (
@@ -107,7 +110,8 @@ class Age:
         values, others = _joint_draws(profile, int(np.prod(shape)), members, rng)
         others["distance"] = dating.anchors.distance(values["modulus_shift"][:, 0])
 
-        fitted, av_error = values["log_age"].reshape(shape), 0.0 if dating.sample.dust_free else AV_ERROR
+        fitted = values["log_age"].reshape(shape)
+        av_error = 0.0 if dating.sample.dust_free else AV_ERROR
         allowance = (_FAINT_AGE_ERROR if dated.ends_at else np.interp(fitted, *AGE_ERROR)) * shared_errors(
             "log_age", shape
         )

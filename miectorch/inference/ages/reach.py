@@ -44,7 +44,8 @@ def _by_all(sample: Sample, isochrones: Isochrones, anchors: Anchors, only_best:
 
 def _by_faint(sample: Sample, isochrones: Isochrones, anchors: Anchors, band: str, end: float) -> Dating | None:
     """Of the stars fainter than the absolute magnitude `end` in that `band`, behind the dust that they suggest."""
-    light, av = sample.placed.catalog.data[band], 0.0
+    light = sample.placed.catalog.data[band]
+    av = 0.0
     ratio = sample.blank.family.reddening(np.ones(1), np.ones(1))[0, isochrones.bands.index(band)]
     for _ in range(2):
         brightest = end + _MARGIN + sample.blank.modulus + av * ratio
@@ -67,7 +68,8 @@ def date(sample: Sample, isochrones: Isochrones, anchors: Anchors, only_best: bo
     short = [(age, track) for age, track in zip(layer.log_ages, layer.tracks) if not _is_whole(age, track)]
     if not short or sample.limited_band is None:
         return _by_all(sample, isochrones, anchors, only_best)
-    column, heaviest = isochrones.bands.index(sample.limited_band), max(track.mass[-1] for _, track in short)
+    column = isochrones.bands.index(sample.limited_band)
+    heaviest = max(track.mass[-1] for _, track in short)
     end = max(track.magnitudes[:, column].min() for _, track in short)
     dating = _by_faint(sample, isochrones, anchors, sample.limited_band, end)
     faint = Dated(dating, dating.profile(only_best), heaviest) if dating else None

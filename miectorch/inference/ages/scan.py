@@ -77,7 +77,9 @@ class _Coarse(NamedTuple):
 def _coarse_models(
     isochrones: Isochrones, layer: int, ratios: tuple, scales: tuple, discs: bool, av: tuple
 ) -> list[_Coarse]:
-    found, dust, (first, second) = [], np.array(av)[:, None], np.triu_indices(len(ratios))
+    found = []
+    dust = np.array(av)[:, None]
+    first, second = np.triu_indices(len(ratios))
     for age, rows in isochrones.layers[layer].every(_AGE_STEP):
         family = IsochroneFamily(
             isochrones.bands, np.array(ratios), rows, 0 * rows, age, 1.0, discs, _COARSENESS, np.array(scales)
@@ -101,7 +103,8 @@ def _dust_scatter(family: Family, av: np.ndarray) -> np.ndarray:
 
 def _star_features(stars: Stars, family: Family, excess: np.ndarray, av: np.ndarray, shifts: np.ndarray) -> Tensor:
     """[extinctions, features, shifts x stars], whose product with a template's features is its log density."""
-    bands, (first, second) = len(family.bands), np.triu_indices(len(family.bands))
+    bands = len(family.bands)
+    first, second = np.triu_indices(len(family.bands))
     along = _dust_scatter(family, av)
     scatter = _SCATTER[0] ** 2 * np.eye(bands) + _SCATTER[1] ** 2 + _DISC_VARIANCE * np.outer(excess, excess)
     covariance = stars.covariance + stars.covariance.new_tensor(scatter + along[:, :, None] * along[:, None])[:, None]
@@ -131,7 +134,9 @@ def _scores(
     margins = tensor(limit[limited] - blank.modulus - shifts[:, None])[..., None]
     # Whatever scatters a star must blur the limit too, or stars hidden behind much dust would be scattered back into view.
     blur = np.square(_dust_scatter(blank.family, av)[:, limited]) + _SCATTER[1] ** 2
-    widths, totals, sums = tensor(np.sqrt(width[limited] ** 2 + blur * LOGISTIC_BLUR))[:, None, :, None], [], []
+    widths = tensor(np.sqrt(width[limited] ** 2 + blur * LOGISTIC_BLUR))[:, None, :, None]
+    totals = []
+    sums = []
     for model in models:
         light = tensor(model.light[..., limited]).mT[:, None]
         detected = ((margins - light) / widths).clamp(min=_EXPONENTS[0]).sigmoid().prod(-2)
@@ -153,7 +158,9 @@ def find_starts(
 ) -> list[AgeGuess]:
     """The best few solutions in that `region`, which lie apart in age."""
     assert blank.anchors is not None
-    av, shifts, family = np.zeros(1) if region.dust_free else _AV, _shifts(blank.anchors), blank.family
+    av = np.zeros(1) if region.dust_free else _AV
+    shifts = _shifts(blank.anchors)
+    family = blank.family
     models = _coarse_models(
         isochrones, region.layer, tuple(family.ratios), tuple(family.scales), family.discs, tuple(av)
     )

@@ -35,7 +35,8 @@ class SpreadNode:
 
 
 def _solved(climb: Climb, start: np.ndarray, held: tuple[str, ...]) -> SpreadNode:
-    model, (point, promise, _) = climb.model, climb.ascend(start, held)
+    model = climb.model
+    point, promise, _ = climb.ascend(start, held)
     height = point.value + min(promise, SETTLED) + 0.5 * start[model.prior.parts[_SPREAD].start] ** 2  # less its prior
     evidence = height - 0.5 * np.linalg.slogdet(point.information)[1]
     return SpreadNode(replace(model, draws=point.free[None]), climb, evidence)
@@ -52,7 +53,8 @@ def _on_one_isochrone(first: SpreadNode) -> GridPosterior[SpreadNode]:
 
 
 def _on_several(first: SpreadNode, dating: Dating, start: float) -> GridPosterior[SpreadNode]:
-    model, (stars, weights) = first.model, dating.sample.data(_STARS)
+    model = first.model
+    stars, weights = dating.sample.data(_STARS)
 
     def at(log_age: float) -> IsochroneFamily:
         return replace(dating.family(log_age, model.values(), model.typical_av()), taper=(), fits_mass_ratios=True)
@@ -74,7 +76,8 @@ def spread_of_ages(climb: Climb, dating: Dating) -> GridPosterior[SpreadNode]:
     """Its posterior, from the closer fit's last `climb`."""
     first = SpreadNode(climb.model, climb, -np.inf)
     values = climb.model.values()
-    spread, scatter = np.exp(values[_SPREAD][0]), np.exp(values["log_shared_scatter"][0])
+    spread = np.exp(values[_SPREAD][0])
+    scatter = np.exp(values["log_shared_scatter"][0])
     if np.hypot(spread, scatter / _FADING) > _WIDE and dating.sample.weights.sum() >= _ENOUGH:
         return _on_several(first, dating, spread)
     return _on_one_isochrone(first)

@@ -43,7 +43,8 @@ def _at_the_middle(draws: Values, frame: Frame) -> tuple[np.ndarray, Values]:
     """The mean of a phase space's centres, and its astrometry as that is seen there."""
     centers, mean = frame.middle(draws), draws["astrometry_mean"]
     middle = centers.mean((0, 1)) / np.linalg.norm(centers.mean((0, 1)))
-    axes, radial = sky.local_axes(middle) @ sky.local_axes(frame.center).T, draws[f"{SPACE}_radial_velocity"]
+    axes = sky.local_axes(middle) @ sky.local_axes(frame.center).T
+    radial = draws[f"{SPACE}_radial_velocity"]
     rates = np.concatenate([mean[..., :2], radial * mean[..., 2:] / KM_S_PER_AU_YR], -1) @ axes[:2].T
     return middle, {"pmra": rates[..., 0], "pmdec": rates[..., 1]} | dict(
         zip(("ra", "dec"), sky.angles(centers, middle))
@@ -52,7 +53,8 @@ def _at_the_middle(draws: Values, frame: Frame) -> tuple[np.ndarray, Values]:
 
 def with_motion(model: Model, draws: Values) -> Model:
     """`model` with the one velocity that stands for its phase space in figures, if it has one and a distance."""
-    if (frame := model.structure.frame) is None or not (parallax := np.median(draws["astrometry_mean"][..., 2])) > 0:
+    frame = model.structure.frame
+    if frame is None or not (parallax := np.median(draws["astrometry_mean"][..., 2])) > 0:
         return model
     middle, seen = _at_the_middle(draws, frame)
     across = [KM_S_PER_AU_YR * np.median(seen[name]) / parallax for name in ("pmra", "pmdec")]
@@ -63,13 +65,15 @@ def with_motion(model: Model, draws: Values) -> Model:
         log_scatter, log_excess, logit = np.median(draws[f"{SPACE}_radial_scatter"], (0, 1))
         tail = LEAST_RADIAL_TAIL + RADIAL_TAIL_RANGE * expit(logit)
         scatter = RadialVelocities(np.exp(log_scatter), 1 + np.exp(log_excess), tail, *frame.field_velocity)
-    depth, velocity = float(np.median(frame.depth(draws))), np.array([*across, np.median(radial)])
+    depth = float(np.median(frame.depth(draws)))
+    velocity = np.array([*across, np.median(radial)])
     return replace(model, motion=SpaceMotion(middle, float(parallax), depth, velocity, *errors, scatter))
 
 
 def radial_velocities(draws: Values, frame: Frame, middle: np.ndarray) -> np.ndarray:
     """Of a phase space towards the unit vector `middle`, in km/s."""
-    mean, (east, north, away) = draws["astrometry_mean"], sky.local_axes(frame.center) @ middle
+    mean = draws["astrometry_mean"]
+    east, north, away = sky.local_axes(frame.center) @ middle
     across = KM_S_PER_AU_YR * (east * mean[..., 0] + north * mean[..., 1]) / np.hypot(mean[..., 2], LEAST_PARALLAX)
     return across + away * draws[f"{SPACE}_radial_velocity"][..., 0]
 
@@ -98,12 +102,12 @@ def derive(draws: Values, model: Model, census: CellCounts, floor: Floor, method
     found = _fractions(draws, model, census, rng)
     widths = np.sqrt((draws["astrometry_weights"][..., None] * draws["astrometry_sigmas"] ** 2).sum(-2))
     for axis, name in enumerate(_AXES[: widths.shape[-1]]):
-        found[name], found[f"{name}_dispersion"] = draws["astrometry_mean"][..., axis], widths[..., axis]
-    sampled, errors = (
-        list(found),
-        dict(zip(_AXES[: widths.shape[-1]], (floor.proper_motion, floor.proper_motion, floor.parallax))),
-    )
-    if frame := model.structure.frame:
+        found[name] = draws["astrometry_mean"][..., axis]
+        found[f"{name}_dispersion"] = widths[..., axis]
+    sampled = list(found)
+    errors = dict(zip(_AXES[: widths.shape[-1]], (floor.proper_motion, floor.proper_motion, floor.parallax)))
+    frame = model.structure.frame
+    if frame:
         found |= _at_the_middle(draws, frame)[1]
         found["parallax_dispersion"] = np.hypot(widths[..., 2], frame.depth(draws))
         sampled += ["ra", "dec"]

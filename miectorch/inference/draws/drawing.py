@@ -48,7 +48,8 @@ def _laplace(estimate: Estimate, target: QuickTarget, seed: int) -> Samples:
     fixed, draws = (laplace.draws(LAPLACE_DRAWS, each)[None] for each in (rng, np.random.default_rng(seed)))
     # The probabilities are averaged over the same draws whatever the seed, so that no later stage depends on it.
     rows = even_pairs(LAPLACE_DRAWS, AVERAGED_DRAWS)
-    draws[:, rows], draws[:, rows[:2]] = fixed[:, rows], laplace.mode
+    draws[:, rows] = fixed[:, rows]
+    draws[:, rows[:2]] = laplace.mode
     model, error = target.final_grid(target.first(probes), fixed)
     evaluations = estimate.evaluations + posterior.evaluations
     return Samples(model, draws, {}, None, estimate.settled, evaluations, {"color_grid": error})
@@ -91,7 +92,8 @@ def draw(
     index: int = 0,
 ) -> Samples:
     """Draws by the method that `config` names. `helpers` were started earlier, and `index` counts the populations."""
-    if held := estimate.held:
+    held = estimate.held
+    if held:
         samples = draw(replace(estimate, held=None), sources, config, engine, checkpoints, helpers, index)
         model, draws = held.release(samples.model, samples.draws)
         return replace(samples, model=model, draws=draws)

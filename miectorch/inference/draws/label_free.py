@@ -14,7 +14,8 @@ class LabelFree:
     """Fractions, means, splines and dispersions, and the mixtures' densities at points set by `reference`."""
 
     def __init__(self, structure: Structure, reference: Values) -> None:
-        self._structure, tables = structure, structure.tables(reference)
+        self._structure = structure
+        tables = structure.tables(reference)
         sigma = np.exp(np.exp(tables.log_component_weights[0]) @ np.log(np.einsum("kii->ki", tables.covariances)) / 2)
         directions = np.vstack([np.eye(len(sigma)), np.ones(len(sigma)) / np.sqrt(len(sigma))])
         self._offsets = np.vstack([0 * sigma, *(reach * directions * sigma for reach in (1.5, 3))])
@@ -22,7 +23,8 @@ class LabelFree:
 
     def __call__(self, draws: list[Values]) -> Values:
         """The quantities by name, each [draws, entries]."""
-        names, each = [name for name in draws[0] if not name.endswith(LABELLED)], self._structure.each_tables(draws)
+        names = [name for name in draws[0] if not name.endswith(LABELLED)]
+        each = self._structure.each_tables(draws)
         found = {name: np.array([values[name].ravel() for values in draws]) for name in names}
         covariances = np.array([tables.covariances for tables in each])
         square = np.einsum("pi,dkij,pj->dpk", self._offsets, np.linalg.inv(covariances), self._offsets)

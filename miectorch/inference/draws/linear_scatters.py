@@ -18,7 +18,8 @@ def with_linear_scatters(model: Model, laplace: Laplace) -> tuple[Model, Laplace
     block = model.prior.blocks.get(_NAME)
     if not isinstance(block, (Gamma, RaisedGamma)):
         return model, laplace
-    values, part = model.prior.constrain(laplace.mode), model.prior.parts[_NAME]
+    values = model.prior.constrain(laplace.mode)
+    part = model.prior.parts[_NAME]
     floor = block.floor if isinstance(block, RaisedGamma) else 0 * block.scale
     prior = Prior(model.prior.blocks | {_NAME: LinearGamma(floor, block.scale, values[_NAME] - floor)})
     mode = laplace.mode.copy()

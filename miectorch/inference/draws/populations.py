@@ -21,7 +21,8 @@ def draw_populations(
     ensemble: Ensemble, checkpoints: Checkpoints, helpers: list[Helper]
 ) -> list[tuple[Samples, FittedPopulation]]:
     """By the method that the settings name. The `helpers` run chains."""
-    config, floor = ensemble.config, ensemble.catalog.systematic_floor
+    config = ensemble.config
+    floor = ensemble.catalog.systematic_floor
     if len(ensemble.estimates) > 1:
         checkpoints = checkpoints.apart()
 
@@ -30,7 +31,8 @@ def draw_populations(
         log.log(logging.DEBUG if index else logging.INFO, estimate.model.describe())
         sources = climber.sources(estimate.model)
         samples = draw(estimate, sources, config, climber.engine, checkpoints, helpers, index)
-        draws, cell_counts = samples.model.constrain(samples.draws), CellCounts.of(sources, climber.engine.collective)
+        draws = samples.model.constrain(samples.draws)
+        cell_counts = CellCounts.of(sources, climber.engine.collective)
         population = FittedPopulation(with_motion(samples.model, draws), draws, samples.statistics)
         found = derive(draws, samples.model, cell_counts, floor, config.method)
         if estimate.held:

@@ -41,7 +41,10 @@ class QuickTarget:
     by_sources = False
 
     def __init__(self, model: Model, mode: np.ndarray, sources: PartSources, engine: Engine, fixed_grid: bool) -> None:
-        self.model, self.sources, self.engine, self.fixed_grid = model, sources, engine, fixed_grid
+        self.model = model
+        self.sources = sources
+        self.engine = engine
+        self.fixed_grid = fixed_grid
         self._label_free = LabelFree(model.structure, model.prior.constrain(mode))
         self._planned: tuple[Approximation, Plan] | None = None
         self._scan: tuple[int, Scanner] | None = None
@@ -63,9 +66,8 @@ class QuickTarget:
             if last.resolution == approximation.resolution and np.array_equal(last.probes, new[: len(last.probes)]):
                 earlier, new = [plan], new[len(last.probes) :]
         if len(new):
-            earlier.append(
-                Plan.covering(map(self._scanner(model := self._on_grid(approximation)).plan, model.each_tables(new)))
-            )
+            model = self._on_grid(approximation)
+            earlier.append(Plan.covering(map(self._scanner(model).plan, model.each_tables(new))))
         self._planned = approximation, Plan.covering(earlier)
         return self._planned[1]
 
@@ -83,7 +85,9 @@ class QuickTarget:
         return ThinnedPosterior(*arguments, probes[:1])
 
     def recipe(self, approximation: Approximation, cautious: bool) -> Recipe:
-        plan, model, probes = self.plan(approximation), self._on_grid(approximation), approximation.probes
+        plan = self.plan(approximation)
+        model = self._on_grid(approximation)
+        probes = approximation.probes
         log.debug(f"plan: {len(probes)} probes, {approximation.resolution} nodes")
         rows = plan.active(self.sources, self.engine)
         sources, plan = self.sources.take(rows), plan.take(rows)
@@ -117,7 +121,8 @@ class QuickTarget:
         return Approximation(finer.structure.color_nodes, np.vstack([approximation.probes, spread(draws, 2 * _PROBES)]))
 
     def error(self, approximation: Approximation, draws: np.ndarray, log_density: np.ndarray) -> float:
-        checked, heights = spread(draws, _CHECKS), spread(log_density, _CHECKS)
+        checked = spread(draws, _CHECKS)
+        heights = spread(log_density, _CHECKS)
         error = density_error(
             self._on_grid(approximation), self.sources, self.engine, checked, heights, self.fixed_grid
         )
@@ -132,13 +137,15 @@ class QuickTarget:
 
     def final_grid(self, approximation: Approximation, draws: np.ndarray) -> tuple[Model, Discrepancy]:
         """The grid of the final probabilities, checked at draws from the most demanding to the least."""
-        model, sources = self._on_grid(approximation), self._likely(approximation)
+        model = self._on_grid(approximation)
+        sources = self._likely(approximation)
         finer, ordered = sharpest(model, sources, self.engine, spread(draws, _GRID_DRAWS))
         start = model if self.fixed_grid else finer
         return refine_grid(start, sources, self.engine, ordered[[0, 3, 10, 20]], self.fixed_grid)
 
     def window_error(self, approximation: Approximation, draws: np.ndarray, log_density: float) -> Discrepancy:
         """What the windows change in the probabilities, beside the `log_density` error of all shortcuts together."""
-        model, plan = self._on_grid(approximation), self.plan(approximation)
+        model = self._on_grid(approximation)
+        plan = self.plan(approximation)
         found = window_error(model, self.sources, self.engine, plan, spread(draws, _CHECKS // 2))
         return replace(found, log_density=log_density)

@@ -99,14 +99,14 @@ class Climber:
         footprint: Footprint | None = None,
         rows: np.ndarray | None = None,
     ) -> None:
-        self.footprint, self.given_rows, self.rows = footprint, rows, slice(None) if rows is None else rows
-        self.catalog, self.log_field, self.other_populations, self.config, self.engine = (
-            catalog,
-            log_field,
-            other_populations,
-            config,
-            engine,
-        )
+        self.footprint = footprint
+        self.given_rows = rows
+        self.rows = slice(None) if rows is None else rows
+        self.catalog = catalog
+        self.log_field = log_field
+        self.other_populations = other_populations
+        self.config = config
+        self.engine = engine
         self._sources: tuple | None = None
         self._log_tails: np.ndarray | float = -np.inf  # the odds of those sources being in the tails
         self._scanner: tuple | None = None
@@ -117,7 +117,10 @@ class Climber:
         return in_pieces(self.catalog, [self.rows])[0]
 
     def _among_others(self, model: Model) -> SourcesAmongOthers:
-        catalog, rows, other_populations, cells = self.catalog, self.rows, self.other_populations, model.structure.cells
+        catalog = self.catalog
+        rows = self.rows
+        other_populations = self.other_populations
+        cells = model.structure.cells
         log_field = self.log_field[0][rows], self.log_field[1][rows]
         sources = model.sources(self.own_catalog(), self.engine, log_field)
         counted = other_populations.sample if other_populations else catalog
@@ -144,7 +147,9 @@ class Climber:
 
     def terms(self, estimate: Estimate) -> SourceTerms:
         """Every source's terms at the mode. Its odds are against the whole background."""
-        model, sources, structure = estimate.model, self.sources(estimate.model), estimate.model.structure
+        model = estimate.model
+        sources = self.sources(estimate.model)
+        structure = estimate.model.structure
         if self._scanner is None or self._scanner[0] is not sources or self._scanner[1] != structure.color_nodes:
             self._scanner = sources, structure.color_nodes, Scanner(sources, structure, self.engine)
             self._scanned = None
@@ -156,14 +161,17 @@ class Climber:
 
     def extinctions(self, estimate: Estimate, rows: np.ndarray) -> np.ndarray:
         """The mean A_V of the sources at `rows`, as members."""
-        model, catalog = estimate.model, replace(self.catalog, av_max_default=self.catalog.av_max_fallback)
+        model = estimate.model
+        catalog = replace(self.catalog, av_max_default=self.catalog.av_max_fallback)
         sources = model.sources(catalog.take(rows), self.engine, (self.log_field[0][rows], self.log_field[1][rows]))
         tables = model.structure.tables(model.prior.constrain(estimate.laplace.mode))
         return Scanner(sources, model.structure, self.engine)(tables).av_mean
 
     def odds(self, estimate: Estimate) -> Odds:
         """Against the field alone, of the sources within the population's reach."""
-        model, terms, sources = estimate.model, self.terms(estimate), self.sources(estimate.model)
+        model = estimate.model
+        terms = self.terms(estimate)
+        sources = self.sources(estimate.model)
         logits = model.structure.cell_logits(model.prior.constrain(estimate.laplace.mode))
         others = np.logaddexp(
             np.logaddexp(0, self.other_populations.log_odds) if self.other_populations else 0, self._log_tails
@@ -199,7 +207,8 @@ class Climber:
         )
 
     def _regrid(self, estimate: Estimate, weights: np.ndarray, may_shrink: bool) -> Estimate:
-        model, values = estimate.model, estimate.model.each_values(estimate.laplace.mode[None])
+        model = estimate.model
+        values = estimate.model.each_values(estimate.laplace.mode[None])
         (count,) = enough_nodes(model.structure, values, self.sources(model), weights, self.engine.collective)
         count = count if may_shrink else max(count, model.structure.color_nodes)
         if not self.config.color_nodes and _SAME_GRID[0] < count / model.structure.color_nodes <= _SAME_GRID[1]:
@@ -211,7 +220,8 @@ class Climber:
         model, terms = estimate.model, self.terms(estimate)
         margin = np.array([-1, 1] * 2) * max(model.structure.color_nodes // 100, 2)
         plan = Plan(terms.log_odds + 1, np.zeros(terms.windows.shape, np.int32))
-        own = terms.windows.take(rows := np.flatnonzero(plan.log_odds > np.log(MIN_ODDS)), 0)
+        rows = np.flatnonzero(plan.log_odds > np.log(MIN_ODDS))
+        own = terms.windows.take(rows, 0)
         own = np.where((own[:, ::2] < own[:, 1::2]).repeat(2, 1), own + margin, 0)
         plan.windows[rows] = own.clip(0, model.structure.color_nodes)
         return self.sources(model), model.structure, model.prior, plan, self.engine
@@ -259,7 +269,9 @@ class Climber:
     ) -> Estimate:
         """Designs the model anew from members of these `weights` and A_V, if known, and climbs most of the way."""
         seen = self._with_even_sample(weights)
-        catalog, own, count = seen.catalog, seen.of(weights), self.engine.collective.sum(weights.sum())
+        catalog = seen.catalog
+        own = seen.of(weights)
+        count = self.engine.collective.sum(weights.sum())
         if (
             self.other_populations
             and catalog.features.color
@@ -267,22 +279,22 @@ class Climber:
             < MIN_COLORS
         ):
             raise NoClusterError("No cluster found: too few of its members have a colour.")
-        av, motion = (
-            first_extinction(catalog, own) if av is None else seen.of(av),
-            fit_motion(catalog, own, self.config),
-        )
+        av = first_extinction(catalog, own) if av is None else seen.of(av)
+        motion = fit_motion(catalog, own, self.config)
         structure, prior, start = design(
             catalog, own, av, self.config, wings, motion, count / (self.other_populations or seen).total, self.footprint
         )
         motion = None if structure.frame else motion  # it was only a first guess
         fallback = catalog.av_max_fallback if catalog.has_extinction else None
-        model, mode = Model(catalog.features, field, structure, prior, fallback, motion), prior.unconstrain(start)
+        model = Model(catalog.features, field, structure, prior, fallback, motion)
+        mode = prior.unconstrain(start)
         laplace = Laplace(mode, np.eye(len(mode)) / np.sqrt(count + 1))
         return self.optimize(Estimate(model, laplace, False, 0, seed_size, asked), weights, enough=_ROUGH, fresh=True)
 
     def refit(self, estimate: Estimate, field: Field, weights: np.ndarray) -> Estimate:
         """Climbs again, against a new `field` and with the velocity of members of these `weights`."""
-        if motion := estimate.model.motion:
+        motion = estimate.model.motion
+        if motion:
             seen = self._with_even_sample(weights)
             motion = fit_motion(seen.catalog, seen.of(weights), self.config) or motion
         model = replace(estimate.model, field=field, motion=motion)

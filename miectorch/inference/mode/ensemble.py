@@ -63,7 +63,9 @@ class Ensemble:
     """Holds each population's estimate, and its odds against the field for the sources within its reach."""
 
     def __init__(self, catalog: Catalog, config: Config, engine: Engine) -> None:
-        self.catalog, self.config, self.engine = catalog, config, engine
+        self.catalog = catalog
+        self.config = config
+        self.engine = engine
         self.footprint: Footprint | None = None  # if the populations are in six dimensions
         if has_phase_space(catalog, config):
             footprint = Footprint(Subset(catalog, engine.collective).catalog.directions)
@@ -81,11 +83,9 @@ class Ensemble:
             field.photometry and field.photometry.parameters.means.tobytes(),
         )
         if self._log_field is None or self._log_field[0] != key:
-            before, self._log_field, self._lone = (
-                self._log_field,
-                (key, field.log_density(self.catalog, self.engine)),
-                None,
-            )
+            before = self._log_field
+            self._log_field = (key, field.log_density(self.catalog, self.engine))
+            self._lone = None
             if before:
                 change = np.subtract(self.log_field, before[1])
                 self._odds = [each.against_changed_field(change) for each in self._odds]
@@ -120,9 +120,11 @@ class Ensemble:
     def adopt(self, estimates: list[Estimate]) -> None:
         """Starts from `estimates`, exactly as a resumed fit would."""
         self.use_field(estimates[0].model.field)
-        self.estimates, self._lone = list(estimates), None
+        self.estimates = list(estimates)
+        self._lone = None
         if len(estimates) == 1:
-            self._odds, self._lone = [self._alone(None).odds(estimates[0])], None
+            self._odds = [self._alone(None).odds(estimates[0])]
+            self._lone = None
         else:
             self._odds = [self._odds_within_reach(each) for each in estimates]
 
@@ -133,11 +135,13 @@ class Ensemble:
 
     def _waves(self, members: Memberships, indices: Collection[int]) -> list[list[int]]:
         """Populations that can move at the same time. The number of processes has no say in this."""
-        touching, waves = self.overlaps(members) > TRACE, list[list[int]]()
+        touching = self.overlaps(members) > TRACE
+        waves = list[list[int]]()
         for index in sorted(indices):
             wave = next((each for each in waves if len(each) < _WAVE and not touching[index, each].any()), None)
             if wave is None:
-                waves.append(wave := [])
+                wave = []
+                waves.append(wave)
             wave.append(index)
         return waves
 
@@ -145,7 +149,9 @@ class Ensemble:
         self, wave: list[Job], work: Work[T], members: Memberships, is_design: bool, one_by_one: bool = False
     ) -> list[tuple[T | None, Odds | None]]:
         """What `work` gives for each job, or None if its population dissolves. With an estimate come its new odds."""
-        count, sample, busy = len(self.catalog), self._sample, {index for job in wave for index in job}
+        count = len(self.catalog)
+        sample = self._sample
+        busy = {index for job in wave for index in job}
         common = self._sampled_catalog()
         priors = [each.prior(common) for each in self._odds]
         is_sampled = np.isin(np.arange(count), sample.rows, kind="table")
@@ -156,19 +162,15 @@ class Ensemble:
         def piece(job: Job, own: np.ndarray) -> _Piece:
             other_populations, by_astrometry = unmoved[:, own] + self._summed(busy.difference(job))[:, own]
             other_populations[self._summed(job)[1, own] < _OWN_SHARE * by_astrometry] += _CERTAIN
-            data, weights = (
-                {name: values[own] for name, values in self.catalog.data.items()},
-                members.take(job).total,
-            )
+            data = {name: values[own] for name, values in self.catalog.data.items()}
+            weights = members.take(job).total
             return _Piece(
                 data, np.array([each[own] for each in self.log_field]), other_populations, weights[own], is_sampled[own]
             )
 
         def run(place: int, pieces: list[_Piece]) -> list[tuple[T | None, Odds | None]]:
-            job, data = (
-                wave[place],
-                {name: np.concatenate([each.data[name] for each in pieces]) for name in common.data},
-            )
+            job = wave[place]
+            data = {name: np.concatenate([each.data[name] for each in pieces]) for name in common.data}
             log_field, odds, weights, sampled = (np.concatenate(each, -1) for each in list(zip(*pieces))[1:])
             prior = sum((each for index, each in enumerate(priors) if index not in job), np.full(len(common), _TINY))
             other_populations = OtherPopulations(np.log(odds.clip(_TINY)), common, np.log(prior), sample.total, sampled)
@@ -201,7 +203,8 @@ class Ensemble:
 
         The photometry has no say. A spline's knots follow the count of its members, and would decide the matter.
         """
-        rest, common = 1 + self._summed(set(range(len(self._odds))).difference(pair))[0], self._sampled_catalog()
+        rest = 1 + self._summed(set(range(len(self._odds))).difference(pair))[0]
+        common = self._sampled_catalog()
         apart, by_astrometry = self._summed(pair)
         together = apart * summed([odds], len(rest))[1] / by_astrometry.clip(_TINY)
         before = 1 + sum(each.prior(common) for each in self._odds)
@@ -215,7 +218,8 @@ class Ensemble:
         named = []
         for index, size in zip(pair, self.sizes(self.probabilities())[list(pair)]):
             model = self.estimates[index].model
-            values, frame = model.prior.constrain(self.estimates[index].laplace.mode), model.structure.frame
+            values = model.prior.constrain(self.estimates[index].laplace.mode)
+            frame = model.structure.frame
             place = " at RA {:.2f}, Dec {:.2f}".format(*sky.angles(frame.middle(values), frame.center)) if frame else ""
             named.append(
                 "{:,.0f} stars{} that move by ({:.2f}, {:.2f}) mas/yr".format(size, place, *values["astrometry_mean"])
@@ -263,10 +267,8 @@ class Ensemble:
 
     def begin(self, members: Memberships, start: Work[Estimate]) -> None:
         """From the rough probabilities of `members`."""
-        rest, shares = (
-            (1 - members.total).clip(1e-3),
-            self.sizes(members) / self.engine.collective.span(members.count)[1],
-        )
+        rest = (1 - members.total).clip(1e-3)
+        shares = self.sizes(members) / self.engine.collective.span(members.count)[1]
         rough = (np.log(p.clip(_TINY) / rest[rows]) for rows, p in zip(members.rows, members.values))
         logits = logit(shares.clip(1e-9, 0.5))[:, None]
         self._odds = [Odds(rows, odds, odds, prior) for rows, odds, prior in zip(members.rows, rough, logits)]
@@ -297,14 +299,13 @@ class Ensemble:
         kept = {index: estimate for index, estimate in sorted(moved.items()) if estimate is not None}
         if not kept:
             raise NoClusterError("No cluster found: when fitted, the groups dissolve into the field.")
-        self.estimates, self._odds = list(kept.values()), [self._odds[index] for index in kept]
+        self.estimates = list(kept.values())
+        self._odds = [self._odds[index] for index in kept]
 
     def keep(self, indices: list[int]) -> None:
         """Only these populations, in this order."""
-        self.estimates, self._odds = (
-            [self.estimates[index] for index in indices],
-            [self._odds[index] for index in indices],
-        )
+        self.estimates = [self.estimates[index] for index in indices]
+        self._odds = [self._odds[index] for index in indices]
 
     def replace_one(self, index: int, estimate: Estimate, emptied: list[int]) -> None:
         """Takes another `estimate` of one population. Those `emptied` have no members left, and should not be kept."""
@@ -314,7 +315,8 @@ class Ensemble:
 
     def odds(self, without_tails: int) -> tuple[Memberships, np.ndarray]:
         """Each population's posterior odds, and its mean prior odds. The tails of one are left out."""
-        odds, estimate = list(self._odds), self.estimates[without_tails]
+        odds = list(self._odds)
+        estimate = self.estimates[without_tails]
         if estimate.model.tails:
             odds[without_tails] = self._odds_within_reach(replace(estimate, model=replace(estimate.model, tails=None)))
         posterior = Memberships([each.rows for each in odds], [each.linear for each in odds], len(self.catalog))

@@ -64,14 +64,17 @@ class ModeFinder:
 
     def __init__(self, catalog: Catalog, config: Config, engine: Engine, proposal: Proposal) -> None:
         self.proposal = proposal
-        self.config, self.engine, self.ensemble = config, engine, Ensemble(catalog, config, engine)
+        self.config = config
+        self.engine = engine
+        self.ensemble = Ensemble(catalog, config, engine)
         self._dusty = engine.collective.any(catalog.av_max)
         # The field keeps the groups that were not chosen. If it gave them up, a population's halo would take them.
         self._left = self._of_share(proposal.left, "p").total
 
     def _of_share(self, seeds: list[Seed], name: str) -> Memberships:
         start = self.engine.collective.span(len(self.catalog))[0]
-        rows, values = [each.rows.astype(int) - start for each in seeds], [getattr(each, name) for each in seeds]
+        rows = [each.rows.astype(int) - start for each in seeds]
+        values = [getattr(each, name) for each in seeds]
         return Memberships.within(rows, values, len(self.catalog))
 
     @property
@@ -123,15 +126,21 @@ class ModeFinder:
 
     def first_draft(self) -> ModeState:
         """The first stage, on the rows of the proposal's sample."""
-        collective, proposal, finder = self.engine.collective, self.proposal, self
-        strict, withheld = self._of_share(proposal.seeds, "p"), self._of_share(proposal.seeds, "withheld")
-        if (scale := collective.span(len(self.catalog))[1] / proposal.size) > 1:
+        collective = self.engine.collective
+        proposal = self.proposal
+        finder = self
+        strict = self._of_share(proposal.seeds, "p")
+        withheld = self._of_share(proposal.seeds, "withheld")
+        scale = collective.span(len(self.catalog))[1] / proposal.size
+        if scale > 1:
             is_taken = collective.sample(len(self.catalog), proposal.size) | (
                 (strict.total > 0) & bool(self.config.members)
             )
             sample = replace(self.catalog.take(is_taken), av_max_default=self.catalog.av_max_fallback)
             finder = ModeFinder(sample, self.config, self.engine, proposal)
-            finder._left, strict, withheld = self._left[is_taken], strict.among(is_taken), withheld.among(is_taken)
+            finder._left = self._left[is_taken]
+            strict = strict.among(is_taken)
+            withheld = withheld.among(is_taken)
         flags = finder._draft(strict, withheld, proposal.seeds)
         has_full_field = finder._needs_full_field_at_once and finder is self
         scale = 1 if self.config.members else scale
@@ -142,12 +151,15 @@ class ModeFinder:
         """A quick field without the `withheld` sources, and the populations' modes against it: the initial member lists."""
         catalog, kept = self.catalog, list(range(len(strict)))
         if catalog.features.color and not self.config.preset:
-            if (counts := self._colored(strict, HAS_A_SAY))[0] < MIN_COLORS:
+            counts = self._colored(strict, HAS_A_SAY)
+            if counts[0] < MIN_COLORS:
                 return self._without_photometry(counts[0], strict, withheld, seeds)
             kept = [each for each in kept if counts[each] >= MIN_COLORS or len(seeds[each].asked)]
         self.ensemble.config = self.config.updated(**_SAFEGUARDS)
-        members, left_out = strict.take(kept), withheld.take(kept).total
-        field, sizes = self._fit_field(left_out), self.ensemble.sizes(members)
+        members = strict.take(kept)
+        left_out = withheld.take(kept).total
+        field = self._fit_field(left_out)
+        sizes = self.ensemble.sizes(members)
         if self._needs_full_field_at_once:
             field = self._fit_field(left_out, field, resize=True)
         self.ensemble.use_field(field)
@@ -180,7 +192,9 @@ class ModeFinder:
         return [Flag("photometry_unused", text), *self._draft(strict, withheld, seeds)]
 
     def _anew(self, field: Field, origins: list[Estimate], climber: Climber, index: int, p: np.ndarray) -> Estimate:
-        origin, av, shaping = origins[index], climber.catalog.av_max.copy(), p > _DESIGNS
+        origin = origins[index]
+        av = climber.catalog.av_max.copy()
+        shaping = p > _DESIGNS
         if self._dusty:
             av[shaping] = climber.extinctions(origin, shaping)
         estimate = climber.restart(field, p * shaping, av, not field.strongly_coupled, origin.seed_size, origin.asked)
@@ -193,12 +207,11 @@ class ModeFinder:
         related = [
             (first, second) for first, second in combinations(range(len(kin)), 2) if kin[first] == kin[second] >= 0
         ]
-        alive, anew = (
-            set(range(len(ensemble.estimates))),
-            partial(self._anew, ensemble.estimates[0].model.field, ensemble.estimates),
-        )
+        alive = set(range(len(ensemble.estimates)))
+        anew = partial(self._anew, ensemble.estimates[0].model.field, ensemble.estimates)
         while True:
-            overlaps, pairs = ensemble.overlaps(ensemble.probabilities()), list[tuple[int, ...]]()
+            overlaps = ensemble.overlaps(ensemble.probabilities())
+            pairs = list[tuple[int, ...]]()
             untried = [pair for pair in related if overlaps[pair] > _MAY_BE_ONE and pair not in tried]
             for pair in sorted(untried, key=lambda each: -overlaps[each]):
                 if not any(set(pair) & set(other) for other in pairs):
@@ -226,7 +239,8 @@ class ModeFinder:
         # The cluster explains reddened field stars better than a field that ignores av_max, so each refit would cede more.
         blind = self._dusty and not self.config.field_extinction
         for _ in range(0 if blind or self.config.paper else _MAX_FIELD_REFITS):
-            before, earlier = self.ensemble.probabilities(), self.ensemble.estimates[0].model.field
+            before = self.ensemble.probabilities()
+            earlier = self.ensemble.estimates[0].model.field
             self._refit(self._fit_field(before.total, earlier))
             after = self.ensemble.probabilities()
             change, count = self.engine.collective.sum([after.change_from(before), after.total.sum()])
@@ -243,11 +257,9 @@ class ModeFinder:
         ensemble, dead = self.ensemble, list[int]()
         if len(ensemble.estimates) == 1:
             return False
-        evidences, first, touching = (
-            self._evidences(),
-            self._by_rank()[0],
-            ensemble.overlaps(ensemble.probabilities()) > TRACE,
-        )
+        evidences = self._evidences()
+        first = self._by_rank()[0]
+        touching = ensemble.overlaps(ensemble.probabilities()) > TRACE
         for index in np.argsort(evidences, kind="stable").tolist():
             is_users_own = index == first or len(ensemble.estimates[index].asked)
             if evidences[index] < DECISIVE and not is_users_own and not touching[index, dead].any():

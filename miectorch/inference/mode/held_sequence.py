@@ -31,7 +31,8 @@ class HeldSequence:
 
     def hold(self, model: Model, laplace: Laplace) -> tuple[Model, Laplace]:
         """With the spline at the mean of the draws, and the Gaussian of the other parameters."""
-        values, is_free = self.prior.constrain(self.draws.mean(0)), self._is_free()
+        values = self.prior.constrain(self.draws.mean(0))
+        is_free = self._is_free()
         fixed = {name: Fixed(value) for name, value in values.items() if name.startswith(_BLOCKS)}
         precision = np.linalg.inv(laplace.root @ laplace.root.T)[np.ix_(is_free, is_free)]
         rest = Laplace(laplace.mode[is_free], np.linalg.inv(np.linalg.cholesky(precision)).T)

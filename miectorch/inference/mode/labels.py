@@ -20,10 +20,13 @@ _MAX_COMPONENTS = 5  # more have too many orders to try
 
 def relabel(model: Model, laplace: Laplace, engine: Engine) -> Laplace:
     """`laplace` at the order of components with the highest prior density. Its `root` is then only a rough scale."""
-    prior, log_prior = model.prior, Background(model.structure, model.prior, engine)
-    mode, height = laplace.mode, log_prior(laplace.mode)[0]
+    prior = model.prior
+    log_prior = Background(model.structure, model.prior, engine)
+    mode = laplace.mode
+    height = log_prior(laplace.mode)[0]
     for mixture in mixture_names(prior.blocks):
-        values, names = prior.constrain(mode), [f"{mixture}_{part}" for part in ("weights", "sigmas", "correlations")]
+        values = prior.constrain(mode)
+        names = [f"{mixture}_{part}" for part in ("weights", "sigmas", "correlations")]
         names += [name for name in values if name == f"{SPACE}_halo_weights"]
         count = len(values[names[0]])
         for order in permutations(range(count)) if count <= _MAX_COMPONENTS else ():

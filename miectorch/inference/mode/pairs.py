@@ -89,7 +89,8 @@ class Memberships:
     @classmethod
     def from_odds(cls, odds: list[Odds], count: int) -> Memberships:
         """Of populations that compete with the field and with each other."""
-        rows, linear = [each.rows for each in odds], [each.linear for each in odds]
+        rows = [each.rows for each in odds]
+        linear = [each.linear for each in odds]
         total = 1 + _summed(rows, linear, count)
         return cls(rows, [values / total[own] for own, values in zip(rows, linear)], count)
 

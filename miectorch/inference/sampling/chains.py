@@ -40,14 +40,16 @@ class Chains:
 
     def run(self, tasks: list[Task]) -> list[Round]:
         """A round for each chain's task, in order, on every rank."""
-        own, processes = range(self._ranks.rank, len(tasks), self._ranks.size), len(self._helpers) + 1
+        own = range(self._ranks.rank, len(tasks), self._ranks.size)
+        processes = len(self._helpers) + 1
         asked = [
             helper.submit(_run_rounds, self._target, self._engine, [tasks[chain] for chain in own[index::processes]])
             for index, helper in enumerate(self._helpers, 1)
         ]
         with limited_threads(self._engine.torch_threads):
             if self._target:  # only now, so that the helpers build theirs meanwhile
-                self._posterior, self._target = self._target(self._engine), None
+                self._posterior = self._target(self._engine)
+                self._target = None
             here = [tasks[chain] for chain in own[::processes]]
             if self._in_lockstep:
                 rounds = run_rounds_together(self._posterior, here, self._engine.alone(1).together)

@@ -21,7 +21,8 @@ def require_same_inputs(
     before: dict[str, Any], now: dict[str, Any], folder: Path, shares: tuple[int, int] = (1, 1)
 ) -> None:
     """Raises an InputError that names whatever changed. `shares` are the numbers of processes before and now."""
-    if changed := changes(before, now):
+    changed = changes(before, now)
+    if changed:
         message = f"Cannot resume {folder}, as this changed: {'; '.join(changed)}. Use --overwrite to start again."
         if shares[0] != shares[1] and "the catalogue" in changed:
             message += (
@@ -37,7 +38,9 @@ class Checkpoints:
     def __init__(
         self, folder: Path | None = None, collective: Collective = ONE_PROCESS, inputs: dict[str, Any] | None = None
     ) -> None:
-        self._folder, self._whole, self._inputs = folder, collective, inputs
+        self._folder = folder
+        self._whole = collective
+        self._inputs = inputs
 
     def apart(self) -> "Checkpoints":
         """For work that one process does alone. Only the first process keeps any."""

@@ -34,7 +34,8 @@ def diagnose(quantities: dict[str, np.ndarray]) -> Diagnostics:
     values = np.concatenate(list(quantities.values()), -1)
     chains, draws, size = values.shape
     # Folding about the median turns a difference in spread into one in place.
-    normal, folded = _normal_scores(values), _normal_scores(np.abs(values - np.median(values, (0, 1))))
+    normal = _normal_scores(values)
+    folded = _normal_scores(np.abs(values - np.median(values, (0, 1))))
     rhat = np.fmax(split_gelman_rubin(normal).nan_to_num(1e3).numpy(), split_gelman_rubin(folded).numpy())
     ess = effective_sample_size(normal[:, : draws // 2 * 2].reshape(2 * chains, draws // 2, size)).nan_to_num(0).numpy()
     most = chains * draws * np.log10(chains * draws)  # anticorrelated draws make the estimate unstable, even negative

@@ -50,7 +50,8 @@ class GridPosterior(Generic[N]):
         """A fine grid, and the posterior's mass at each of its points."""
         if len(self.places) == 1:
             return self.places, np.ones(1)
-        heights, widths = np.array([node.log_evidence for node in self.nodes]), np.diff(self.places)
+        heights = np.array([node.log_evidence for node in self.nodes])
+        widths = np.diff(self.places)
         grid = self.places[:-1, None] + widths[:, None] * (np.arange(_POINTS) + 0.5) / _POINTS
         log_density = PchipInterpolator(self.places, (heights - heights.max()).clip(-500))(grid)
         mass = np.exp(log_density) * np.where(widths < 1.01 * self.step, widths, 0)[:, None]
@@ -87,11 +88,13 @@ def integrate(
     With `only_best`, the grid reaches just past each peak, and is not halved.
     """
     count = max(int(np.ceil((limits[1] - limits[0]) / step - 1e-6)), 0) * _FINEST
-    unit, nodes = (limits[1] - limits[0]) / max(count, 1), dict[int, N]()
+    unit = (limits[1] - limits[0]) / max(count, 1)
+    nodes = dict[int, N]()
 
     def visit(index: int, guess: N) -> tuple[N, bool]:
         """Also whether it is news: another walk may have been here, on the same branch or a better one."""
-        node, known = solve(limits[0] + unit * index, guess), nodes.get(index)
+        node = solve(limits[0] + unit * index, guess)
+        known = nodes.get(index)
         if known is None or node.log_evidence > known.log_evidence:
             nodes[index] = node
         return node, known is None or node.log_evidence > known.log_evidence + 1
@@ -108,13 +111,15 @@ def integrate(
         for stride in (-_FINEST, _FINEST) if news else ():
             last = first
             for index in range(origin + stride, count + 1 if stride > 0 else -1, stride):
-                before, (last, news) = last, visit(index, last)
+                before = last
+                last, news = visit(index, last)
                 top = max(node.log_evidence for node in nodes.values())
                 if not news or last.log_evidence < min(before.log_evidence, top - (0 if only_best else NEGLIGIBLE)):
                     break
     width = _FINEST
     while count and width > 1 and not only_best:
-        before_halving, (grid, mass) = profile().quantiles(_QUANTILES), profile().masses()
+        before_halving = profile().quantiles(_QUANTILES)
+        grid, mass = profile().masses()
         for index in [index for index in nodes if index + width in nodes]:
             if mass[((grid - limits[0]) / unit - index) // width == 0].sum() > _MATTERS:
                 visit(index + width // 2, max(nodes[index], nodes[index + width], key=lambda node: node.log_evidence))

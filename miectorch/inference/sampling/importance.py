@@ -34,7 +34,8 @@ def find_mode(density: Batched, start: np.ndarray, device: str) -> Laplace:
 
     @torch.enable_grad()
     def evaluate(free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = density(points := torch.tensor(free, device=device, requires_grad=True))
+        points = torch.tensor(free, device=device, requires_grad=True)
+        values = density(points)
         gradients = torch.autograd.grad(values.sum(), points)[0].cpu().numpy()
         finite = np.isfinite(gradients).all(-1)
         return np.where(finite, values.detach().cpu().numpy(), -np.inf), np.where(finite[..., None], gradients, 0)
@@ -63,10 +64,13 @@ def resample(
         proposal = (
             norm - (_FREEDOM + size) / 2 * np.log1p((steps**2).sum(1) / _FREEDOM) - np.linalg.slogdet(frame.root)[1]
         )
-        weights = softmax(log_weights := np.nan_to_num(heights - proposal, nan=-np.inf))
-        if (effective := 1 / (weights @ weights)) > _ENOUGH:
+        log_weights = np.nan_to_num(heights - proposal, nan=-np.inf)
+        weights = softmax(log_weights)
+        effective = 1 / (weights @ weights)
+        if effective > _ENOUGH:
             break
-        trust, offsets = effective / (effective + _INERTIA), points - weights @ points
+        trust = effective / (effective + _INERTIA)
+        offsets = points - weights @ points
         covariance = trust * offsets.T * weights @ offsets + (1 - trust) * frame.root @ frame.root.T
         frame = Laplace(trust * weights @ points + (1 - trust) * frame.mode, np.linalg.cholesky(covariance))
     rows = weights.cumsum().searchsorted((np.arange(count) + 0.5) / count).clip(max=_PROPOSALS - 1)

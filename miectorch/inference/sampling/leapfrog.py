@@ -73,7 +73,8 @@ class VectorNUTS(NUTS):
 
     def sample(self, params: Sites) -> Sites:
         """The next draw."""
-        self._energies, self.reached_max_treedepth = {}, False
+        self._energies = {}
+        self.reached_max_treedepth = False
         drawn = super().sample(params)
         self.energy = self._energies.get(drawn[SITE].numpy().tobytes(), math.nan)
         return drawn
@@ -90,8 +91,10 @@ class VectorNUTS(NUTS):
         value, gradient = self._density(position)
         momentum += 0.5 * step * gradient
         excess = 0.5 * float(momentum @ momentum) - value - energy
-        excess, point = math.inf if math.isnan(excess) else excess, _Point(position, momentum, gradient, value)
-        diverging, accepted = excess > self._max_sliced_energy, math.exp(min(-excess, 0))
+        excess = math.inf if math.isnan(excess) else excess
+        point = _Point(position, momentum, gradient, value)
+        diverging = excess > self._max_sliced_energy
+        accepted = math.exp(min(-excess, 0))
         return _Subtree(point, point, point, momentum, -excess, False, diverging, accepted, 1)
 
     def _grow(self, start: _Point, step: float, depth: int, energy: float) -> _Subtree:
@@ -102,26 +105,43 @@ class VectorNUTS(NUTS):
         if near.turning or near.diverging:
             return near
         far = self._grow(near.last, step, depth - 1, energy)
-        log_weight, momentum = np.logaddexp(near.log_weight, far.log_weight), near.momentum + far.momentum
+        log_weight = np.logaddexp(near.log_weight, far.log_weight)
+        momentum = near.momentum + far.momentum
         chosen = far if torch.rand((), dtype=torch.float64).item() < math.exp(far.log_weight - log_weight) else near
         turning = far.turning or _turns(near.first.momentum, far.last.momentum, momentum)
         counts = near.accepted + far.accepted, near.size + far.size
         return _Subtree(near.first, far.last, chosen.proposal, momentum, log_weight, turning, far.diverging, *counts)
 
     def _build_tree(
-        self, z: Sites, r: Sites, z_grads: Sites, log_slice: torch.Tensor, direction: int, tree_depth: int,
+        self,
+        z: Sites,
+        r: Sites,
+        z_grads: Sites,
+        log_slice: torch.Tensor,
+        direction: int,
+        tree_depth: int,
         energy_current: torch.Tensor,
-    ) -> _TreeInfo:  # fmt: skip
+    ) -> _TreeInfo:
         start = _Point(z[SITE].numpy(), r[SITE].numpy(), -z_grads[SITE].numpy(), math.nan)
         step = float(self.step_size if direction == 1 else -self.step_size)
         tree = self._grow(start, step, tree_depth, energy_current.item())
-        self._depth, chosen = tree_depth + 1, tree.proposal
+        self._depth = tree_depth + 1
+        chosen = tree.proposal
         self._energies.setdefault(start.position.tobytes(), energy_current.item())  # the first start is the last draw
         self._energies[chosen.position.tobytes()] = 0.5 * float(chosen.momentum @ chosen.momentum) - chosen.value
         # Pyro reads only the end at which the tree grew.
         end, proposal = tree.last.as_leaf(), tree.proposal.as_leaf()
         potential, weight = torch.from_numpy(np.array([-tree.proposal.value, tree.log_weight])).unbind()
         return _TreeInfo(
-            *end, *end, proposal[0], potential, proposal[3], {_SITES: torch.from_numpy(tree.momentum)}, weight,
-            tree.turning, tree.diverging, np.float64(tree.accepted), tree.size,
-        )  # fmt: skip
+            *end,
+            *end,
+            proposal[0],
+            potential,
+            proposal[3],
+            {_SITES: torch.from_numpy(tree.momentum)},
+            weight,
+            tree.turning,
+            tree.diverging,
+            np.float64(tree.accepted),
+            tree.size,
+        )

@@ -61,9 +61,12 @@ def run_round(density: LogDensity, task: Task) -> Round:
     adapting = task.target_accept is not None
     # Pyro's adaptation would discard a given mass matrix, so the whitening is inside the potential.
     kernel = VectorNUTS(
-        whitened, step_size=task.step_size, adapt_step_size=adapting, target_accept_prob=task.target_accept or 0.8,
+        whitened,
+        step_size=task.step_size,
+        adapt_step_size=adapting,
+        target_accept_prob=task.target_accept or 0.8,
         max_tree_depth=MAX_TREE_DEPTH,
-    )  # fmt: skip
+    )
     state = kernel.initial_params = {SITE: torch.from_numpy(np.linalg.solve(root, task.position - mode))}
     rows = []
     with PROCESS_SETTINGS, torch.random.fork_rng(devices=[]), torch.enable_grad(), pyro.validation_enabled(False):

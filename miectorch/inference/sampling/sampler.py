@@ -75,11 +75,15 @@ class Sampler:
     """Warms up, then samples until the goal or its cap is reached. Saves after each round, as the stage `stage`."""
 
     def __init__(self, target: Target, goal: Goal, checkpoints: Checkpoints, stage: str = "sampling") -> None:
-        self.target, self.goal, self.checkpoints, self.stage = target, goal, checkpoints, stage
+        self.target = target
+        self.goal = goal
+        self.checkpoints = checkpoints
+        self.stage = stage
         self._quantities: list[dict[str, np.ndarray]] = []  # of each kept round
 
     def _begin(self, laplace: Laplace) -> _State:
-        rng, none = np.random.default_rng(self.goal.seed), np.zeros(0)
+        rng = np.random.default_rng(self.goal.seed)
+        none = np.zeros(0)
         approximation = self.target.first(np.vstack([laplace.mode, laplace.draws(4, rng)]))
         starts = [Round(start[None], none, none, none, none, 0.2) for start in laplace.draws(self.goal.chains, rng)]
         return _State(laplace, approximation, starts)
@@ -184,6 +188,7 @@ class Sampler:
         statistics["step_size"] = np.hstack(
             [np.full((len(each), len(each[0].draws)), each[0].step_size) for each in state.kept]
         )
-        found, draws = self._diagnose(state), _stacked(state.kept, "draws")
+        found = self._diagnose(state)
+        draws = _stacked(state.kept, "draws")
         converged = bool(self._mixed(found) and statistics["diverging"].mean() <= MAX_DIVERGENT_SHARE)
         return Sampled(draws, statistics, found, converged, state.evaluations, state.approximation, error)

@@ -50,7 +50,9 @@ def _corrected(matrix: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]) -
 
 def ascend(evaluate: Callable[[np.ndarray], Point], start: np.ndarray, enough: float, most: int) -> tuple[Point, float]:
     """Up to `most` steps, until the next one promises under `enough`. Returns the best point and that promise."""
-    best, pairs, reach = evaluate(start), list[tuple[np.ndarray, np.ndarray]](), 1.0
+    best = evaluate(start)
+    pairs = list[tuple[np.ndarray, np.ndarray]]()
+    reach = 1.0
     for taken in range(most + 1):
         step = np.linalg.solve(_corrected(best.information, pairs), best.gradient)
         promise = float(best.gradient @ step / 2)

@@ -31,7 +31,8 @@ def _by_template(model: StellarModel, draw: int, mass_edges: np.ndarray) -> Valu
     family, ratio = model.family, model.family.mass_ratio
     values = model.values(draw)
     shift = float(values.get("age_shift", [0])[0])
-    log_mass, half = family.log_mass(shift), family.log_mass_width / 2
+    log_mass = family.log_mass(shift)
+    half = family.log_mass_width / 2
     below = ((np.log10(mass_edges) - (log_mass - half)[:, None]) / (2 * half[:, None])).clip(0, 1)
     log_age = family.log_ages + shift if isinstance(family, SeveralAges) else np.nan * ratio
     return {
@@ -51,12 +52,15 @@ def _by_template(model: StellarModel, draw: int, mass_edges: np.ndarray) -> Valu
 
 def _moments(stars: Stars, sampled: SampledStars, values: Values, by_template: Values) -> Values:
     """Each star's posterior means at one draw of the `values`."""
-    own, index = sampled.posterior(values), sampled.picks.index.numpy()
-    starts, templates = np.arange(0, index.size + 1, index.shape[1]), len(by_template["log_mass"])
+    own = sampled.posterior(values)
+    index = sampled.picks.index.numpy()
+    starts = np.arange(0, index.size + 1, index.shape[1])
+    templates = len(by_template["log_mass"])
     shares = csr_array((own.by_pick.ravel(), index.ravel(), starts), (len(index), templates))
     found = {name: shares @ each for name, each in by_template.items()}
     # An outlier keeps the population's extinction: its colours say nothing about its own.
-    (log_weights, means, variances), span = av_nodes(values), stars.av_span.numpy()[:, None]
+    log_weights, means, variances = av_nodes(values)
+    span = stars.av_span.numpy()[:, None]
     means = stars.av_low.numpy()[:, None] + span * means
     usual = np.array([means, means**2 + span**2 * variances + AV_FLOOR**2]) @ np.exp(log_weights)
     av, square = own.explained * np.array([own.av, own.av_square]) + (1 - own.explained) * usual
@@ -77,9 +81,11 @@ def _moments(stars: Stars, sampled: SampledStars, values: Values, by_template: V
 
 def _with_stragglers(model: StellarModel, stars: Stars, found: Values) -> Values:
     """`found`, where the moments of the mass allow for the star being a straggler."""
-    kinds, index = model.kind_densities(model.values()), model.kinds.index(stragglers.NAME)
+    kinds = model.kind_densities(model.values())
+    index = model.kinds.index(stragglers.NAME)
     own = kinds.owners[:, index] > 0
-    shares, log_mass = kinds.log_terms(stars)[:, torch.as_tensor(own)].softmax(1).numpy(), kinds.rows[own, 0]
+    shares = kinds.log_terms(stars)[:, torch.as_tensor(own)].softmax(1).numpy()
+    log_mass = kinds.rows[own, 0]
     p = found["outliers"][:, 1 + index]
     explained = found["explained"] + p
     p = p / explained.clip(1e-300)
@@ -95,7 +101,8 @@ def _spread(mean: np.ndarray, square: np.ndarray) -> np.ndarray:
 
 
 def _kinds(model: StellarModel, placed: Placed, outliers: np.ndarray) -> Values:
-    classes, spoilt = dict(zip(model.kinds, outliers.T[1:])), p_spoilt(placed.catalog, model.spoilt)
+    classes = dict(zip(model.kinds, outliers.T[1:]))
+    spoilt = p_spoilt(placed.catalog, model.spoilt)
     found = {f"p_{name}": classes.get(name, np.nan * spoilt) for name in REPORTED}
     return found | {"p_bad_photometry": spoilt + (1 - spoilt) * outliers[:, 0]}
 
@@ -106,7 +113,8 @@ def describe(model: StellarModel, placed: Placed, mass_edges: np.ndarray | None 
     Besides the members table's columns: `ratios` and `model` magnitudes by band, and the probability of lying `in_bin`
     between `mass_edges`.
     """
-    likelihood, edges = model.likelihood(), np.ones(1) if mass_edges is None else mass_edges
+    likelihood = model.likelihood()
+    edges = np.ones(1) if mass_edges is None else mass_edges
     draws = [(model.values(draw), _by_template(model, draw, edges)) for draw in range(1, 1 + _DRAWS)]
 
     def of_chunk(start: int) -> Values:
@@ -121,7 +129,8 @@ def describe(model: StellarModel, placed: Placed, mass_edges: np.ndarray | None 
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     has_mass = (found["explained"] > _EXPLAINED) & (found["outliers"][:, 2:].sum(1) < 0.5) & model.has_ages
-    mass, floor = np.where(has_mass, 10 ** found["log_mass"], np.nan), np.hypot(_MASS_ERROR, _CORRECTION_ERROR)
+    mass = np.where(has_mass, 10 ** found["log_mass"], np.nan)
+    floor = np.hypot(_MASS_ERROR, _CORRECTION_ERROR)
     floor = floor if model.anchors else _MASS_ERROR
     kinds = _kinds(model, placed, found["outliers"])
     paired = np.where(has_mass & ~(kinds["p_straggler"] > 0.5) & (found["paired"] > 0), found["paired"], np.nan)

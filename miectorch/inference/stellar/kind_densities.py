@@ -20,7 +20,9 @@ class KindDensities:
     """At these `values`. `limits` and `spans` are as in `StellarPhotometry`."""
 
     def __init__(self, family: IsochroneFamily, values: Values, limits: np.ndarray, spans: np.ndarray) -> None:
-        self._family, self._limits, self._shift = family, limits, values["modulus_shift"]
+        self._family = family
+        self._limits = limits
+        self._shift = values["modulus_shift"]
         log_weights, means, variances = av_nodes(values)
         self._av = np.exp(log_weights) @ means
         self._av_variance = np.exp(log_weights) @ (variances + (means - self._av) ** 2)
@@ -30,7 +32,8 @@ class KindDensities:
         self.owners = np.repeat(np.eye(len(family.kinds)), [len(kind.rows) for kind in family.kinds], 0)
         self._ratios = family.reddening(self.rows[:, 1], np.array(family.typical_av))
 
-        plain, single = family.templates, family.templates.paired == 0
+        plain = family.templates
+        single = family.templates.paired == 0
         usual = np.exp(plain.log_weights + plain.weight_basis @ family.usual_abundance)[single]
         self._on_isochrone = usual @ self._detected(plain.magnitudes[single], plain.reddening[single]) + _NOTHING
         detected = (self._weights * self._detected(self.rows[:, 2:], self._ratios)) @ self.owners
@@ -39,11 +42,13 @@ class KindDensities:
 
     def _detected(self, magnitudes: np.ndarray, ratios: np.ndarray) -> np.ndarray:
         limited = np.isfinite(self._limits[:, 0])
-        (limit, width), ratios = self._limits[limited].T, ratios[:, limited]
+        limit, width = self._limits[limited].T
+        ratios = ratios[:, limited]
         light = magnitudes[:, limited] + self._shift + (self._low + self._span * self._av) * ratios
         blur = (self._span**2 * self._av_variance * ratios**2 + _SCATTER[1] ** 2) * LOGISTIC_BLUR
         log_share = log_expit((limit - light) / np.sqrt(width**2 + blur)).sum(1)
-        if taper := self._family.templates.taper:
+        taper = self._family.templates.taper
+        if taper:
             log_share += taper.log_weight(*(torch.from_numpy(each[:, taper.band]) for each in (light, blur))).numpy()
         return np.exp(log_share)
 
@@ -53,7 +58,8 @@ class KindDensities:
 
     def log_terms(self, stars: Stars) -> Tensor:
         """Each rough model star's part of its kind's density among the detected stars, [stars, model stars]."""
-        tensor, span = stars.covariance.new_tensor, stars.av_span[:, None]
+        tensor = stars.covariance.new_tensor
+        span = stars.av_span[:, None]
         scatter = _SCATTER[0] ** 2 * np.eye(len(self._family.bands)) + _SCATTER[1] ** 2
         terms, _ = rough_terms(
             stars,

@@ -39,7 +39,8 @@ def locus_bands(catalog: Catalog) -> tuple[str, ...]:
 
 
 def _model(sample: Sample, av: float, brightness: float, coarseness: float) -> StellarModel:
-    blank, rows = sample.blank, dwarfs.dwarf_track(sample.blank.family.bands).rows
+    blank = sample.blank
+    rows = dwarfs.dwarf_track(sample.blank.family.bands).rows
     family = replace(blank.family, rows=rows, slope=0 * rows, typical_av=av, coarseness=coarseness)
     prior = locus_prior(family, av / max(blank.spans[:, 1].mean(), 1e-3), brightness, sample.varying)
     return replace(blank, family=family, prior=prior, draws=prior.unconstrain({})[None])
@@ -48,7 +49,8 @@ def _model(sample: Sample, av: float, brightness: float, coarseness: float) -> S
 @torch.no_grad()
 def _scan(sample: Sample) -> StellarModel:
     """The best of a coarse grid in extinction and brightness."""
-    (stars, weights), placed = sample.data(_SCANNED), sample.placed.modulus.any()
+    stars, weights = sample.data(_SCANNED)
+    placed = sample.placed.modulus.any()
     first = _model(sample, 1.0, 0.0, _COARSEST)
     family, scores = first.family, {}
     own = _SCAN_SCATTER[0] ** 2 * np.eye(len(family.bands)) + _SCAN_SCATTER[1] ** 2
@@ -68,7 +70,8 @@ def _scan(sample: Sample) -> StellarModel:
 
 def _density(model: StellarModel, stars: Stars, weights: torch.Tensor, count: int) -> LogDensity:
     """The log posterior on the flat vector, with `count` templates for each star, picked at the model's first draw."""
-    sampled, shares = model.likelihood(str(weights.device)).sample(stars, model.values(), count), weights.cpu().numpy()
+    sampled = model.likelihood(str(weights.device)).sample(stars, model.values(), count)
+    shares = weights.cpu().numpy()
 
     def evaluate(free: np.ndarray) -> tuple[float, np.ndarray]:
         terms, scores = sampled.scores(model.prior.constrain(free))
@@ -81,7 +84,8 @@ def _density(model: StellarModel, stars: Stars, weights: torch.Tensor, count: in
 def _moved(model: StellarModel, mode: np.ndarray) -> StellarModel:
     """`model` at `mode`, with its templates made anew at that extinction."""
     model = replace(model, draws=mode[None])
-    (av, spread), scatter = model.module().detected_av(), np.exp(model.values()["log_shared_scatter"][0])
+    av, spread = model.module().detected_av()
+    scatter = np.exp(model.values()["log_shared_scatter"][0])
     # Picks that cover only a part of the templates that matter would favour a wider scatter, which smooths their noise.
     coarseness = float(np.clip(min(scatter / 0.07, 1 + spread / 0.3), 1, _COARSEST))
     return replace(model, family=replace(model.family, typical_av=av, coarseness=coarseness))
@@ -98,13 +102,16 @@ def _zero_point(model: StellarModel, sample: Sample) -> dict:
         return own | {"zero_point": how, "zero_point_error": float(np.hypot(np.std(offsets), _MAP_ERROR))}
     how = "The colours of dwarfs fix the zero point of A_V"
     how += ", as an av_max that hardly varies cannot." if sample.placed.catalog.has_extinction else "."
-    how += " Young stars are not dwarfs; --isochrones does better." * young
+    if young:
+        how += " Young stars are not dwarfs; --isochrones does better."
     return own | {"zero_point": how, "zero_point_error": _LOCUS_ERROR[young]}
 
 
 def fit_locus(sample: Sample) -> StellarModel:
     """The model of the stars in `sample` on the dwarfs' locus, with draws from its Laplace approximation."""
-    model, many, few = _scan(sample), sample.data(_FITTED), sample.data(_FIRST)
+    model = _scan(sample)
+    many = sample.data(_FITTED)
+    few = sample.data(_FIRST)
     count = int(np.clip(_PICKS * _FITTED / 2 / sample.weights.sum(), _PICKS, _MOST_PICKS))
     frame = Laplace(model.draws[0], np.eye(len(model.draws[0])) / 10)
     for attempt in range(_ROUNDS):

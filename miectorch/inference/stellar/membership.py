@@ -35,7 +35,8 @@ _ROUNDS = 20  # of EM
 
 def as_features(catalog: Catalog, bands: tuple[str, ...], spoilt: float) -> Catalog:
     """With no magnitudes but membership's features, and of those only what a model in these `bands` can speak to."""
-    features, is_spoilt = catalog.features, p_spoilt(catalog, spoilt) > 0.5
+    features = catalog.features
+    is_spoilt = p_spoilt(catalog, spoilt) > 0.5
     unused = {band + end for band in set(catalog.bands) - set(features.bands) for end in ("", "_error")}
     data = {name: values for name, values in catalog.data.items() if name not in unused}
     for name, values in zip(features.photometry, catalog.photometry.T):
@@ -80,7 +81,8 @@ class IsochroneMembership:
 
     def _log_isochrone(self, model: Model, own: Catalog) -> np.ndarray:
         """Of the features, as `as_features` leaves them."""
-        stars, placed = self.stars, Placed.at(own, model, self.depth, self.distance)
+        stars = self.stars
+        placed = Placed.at(own, model, self.depth, self.distance)
 
         def log_densities(rows: np.ndarray) -> np.ndarray:
             likelihood, values = stars.likelihood(), stars.values()
@@ -106,7 +108,8 @@ class IsochroneMembership:
         rows = np.flatnonzero((by_astrometry > reach) & np.isfinite(sources.photometry).any(1))
         if not len(rows):
             return _Compared(rows, *np.zeros((3, 0)))
-        near, sources = replace(catalog.take(rows), av_max_default=catalog.av_max_fallback), sources.take(rows)
+        near = replace(catalog.take(rows), av_max_default=catalog.av_max_fallback)
+        sources = sources.take(rows)
         log_odds = Scanner(sources, model.structure, engine, exact=True)(tables).log_odds
         own = as_features(near, self.stars.family.bands, self.spoilt)
         log_density = self._log_isochrone(model, own)
@@ -129,14 +132,16 @@ class IsochroneMembership:
 
     def log_gain(self, model: Model, catalog: Catalog, sources: PartSources, engine: Engine) -> np.ndarray:
         """What the isochrone adds to each source's log odds. `sources` are the `model`'s without it."""
-        compared, gain = self._compared(model, catalog, sources, engine, _REACH), np.zeros(len(catalog))
+        compared = self._compared(model, catalog, sources, engine, _REACH)
+        gain = np.zeros(len(catalog))
         gain[compared.rows] = self._gains(compared, self.shares)[0]
         return gain
 
     def with_shares(self, model: Model, catalog: Catalog, sources: PartSources, engine: Engine) -> IsochroneMembership:
         """Fitted by EM to these sources, which are one share of all."""
         compared = self._compared(model, catalog, sources, engine, _REACH_OF_SHARES)
-        basis, shares = self._basis(compared.magnitude), np.full(len(self.magnitudes), _USUAL_SHARE)
+        basis = self._basis(compared.magnitude)
+        shares = np.full(len(self.magnitudes), _USUAL_SHARE)
         for _ in range(_ROUNDS):
             gain, by_isochrone = self._gains(compared, shares)
             p = expit(compared.log_odds + gain)

@@ -31,7 +31,8 @@ class Placed:
     @classmethod
     def at(cls, catalog: Catalog, model: Model, depth: Depth | SpaceDepth | None, distance: float) -> "Placed":
         """As members of the population of this `model`: each at its own distance, or without a `depth` all at one."""
-        mean, spread = np.full(len(catalog), distance), np.zeros(len(catalog))
+        mean = np.full(len(catalog), distance)
+        spread = np.zeros(len(catalog))
         if depth:
             mean, spread = depth.within(catalog, model)
         return cls(catalog, 5 * np.log10(mean / 10), 5 / np.log(10) * spread / mean)
@@ -59,14 +60,20 @@ def magnitudes(catalog: Catalog, bands: tuple[str, ...], spoilt: float = USUAL_S
         values[np.ix_(p_spoilt(catalog, spoilt) > 0.5, np.isin(bands, ("BP", "RP")))] = np.nan
     together, pair = np.zeros_like(values), color_bands(catalog)
     if pair and set(pair) <= set(bands) and not set(pair) <= set(catalog.bands):
-        (blue, red), color, error = map(bands.index, pair), catalog.data["color"], catalog.data["color_error"]
+        blue, red = map(bands.index, pair)
+        color = catalog.data["color"]
+        error = catalog.data["color_error"]
         if pair[0] in catalog.bands:
-            values[:, red], errors[:, red] = values[:, blue] - color, error
+            values[:, red] = values[:, blue] - color
+            errors[:, red] = error
         else:
             if pair[1] not in catalog.bands:
                 others = np.ma.masked_invalid(values).mean(1).filled(np.nan)
-                values[:, red], errors[:, red], together[:, [blue, red]] = others + 0 * color, 0, _UNKNOWN
-            values[:, blue], errors[:, blue] = values[:, red] + color, error
+                values[:, red] = others + 0 * color
+                errors[:, red] = 0
+                together[:, [blue, red]] = _UNKNOWN
+            values[:, blue] = values[:, red] + color
+            errors[:, blue] = error
     if set(bands) == {"BP", "G", "RP"} <= set(catalog.bands):
         both = np.isfinite(values[:, [bands.index("BP"), bands.index("RP")]]).all(1)
         together = np.maximum(together, _FLUX_EXCESS * np.outer(both, np.array(bands) != "G"))
@@ -78,7 +85,8 @@ def magnitudes(catalog: Catalog, bands: tuple[str, ...], spoilt: float = USUAL_S
 
 def as_stars(placed: Placed, bands: tuple[str, ...], mapped: bool, middle: np.ndarray, spoilt: float) -> Stars:
     """Float64 tensors. If `mapped`, A_V scales with av_max. Outliers scatter widely about the magnitudes `middle`."""
-    catalog, (values, covariance) = placed.catalog, magnitudes(placed.catalog, bands, spoilt)
+    catalog = placed.catalog
+    values, covariance = magnitudes(placed.catalog, bands, spoilt)
     light = torch.from_numpy(values - placed.modulus[:, None])
     errors = torch.from_numpy(covariance + placed.modulus_error[:, None, None] ** 2)
     wide = errors + _OUTLIER_SPREAD[0] ** 2 * torch.eye(len(bands)) + _OUTLIER_SPREAD[1] ** 2

@@ -56,8 +56,10 @@ class _Detections:
 
 def population_draws(model: StellarModel, values: Values, members: float, rng: np.random.Generator) -> Values:
     """The population's figures at many draws of the `values`, each [draws]. `members` were seen."""
-    detections, (low, span) = _Detections(model, values, rng), model.spans.T[..., None]
-    seen, means = detections.by_dust() + 1e-300, low + span * detections.av[:, None]
+    detections = _Detections(model, values, rng)
+    low, span = model.spans.T[..., None]
+    seen = detections.by_dust() + 1e-300
+    means = low + span * detections.av[:, None]
     av = np.average(means, (1, 2), seen)
     variance = np.average(span**2 * detections.av_variance[:, None] + (means - av[:, None, None]) ** 2, (1, 2), seen)
     found = {"av": av, "av_dispersion": np.sqrt(variance)}
@@ -89,10 +91,14 @@ def detailed_draws(model: StellarModel, values: Values, members: float) -> Value
 
 def mass_function(model: StellarModel, seen: np.ndarray, rng: np.random.Generator) -> Table:
     """From the members `seen` between the `MASS_EDGES`: a row for each bin that the models reach."""
-    log_mass, half = model.family.log_mass()[:, None], model.family.log_mass_width[:, None] / 2
+    log_mass = model.family.log_mass()[:, None]
+    half = model.family.log_mass_width[:, None] / 2
     inside = np.diff(((np.log10(MASS_EDGES) - log_mass + half) / (2 * half)).clip(0, 1))  # [templates, bins]
-    reached, detections = inside.any(0), _Detections(model, model.prior.constrain(model.draws), rng)
-    inside, seen, (_, share, detected) = inside[:, reached], seen[reached], _at_mode(model)
+    reached = inside.any(0)
+    detections = _Detections(model, model.prior.constrain(model.draws), rng)
+    inside = inside[:, reached]
+    seen = seen[reached]
+    _, share, detected = _at_mode(model)
     completeness = (detections.detected(inside) / (detections.shares @ inside + 1e-300)).clip(max=1)
     completeness[0] = (share * detected) @ inside / (share @ inside + 1e-300)
     low, high = np.quantile(

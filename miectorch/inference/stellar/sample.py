@@ -26,7 +26,10 @@ class Sample:
     def __init__(
         self, placed: Placed, weights: np.ndarray, bands: tuple[str, ...], config: Config, limits: dict, device: str
     ) -> None:
-        self.placed, self.weights, self.device, catalog = placed, weights, device, placed.catalog
+        self.placed = placed
+        self.weights = weights
+        self.device = device
+        catalog = placed.catalog
         ratios = [0 if follows_gaia_law(band, config) else extinction_ratio(band, config) or 1e-9 for band in bands]
         scales = np.array([1 if ratio else gaia_law_scale(band, config.rv) for band, ratio in zip(bands, ratios)])
         discs = config.discs and max(WAVELENGTHS.get(band, 0) for band in bands) > DISC_BANDS_FROM and len(bands) > 2
@@ -39,7 +42,8 @@ class Sample:
         self.brightest = light[weights > 0.5 * weights.max()].min(0).filled(-np.inf)
         offsets = (light - middle).mean(1).filled(99)
         order = np.argsort(np.where(weights > 0.5 * weights.max(), offsets, 99), kind="stable")
-        self._bright_rows, self._order = order[:_BRIGHT], np.argsort(offsets, kind="stable")
+        self._bright_rows = order[:_BRIGHT]
+        self._order = np.argsort(offsets, kind="stable")
         self.bright_end = middle + min(offsets[order[0]] + _BRIGHT_RANGE, offsets[order[: _BRIGHT // 2]].max())
         span = (catalog.av_max - catalog.av_min)[likely]
         self.varying = bool(catalog.has_extinction and span.std() > _VARYING_MAP * span.mean())
@@ -64,8 +68,10 @@ class Sample:
 
     def brightest_data(self, most: int, brightest: float = -np.inf) -> tuple[Stars, torch.Tensor, dict]:
         """About the `most` brightest members below that magnitude, and the limits of a survey that had seen only those."""
-        limits, rows = self.blank.limits, np.flatnonzero(self.weights > _LIKELY * self.weights.max())
-        if band := self.limited_band:
+        limits = self.blank.limits
+        rows = np.flatnonzero(self.weights > _LIKELY * self.weights.max())
+        band = self.limited_band
+        if band:
             light = np.nan_to_num(self.placed.catalog.data[band], nan=np.inf)
             rows = rows[light[rows] > brightest]
             if np.isfinite(light[rows]).sum() > most:

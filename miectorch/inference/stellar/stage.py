@@ -62,7 +62,8 @@ def on_locus(sample: Sample, members: float, shape: tuple[int, ...], seed: int) 
 
 def _offsets_near(best: StellarModel, values: Values) -> Values:
     """Of the held parameters from the `best` node's, in those draws of the `values` that lie near it in age."""
-    shift, mode = values["log_age"] - (best.family.log_age or 0), best.values()
+    shift = values["log_age"] - (best.family.log_age or 0)
+    mode = best.values()
     near = np.resize(np.flatnonzero(np.abs(shift) <= max(_LINEAR_AGE, np.abs(shift).min())), DRAWS // 2)
     offsets = {name: values[name][near] - mode[name] for name in details.HELD if name in mode}
     return offsets | {"age_shift": shift[near, None]}
@@ -93,12 +94,15 @@ def on_isochrones(
     sample: Sample, isochrones: Isochrones, anchors: Anchors, members: float, shape: tuple[int, ...], seed: int
 ) -> StellarFit:
     """As `on_locus`. Raises NoAgeError if the isochrones end too far below the turn-off to date these stars."""
-    count, rng = int(np.prod(shape)), np.random.default_rng(seed)
+    count = int(np.prod(shape))
+    rng = np.random.default_rng(seed)
     dated = date(sample, isochrones, anchors)
-    age, best = Age.of(dated, members, shape, rng), dated.profile.nodes[dated.profile.best].model
+    age = Age.of(dated, members, shape, rng)
+    best = dated.profile.nodes[dated.profile.best].model
 
     climb = details.closer(best, sample)
-    spreads, model = spread_of_ages(climb, dated.dating), climb.model
+    spreads = spread_of_ages(climb, dated.dating)
+    model = climb.model
     node = spreads.nodes[spreads.best]
     if node.model.has_spread and spreads.quantiles([_SURE_SPREAD])[0] > _MIMICKED_SPREAD:
         model, climb = node.model, node.climb
@@ -112,7 +116,8 @@ def on_isochrones(
     spread = _spread_draws(spreads, model.has_spread, best.family.log_age or 0, count, rng)
     quantities = age.headlines | Quantities.by("grid", {"age_spread": spread.reshape(shape)})
     quantities |= _labelled({name: draws.reshape(shape) for name, draws in found.items()})
-    limits, prior = age.limits | ({} if model.has_spread else {"age_spread": "upper"}), None
+    limits = age.limits | ({} if model.has_spread else {"age_spread": "upper"})
+    prior = None
     if isochrones.fits_metallicity:
         prior = float(anchors.expected_metallicity(model.values()["modulus_shift"])[0]), METALLICITY_SCATTER
     converged = all(flag.code != "age_unsettled" for flag in age.flags)

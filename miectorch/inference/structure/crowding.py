@@ -43,7 +43,8 @@ class Crowding:
 
     def members_limit(self, members: Catalog, p: np.ndarray) -> tuple[float, float]:
         """The one logistic edge that is nearest to their mean completeness. The bright ones show where they lie."""
-        radii, light = sky.separations(members.directions, self.center), members.data[self.band]
+        radii = sky.separations(members.directions, self.center)
+        light = members.data[self.band]
         is_shown = np.isfinite(radii) & (light <= max(self.limit - self.depth, np.nanquantile(light, 0.2)))
         grid = self.limit + np.linspace(*_RANGE, 200)
         seen = np.average(self.completeness(grid, radii[is_shown]), 1, p[is_shown])
@@ -57,15 +58,14 @@ def fit_crowding(
     survey: Catalog, p_field: np.ndarray, center: np.ndarray, radius: float, band: str, edge: tuple[float, float]
 ) -> Crowding | None:
     """About members that lie within `radius` (deg) of `center`, if the field's `edge` in that `band` is brighter there."""
-    radii, edges = sky.separations(survey.directions, center) / radius, np.linspace(*_RANGE, _MAGNITUDES + 1)
+    radii = sky.separations(survey.directions, center) / radius
+    edges = np.linspace(*_RANGE, _MAGNITUDES + 1)
     known = np.isfinite(radii + survey.data[band])
     counts = np.histogram2d(radii[known], survey.data[band][known] - edge[0], (_RINGS, edges), weights=p_field[known])[
         0
     ]
-    beyond, fading = (
-        (edges[1:] + edges[:-1]) / 2,
-        np.exp(-(_RINGS[1:] + _RINGS[:-1])[:, None] / 2 / _SCALES[:, None, None]),
-    )
+    beyond = (edges[1:] + edges[:-1]) / 2
+    fading = np.exp(-(_RINGS[1:] + _RINGS[:-1])[:, None] / 2 / _SCALES[:, None, None])
     # Each is [depths, scales, tilts, rings, magnitudes].
     terms = _log_seen(beyond, _DEPTHS[:, None, None, None] * fading, edge[1])[:, :, None]
     terms = terms + _TILTS[:, None, None] * fading[:, None] * beyond + np.log(counts.sum(0) + 0.5)

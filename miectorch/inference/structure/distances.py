@@ -49,10 +49,8 @@ class Depth:
 
     def from_parallaxes(self, catalog: Catalog) -> tuple[np.ndarray, np.ndarray]:
         """Roughly each member's distance and its error (pc), without its proper motion."""
-        (middle, scale), (parallax, error) = (
-            self._prior(catalog),
-            (catalog.data[name] for name in ("parallax", "parallax_error")),
-        )
+        middle, scale = self._prior(catalog)
+        parallax, error = (catalog.data[name] for name in ("parallax", "parallax_error"))
         width = 1000 * np.sqrt(2) * scale / middle**2  # Student's t has twice the variance of its scale
         real = np.nan_to_num(width**2 / (width**2 + error**2))
         distance = 1000 / (1000 / middle + real * np.nan_to_num(parallax - 1000 / middle)).clip(200 / middle)
@@ -66,7 +64,8 @@ class Depth:
             slopes[:, :2] = model.motion.expected(catalog)[:, :2]
         covariance = catalog.astrometry_covariance + np.diag([self.dispersion**2] * 2 + [0])
         precision = np.linalg.inv(np.where(seen[:, :, None] & seen[:, None, :], covariance, np.eye(3)))
-        values, slopes = np.where(seen, catalog.astrometry, 0), slopes * seen
+        values = np.where(seen, catalog.astrometry, 0)
+        slopes = slopes * seen
         weight = np.einsum("si,sij,sj->s", slopes, precision, slopes) + 1e-8
         parallax = np.einsum("si,sij,sj->s", slopes, precision, values) / weight
         rest = values - parallax[:, None] * slopes
@@ -117,9 +116,11 @@ class SpaceDepth:
         assert model.structure.frame is not None
         found = model.structure.frame.placement(catalog, self.values)
         moments = np.array([found.distance, found.distance_std, found.prior_std])
-        if isinstance(tails := model.tails, Tails):
+        tails = model.tails
+        if isinstance(tails, Tails):
             parallax, error = likely_parallaxes(catalog, tails.parallax)
-            ratio, shares = tails.parallax / parallax, tails.shares(model, catalog)
+            ratio = tails.parallax / parallax
+            shares = tails.shares(model, catalog)
             in_tails = np.array([ratio, ratio * error / parallax, np.full(len(catalog), DEPTH / self.distance)])
             moments += shares * np.nan_to_num(in_tails - moments)
         return self.distance * moments
@@ -138,7 +139,8 @@ def _rescaled(
     depth: Depth | SpaceDepth, mean: np.ndarray, spread: np.ndarray, prior_spread: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Distances about the parallaxes' own, moved to the population's best distance and given its error."""
-    from_prior, shared = np.square(spread / prior_spread).clip(max=1), depth.zero_point_share
+    from_prior = np.square(spread / prior_spread).clip(max=1)
+    shared = depth.zero_point_share
     scale = 1 + (depth.scale - 1) * (shared + (1 - shared) * from_prior)
     error = depth.scale_error * np.sqrt(shared + (1 - shared) * from_prior**2)
     return scale * mean, scale * np.hypot(spread, error * mean)
@@ -147,9 +149,13 @@ def _rescaled(
 def fit_depth(catalog: Catalog, weights: np.ndarray, model: Model, draws: Values) -> Depth:
     """For a population that has a distance and no phase space, from members of the given `weights`."""
     rows = np.flatnonzero(weights > 0.5 * weights.max())
-    members, distance = catalog.take(rows[:: len(rows) // _FITTED + 1]), float(np.median(draws["distance"]))
-    vectors, center, radius = sky.directions(members), np.zeros(0), _USUAL_RADIUS
-    if len(vectors := vectors[np.isfinite(vectors[:, 0])]) >= 5:
+    members = catalog.take(rows[:: len(rows) // _FITTED + 1])
+    distance = float(np.median(draws["distance"]))
+    vectors = sky.directions(members)
+    center = np.zeros(0)
+    radius = _USUAL_RADIUS
+    vectors = vectors[np.isfinite(vectors[:, 0])]
+    if len(vectors) >= 5:
         center = sky.central_direction(vectors, np.ones(len(vectors)))
         radius = (
             distance * float(np.radians(quantiles(sky.separations(vectors, center), np.ones(len(vectors)), 0.5))) + 1e-3

@@ -33,7 +33,8 @@ def member_motions(
 ) -> MemberMotions:
     """At the parallaxes' own scale of distance. The mask `measured` marks those whose radial velocities count."""
     distance, spread = depth.from_parallaxes(members)
-    scale, axes = KM_S_PER_AU_YR * distance / 1000, motion.projections(members)
+    scale = KM_S_PER_AU_YR * distance / 1000
+    axes = motion.projections(members)
     velocity = members.astrometry[:, :2] * scale[:, None]
     mean = axes[:, :2] @ motion.velocity * (spread / distance)[:, None]
     systematic = (SMALL_SCALES * members.systematic_floor.proper_motion * scale)[:, None, None] ** 2 * np.eye(2)
@@ -41,11 +42,16 @@ def member_motions(
         members.data.get(name, 0 * scale)[measured] for name in ("radial_velocity", "radial_velocity_error")
     )
     return MemberMotions(
-        velocity, _entries(members.astrometry_covariance) * scale[:, None] ** 2,
-        _entries(mean[:, :, None] * mean[:, None] + systematic), axes[:, :2],
+        velocity,
+        _entries(members.astrometry_covariance) * scale[:, None] ** 2,
+        _entries(mean[:, :, None] * mean[:, None] + systematic),
+        axes[:, :2],
         np.radians(sky.offsets(sky.directions(members), center)) * depth.distance,
-        radial, error, axes[measured, 2], distance[measured] - depth.distance,
-    )  # fmt: skip
+        radial,
+        error,
+        axes[measured, 2],
+        distance[measured] - depth.distance,
+    )
 
 
 def velocity_fit(
@@ -69,9 +75,16 @@ def velocity_fit(
 
 
 def fit_flow(
-    members: Catalog, weights: np.ndarray, p_member: np.ndarray, motion: SpaceMotion, depth: Depth, center: np.ndarray,
-    count: int, rng: np.random.Generator, device: str,
-) -> tuple[Values, int]:  # fmt: skip
+    members: Catalog,
+    weights: np.ndarray,
+    p_member: np.ndarray,
+    motion: SpaceMotion,
+    depth: Depth,
+    center: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+    device: str,
+) -> tuple[Values, int]:
     """Draws of a `VelocityField`'s parameters, and the number of radial velocities behind them.
 
     The `members` have positions and proper motions. Their `weights` leave out the co-moving stars around the cluster,

@@ -32,7 +32,8 @@ def _bisect(excess: Callable[[np.ndarray], np.ndarray], scale: np.ndarray) -> np
     """Where each draw's rising `excess` is zero, within a factor of 400 of its `scale`."""
     middle, step = np.log(scale), 3.0
     for _ in range(18):
-        middle, step = middle - step * np.sign(excess(np.exp(middle))), step / 2
+        middle = middle - step * np.sign(excess(np.exp(middle)))
+        step = step / 2
     return np.exp(middle)
 
 
@@ -51,8 +52,12 @@ class FromPosterior(SpaceStage):
 
     def __init__(self, frame: Frame, draws: Values, typical: Values, method: str, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.frame, self.draws, self.typical, self.method = frame, draws, typical, method
-        self._angles, self._halo = frame.radii(draws).T, expit(draws[f"{SPACE}_halo_logit"][:, 0])
+        self.frame = frame
+        self.draws = draws
+        self.typical = typical
+        self.method = method
+        self._angles = frame.radii(draws).T
+        self._halo = expit(draws[f"{SPACE}_halo_logit"][:, 0])
         halo_size = np.radians(self._angles[1]) * self.known.get("distance", _FARTHEST)
         self._own_halo = np.interp(halo_size, _OWN_HALO, (1, 0))
         self._has_tails = "tail_fraction" in self.known
@@ -64,7 +69,8 @@ class FromPosterior(SpaceStage):
     def _share_inside(self) -> np.ndarray:
         """Of the core, within the footprint. It varies smoothly with the radius, so a few draws give it for all."""
         some = np.argsort(self._angles[0])[np.linspace(0, self.count - 1, 15).astype(int)]
-        part, own = self.frame.part, {name: each[some] for name, each in self.draws.items()}
+        part = self.frame.part
+        own = {name: each[some] for name, each in self.draws.items()}
         found = (part.sightlines(part.footprint[:, :3], space_values(own)).surface[:, 0] @ part.footprint[:, 3]).numpy()
         whole = np.pi * np.radians(self._angles[0, some]) ** 3 * np.exp(own[f"{SPACE}_shape"][:, 2])
         return np.interp(self._angles[0], self._angles[0, some], found / whole).clip(max=1)
@@ -85,7 +91,8 @@ class FromPosterior(SpaceStage):
 
     def _halo_within(self, angle: np.ndarray) -> np.ndarray:
         """The share of the members that are in the halo, and within this angle of its centre."""
-        angle, square = np.minimum(angle, self._covered), self._angles[1] ** 2
+        angle = np.minimum(angle, self._covered)
+        square = self._angles[1] ** 2
         return self._halo * (1 + square / self._covered**2) * angle**2 / (square + angle**2)
 
     @cached_property
@@ -113,9 +120,11 @@ class FromPosterior(SpaceStage):
         if not self._has_places(footprint) or not (is_list or self._is_concentrated(self._evidence(), footprint)):
             return
         self.profile = SpaceProfile(self.frame, self.typical, float(np.median(self._own_halo)))
-        stretch, none = self.frame.part.core_shape(space_values(self.draws))[:, :2].numpy(), np.zeros(self.count)
+        stretch = self.frame.part.core_shape(space_values(self.draws))[:, :2].numpy()
+        none = np.zeros(self.count)
         self._shape(self.method, stretch, 2 * np.arcsinh(np.hypot(*stretch.T) / 2))
-        angle, halo = self._angle_with_halo(none, none), self._own_halo * self._halo
+        angle = self._angle_with_halo(none, none)
+        halo = self._own_halo * self._halo
         self._add(self.method, {"half_number_angle": angle, "core_fraction": 1 - self._halo + halo})
         whole = (1 - self._halo) / self._inside + halo
         self._radii(footprint, whole)
@@ -130,10 +139,8 @@ class FromPosterior(SpaceStage):
             return
         measured = np.isfinite(self.members.data.get("radial_velocity", np.nan * self.p)) & (self.p > SURE)
         count = int(measured.sum()) if self.frame.field_velocity else 0
-        radial, gradient = (
-            radial_velocities(self.draws, self.frame, self.frame.middle(self.typical)),
-            self.draws[f"{SPACE}_gradient"],
-        )
+        radial = radial_velocities(self.draws, self.frame, self.frame.middle(self.typical))
+        gradient = self.draws[f"{SPACE}_gradient"]
         if not count:  # the convergent point gives it, if the population does not expand
             radial = radial - np.polyfit(gradient[:, 0], radial, 1)[0] * gradient[:, 0]
         self._radial_velocity(self.method, radial, count)

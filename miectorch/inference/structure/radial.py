@@ -68,12 +68,14 @@ class Counts(NamedTuple):
         radii = np.hypot(*sky.offsets(members.directions, center).T)
         half = max(float(np.quantile(radii, 0.5, weights=p, method="inverted_cdf")), 1e-6)
         edges, areas = _rings(footprint, center, half)
-        middles, ring = np.sqrt((edges[1:] ** 2 + edges[:-1] ** 2) / 2), edges[1:-1].searchsorted(radii)
+        middles = np.sqrt((edges[1:] ** 2 + edges[:-1] ** 2) / 2)
+        ring = edges[1:-1].searchsorted(radii)
         group = np.unique(
             np.quantile(log_mass, np.arange(1, _GROUPS) / _GROUPS).searchsorted(log_mass), return_inverse=True
         )[1]
         shares = p * (group == np.arange(group.max() + 1)[:, None]) + 1e-12
-        counts, shares = shares @ (ring[:, None] == np.arange(_RINGS)), shares / shares.sum(1, keepdims=True)
+        counts = shares @ (ring[:, None] == np.arange(_RINGS))
+        shares = shares / shares.sum(1, keepdims=True)
         exposure = np.tile(areas, (len(counts), 1))
         if crowding:
             seen = crowding.completeness(members.data[crowding.band], middles)
@@ -87,10 +89,8 @@ def _fitted(kind: str, counts: Counts, count: int, rng: np.random.Generator) -> 
         "segregation": normal(0, SEGREGATION),
         "even_logit": normal(-3, 2),
     }
-    prior, members = (
-        GaussianPrior(blocks | {name: normal(*each) for name, each in RADIAL_KINDS[kind].items()}),
-        torch.tensor(counts.members),
-    )
+    prior = GaussianPrior(blocks | {name: normal(*each) for name, each in RADIAL_KINDS[kind].items()})
+    members = torch.tensor(counts.members)
     data = tuple(map(torch.tensor, (counts.log_mass, counts.radii, counts.exposure)))
     module = RadialProfile(kind, prior.constrain(0 * prior.mean))
     fit = WeightedFit(module, prior, data, lambda log_shares: (log_shares * members).sum((-2, -1)))

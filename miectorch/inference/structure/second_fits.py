@@ -28,7 +28,10 @@ class SecondFits(SpaceStage):
         self, motion: SpaceMotion | None, depth: Depth | None, target: np.ndarray | None, device: str, *arguments: Any
     ) -> None:
         super().__init__(*arguments)
-        self.motion, self.depth, self.target, self.device = motion, depth, target, device
+        self.motion = motion
+        self.depth = depth
+        self.target = target
+        self.device = device
 
     def measure_profile(self, footprint: Footprint, is_list: bool) -> None:
         if not self._has_places(footprint):
@@ -39,8 +42,10 @@ class SecondFits(SpaceStage):
         )
         if not is_list and not self._is_concentrated(fit.evidence, footprint):
             return
-        self.profile, draws = fit.profile, fit.draws
-        angle, share = np.exp(draws["log_radius"][:, 0]), expit(draws["core_logit"][:, 0])
+        self.profile = fit.profile
+        draws = fit.draws
+        angle = np.exp(draws["log_radius"][:, 0])
+        share = expit(draws["core_logit"][:, 0])
         self._shape("laplace", draws["stretch"], np.hypot(*draws["stretch"].T))
         self._add("laplace", {"half_number_angle": angle, "core_fraction": share})
         if fit.profile.frame == "icrs":

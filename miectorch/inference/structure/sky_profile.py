@@ -43,7 +43,8 @@ class FittedSkyProfile:
     @torch.no_grad()
     def densities(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The share of the members per square degree at `points` [n, 2]: of the concentrated part, and of the rest."""
-        module, share = SkyProfile(self.values, np.zeros((0, 2)), np.zeros(0)), expit(self.values["core_logit"][0])
+        module = SkyProfile(self.values, np.zeros((0, 2)), np.zeros(0))
+        share = expit(self.values["core_logit"][0])
         density = module.density(torch.from_numpy(points), torch.zeros(1).double()).numpy()
         return share * density / self.inside, np.full(len(points), (1 - share) / self.area)
 
@@ -52,10 +53,8 @@ class FittedSkyProfile:
         """That each source belongs to the concentrated part, given membership. Without a position it is the part's share."""
         logit = np.full(len(catalog), self.values["core_logit"][0])
         if sky.frame_of(catalog) == self.frame:
-            offsets, log_mass = (
-                sky.offsets(sky.directions(catalog), self.middle),
-                np.nan_to_num(np.log(mass / self.mass)),
-            )
+            offsets = sky.offsets(sky.directions(catalog), self.middle)
+            log_mass = np.nan_to_num(np.log(mass / self.mass))
             density = SkyProfile(self.values, np.zeros((0, 2)), np.zeros(0)).density(
                 *map(torch.from_numpy, (offsets, log_mass))
             )
@@ -75,19 +74,30 @@ class ProfileFit:
 
 def radius_with_halo(radius: np.ndarray, halo: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """What holds half of a Plummer profile of this `radius` and of `halo` times its stars, spread evenly within `reach`."""
-    density, half, square = halo / (reach**2 + 1e-300), (1 + halo) / 2, radius**2
+    density = halo / (reach**2 + 1e-300)
+    half = (1 + halo) / 2
+    square = radius**2
     middle = 1 + density * square - half
     return np.sqrt(2 * half * square / (middle + np.sqrt(middle**2 + 4 * density * half * square)))
 
 
 def fit_profile(
-    members: Catalog, weights: np.ndarray, mass: np.ndarray, footprint: Footprint, distance: float | None,
-    target: np.ndarray | None, count: int, rng: np.random.Generator, device: str,
-) -> ProfileFit:  # fmt: skip
+    members: Catalog,
+    weights: np.ndarray,
+    mass: np.ndarray,
+    footprint: Footprint,
+    distance: float | None,
+    target: np.ndarray | None,
+    count: int,
+    rng: np.random.Generator,
+    device: str,
+) -> ProfileFit:
     """From `members` that have positions. `mass` may be NaN, `distance` is in pc, and `target` is a unit vector."""
-    offsets, known = sky.offsets(sky.directions(members), footprint.middle), np.isfinite(mass)
+    offsets = sky.offsets(sky.directions(members), footprint.middle)
+    known = np.isfinite(mass)
     typical = float(np.exp(np.average(np.log(mass[known]), weights=weights[known]))) if known.any() else 1.0
-    log_mass, own = np.nan_to_num(np.log(mass / typical)), torch.tensor(weights, device=device)
+    log_mass = np.nan_to_num(np.log(mass / typical))
+    own = torch.tensor(weights, device=device)
     usual = np.degrees(_RADIUS[0] / distance) if distance else footprint.radius / 3
     aim = None if target is None else sky.offsets(target, footprint.middle)
     blocks = {
@@ -110,7 +120,8 @@ def fit_profile(
             for share in _TRIED_RADII
             for logit in _TRIED_SHARES
         ]
-        return (fit := about(center)), *fit.best(starts)
+        fit = about(center)
+        return fit, *fit.best(starts)
 
     fit, _, start = max(
         map(tried, [aim] if aim is not None else dense_places(offsets, weights)), key=lambda each: each[1]
@@ -118,10 +129,8 @@ def fit_profile(
     mode = fit.mode([fit.prior.constrain(start)])
     fit = about(fit.prior.constrain(mode.mode)["center"])
     draws, evidence = fit.draws(mode, count, rng)
-    at_mode, quadrature = (
-        fit.prior.constrain(mode.mode),
-        (fit.module.get_buffer("points").cpu(), fit.module.get_buffer("areas").cpu()),
-    )
+    at_mode = fit.prior.constrain(mode.mode)
+    quadrature = (fit.module.get_buffer("points").cpu(), fit.module.get_buffer("areas").cpu())
     with torch.no_grad():
         inside = [
             SkyProfile(each, *quadrature).share_inside(torch.zeros(1).double())[..., 0].numpy()

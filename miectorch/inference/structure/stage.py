@@ -61,15 +61,22 @@ class SpaceStage(ABC):
         config: Config,
         crowding: Crowding | None,
     ) -> None:
-        self.kind, self.crowding = config.profile, crowding
-        self.members, self.p, self.mass, self.known = members, p, mass, dict(known)
-        self.count, self.rng = len(known["pmra"]), np.random.default_rng(config.seed)
-        self.found, self.remarks = Quantities(), remarks
+        self.kind = config.profile
+        self.crowding = crowding
+        self.members = members
+        self.p = p
+        self.mass = mass
+        self.known = dict(known)
+        self.count = len(known["pmra"])
+        self.rng = np.random.default_rng(config.seed)
+        self.found = Quantities()
+        self.remarks = remarks
         self.profile: FittedSkyProfile | SpaceProfile | None = None
         self._tide: tuple[np.ndarray, np.ndarray] | None = None  # the concentrated part's mass, and half-mass radius
 
     def _add(self, method: str, draws: Values) -> None:
-        self.found, self.known = self.found | Quantities.by(method, draws), self.known | draws
+        self.found = self.found | Quantities.by(method, draws)
+        self.known = self.known | draws
 
     def _shape(self, method: str, stretch: np.ndarray, log_ratio: np.ndarray) -> None:
         """From the `stretch` [draws, 2], which points along twice the position angle, and the log of the axes' ratio."""
@@ -87,7 +94,8 @@ class SpaceStage(ABC):
         self.remarks.profile = fit.kind
         if fit.slope is not None:
             self._add("laplace", {"profile_slope": fit.slope})
-        if (distance := self.known.get("distance")) is None:
+        distance = self.known.get("distance")
+        if distance is None:
             self.remarks.notes.append("Without a distance, the size is given only as an angle.")
             return
         angles = {
@@ -197,7 +205,8 @@ class SpaceStage(ABC):
         self._tide = mass * share, self.known["half_number_radius"] * np.exp(-heavy * segregation)
         beyond = mass * (share - self.known["core_fraction"]).clip(0)
         self._add("derived", {"total_mass": self.known["total_mass"] + beyond})
-        if (outside := np.median(beyond / self.known["total_mass"])) > _WORTH_A_NOTE:
+        outside = np.median(beyond / self.known["total_mass"])
+        if outside > _WORTH_A_NOTE:
             self.remarks.notes.append(f"Of the total mass, {outside:.0%} lies beyond the catalogue, by the profile.")
 
     @abstractmethod
@@ -215,7 +224,8 @@ class SpaceStage(ABC):
     def _count_halo(self) -> None:
         """No association outlasts its clusters' youth, so later the stars around it within the tide are a cluster's own."""
         assert self.profile is not None
-        known, covered = self.known, np.sqrt(self.profile.area / np.pi)
+        known = self.known
+        covered = np.sqrt(self.profile.area / np.pi)
         reach = np.minimum(np.degrees(known["jacobi_radius"] / known["distance"]), covered)
         angle = self._angle_with_halo(reach, np.interp(known["log_age"], _ASSOCIATIONS_END, (0, 1)))
         wanting = _COUNTED**2 / self.p.sum() - np.log(angle).var()  # a reach that ends at the footprint has no error
@@ -223,7 +233,8 @@ class SpaceStage(ABC):
         self._add("derived", {"half_number_angle": angle, "half_number_radius": np.radians(angle) * known["distance"]})
 
     def _verdict(self) -> str:
-        chance, ratio = np.mean(self.known["jacobi_mass"] > galaxy.BOUND_MASS), self.known.get("virial_ratio")
+        chance = np.mean(self.known["jacobi_mass"] > galaxy.BOUND_MASS)
+        ratio = self.known.get("virial_ratio")
         holds = f"it holds {galaxy.BOUND_MASS:g} solar masses within a Jacobi radius with a probability of {chance:.0%}"
         if chance < _VERDICTS[0]:
             return f"The cluster cannot be bound against the Galaxy's tide: {holds}."
@@ -250,8 +261,8 @@ class SpaceStage(ABC):
                 "derived", galaxy.galactic_velocity(np.transpose([self.known[name] for name in names]), motion.center)
             )
         if self._tide is None:
-            self.remarks.notes += ["A Jacobi radius and a virial ratio need masses: give --isochrones."] * bool(
-                self.profile
+            self.remarks.notes += (
+                (["A Jacobi radius and a virial ratio need masses: give --isochrones."]) if (self.profile) else []
             )
             return
         self._add("derived", galaxy.tidal_limit(*self._tide, self.known))
@@ -264,7 +275,8 @@ class SpaceStage(ABC):
 
     def quantities(self, shape: tuple[int, ...], systematics: dict[str, float]) -> Quantities:
         """All that was found, in draws of this `shape`. The earlier parameters' `systematics` pass on to them."""
-        draws, shared = {name: each.reshape(shape) for name, each in self.found.draws.items()}, {}
+        draws = {name: each.reshape(shape) for name, each in self.found.draws.items()}
+        shared = {}
         relative = systematics.get("distance", 0) / np.median(self.known.get("distance", 1))
         for name in draws.keys() & {
             "x",

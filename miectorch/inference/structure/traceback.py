@@ -45,11 +45,14 @@ def traceback_ages(
 
     It has so many members with radial `velocities`. Without any, the disc's rotation stands in for them.
     """
-    state, rate = central_state(frame, typical), draws[f"{SPACE}_gradient"][:, 0]
-    distance, radial_sigma = float(np.linalg.norm(state[:3])), _OWN_VELOCITY
+    state = central_state(frame, typical)
+    rate = draws[f"{SPACE}_gradient"][:, 0]
+    distance = float(np.linalg.norm(state[:3]))
+    radial_sigma = _OWN_VELOCITY
     away = state[:3] / distance
     if not velocities:  # a group that recedes seems to shrink
-        radial, radial_sigma = _circular_radial(state[:3]), _YOUNG_DISC
+        radial = _circular_radial(state[:3])
+        radial_sigma = _YOUNG_DISC
         rate = rate + (rng.normal(radial, radial_sigma, len(rate)) - draws[f"{SPACE}_radial_velocity"][:, 0]) / distance
         state[3:] += (radial - state[3:] @ away) * away
     rows = np.flatnonzero(is_complete(members) & (p > _SURE))
@@ -88,7 +91,8 @@ def traceback_ages(
         for share in (0.3, 0.5, 0.7)
     ]
     mode = fit.mode(starts)
-    found, best = prior.constrain(mode.draws(len(rate), rng))["time"][:, 0], prior.constrain(mode.mode)
+    found = prior.constrain(mode.draws(len(rate), rng))["time"][:, 0]
+    best = prior.constrain(mode.mode)
     speed, radius, scatter = (np.exp(best[f"log_{name}"][0]) for name in ("speed", "radius", "scatter"))
     has_grown = speed * found.mean() > _GROWN * radius and scatter < speed
     if not (has_grown and _SIGNIFICANT * found.std() < found.mean() < LONGEST):

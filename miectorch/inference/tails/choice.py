@@ -57,7 +57,8 @@ def _covers(footprint: Footprint, model: Model, places: np.ndarray) -> np.ndarra
     distance = np.linalg.norm(places, axis=-1)
     vectors = places @ sky.to_galactic() / distance[..., None]
     is_inside = footprint.contains(vectors)
-    if (patches := model.field.places) is not None:
+    patches = model.field.places
+    if patches is not None:
         low, high = np.moveaxis(patches.parallax_limits[(vectors @ patches.patches.centers.T).argmax(-1)], -1, 0)
         is_inside &= (1000 / distance > low) & (1000 / distance < high)
     return is_inside
@@ -71,17 +72,17 @@ def _own_parts(
     Returns their posterior odds [3, sources] and prior odds [3], from those of all populations and its own `prior` odds.
     """
     assert model.structure.frame is not None
-    rows, in_core, beyond = (
-        np.flatnonzero(odds[index] > np.exp(_MATTERS)),
-        np.ones(len(catalog)),
-        np.zeros(len(catalog)),
-    )
-    placement = model.structure.frame.placement(near := catalog.take(rows), tails.values)
+    rows = np.flatnonzero(odds[index] > np.exp(_MATTERS))
+    in_core = np.ones(len(catalog))
+    beyond = np.zeros(len(catalog))
+    near = catalog.take(rows)
+    placement = model.structure.frame.placement(near, tails.values)
     in_core[rows] = placement.p_core
     if model.tails is None:
         beyond[rows] = tails.beyond_the_tide(near, placement)
     parts = odds[index] * np.array([in_core, (1 - in_core) * (1 - beyond), (1 - in_core) * beyond])
-    halos, share = parts[1:] @ (1 / (1 + odds.sum(0))) + 1e-6, expit(tails.values[f"{SPACE}_halo_logit"][0])
+    halos = parts[1:] @ (1 / (1 + odds.sum(0))) + 1e-6
+    share = expit(tails.values[f"{SPACE}_halo_logit"][0])
     return parts, prior * np.r_[1 - share, share * halos / halos.sum()]
 
 
@@ -89,15 +90,19 @@ class _Trial:
     """Tails for population `index`, from their `start`. It holds the sources that they could reach, alike in all processes."""
 
     def __init__(self, ensemble: Ensemble, index: int, start: Tails, prior: GaussianPrior) -> None:
-        catalog, engine, model = ensemble.catalog, ensemble.engine, ensemble.estimates[index].model
+        catalog = ensemble.catalog
+        engine = ensemble.engine
+        model = ensemble.estimates[index].model
         assert ensemble.footprint is not None and model.structure.frame is not None
         odds, self.priors = ensemble.odds(without_tails=index)
         is_reached = np.isin(np.arange(len(catalog)), start.rows(catalog))
         seen = Subset(catalog, engine.collective, is_reached | (odds.total > np.exp(_MATTERS)), 0)
         order = np.argsort(~seen.of(is_reached), kind="stable")
-        count, own = int(seen.of(is_reached).sum()), seen.catalog.take(order)
+        count = int(seen.of(is_reached).sum())
+        own = seen.catalog.take(order)
         self.odds = np.array([seen.of(each)[order] for each in odds])
-        self.index, self.total = index, seen.total
+        self.index = index
+        self.total = seen.total
         self.own, self.own_priors = _own_parts(model, start, own, self.odds, self.priors[index], index)
 
         reached = replace(own.take(slice(count)), av_max_default=catalog.av_max_fallback)
@@ -123,13 +128,16 @@ class _Trial:
 
     def tried(self, start: Tails, pieces: list[int], sizes: np.ndarray, is_known: bool) -> Tails | None:
         """The best tails in place of the populations `pieces`, if the evidence asks for both of them or they are known."""
-        rest, beyond = self.rest(pieces, False), self.own[2] @ (1 / (1 + self.odds.sum(0)))
+        rest = self.rest(pieces, False)
+        beyond = self.own[2] @ (1 / (1 + self.odds.sum(0)))
         replaced = [1 + beyond, *sizes[pieces]]
-        found, bare = self.fit.shares(start, rest), without_tails(rest)
+        found = self.fit.shares(start, rest)
+        bare = without_tails(rest)
         if not is_known and found.log_evidence - bare < _PROMISING * worth_of_a_part(found.of_sources.sum()):
             return None
         tails, found = self.fit.best(start, rest, found)
-        evidence, halves = self.fit.log_evidence(tails, found), np.split(np.arange(len(tails.covered)), 2)
+        evidence = self.fit.log_evidence(tails, found)
+        halves = np.split(np.arange(len(tails.covered)), 2)
         lesser = found.log_evidence - max(self.fit.shares(tails, rest, half).log_evidence for half in halves)
         before = without_tails(self.rest(pieces, True)) - _LENIENCE * sum(map(worth_of_a_part, replaced))
         log.debug(
@@ -160,15 +168,18 @@ def _within_the_tide(estimate: Estimate, tails: Tails) -> Estimate:
 
 def _start(ensemble: Ensemble, index: int, prior: GaussianPrior, age: float | None) -> Tails | None:
     """Tails of the usual shape, or as they were last fitted. None if the catalogue could not show any."""
-    estimate, times = ensemble.estimates[index], np.unique(_TIMES.clip(max=age or np.inf))
-    model, values = estimate.model, estimate.model.prior.constrain(estimate.laplace.mode)
+    estimate = ensemble.estimates[index]
+    times = np.unique(_TIMES.clip(max=age or np.inf))
+    model = estimate.model
+    values = estimate.model.prior.constrain(estimate.laplace.mode)
     if (
         not (ensemble.footprint and model.structure.frame)
         or values["astrometry_mean"][2] < _FARTHEST
         or times[-1] < _YOUNGEST
     ):
         return None
-    state, usual = central_state(model.structure.frame, values), usual_weights(times)
+    state = central_state(model.structure.frame, values)
+    usual = usual_weights(times)
     if (
         not model.structure.frame.field_velocity
     ):  # perspective alone gives the radial velocity, as a bound cluster does not expand
@@ -182,7 +193,8 @@ def _start(ensemble: Ensemble, index: int, prior: GaussianPrior, age: float | No
 
 def _has_roots(ensemble: Ensemble, index: int, start: Tails) -> bool:
     """Whether the population has members beyond its tide. Its halo would hold the first stretch of any tails."""
-    p, frame = ensemble.probabilities()[index], ensemble.estimates[index].model.structure.frame
+    p = ensemble.probabilities()[index]
+    frame = ensemble.estimates[index].model.structure.frame
     assert frame is not None
     seen = Subset(ensemble.catalog, ensemble.engine.collective, p > LIKELY, 0)
     beyond = seen.of(p) @ (start.beyond_the_tide(seen.catalog, frame.placement(seen.catalog, start.values)) > 0.5)
@@ -191,8 +203,10 @@ def _has_roots(ensemble: Ensemble, index: int, start: Tails) -> bool:
 
 def _give_tails(ensemble: Ensemble, index: int, age: float | None) -> list[int] | None:
     """Returns the populations that its tails have replaced, or None if it has none."""
-    sizes, estimate = ensemble.sizes(ensemble.probabilities()), ensemble.estimates[index]
-    prior, is_known = _prior(sizes[index]), estimate.model.tails is not None
+    sizes = ensemble.sizes(ensemble.probabilities())
+    estimate = ensemble.estimates[index]
+    prior = _prior(sizes[index])
+    is_known = estimate.model.tails is not None
     start = _start(ensemble, index, prior, age)
     if start is None or not (is_known or _has_roots(ensemble, index, start)):
         return None
@@ -200,7 +214,8 @@ def _give_tails(ensemble: Ensemble, index: int, age: float | None) -> list[int] 
     pieces = [each for each in trial.pieces(start, sizes) if not len(ensemble.estimates[each].asked)]
     pieces = pieces if ensemble.config.populations == "auto" and not is_known else []
     for replaced in [pieces, []] if pieces else [[]]:
-        if tails := trial.tried(start, replaced, sizes, is_known):
+        tails = trial.tried(start, replaced, sizes, is_known)
+        if tails:
             ensemble.replace_one(index, _within_the_tide(estimate, tails), replaced)
             return replaced
     return None

@@ -48,10 +48,13 @@ def shares(rest: Rest, odds: np.ndarray, prior: np.ndarray, usual: np.ndarray) -
 
     Each weight has an exponential prior, about a common multiple of the `usual` one.
     """
-    outside, scales, weights = rest.total - odds.shape[1], np.ones(len(rest.prior)), usual
+    outside = rest.total - odds.shape[1]
+    scales = np.ones(len(rest.prior))
+    weights = usual
     for _ in range(_STEPS):
         inverse = 1 / (scales @ rest.odds + weights @ odds)
-        counts, own = scales * (rest.odds @ inverse), weights * (odds @ inverse)
+        counts = scales * (rest.odds @ inverse)
+        own = weights * (odds @ inverse)
         counts[0] += outside
         scales = (counts + 1e-6) / rest.total / rest.prior
         mean = usual * (own.sum() + 1) / (rest.total * prior @ usual + 1e-300)
@@ -82,13 +85,11 @@ class TailFit:
         member_odds: float,
         covers: Callable[[np.ndarray], np.ndarray],
     ) -> None:
-        self.prior, self.states, self.offsets, self.member_odds, self.covers = (
-            prior,
-            states,
-            offsets,
-            member_odds,
-            covers,
-        )
+        self.prior = prior
+        self.states = states
+        self.offsets = offsets
+        self.member_odds = member_odds
+        self.covers = covers
 
     def shares(self, tails: Tails, rest: Rest, kept: np.ndarray | slice = slice(None)) -> TailShares:
         """Of the `kept` Gaussians of these `tails`."""
@@ -98,12 +99,15 @@ class TailFit:
 
     def _reshaped(self, tails: Tails, found: TailShares) -> Tails:
         components, rows = np.nonzero(found.of_sources > _HAS_A_SAY)
-        states, weights = self.states.take(rows), torch.tensor(found.of_sources[components, rows])
-        mean, root = torch.tensor(self.prior.mean), torch.tensor(self.prior.root)
+        states = self.states.take(rows)
+        weights = torch.tensor(found.of_sources[components, rows])
+        mean = torch.tensor(self.prior.mean)
+        root = torch.tensor(self.prior.root)
 
         @torch.enable_grad()
         def density(free: np.ndarray) -> tuple[float, np.ndarray]:
-            joined = mean + root @ (point := torch.tensor(free, requires_grad=True))
+            point = torch.tensor(free, requires_grad=True)
+            joined = mean + root @ point
             values = {name: joined[part] for name, part in self.prior.parts.items()}
             terms = torch.func.functional_call(tails.module, values, (states, torch.tensor(components)))
             value = terms @ weights - point.square().sum() / 2
@@ -123,7 +127,8 @@ class TailFit:
         """From `tails` with these shares."""
         for _ in range(_ROUNDS):
             moved = self._reshaped(tails, found)
-            gain = self.log_evidence(moved, then := self.shares(moved, rest)) - self.log_evidence(tails, found)
+            then = self.shares(moved, rest)
+            gain = self.log_evidence(moved, then) - self.log_evidence(tails, found)
             if gain > 0:
                 tails, found = moved, then
             if not gain > _SETTLED:

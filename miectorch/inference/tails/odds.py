@@ -66,9 +66,12 @@ class Tails:
         if not len(rows):
             return rows
         parallax, error = (each[rows] for each in likely_parallaxes(catalog, self.parallax))
-        distance, (drift, vagueness) = 1000 / parallax, (self.module.drift, _SIGMAS * error / parallax)
+        distance = 1000 / parallax
+        drift = self.module.drift
+        vagueness = _SIGMAS * error / parallax
         axes = drift.axes[:3, :3].numpy() @ sky.to_galactic()
-        towards, (place, velocity) = catalog.directions[rows] @ axes.T, self.state.reshape(2, 3) @ sky.to_galactic()
+        towards = catalog.directions[rows] @ axes.T
+        place, velocity = self.state.reshape(2, 3) @ sky.to_galactic()
         offsets = distance[:, None] * towards - axes @ place
         allowed = _REACH + _OPENING * np.abs(offsets[:, 1:2]) + (vagueness * distance)[:, None] * np.abs(towards)
         is_near = (np.abs(offsets) < allowed).all(1)
@@ -76,7 +79,8 @@ class Tails:
 
         expected = velocity - np.outer(drift.omega * along, axes[0])  # the orbit curves
         expected = (sky.local_axes(catalog.directions[rows])[:, :2] @ expected[..., None])[..., 0]
-        speed, variance = KM_S_PER_AU_YR / parallax, catalog.astrometry_covariance[rows][:, [0, 1], [0, 1]]
+        speed = KM_S_PER_AU_YR / parallax
+        variance = catalog.astrometry_covariance[rows][:, [0, 1], [0, 1]]
         allowed = _SPEED + vagueness * np.hypot(*expected.T) + _SIGMAS * speed * np.sqrt(variance.max(1, initial=0))
         return rows[np.hypot(*(speed[:, None] * catalog.astrometry[rows, :2] - expected).T) < allowed]
 
@@ -88,7 +92,8 @@ class Tails:
     @torch.no_grad()
     def log_components(self, states: States) -> np.ndarray:
         """[Gaussians, sources], without their weights."""
-        gaussians, found = self.module.gaussians(), np.full((len(self.weights), len(states.values)), -np.inf)
+        gaussians = self.module.gaussians()
+        found = np.full((len(self.weights), len(states.values)), -np.inf)
         for start in range(0, found.shape[1], _CHUNK):
             own = states.take(slice(start, start + _CHUNK))
             components, rows = (least_squares(own, *gaussians) < _FAR).nonzero().T
@@ -97,7 +102,8 @@ class Tails:
 
     def log_density(self, model: Model, catalog: Catalog) -> np.ndarray:
         """Of each source's place and motion, on the scale of the `PhaseSpace`'s."""
-        found, rows = np.full(len(catalog), -np.inf), self.rows(catalog)
+        found = np.full(len(catalog), -np.inf)
+        rows = self.rows(catalog)
         if len(rows):
             found[rows] = logsumexp(
                 self.log_components(self.states(model, catalog.take(rows))), 0, self.weights[:, None]
@@ -145,7 +151,8 @@ class Tails:
 
     def log_offsets(self, model: Model, catalog: Catalog, log_field: np.ndarray, engine: Engine) -> np.ndarray:
         """What turns `log_density` into log odds: the prior, the photometry and the field, whose `log_field` is [2, sources]."""
-        structure, moved = model.structure, self._at_the_cluster(model, catalog)
+        structure = model.structure
+        moved = self._at_the_cluster(model, catalog)
         assert structure.frame is not None
         sources = replace(model, tails=None).sources(moved, engine, (np.full(len(moved), _NO_FIELD), log_field[1]))
         terms = Scanner(sources, structure, engine, exact=True)(structure.tables(self.values))
@@ -156,7 +163,8 @@ class Tails:
     def log_odds(self, model: Model, catalog: Catalog, log_field: np.ndarray, engine: Engine) -> np.ndarray:
         """Of each source being in the tails, against the field."""
         found = self.log_density(model, catalog)
-        if len(rows := np.flatnonzero(np.isfinite(found))):
+        rows = np.flatnonzero(np.isfinite(found))
+        if len(rows):
             own = replace(catalog.take(rows), av_max_default=catalog.av_max_fallback)
             found[rows] += self.log_offsets(model, own, log_field[:, rows], engine)
         return found

@@ -28,14 +28,16 @@ def fit_coupling(
     of_astrometry, of_photometry = (
         (shares * (shares > 1e-15)).astype(np.float32) for shares in (of_astrometry, of_photometry)
     )
-    coupling, gain = np.ones((of_astrometry.shape[1], of_photometry.shape[1])), -np.inf
+    coupling = np.ones((of_astrometry.shape[1], of_photometry.shape[1]))
+    gain = -np.inf
     if start is not None and start.shape == coupling.shape:
         coupling = start / (start @ overall)[:, None]
     total = collective.sum(weight.sum())
     free = (np.count_nonzero(collective.sum(weight @ of_astrometry) > 1) - 1) * (of_photometry.shape[1] - 1)
     for step in range(_MAX_STEPS):
         ratio = np.einsum("sk,sk->s", of_astrometry @ coupling.astype(np.float32), of_photometry)
-        before, gain = gain, float(collective.sum(weight @ np.log(ratio)))
+        before = gain
+        gain = float(collective.sum(weight @ np.log(ratio)))
         if gain - before < max(0.02, 1e-5 * total) and step > 3:
             break
         pairs = collective.sum(of_astrometry.T @ (of_photometry * (weight / ratio).astype(np.float32)[:, None]))

@@ -75,12 +75,15 @@ class Field:
 
     def _of_astrometry(self, catalog: Catalog, patch: np.ndarray, engine: Engine) -> tuple[np.ndarray, ...]:
         """Of sources in the order of their `patch`: the log density, the shares, and the photometric weights' factors."""
-        data, found = field_data(catalog, "astrometry", self.astrometry.low, self.astrometry.high), []
+        data = field_data(catalog, "astrometry", self.astrometry.low, self.astrometry.high)
+        found = []
         if self.places and self.places.groups:
             turns = np.where(patch[:, None, None] >= 0, self.places.patches.turns(catalog, patch), np.eye(3))
             data = turned(data, turns)
         for rows in np.split(np.arange(len(patch)), np.flatnonzero(np.diff(patch)) + 1):
-            local, own = self.in_patch(index := patch[rows].max(initial=-1)), data.take(rows)
+            index = patch[rows].max(initial=-1)
+            local = self.in_patch(index)
+            own = data.take(rows)
             own = own._replace(
                 log_uniform=~np.isnan(own.values) @ -np.log(local.astrometry.high - local.astrometry.low)
             )
@@ -95,7 +98,8 @@ class Field:
     def _evaluate(self, catalog: Catalog, patch: np.ndarray, engine: Engine, shares: bool) -> Pair:
         """`shares`, or else `log_density`."""
         log_astrometry, of_astrometry, factors = self._of_astrometry(catalog, patch, engine)
-        if (light := self.photometry) is None:
+        light = self.photometry
+        if light is None:
             return (of_astrometry, factors) if shares else (log_astrometry, np.zeros(len(catalog)))
         plain = light.without_parallax()
         data = field_data(catalog, "photometry", plain.low, plain.high, None, plain.dust)
@@ -106,7 +110,8 @@ class Field:
             log_photometry = log_photometry + np.log((factors * of_photometry).sum(1))
         if light.motions is not None:
             # Members off the sequence shine as FieldP says, so that must not know the parallax: it would be a sequence.
-            rows = np.flatnonzero(trust := _trust_in_parallax(catalog))
+            trust = _trust_in_parallax(catalog)
+            rows = np.flatnonzero(trust)
             ratio = self._log_given_parallax(in_pieces(catalog, [rows])[0], patch[rows], engine) - log_photometry[rows]
             log_astrometry[rows] += np.logaddexp(np.log(trust[rows]) + ratio, np.log1p(-trust[rows]))
         return log_astrometry, log_photometry
@@ -132,7 +137,8 @@ class Field:
 
         catalog = in_pieces(catalog, [slice(None)])[0]  # its fallback for av_max is then found only once
         size = CHUNK if engine.for_rows(len(patch)).device == "cpu" else GPU_CHUNK
-        pieces, restore = engine.map(of_piece, np.split(order, np.arange(size, len(patch), size))), np.argsort(order)
+        pieces = engine.map(of_piece, np.split(order, np.arange(size, len(patch), size)))
+        restore = np.argsort(order)
         astrometry, photometry = (np.concatenate(each)[restore] for each in zip(*pieces))
         return astrometry, photometry
 

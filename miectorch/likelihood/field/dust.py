@@ -47,19 +47,25 @@ class FieldDust:
     @classmethod
     def fit(cls, catalog: Catalog, weights: np.ndarray) -> FieldDust | None:
         """From field stars of these `weights`, as smooth as predicts a left-out star best. None if the dust is even."""
-        light, vectors = catalog.photometry[:, [0, catalog.reference_band]], sky.directions(catalog)
+        light = catalog.photometry[:, [0, catalog.reference_band]]
+        vectors = sky.directions(catalog)
         rows = np.flatnonzero(np.isfinite(light.sum(1) + vectors[:, 0]) & (weights > 0))
         if weights[rows].sum() < _MIN_SOURCES or catalog.features.reddening[0] <= 0:
             return None
-        weights, center = weights[rows], vectors[rows].mean(0) / np.linalg.norm(vectors[rows].mean(0))
-        offsets, excess = sky.offsets(vectors[rows], center), _excess(light[rows, 0], light[rows, 1], weights)
+        weights = weights[rows]
+        center = vectors[rows].mean(0) / np.linalg.norm(vectors[rows].mean(0))
+        offsets = sky.offsets(vectors[rows], center)
+        excess = _excess(light[rows, 0], light[rows, 1], weights)
         reach = float(np.abs(offsets).max()) + 1e-9
         cell = np.ravel_multi_index(tuple(((offsets / reach + 1) * _CELLS / 2).astype(int).T), (_CELLS, _CELLS))
         binned = [np.bincount(cell, each, _CELLS**2).reshape(_CELLS, -1) for each in (weights * excess, weights)]
-        best, least = None, (1 - _WORTHWHILE) * weights @ excess**2
+        best = None
+        least = (1 - _WORTHWHILE) * weights @ excess**2
         for width in _SMOOTHINGS:
             sums, counts = (2 * np.pi * width**2 * gaussian_filter(each, width, mode="constant") for each in binned)
             predicted = (sums.flat[cell] - weights * excess) / (counts.flat[cell] - weights + _PRIOR_SOURCES)
-            if (error := weights @ (excess - predicted) ** 2) < least:
-                best, least = sums / (counts + _PRIOR_SOURCES) / catalog.features.reddening[0], error
+            error = weights @ (excess - predicted) ** 2
+            if error < least:
+                best = sums / (counts + _PRIOR_SOURCES) / catalog.features.reddening[0]
+                least = error
         return None if best is None else cls(center, reach, sky.frame_of(catalog), best - best.min())

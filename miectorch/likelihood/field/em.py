@@ -50,7 +50,9 @@ class Problem:
 
 def _mean_steps(field: FieldParameters, sums: FieldStatistics, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """Generalised least squares for means and depths. EM's own step crawls along a mostly missing feature."""
-    information, score, depth_step = sums.information + problem.damping, sums.score[:, :-1, None], 0 * field.depths
+    information = sums.information + problem.damping
+    score = sums.score[:, :-1, None]
+    depth_step = 0 * field.depths
     if problem.reddened:
         whole = sums.score.copy()
         whole[:, -1] += (DEPTH_PRIOR[0] - field.depths) / DEPTH_PRIOR[1] ** 2
@@ -62,7 +64,8 @@ def _mean_steps(field: FieldParameters, sums: FieldStatistics, problem: Problem)
 
 def _positive_definite(covariances: np.ndarray) -> np.ndarray:
     """The E-step is in float32, whose rounding can leave a very thin component just short of that."""
-    if (values := np.linalg.eigvalsh(covariances))[:, 0].min() >= _THINNEST * values[:, -1].max():
+    values = np.linalg.eigvalsh(covariances)
+    if values[:, 0].min() >= _THINNEST * values[:, -1].max():
         return (covariances + covariances.mT) / 2
     values, vectors = np.linalg.eigh(covariances)
     return (vectors * np.maximum(values, _THINNEST * values[:, -1:])[:, None, :]) @ vectors.mT
@@ -77,11 +80,16 @@ def maximize(field: FieldParameters, sums: FieldStatistics, problem: Problem) ->
     covariances = _positive_definite((scatter + problem.least_scatter) / (counts + 1) / problem.units) * problem.units
     variances = field.depth_variances + 0.5 * excess[:, -1, -1] / (sums.depth_curvature + 1e3)
     weights = sums.counts + 1e-3
-    total = weights.sum() + (uniform := max(sums.uniform_count, 1.0))  # the uniform part is the outliers' floor
+    uniform = max(sums.uniform_count, 1.0)
+    total = weights.sum() + uniform  # the uniform part is the outliers' floor
     return FieldParameters(
-        weights / total, field.means + mean_step, covariances, field.depths + depth_step,
-        variances.clip(0, MAX_DEPTH_SIGMA**2), uniform / total,
-    )  # fmt: skip
+        weights / total,
+        field.means + mean_step,
+        covariances,
+        field.depths + depth_step,
+        variances.clip(0, MAX_DEPTH_SIGMA**2),
+        uniform / total,
+    )
 
 
 def _free(field: FieldParameters, scale: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -103,7 +111,8 @@ def _extrapolate(steps: list[FieldParameters], scale: np.ndarray, reach: float) 
     first, bend = middle - start, end - 2 * middle + start
     length = float(np.clip(np.sqrt(first @ first / (bend @ bend + 1e-300)), 1, reach))
     roots, means, factors, depths, variances = layout.unflatten(start + 2 * length * first + length**2 * bend, forms[0])
-    weights, factors = (roots**2 + 1e-12) / (roots**2 + 1e-12).sum(), factors * scale[:, None]
+    weights = (roots**2 + 1e-12) / (roots**2 + 1e-12).sum()
+    factors = factors * scale[:, None]
     covariances = factors @ factors.swapaxes(1, 2) + np.diag((1e-4 * scale) ** 2)
     return FieldParameters(
         weights[:-1], means * scale, covariances, depths.clip(0, MAX_DEPTH), variances.clip(0), weights[-1]
@@ -126,7 +135,9 @@ def converge(
         if sums.log_likelihood >= after_once.log_likelihood:
             reach *= 2 if length == reach else 1
         else:
-            field, sums, reach = twice, statistics(twice), max(length / 2, 2.0)
+            field = twice
+            sums = statistics(twice)
+            reach = max(length / 2, 2.0)
         gains.append(sums.log_likelihood - before)
         if len(gains) > 1 and abs(sum(gains[-2:])) < 6 * max(tolerance * problem.total, 0.003):  # six EM steps
             break

@@ -60,10 +60,8 @@ def _assumed(values: np.ndarray, spread: np.ndarray) -> Mixture:
     parameters = FieldParameters(
         np.array([0.99]), center[None], np.diag(spread**2)[None], np.zeros(1), np.zeros(1), 0.01
     )
-    low, high = (
-        np.minimum(np.nanmin(values, 0), center - 4 * spread),
-        np.maximum(np.nanmax(values, 0), center + 4 * spread),
-    )
+    low = np.minimum(np.nanmin(values, 0), center - 4 * spread)
+    high = np.maximum(np.nanmax(values, 0), center + 4 * spread)
     return Mixture(parameters, low, high, np.zeros(len(center)))
 
 
@@ -84,7 +82,8 @@ def _for_strays(catalog: Catalog, collective: Collective) -> Field:
 
 def _neighborhood(catalog: Catalog, p_member: np.ndarray, collective: Collective) -> np.ndarray:
     """A mask of the field stars that move most like the cluster, and a sample of the rest."""
-    astrometry, has_motion = catalog.astrometry, np.isfinite(catalog.astrometry)
+    astrometry = catalog.astrometry
+    has_motion = np.isfinite(catalog.astrometry)
     center = collective.sum(p_member @ np.nan_to_num(astrometry)) / (collective.sum(p_member @ has_motion) + 1e-9)
     distance = (((astrometry - center) / center_and_scale(astrometry, collective)[1]) ** 2).sum(1)
     distance = np.nan_to_num(np.where(p_member < 0.5, distance, 1e300), nan=np.inf)
@@ -100,7 +99,8 @@ def _without_impostors(
     The evidence cannot decide this, since such a Gaussian fits its stars well. docs/model.md says what it saves.
     """
     rows = (data.weight < 0.999) & ~np.isnan(data.values).all(1)
-    doubtful, no_dust = data.take(rows), np.zeros(data.values.shape[1])
+    doubtful = data.take(rows)
+    no_dust = np.zeros(data.values.shape[1])
     kernel = ProjectedKernel(doubtful, views.take(rows), engine) if views else engine.field_mixture(doubtful, no_dust)
     shares = softmax(kernel.log_terms(parameters), 1)
     from_members = engine.collective.sum((doubtful.weight * (1 - doubtful.weight)) @ shares)
@@ -129,8 +129,11 @@ def _fit_astrometry(
     patches: Patches | None,
 ) -> tuple[Mixture, FieldParameters | None]:
     """The mixture and, in a wide catalogue, the moving groups of which it is the average over the sky."""
-    box, previous, views = _box(catalog.astrometry, engine.collective), start and start.astrometry.parameters, None
-    data, no_dust = field_data(catalog, "astrometry", *box, weight), np.zeros(len(box[0]))
+    box = _box(catalog.astrometry, engine.collective)
+    previous = start and start.astrometry.parameters
+    views = None
+    data = field_data(catalog, "astrometry", *box, weight)
+    no_dust = np.zeros(len(box[0]))
     if patches and patches.is_wide:
         views = Views(patches.index(catalog), patches.projections)
         previous = start.places.groups if start and start.places else None
@@ -159,11 +162,9 @@ def _fit_photometry(
         reddening[1:] -= reddening[catalog.reference_band]
     if has_parallax:  # in a box so wide that it truncates nothing
         (least,), (most,) = _box(catalog.astrometry[:, 2:], engine.collective)
-        low, high, reddening = (
-            np.append(low, 2 * least - most),
-            np.append(high, 2 * most - least),
-            np.append(reddening, 0),
-        )
+        low = np.append(low, 2 * least - most)
+        high = np.append(high, 2 * most - least)
+        reddening = np.append(reddening, 0)
         config = config.updated(field_sample=config.field_sample or _SAMPLE_WITH_PARALLAX[draft])
     previous = start and start.photometry and start.photometry.parameters
     data = field_data(catalog, "photometry", low, high, weight, dust)
@@ -193,7 +194,8 @@ def _photometry_weights(
 ) -> tuple[np.ndarray, FieldDust | None]:
     """How much each source counts in the photometric mixture, and the field's own dust."""
     # A draft's probabilities know nothing of the sequence, so its photometry avoids every source that may be on it.
-    cautious, dust = (1 - _CAUTION * p_member).clip(0), earlier.dust if earlier else None
+    cautious = (1 - _CAUTION * p_member).clip(0)
+    dust = earlier.dust if earlier else None
     unvetted = np.isnan(catalog.astrometry[:, 0])
     if earlier is None and config.field_extinction and not catalog.has_extinction:
         seen = Subset(catalog, engine.collective)
@@ -226,7 +228,8 @@ def _assumed_everywhere(field: Field, footprint: Footprint | None) -> Field:
     """An assumed field is even on the sky."""
     if footprint is None:
         return field
-    patches, mixture = Patches.over(footprint, 0), field.astrometry
+    patches = Patches.over(footprint, 0)
+    mixture = field.astrometry
     return _even_places(field, patches, 1 / patches.areas, np.array([[mixture.low[2], mixture.high[2]]]))
 
 
@@ -253,8 +256,10 @@ def _with_dependences(
         return field
     where = weight, places.patches.index(catalog), len(places.densities), collective
     places = replace(places, astrometry_ratios=local_ratios(of_astrometry, field.astrometry.weights, *where))
-    if light := field.photometry:
-        factors, expected = 1.0 if field.coupling is None else of_astrometry @ field.coupling, light.weights
+    light = field.photometry
+    if light:
+        factors = 1.0 if field.coupling is None else of_astrometry @ field.coupling
+        expected = light.weights
         shares = factors * of_photometry
         shares /= shares.sum(1, keepdims=True)
         places = replace(places, photometry_ratios=local_ratios(shares, factors * expected, *where))
@@ -288,7 +293,8 @@ def fit_field(
         )
         return _assumed_everywhere(Field(_assumed_astrometry(collective.join(catalog.astrometry)), light), footprint)
 
-    draft, start = earlier is None, None if resize else earlier
+    draft = earlier is None
+    start = None if resize else earlier
     patches = start.places.patches if start and start.places else None  # a polish keeps the form
     if footprint and not patches:
         patches = Patches.over(footprint, collective.sum(weight.sum()))

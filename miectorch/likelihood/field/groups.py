@@ -65,7 +65,8 @@ class ProjectedKernel:
 
     def _each(self, groups: FieldParameters) -> list[FieldParameters]:
         matrices = self._projections[:, None]
-        means, covariances = groups.means @ self._projections.mT, matrices @ groups.covariances @ matrices.mT
+        means = groups.means @ self._projections.mT
+        covariances = matrices @ groups.covariances @ matrices.mT
         return [groups._replace(means=mean, covariances=covariance) for mean, covariance in zip(means, covariances)]
 
     def statistics(self, parameters: FieldParameters) -> FieldStatistics:

@@ -46,11 +46,10 @@ def _problem(
         return piece[np.argsort(np.nanmean(data.values.take(piece, 0), 1).astype(np.float32), kind="stable")]
 
     pieces = np.array_split(np.flatnonzero(rows), np.count_nonzero(rows) // _SORTED + 1)
-    data = data.take(order := np.concatenate(engine.map(in_order, pieces)))
-    reddened, total = (
-        bool(reddening.any() and engine.collective.any(data.av_max)),
-        engine.collective.sum(data.weight.sum()),
-    )
+    order = np.concatenate(engine.map(in_order, pieces))
+    data = data.take(order)
+    reddened = bool(reddening.any() and engine.collective.any(data.av_max))
+    total = engine.collective.sum(data.weight.sum())
     kernel = ProjectedKernel(data, views.take(order), engine) if views else engine.field_mixture(data, reddening)
     return Problem(kernel, float(total), scale, reddened, engine.collective)
 
@@ -58,7 +57,9 @@ def _problem(
 def _split(field: FieldParameters, count: int, scale: np.ndarray, rng: np.random.Generator) -> FieldParameters:
     """Splits `count` of the heavier components into a narrow and a wide half, apart along a random long axis."""
     chosen = np.argsort(-(field.weights**0.25) * rng.uniform(0.3, 1, len(field.weights)))[:count]
-    weights, means, covariances = field.weights.copy(), field.means.copy(), field.covariances.copy()
+    weights = field.weights.copy()
+    means = field.means.copy()
+    covariances = field.covariances.copy()
     values, vectors = np.linalg.eigh(covariances[chosen] / np.outer(scale, scale))
     direction = rng.normal(size=values.shape) * values**0.25
     direction /= np.linalg.norm(direction, axis=1, keepdims=True)
@@ -106,7 +107,10 @@ def _climb(
     progress: Progress,
 ) -> FieldParameters:
     """Grows `field` until BIC has failed `patience` times to improve, or once clearly, and returns the best."""
-    best, lowest, failures, best_height = field, math.inf, 0, -math.inf
+    best = field
+    lowest = math.inf
+    failures = 0
+    best_height = -math.inf
     while True:
         size = len(field.weights)
         cost = _GROWTH * bic(0, size, len(problem.scale), problem.total, problem.reddened) / 2
@@ -114,7 +118,10 @@ def _climb(
         score = bic(log_likelihood, size, len(problem.scale), problem.total, problem.reddened)
         progress.advance(status=f"{size} components")
         if score < lowest - 1:
-            best, lowest, failures, best_height = field, score, 0, log_likelihood
+            best = field
+            lowest = score
+            failures = 0
+            best_height = log_likelihood
         else:  # among many sources, a step that earns under half its cost is no accident
             failures += 1 + (problem.total > 2 * _DRAFT_SAMPLE and score - lowest > 2 * (log_likelihood - best_height))
         if failures >= patience or size >= most:
@@ -137,7 +144,8 @@ def _with_outliers_gathered(
     weights = weights * np.isfinite(sample.values).all(1)
     if weights.sum() < _MANY_OUTLIERS[1] / 2:
         return field
-    values, share = np.nan_to_num(sample.values), field.uniform_weight / 2
+    values = np.nan_to_num(sample.values)
+    share = field.uniform_weight / 2
     covariance = np.atleast_2d(np.cov(values.T, aweights=weights)) + np.diag(problem.scale / 20) ** 2
     born = share, np.average(values, 0, weights), covariance, 0.0, 0.0
     grown = FieldParameters._make([*(np.concatenate([part, [new]]) for part, new in zip(field, born)), share])
@@ -165,17 +173,22 @@ def fit_mixture(
     rng, collective = np.random.default_rng(0), engine.collective
     center, scale = center_and_scale(data.values, collective)
     usable = (data.weight > 1e-3) & ~np.isnan(data.values).all(1)
-    if not (count := collective.sum(usable.sum())):  # all are members: a broad Gaussian gives outliers somewhere to go
+    count = collective.sum(usable.sum())
+    if not count:  # all are members: a broad Gaussian gives outliers somewhere to go
         data = FieldData(center[None], np.diag(scale**2)[None], np.zeros(1), np.full(1, -30.0), np.ones(1))
-        usable, count, views = np.ones(1, bool), collective.size, views and views.take(np.zeros(1, int))
+        usable = np.ones(1, bool)
+        count = collective.size
+        views = views and views.take(np.zeros(1, int))
     units = np.insert(scale, 2, scale[:2].mean()) if views else scale
-    rows, sizes = collective.span(len(usable))[1], (_DRAFT_SAMPLE, _DRAFT_SAMPLE if draft else sample or BIC_SAMPLE)
+    rows = collective.span(len(usable))[1]
+    sizes = (_DRAFT_SAMPLE, _DRAFT_SAMPLE if draft else sample or BIC_SAMPLE)
     if start is None:
         samples = [
             usable & collective.sample(len(usable), size * rows / count)
             for size in sorted({min(size, sample or size, count) for size in sizes})
         ]
-        depth, first = DEPTH_PRIOR[0] * reddening.any(), FieldData(*map(collective.join, data.take(samples[0])))
+        depth = DEPTH_PRIOR[0] * reddening.any()
+        first = FieldData(*map(collective.join, data.take(samples[0])))
         mean = center - depth * np.median(first.av_max) * reddening
         field = FieldParameters(
             np.array([0.99]), mean[None], np.diag(scale**2)[None], np.array([depth]), np.zeros(1), 0.01

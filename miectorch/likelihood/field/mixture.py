@@ -45,9 +45,11 @@ def field_data(
 
     If the box has one more feature than the photometry, that is the parallax.
     """
-    values, covariance = getattr(catalog, kind), getattr(catalog, f"{kind}_covariance")
+    values = getattr(catalog, kind)
+    covariance = getattr(catalog, f"{kind}_covariance")
     if len(low) > values.shape[1]:
-        values, covariance = np.c_[values, catalog.astrometry[:, 2]], np.pad(covariance, ((0, 0), (0, 1), (0, 1)))
+        values = np.c_[values, catalog.astrometry[:, 2]]
+        covariance = np.pad(covariance, ((0, 0), (0, 1), (0, 1)))
         covariance[:, -1, -1] = catalog.astrometry_covariance[:, 2, 2]
     weight = np.ones(len(values)) if weight is None else weight
     av_max = dust.at(catalog) if dust else catalog.av_max
@@ -132,7 +134,8 @@ class Mixture:
         pairs = np.flatnonzero(shares[:-1] > _MATTERS)
         components, rows = np.divmod(pairs, len(top))
         beyond = kernel.beyond_walls(self.parameters, np.array([self.low, self.high]), FAR_WALL, rows, components)
-        importance = (own := shares.take(pairs)) / shares.sum(0)[rows]
+        own = shares.take(pairs)
+        importance = own / shares.sum(0)[rows]
         shares.put(pairs, own / self._mass_inside(data, rows, components, importance, beyond))
         total = shares.sum(0)
         return top + np.log(total), (shares / total).T
@@ -142,11 +145,11 @@ class Mixture:
     ) -> tuple[np.ndarray, np.ndarray]:
         """`shares`, from the Gaussians' untruncated `terms` [sources, components] and wherever those are."""
         tensor = partial(torch.tensor, dtype=torch.float64, device=terms.device)
-        field, (low, high, reddening) = (
-            FieldParameters._make(map(tensor, self.parameters)),
-            map(tensor, (self.low, self.high, self.reddening)),
-        )
-        noise, av_max, seen = tensor(data.covariance), tensor(data.av_max), ~tensor(data.values).isnan()
+        field = FieldParameters._make(map(tensor, self.parameters))
+        low, high, reddening = map(tensor, (self.low, self.high, self.reddening))
+        noise = tensor(data.covariance)
+        av_max = tensor(data.av_max)
+        seen = ~tensor(data.values).isnan()
         terms = torch.cat([terms.double(), tensor(uniform)[:, None]], 1)
         for pairs in (terms.softmax(1)[:, :-1] > _MATTERS).nonzero().split(_PAIRS_ON_DEVICE):
             rows, components = pairs.T
@@ -161,8 +164,10 @@ class Mixture:
         self, data: FieldData, rows: np.ndarray, components: np.ndarray, importance: np.ndarray, beyond: np.ndarray
     ) -> np.ndarray:
         """P_k for pairs of source and component: from bounds where these are close, and by Genz's method elsewhere."""
-        p, (largest, total) = self.parameters, beyond
-        most, least = (1 - largest).clip(1e-12), (1 - total).clip(1e-12)
+        p = self.parameters
+        largest, total = beyond
+        most = (1 - largest).clip(1e-12)
+        least = (1 - total).clip(1e-12)
         mass = (most + least) / 2
         loose = np.flatnonzero((importance * (most / least - 1) > 2 * _ROUGH_ENOUGH) | (most < _RESOLVED))
         for start in range(0, len(loose), 4096):
@@ -170,10 +175,8 @@ class Mixture:
             covariance = p.covariances[components[part]] + data.covariance[rows[part]]
             shift = np.outer(data.av_max[rows[part]], self.reddening)
             covariance += p.depth_variances[components[part], None, None] * shift[:, :, None] * shift[:, None]
-            mean, seen = (
-                p.means[components[part]] + p.depths[components[part], None] * shift,
-                ~np.isnan(data.values[rows[part]]),
-            )
+            mean = p.means[components[part]] + p.depths[components[part], None] * shift
+            seen = ~np.isnan(data.values[rows[part]])
             box = [torch.from_numpy(each) for each in (mean, covariance, self.low, self.high, seen)]
             mass[part] = log_box_mass(box[0], box[1], box[2], box[3], box[4], _LATTICE_POINTS).exp().numpy()
         return mass

@@ -47,7 +47,8 @@ def field_statistics(data: FieldData, field: FieldParameters, reddening: Tensor)
     share = shares[:, :-1]
 
     design = torch.cat([inverse, inverse @ shift[:, None, :, None]], -1)  # d(whitened mean) / d(mean, depth)
-    score, information = (design.mT @ residual)[..., 0], design.mT @ design
+    score = (design.mT @ residual)[..., 0]
+    information = design.mT @ design
     return FieldStatistics(
         counts=share.sum(0),
         score=torch.einsum("sk,ski->ki", share, score),

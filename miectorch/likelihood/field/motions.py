@@ -29,7 +29,9 @@ def fit_motions(
 ) -> np.ndarray:
     """[components, 3], from the sources' `weights` [sources, components] in each."""
     has_motion = np.isfinite(astrometry[:, :2]).all(1)
-    astrometry, covariance, weights = astrometry[has_motion], covariance[has_motion], weights[has_motion]
+    astrometry = astrometry[has_motion]
+    covariance = covariance[has_motion]
+    weights = weights[has_motion]
     seen = collective.join(astrometry[:, :2])
     middle = np.median(seen, 0)
     usual = np.append(middle, np.median(np.square(seen - middle).sum(1)) / 1.66 + 1e-6)

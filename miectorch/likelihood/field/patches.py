@@ -35,7 +35,8 @@ class Patches:
         tried = _POINTS
         points, area = footprint.even_points(tried)
         while len(points) < _POINTS / 4 and tried < _MOST_POINTS:  # cones that lie far apart
-            points, area = footprint.even_points(tried := 4 * tried)
+            tried = 4 * tried
+            points, area = footprint.even_points(tried)
         points = points if len(points) else footprint.middle[None]
         centers = footprint.even_points(round(count * tried / len(points)))[0] if count > 1 else points[:1]
         centers = centers if len(centers) else points[:1]

@@ -52,7 +52,8 @@ def parallax_limits(parallax: np.ndarray, patch: np.ndarray, count: int, collect
     extremes = np.full((2, count), -np.inf)
     for row, sign in zip(extremes, (-1, 1)):
         np.maximum.at(row, patch[known], sign * parallax[known])
-    extremes, sources = collective.max(extremes), collective.sum(np.bincount(patch[known], minlength=count))
+    extremes = collective.max(extremes)
+    sources = collective.sum(np.bincount(patch[known], minlength=count))
     low, high = np.where(sources >= _SHOWS_A_CUT, extremes, extremes.max(1, keepdims=True))
     return np.c_[-low, np.maximum(high, 1e-2 - low)]
 
@@ -65,14 +66,16 @@ def local_ratios(
     `shares` and `prior` are each source's chances of the components, with and without its data: [sources, components].
     """
     shares, prior = (np.broadcast_to(each, shares.shape).astype(np.float32) for each in (shares, prior))
-    columns, weight = np.arange(len(patch)), (weight * (patch >= 0)).astype(np.float32)
+    columns = np.arange(len(patch))
+    weight = (weight * (patch >= 0)).astype(np.float32)
     by_patch = csr_array((weight, (patch.clip(0), columns)), (count, len(patch)))
 
     def sums(values: np.ndarray) -> np.ndarray:
         return collective.sum((by_patch @ values).astype(float))
 
     found, expected = sums(shares), sums(prior)
-    overall, sources = (found.sum(0) + 1e-9) / (expected.sum(0) + 1e-9), found.sum(1, keepdims=True)
+    overall = (found.sum(0) + 1e-9) / (expected.sum(0) + 1e-9)
+    sources = found.sum(1, keepdims=True)
     variance = sums(np.square(shares - prior)).sum(0) * sources / (sources.sum() + 1e-9)
     strength = _prior_strength(found, overall * expected, variance)
     strength[-1] = 1e12  # the uniform component is the outliers' floor everywhere

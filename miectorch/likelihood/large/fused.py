@@ -49,9 +49,11 @@ def sequence_density_backward(
 ) -> list[Tensor]:
     """The gradient by the `tables` of the sum of the log `density` times these `weights` [sources]."""
     # The kernel weights each source by its probability, so each gets the field that makes that its weight.
-    scale, sums = _HEADROOM * weights.abs().max().item(), [torch.zeros_like(each) for each in tables]
+    scale = _HEADROOM * weights.abs().max().item()
+    sums = [torch.zeros_like(each) for each in tables]
     for sign in (1, -1):
-        if len(rows := (sign * weights > 0).nonzero()[:, 0]):
+        rows = (sign * weights > 0).nonzero()[:, 0]
+        if len(rows):
             log_field = density[rows] - (sign * weights[rows] / scale).logit()
             kernel, own = _problem([*(each[rows] for each in data[:-1]), data[-1]], tables, log_field.detach().numpy())
             for total, gradient in zip(sums, kernel.value_and_gradient(own)[1][-len(tables) :]):

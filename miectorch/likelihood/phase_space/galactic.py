@@ -29,7 +29,8 @@ def is_complete(catalog: Catalog) -> np.ndarray:
 
 def likely_parallaxes(catalog: Catalog, parallax: float) -> tuple[np.ndarray, np.ndarray]:
     """With their errors, of sources that lie about a population of this `parallax`."""
-    measured, variance = catalog.astrometry[:, 2], catalog.astrometry_covariance[:, 2, 2]
+    measured = catalog.astrometry[:, 2]
+    variance = catalog.astrometry_covariance[:, 2, 2]
     weight = 1 / (1 + variance / (DEPTH * parallax**2 / 1000) ** 2)
     return (parallax + weight * (measured - parallax)).clip(parallax / 20), np.sqrt(weight * variance)
 

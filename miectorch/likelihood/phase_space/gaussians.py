@@ -16,7 +16,8 @@ def log_components(values: Tensor, covariance: Tensor, means: Tensor, covariance
 
 def covariance_matrices(sigmas: Tensor, partial: Tensor) -> Tensor:
     """[..., d, d] from sigmas [..., d] and partial correlations [..., 1 or 3], in two or three dimensions."""
-    (a, *others), one = partial.unbind(-1), torch.ones_like(partial[..., 0])
+    a, *others = partial.unbind(-1)
+    one = torch.ones_like(partial[..., 0])
     entries = [one, a, a, one]
     if others:
         b, c = others

@@ -109,7 +109,8 @@ class SpaceMotion:
 
     def at_center(self, catalog: Catalog) -> tuple[np.ndarray, np.ndarray]:
         """The astrometry [sources, 3] and its covariance, as they would be at the centre."""
-        rates, astrometry = self.expected(catalog)[:, :2], catalog.astrometry.copy()
+        rates = self.expected(catalog)[:, :2]
+        astrometry = catalog.astrometry.copy()
         astrometry[:, :2] -= self.perspective(rates, astrometry[:, 2:])
         shear = np.tile(np.eye(3), (len(catalog), 1, 1))
         shear[:, :2, 2] = -self.coupling * rates
@@ -137,7 +138,8 @@ def _solve_velocity(
     shrink = motion.coupling * motion.depth**2 / (motion.depth**2 + noise[:, 2] + 1e-12)
     parallax = motion.parallax + shrink * np.nan_to_num(members.astrometry[:, 2] - motion.parallax)
     design = motion.projections(members)[:, :2] * (parallax / KM_S_PER_AU_YR)[:, None, None]
-    seen, velocity = members.astrometry[:, :2], motion.velocity
+    seen = members.astrometry[:, :2]
+    velocity = motion.velocity
     prior = np.diag([1e-9, 1e-9, radial[1] ** -2])
     for _ in range(12):
         residual = seen - design @ velocity
@@ -168,7 +170,8 @@ def fit_motion(catalog: Catalog, weights: np.ndarray, config: Config) -> SpaceMo
     if len(rows) < 5:
         return None
     members, own = catalog.take(rows), weights[rows]
-    vectors, errors = sky.directions(members), members.data["parallax_error"]
+    vectors = sky.directions(members)
+    errors = members.data["parallax_error"]
     precise = own * (errors <= quantiles(errors, own, 0.5))
     parallax, spread = center_and_sigma(members.astrometry[:, 2], precise)
     if not parallax > _PARALLAX_SYSTEMATICS:
@@ -189,7 +192,8 @@ def fit_motion(catalog: Catalog, weights: np.ndarray, config: Config) -> SpaceMo
     measured = np.isfinite(velocities[rows]) & (own > _SURE * own.max())
     if config.radial_velocity and own[measured].sum() >= _MIN_VELOCITIES:
         rough = _solve_velocity(members, own, motion, prior)[0]
-        projection, known = motion.projections(members)[measured, 2], np.isfinite(velocities)
+        projection = motion.projections(members)[measured, 2]
+        known = np.isfinite(velocities)
         level = (velocities[rows][measured] - projection[:, :2] @ rough[:2]) / projection[:, 2].clip(0.2)
         field = field_velocities(velocities[known], 1 - weights[known])
         radial, mean, error = _fit_radial(level, members.data["radial_velocity_error"][measured], own[measured], field)

@@ -51,7 +51,9 @@ class SkyProfile(WithParameters):
         (x, y), (along, across) = (self._get(name).double().unbind(-1) for name in ("center", "stretch"))
         size = (along.square() + across.square() + 1e-12).sqrt()
         even, odd = size.cosh(), size.sinh() / size
-        xx, yy, xy = even + odd * along, even - odd * along, -odd * across
+        xx = even + odd * along
+        yy = even - odd * along
+        xy = -odd * across
         by_x, by_y = xx * x + xy * y, xy * x + yy * y
         # As one product with the points' monomials, since there are many points. Its terms cancel, so it is in float64.
         factors = torch.broadcast_tensors(xx, yy, 2 * xy, -2 * by_x, -2 * by_y, x * by_x + y * by_y)
@@ -152,7 +154,8 @@ class RadialProfile(WithParameters):
 
         `exposure` [masses, rings] is a ring's area within the footprint, times the completeness there.
         """
-        own, even = self.density(log_mass, radii) * exposure, self._get("even_logit").sigmoid()[..., None]
+        own = self.density(log_mass, radii) * exposure
+        even = self._get("even_logit").sigmoid()[..., None]
         return ((1 - even) * own / own.sum(-1, keepdim=True) + even * exposure / exposure.sum(-1, keepdim=True)).log()
 
 
@@ -193,7 +196,8 @@ class VelocityField(WithParameters):
 
     def residuals(self, stars: MemberMotions) -> tuple[Tensor, Tensor]:
         """Each star's velocity less the field's, east and north, each [..., stars]."""
-        (x, y), (expansion, rotation, plus, cross) = stars.offsets.T, self._get("gradient")[..., None].unbind(-2)
+        x, y = stars.offsets.T
+        expansion, rotation, plus, cross = self._get("gradient")[..., None].unbind(-2)
         east, north = (stars.velocity[:, axis] - self._get("velocity") @ stars.axes[:, axis].T for axis in range(2))
         return east - (expansion + plus) * x - (cross + rotation) * y, north - (expansion - plus) * y - (
             cross - rotation
@@ -201,8 +205,11 @@ class VelocityField(WithParameters):
 
     def forward(self, stars: MemberMotions) -> tuple[Tensor, Tensor]:
         """The log densities of the velocities on the sky, [..., stars], and of the radial ones, [..., measured]."""
-        (east, north), logit, terms = self.residuals(stars), self._get("tail_logit"), []
-        inflation, variance = (2 * self._get("log_inflation")).exp(), (2 * self._get("log_dispersion")).exp()
+        east, north = self.residuals(stars)
+        logit = self._get("tail_logit")
+        terms = []
+        inflation = (2 * self._get("log_inflation")).exp()
+        variance = (2 * self._get("log_dispersion")).exp()
         tail = _TAIL_ERRORS**2 * inflation, _TAIL_SPEEDS**2 * variance + _ORBITS**2
         for sign, (times, own) in ((-1, (inflation, variance)), (1, tail)):
             a, b, c = (times * stars.errors[:, entry] + stars.blur[:, entry] + own * (entry < 2) for entry in range(3))

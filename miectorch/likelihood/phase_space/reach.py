@@ -21,7 +21,8 @@ def within_reach(frame: Frame | None, values: Values, catalog: Catalog) -> np.nd
     """The rows that may belong to a population with these `values`. Without a `frame`, all may."""
     if frame is None or sky.frame_of(catalog) != "icrs":
         return np.arange(len(catalog))
-    mean, scatter = values["astrometry_mean"], values["astrometry_sigmas"].max(0)
+    mean = values["astrometry_mean"]
+    scatter = values["astrometry_sigmas"].max(0)
     parallax = max(mean[2], _LEAST_PARALLAX)
     size = max(_SIZE * parallax, _HALOS * np.radians(frame.radii(values)[1]))  # over the distance
     rows = np.flatnonzero(~(catalog.directions @ frame.center < 1 - size**2 / 2))
@@ -32,7 +33,8 @@ def within_reach(frame: Frame | None, values: Values, catalog: Catalog) -> np.nd
         return _SIGMAS * np.hypot(inflation * np.sqrt(catalog.astrometry_covariance[rows, axis, axis]), scatter[axis])
 
     # The range of each source's parallax over the population's, by both its measurement and the population's size.
-    offsets, allowed = catalog.astrometry[rows, 2] - mean[2], slack(2)
+    offsets = catalog.astrometry[rows, 2] - mean[2]
+    allowed = slack(2)
     least = np.fmax(1 + (offsets - allowed) / parallax, 1 / (1 + size))
     most = np.fmin(1 + (offsets + allowed) / parallax, 1 / max(1 - size, 0.02))
     rows, least, most = (each[least <= most] for each in (rows, least, most))

@@ -64,7 +64,9 @@ def _vectors(data: Data, name: str) -> Tensor:
 def _shape_matrix(shape: Tensor) -> Tensor:
     """It takes an ellipsoid to a sphere, and keeps areas on the sky. [..., 5] to [..., 3, 3]."""
     along, across, log_depth, east_tilt, north_tilt = shape.unbind(-1)
-    even, depth, zero = (1 + (along.square() + across.square()) / 4).sqrt(), (-log_depth).exp(), 0 * along
+    even = (1 + (along.square() + across.square()) / 4).sqrt()
+    depth = (-log_depth).exp()
+    zero = 0 * along
     rows = [even + along / 2, -across / 2, zero, -across / 2, even - along / 2, zero]
     return torch.stack([*rows, -east_tilt * depth, -north_tilt * depth, depth], -1).unflatten(-1, (3, 3))
 
@@ -113,8 +115,12 @@ class PhaseSpace(Part):
     ) -> None:
         super().__init__()
         self.register_buffer("footprint", as_floats(footprint))
-        self.radius, self.usual_radius, self.halo_limit = radius, usual_radius, halo_limit
-        self.components, self.error_range, self.field_velocity = components, error_range, field_velocity
+        self.radius = radius
+        self.usual_radius = usual_radius
+        self.halo_limit = halo_limit
+        self.components = components
+        self.error_range = error_range
+        self.field_velocity = field_velocity
         self.halo_trust = halo_trust
 
     def absent(self) -> list[float]:
@@ -151,7 +157,8 @@ class PhaseSpace(Part):
     def centers(self, parameters: Data) -> Tensor:
         """Of the core and of the halo, as offsets: [..., 2, 3]."""
         # A halo holds its core within one radius. If it were free, it would leave to be a second population.
-        aside, center = parameters["halo_offset"], parameters["center"]
+        aside = parameters["halo_offset"]
+        center = parameters["center"]
         aside = self.radii(parameters)[..., 1:] * aside / (1 + aside.square().sum(-1, keepdim=True)).sqrt()
         on_sky = torch.stack([center, center + aside], -2).deg2rad()
         return torch.cat([on_sky, -on_sky.square().sum(-1, keepdim=True) / 2], -1)
@@ -171,7 +178,8 @@ class PhaseSpace(Part):
         along = direction.square().sum(-1)
         further = -(direction * aside).sum(-1) / along
         square = (aside + further[..., None] * direction).square().sum(-1)
-        nearest, variance = 1 + further, (1 + square) / (2 * along)
+        nearest = 1 + further
+        variance = (1 + square) / (2 * along)
         # The volume grows with the distance, so stars lie beyond the nearest approach, even if that is behind the Sun.
         larger = ((nearest.square() + 4 * variance).sqrt() + nearest.abs()) / 2
         distance = torch.where(nearest > 0, larger, variance / larger)
@@ -219,16 +227,15 @@ class PhaseSpace(Part):
 
     def placement(self, data: Data, tables: Tables, parameters: Data) -> Placement:
         """Without the radial velocity. Each source's distance is integrated out in closed form."""
-        lines, (mean, slope) = (
-            self.sightlines(_vectors(data, "offset"), parameters),
-            self.expected(data, tables, parameters),
-        )
+        lines = self.sightlines(_vectors(data, "offset"), parameters)
+        mean, slope = self.expected(data, tables, parameters)
         places = self.log_places(lines, parameters)
         places = torch.where(data["has_place"] > 0, places, self.log_shares(parameters)[..., None])
         places = places + places.new_tensor([[1], [self.halo_trust]]).log()
 
         # For each Gaussian, [..., components, sources], the astrometry measures the parallax's ratio.
-        seen, inflation = ~data["astrometry"].isnan(), (2 * self.error_range * parameters["inflation"].tanh()).exp()
+        seen = ~data["astrometry"].isnan()
+        inflation = (2 * self.error_range * parameters["inflation"].tanh()).exp()
         noise = inflation[..., None, None, None] * data["astrometry_covariance"]
         inverse, log_norm = whitener(tables.covariances[..., None, :, :] + noise, seen)
         apart = (tables.means - tables.means[..., :1, :])[..., None, :]
@@ -256,7 +263,8 @@ class PhaseSpace(Part):
 
         shares = (terms - log_density[..., None, None, None, None, :]).exp()
         ratio = (1 + shift + precision * variance * (measured - shift) / widening).clamp(min=0.1)
-        prior, spread = variance * widths.square() / ratio**4, variance * widths.square() / widening / ratio**4
+        prior = variance * widths.square() / ratio**4
+        spread = variance * widths.square() / widening / ratio**4
 
         def average(values: Tensor) -> Tensor:
             return (shares * values).flatten(-5, -2).sum(-2)

@@ -40,7 +40,8 @@ class ColorDistribution(nn.Module):
 
     def forward(self, color: Tensor) -> Tensor:
         """log p(color), per mag, for any shape; -inf outside the range."""
-        sigmas, (low, high) = self.log_sigmas.exp(), self.color_range
+        sigmas = self.log_sigmas.exp()
+        low, high = self.color_range
         inside = log_interval_mass((low - self.means) / sigmas, (high - self.means) / sigmas)
         terms = -0.5 * ((color[..., None] - self.means) / sigmas).square() - self.log_sigmas - HALF_LOG_2PI - inside
         density = (terms + self.logits.log_softmax(0)).logsumexp(-1)

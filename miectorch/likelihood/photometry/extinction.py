@@ -50,7 +50,8 @@ def av_moments(t: Tensor, scale: Tensor, low: Tensor, high: Tensor) -> tuple[Ten
     at_start, at_stop = ((-0.5 * edge.square() - log_mass).exp() for edge in (start, stop))
     shift = at_start - at_stop
     variance = 1 + start * at_start - stop * at_stop - shift.square()
-    per_sigma, flat = (high - low) / width, (high - low).square() / 12
+    per_sigma = (high - low) / width
+    flat = (high - low).square() / 12
     # Far in a tail these differences cancel; the clamps keep what is left inside the range.
     mean = torch.minimum(low + ((shift - start) * per_sigma).clamp(min=0), high).nan_to_num()
     variance = torch.minimum(variance.clamp(min=0) * per_sigma.square(), flat).nan_to_num()

@@ -52,7 +52,9 @@ def node_terms(
     inverse, log_norm = whitener(covariance, ~values.isnan())
     residual = (values.nan_to_num()[..., None, :] - track) @ inverse.mT  # [..., nodes, features]
     shift = (inverse @ reddening)[..., None, :]  # [..., 1, features]
-    low, high, log_norm = av_edges[..., None, :-1], av_edges[..., None, 1:], log_norm[..., None, None]
+    low = av_edges[..., None, :-1]
+    high = av_edges[..., None, 1:]
+    log_norm = log_norm[..., None, None]
 
     if (
         not is_traced() and not av_edges.requires_grad and bool((low == high).all())
@@ -87,14 +89,17 @@ def needed_windows(
     """The start and stop of the nodes that matter to each source, [sources, 2], from a bound on every few of them."""
     blocks = -(-len(track) // _STRIDE)
     rows = torch.arange(blocks * _STRIDE, device=track.device).clamp(max=len(track) - 1).view(blocks, _STRIDE)
-    middles, inverse = track[rows[:, _STRIDE // 2]], whitener(covariance, ~values.isnan())[0]
-    residual, shift = inverse @ (values.nan_to_num()[..., None] - middles.T), inverse @ reddening[:, None]
+    middles = track[rows[:, _STRIDE // 2]]
+    inverse = whitener(covariance, ~values.isnan())[0]
+    residual = inverse @ (values.nan_to_num()[..., None] - middles.T)
+    shift = inverse @ reddening[:, None]
     av = ((residual * shift).sum(1) / (shift.square().sum(1) + 1e-20)).clamp(av_edges[:, :1], av_edges[:, -1:])
     distance = (residual - av[:, None] * shift).square().sum(1).sqrt()
     reach = (inverse.abs() @ (track[rows] - middles[:, None]).abs().amax(1).T).square().sum(1).sqrt()
     least = (log_weights[rows[:, _STRIDE // 2]] - distance.square() / 2).amax(1, keepdim=True)
     is_needed = ~(log_weights[rows].amax(1) - (distance - reach).clamp(min=0).square() / 2 < least - _NEGLIGIBLE)
-    first, last = is_needed.byte().argmax(1), blocks - is_needed.flip(1).byte().argmax(1)
+    first = is_needed.byte().argmax(1)
+    last = blocks - is_needed.flip(1).byte().argmax(1)
     return (_STRIDE * torch.stack([first, last], -1)).clamp(max=len(track))
 
 
@@ -159,7 +164,10 @@ class ClusterPhotometry(nn.Module):
     ) -> None:
         super().__init__()
         like = sequence.coefficients
-        self.sequence, self.colors, self.color_nodes, self.av_steps = sequence, colors, color_nodes, av_steps
+        self.sequence = sequence
+        self.colors = colors
+        self.color_nodes = color_nodes
+        self.av_steps = av_steps
         self.log_dispersion = nn.Parameter(as_floats(dispersion, like).log())
         self.log_shared_scatter = nn.Parameter(safe_log(as_floats(shared_scatter, like)))
         # Absent unless used, so that a saved state from before it still loads.
@@ -189,7 +197,9 @@ class ClusterPhotometry(nn.Module):
         self, summary: Callable[[NodeTerms, Tensor], Tensor], moments: bool, data: list[Tensor], tables: list[Tensor]
     ) -> Tensor:
         """The `summary` of each source's terms and of their colours. Many sources go in chunks, each with its own nodes."""
-        (scatter, log_shares, log_weights, track), reddening, av_steps = tables, self.reddening, self.av_steps
+        scatter, log_shares, log_weights, track = tables
+        reddening = self.reddening
+        av_steps = self.av_steps
         each = track.numel() * len(log_shares) * (av_steps or 1)
         is_large = len(data[0]) * each > ELEMENTS and not is_traced()
 
@@ -212,9 +222,14 @@ class ClusterPhotometry(nn.Module):
         return torch.cat(found)[torch.cat(groups).argsort()]
 
     def forward(
-        self, values: Tensor, covariance: Tensor, av_max: Any = 0.0, av_min: Any = 0.0, binary: bool = False,
+        self,
+        values: Tensor,
+        covariance: Tensor,
+        av_max: Any = 0.0,
+        av_min: Any = 0.0,
+        binary: bool = False,
         tables: tuple | None = None,
-    ) -> Tensor:  # fmt: skip
+    ) -> Tensor:
         """The log density, [...], for single stars or equal-mass binaries.
 
         values is [..., features] (mag, NaN where missing), covariance [..., features, features], and the limits

@@ -111,8 +111,10 @@ class StellarPhotometry(nn.Module):
     def __init__(self, templates: Templates, start: dict[str, Any], limits: Any, spans: Any) -> None:
         super().__init__()
         like = as_floats(templates.magnitudes)
-        arrays, shifts = templates._asdict() | {"limits": limits, "spans": spans}, templates.shifts or {}
-        self._long_tail, self._origins = arrays.pop("long_tail"), {name: each.origin for name, each in shifts.items()}
+        arrays = templates._asdict() | {"limits": limits, "spans": spans}
+        shifts = templates.shifts or {}
+        self._long_tail = arrays.pop("long_tail")
+        self._origins = {name: each.origin for name, each in shifts.items()}
         self._taper = arrays.pop("taper")
         bases = [as_floats(each.basis, like) for each in shifts.values()]
         arrays["shifts"] = (
@@ -132,7 +134,8 @@ class StellarPhotometry(nn.Module):
 
         With picks, each parameter may have a copy for each star on a first axis. All terms but the share detected allow that.
         """
-        get, basis = self._get, self._get("color_basis")[index]
+        get = self._get
+        basis = self._get("color_basis")[index]
         magnitudes = get("magnitudes")[index]
         if corrected:
             sigmas = get("discrepancy").unflatten(-1, (basis.shape[-1], -1))
@@ -164,7 +167,8 @@ class StellarPhotometry(nn.Module):
 
     def extinction(self, low: Tensor, span: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The Gaussians in A_V: log weights [nodes], and means and variances [..., nodes]."""
-        nodes, width = self.limits.new_tensor(AV_NODES), self._get("av_log_width").exp()
+        nodes = self.limits.new_tensor(AV_NODES)
+        width = self._get("av_log_width").exp()
         means = span[..., None] * (self._get("av_log_scale") + width * nodes).exp()
         log_weights = (self._get("av_shape") - 0.5 * nodes.square()).log_softmax(-1)
         return log_weights, low[..., None] + means, (AV_WIDTH * width * means).square() + AV_FLOOR**2
@@ -178,17 +182,13 @@ class StellarPhotometry(nn.Module):
         log_weights, av, variance = self.extinction(*self.spans.T)
         limited = torch.isfinite(self.limits[:, 0])
         powers = av.clamp(max=MAX_AV)[..., None] ** torch.arange(4.0, device=av.device)
-        ratio, (limit, width) = (
-            torch.einsum("snp,ptb->tsnb", powers, self._get("law")[..., limited]),
-            self.limits[limited].T,
-        )
+        ratio = torch.einsum("snp,ptb->tsnb", powers, self._get("law")[..., limited])
+        limit, width = self.limits[limited].T
         margin = limit - magnitudes[:, None, None, limited] - av[..., None] * ratio
-        shares, terms = self.log_shares()[0].log_softmax(0), []
-        older = (
-            0.0
-            if (spread := self.age_spread()) is None
-            else (spread * self._get("by_age")[:, None, None, limited]).square()
-        )
+        shares = self.log_shares()[0].log_softmax(0)
+        terms = []
+        spread = self.age_spread()
+        older = 0.0 if spread is None else (spread * self._get("by_age")[:, None, None, limited]).square()
         for share, extra in ((shares[:-1].logsumexp(0), older), (shares[-1], DISPLACED[1] ** 2)):
             # A logistic edge blurred by a Gaussian is nearly a wider logistic one. Whatever scatters a star must be
             # here too, or the fit would gain by hiding its stars beyond the limit and scattering them back.
@@ -203,13 +203,15 @@ class StellarPhotometry(nn.Module):
     @torch.no_grad()
     def detected_av(self) -> tuple[float, float]:
         """The mean and spread of A_V (mag) among the stars that are detected."""
-        (magnitudes, log_weights), (_, means, variances) = self.model_stars(), self.extinction(*self.spans.T)
+        magnitudes, log_weights = self.model_stars()
+        _, means, variances = self.extinction(*self.spans.T)
         shares = (log_weights[:, None, None] + self.log_detected_by_dust(magnitudes)).logsumexp(0).flatten().softmax(0)
         mean = shares @ means.flatten()
         return float(mean), float((shares @ (variances + (means - mean).square()).flatten()).sqrt())
 
     def _scatters(self) -> tuple[Tensor, Tensor]:
-        own, shared = self._get("log_scatter").exp(), self._get("log_shared_scatter").exp()
+        own = self._get("log_scatter").exp()
+        shared = self._get("log_shared_scatter").exp()
         return (own.square() + SCATTER_FLOOR[0] ** 2).sqrt(), (shared.square() + SCATTER_FLOOR[1] ** 2).sqrt()
 
     def scatter(self, astray: bool) -> Tensor:
@@ -220,8 +222,11 @@ class StellarPhotometry(nn.Module):
     def log_shares(self) -> tuple[Tensor, Tensor]:
         """Of the `STATES`, and of the outliers, or of each of their classes if there are several."""
         shares = nn.functional.pad(self._get("odd_logits"), (1, 0)).log_softmax(-1)
-        bare, displaced, outlier = shares[..., 0], shares[..., 1], shares[..., 2:].squeeze(-1)
-        logit, logsigmoid = self._get("disc_logit", -40.0)[..., 0], nn.functional.logsigmoid
+        bare = shares[..., 0]
+        displaced = shares[..., 1]
+        outlier = shares[..., 2:].squeeze(-1)
+        logit = self._get("disc_logit", -40.0)[..., 0]
+        logsigmoid = nn.functional.logsigmoid
         discs = [bare + logsigmoid(logit) + math.log(share) for share, _, _ in DISCS]
         return torch.stack([bare + logsigmoid(-logit), *discs, displaced], -1), outlier
 
@@ -236,13 +241,17 @@ class StellarPhotometry(nn.Module):
     def _products(self, stars: Stars, picks: Picks, residual: Tensor, displaced: bool) -> list[Tensor]:
         """For each of the states: the log normaliser less half of r.r, then r.k and k.k, under its own precision."""
         inverse, log_norm = whitener(stars.covariance + self.scatter(displaced), ~stars.magnitudes.isnan())
-        inverse, log_norm = inverse.to(residual.dtype), log_norm.to(residual.dtype)[:, None]
+        inverse = inverse.to(residual.dtype)
+        log_norm = log_norm.to(residual.dtype)[:, None]
         # Bands come before picks, so that a sum over them adds long rows.
-        r, k, older = inverse @ residual.mT, inverse @ picks.reddening.mT, None
+        r = inverse @ residual.mT
+        k = inverse @ picks.reddening.mT
+        older = None
         if not displaced and (spread := self.age_spread()) is not None:
             older = inverse @ (self._get("by_age")[picks.index] * spread[..., None]).to(inverse.dtype).mT
             size = older.square().sum(1, keepdim=True)
-            older, log_norm = older * (1 + size).rsqrt(), log_norm - 0.5 * size[:, 0].log1p()
+            older = older * (1 + size).rsqrt()
+            log_norm = log_norm - 0.5 * size[:, 0].log1p()
 
         def along(vector: Tensor) -> tuple[Tensor, Tensor | None]:
             return vector, None if older is None else (vector * older).sum(1)
@@ -253,15 +262,20 @@ class StellarPhotometry(nn.Module):
             return plain if older is None else plain - first[1] * second[1]
 
         offset, dust = along(r), along(k)
-        rr, rk, kk = dot(offset, offset), dot(offset, dust), dot(dust, dust)
+        rr = dot(offset, offset)
+        rk = dot(offset, dust)
+        kk = dot(dust, dust)
         states = [(log_norm - 0.5 * rr, rk, kk)]
         if not displaced and hasattr(self, "disc_logit"):
             disc = along(
                 -inverse @ (self._get("excess") * self._get("disc_log_excess").exp()).to(inverse.dtype)[..., None]
             )
-            re, ke, ee = dot(offset, disc), dot(dust, disc), dot(disc, disc)
+            re = dot(offset, disc)
+            ke = dot(dust, disc)
+            ee = dot(disc, disc)
             for _, mean, sigma in DISCS:
-                gain, rest = sigma**2 / (1 + sigma**2 * ee), re - mean * ee
+                gain = sigma**2 / (1 + sigma**2 * ee)
+                rest = re - mean * ee
                 square = rr - 2 * mean * re + mean**2 * ee - gain * rest.square()
                 height = log_norm - 0.5 * (square + (sigma**2 * ee).log1p())
                 states.append((height, rk - mean * ke - gain * rest * ke, kk - gain * ke.square()))
@@ -286,7 +300,9 @@ class StellarPhotometry(nn.Module):
         log_nodes, av, variance = (
             each.to(height.dtype)[..., None, None] for each in self.extinction(stars.av_low, stars.av_span)
         )
-        height, rk, kk = height[:, None], rk[:, None], kk[:, None]
+        height = height[:, None]
+        rk = rk[:, None]
+        kk = kk[:, None]
         pull, stiffness = rk - av * kk, 1 + variance * kk
         step = variance * pull / stiffness
         log_density = height + log_nodes + 0.5 * (av * (rk + pull) + step * pull - stiffness.log())
@@ -329,10 +345,12 @@ class StellarPhotometry(nn.Module):
 
         Every star gets its own copy of the parameters, so one pass back gives all of their gradients.
         """
-        own, count = dict(self.named_parameters()), len(stars.av_low)
+        own = dict(self.named_parameters())
+        count = len(stars.av_low)
         for name, value in values.items():
             own[name].data.copy_(torch.as_tensor(value))
-        by_total = torch.autograd.grad(total := self._log_total(), list(own.values()), materialize_grads=True)
+        total = self._log_total()
+        by_total = torch.autograd.grad(total, list(own.values()), materialize_grads=True)
         total, *copies = (
             each.detach().expand(count, *each.shape).clone().requires_grad_() for each in (total, *own.values())
         )

@@ -42,7 +42,8 @@ def _tells_more(catalog: Catalog, missing: np.ndarray) -> bool:
     seen, by_faintness = np.isfinite(magnitude), False
     if (missing & seen).any():
         middle, faint = np.quantile(magnitude[seen], [0.5, 0.9])
-        among_bright, among_faint = missing[magnitude <= middle].mean(), missing[magnitude >= faint].mean()
+        among_bright = missing[magnitude <= middle].mean()
+        among_faint = missing[magnitude >= faint].mean()
         by_faintness = among_bright < _BRIGHT_GAPS and among_faint > _FAINT_GAPS * among_bright
     return bool(missing.any() and not missing.all() and not by_faintness)
 
@@ -61,7 +62,8 @@ def _ring_edges(remoteness: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _ring_gain(remoteness: np.ndarray, weights: np.ndarray) -> float:
     """The log-likelihood of the members' rings, against the rings of all sources."""
     ring = _ring_edges(remoteness, weights).searchsorted(remoteness)
-    members, sources = np.bincount(ring, weights), np.bincount(ring).clip(1)
+    members = np.bincount(ring, weights)
+    sources = np.bincount(ring).clip(1)
     return float((xlogy(members, members / sources) + xlogy(sources - members, (1 - members / sources).clip(0))).sum())
 
 
@@ -107,7 +109,10 @@ class Cells:
         bins = int(np.clip(count / 100, 1, 6)) if by_place else 1
         av_edges = np.unique(quantiles(catalog.av_max, weights, np.arange(1, bins) / bins))
         av_edges = av_edges[(av_edges > catalog.av_max.min() + 0.05) & (av_edges < catalog.av_max.max())]
-        vectors, rings, center, shape = sky.directions(catalog), none, np.zeros(3), None
+        vectors = sky.directions(catalog)
+        rings = none
+        center = np.zeros(3)
+        shape = None
         known = np.isfinite(vectors[:, 0])
         placed = known & (weights > 0.01)
         if config.sky and by_place and placed.sum() >= 10:
@@ -147,7 +152,8 @@ class Cells:
     def design(self) -> np.ndarray:
         """[cells, effects]: what an effect of one prior sigma adds to each cell's log odds."""
         color_state, still, av_bin, ring = np.indices(self.shape).reshape(4, -1)
-        colorless, (bins, rings) = color_state > 0, self.shape[2:]
+        colorless = color_state > 0
+        bins, rings = self.shape[2:]
         # Effects are steps between neighbouring bins, so a thin bin borrows from those beside it.
         av_steps = [(av_bin >= step) - (bins - step) / bins for step in range(1, bins)]
         columns = [_AV_STEP_SIGMA * step for step in av_steps]

@@ -24,9 +24,11 @@ def _far_apart(points: np.ndarray, size: int, rng: np.random.RandomState) -> np.
 
 def _expectation_maximization(points: np.ndarray, means: np.ndarray, floor: float, tolerance: float) -> "Clumps":
     """Both steps are one product with the points' monomials, which is several times quicker than scikit-learn's."""
-    (count, size), center = points.shape, points.mean(0)
+    count, size = points.shape
+    center = points.mean(0)
     extended = np.c_[points - center, np.ones(count)].T
-    monomials, ridge = (extended[:, None] * extended).reshape(-1, count), floor * np.eye(size)
+    monomials = (extended[:, None] * extended).reshape(-1, count)
+    ridge = floor * np.eye(size)
     weights, means, covariances = np.full(len(means), 1 / count), means - center, np.array([ridge] * len(means))
     height = -np.inf
     for _ in range(_MAX_STEPS):
@@ -39,9 +41,11 @@ def _expectation_maximization(points: np.ndarray, means: np.ndarray, floor: floa
         total = shares.sum(0)
         sums = (shares / total @ monomials.T).reshape(-1, size + 1, size + 1)
         counts = sums[:, -1, -1] + 1e-15
-        weights, means = counts / counts.sum(), sums[:, -1, :-1] / counts[:, None]
+        weights = counts / counts.sum()
+        means = sums[:, -1, :-1] / counts[:, None]
         covariances = sums[:, :-1, :-1] / counts[:, None, None] - means[:, :, None] * means[:, None] + ridge
-        before, height = height, np.mean(top + np.log(total))
+        before = height
+        height = np.mean(top + np.log(total))
         if abs(height - before) < tolerance:
             break
     return Clumps(weights, means + center, covariances)
@@ -77,7 +81,8 @@ class Clumps:
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Up to a constant, [points]."""
-        top = (terms := self._log_terms(points)).max(1)
+        terms = self._log_terms(points)
+        top = terms.max(1)
         return top + np.log(np.exp(terms - top[:, None]).sum(1))
 
     def shares(self, points: np.ndarray) -> np.ndarray:
@@ -86,7 +91,8 @@ class Clumps:
 
     def peaks(self, dip: float) -> np.ndarray:
         """Each component's peak. Two are apart if the density between them falls below `dip` times the lower one's."""
-        heights, owner = self.log_density(self.means), np.arange(len(self.means))
+        heights = self.log_density(self.means)
+        owner = np.arange(len(self.means))
         peaks: list[int] = []
         for component in np.argsort(-heights):
             paths = {peak: self.log_density(np.linspace(self.means[component], self.means[peak], 20)) for peak in peaks}

@@ -86,16 +86,12 @@ class Model:
         self, catalog: Catalog, engine: Engine, log_field: tuple[np.ndarray, np.ndarray] | None = None
     ) -> PartSources:
         """The kernels' view of `catalog`. `log_field` saves evaluating the field again."""
-        structure, (log_astrometry, log_photometry) = (
-            self.structure,
-            log_field or self.field.log_density(catalog, engine),
-        )
+        structure = self.structure
+        log_astrometry, log_photometry = log_field or self.field.log_density(catalog, engine)
         astrometry = catalog.astrometry, catalog.astrometry_covariance
         if self.motion and not structure.frame:
-            astrometry, log_astrometry = (
-                self.motion.at_center(catalog),
-                log_astrometry - self.motion.log_velocity_ratio(catalog),
-            )
+            astrometry = self.motion.at_center(catalog)
+            log_astrometry = log_astrometry - self.motion.log_velocity_ratio(catalog)
         cells = np.concatenate(by_chunks(lambda chunk, _: structure.cells.index(chunk), catalog, engine))
         columns = structure.columns(catalog)
         if structure.parts:
@@ -103,9 +99,15 @@ class Model:
                 measured = {name: torch.from_numpy(getattr(catalog, name)) for name in MEASURED}
                 log_astrometry = log_astrometry + structure.parts.log_field(measured, torch.from_numpy(columns)).numpy()
         sources = PartSources(
-            *astrometry, catalog.photometry, catalog.photometry_covariance, structure.av_edges(catalog), cells,
-            log_astrometry, log_photometry, columns,
-        )  # fmt: skip
+            *astrometry,
+            catalog.photometry,
+            catalog.photometry_covariance,
+            structure.av_edges(catalog),
+            cells,
+            log_astrometry,
+            log_photometry,
+            columns,
+        )
         if self.isochrone is None:
             return sources
         return sources._replace(

@@ -79,7 +79,8 @@ def down_to(limit: float, light: np.ndarray, weights: np.ndarray, reference: int
     places = np.linspace(end, min(limit, end + _FAINT_REACH), 12)
     added = np.full((len(places), light.shape[1]), np.nan)
     for column, values in enumerate(light.T):
-        if (seen := rows & np.isfinite(values)).sum() >= _MIN_STARS:
+        seen = rows & np.isfinite(values)
+        if seen.sum() >= _MIN_STARS:
             added[:, column] = np.polyval(np.polyfit(magnitude[seen], values[seen], 1, w=weights[seen] ** 0.5), places)
     if not added[-1, 0] > added[0, 0]:
         return light, weights

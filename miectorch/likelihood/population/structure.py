@@ -126,7 +126,8 @@ def torch_tables(structure: Structure, values: dict[str, Tensor]) -> AnyTables:
     """The kernels' tables as differentiable functions of the parameters."""
     tables = cluster_tables(values, *structure.constants)
     for name in structure.terms:
-        if not isinstance(term := find_term(name), Part):
+        term = find_term(name)
+        if not isinstance(term, Part):
             tables = term(tables, **{key: values[f"{name}_{key}"] for key in term.priors()})
     if not structure.parts:
         return tables

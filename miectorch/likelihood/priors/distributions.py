@@ -65,7 +65,9 @@ class WhiteningTransform(Transform):
 
     def __init__(self, mean: Tensor, root: Tensor) -> None:
         super().__init__()
-        self.mean, self.root, self._whitener = mean, root, root.inverse().T
+        self.mean = mean
+        self.root = root
+        self._whitener = root.inverse().T
 
     def _call(self, x: Tensor) -> Tensor:
         return self.mean + x @ self.root.T

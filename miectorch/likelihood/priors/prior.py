@@ -58,7 +58,8 @@ class Prior:
     @torch.enable_grad()
     def forward(self, free: np.ndarray) -> tuple[Values, float, np.ndarray]:
         """The parameters at one flat vector, the log prior density there, and its gradient."""
-        values = self.tensors(point := torch.tensor(free, requires_grad=True))
+        point = torch.tensor(free, requires_grad=True)
+        values = self.tensors(point)
         density = sum(
             (own.log_prob(values[name]).sum() for name, own in self.distributions.items()), self.log_jacobian(point)
         )

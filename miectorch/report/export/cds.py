@@ -96,14 +96,21 @@ def _explanation(column: Column, epoch: float | str, has_note: bool) -> str:
 
 
 def _field(column: Column, epoch: float | str, has_note: bool) -> _CdsColumn:
-    missing, values = np.ma.getmaskarray(column), np.asarray(np.ma.getdata(column))
+    missing = np.ma.getmaskarray(column)
+    values = np.asarray(np.ma.getdata(column))
     if values.dtype.kind in "US":
-        kind, cells, suffix = "A", [as_ascii(str(each)) for each in np.ma.filled(column, "").astype(str)], ""
+        kind = "A"
+        cells = [as_ascii(str(each)) for each in np.ma.filled(column, "").astype(str)]
+        suffix = ""
     elif values.dtype.kind == "f":
         decimals = _decimals(column.name, values[~missing])
-        kind, cells, suffix = "F", [f"{each:.{decimals}f}" for each in values], f".{decimals}"
+        kind = "F"
+        cells = [f"{each:.{decimals}f}" for each in values]
+        suffix = f".{decimals}"
     else:
-        kind, cells, suffix = "I", [str(int(each)) for each in values], ""
+        kind = "I"
+        cells = [str(int(each)) for each in values]
+        suffix = ""
     cells = ["" if lacking else cell for cell, lacking in zip(cells, missing)]
     width = max([1, *map(len, cells)])
     unit = "[-]" if column.unit == "dex" else column.unit.to_string("cds") if column.unit else "---"
@@ -115,7 +122,8 @@ def _field(column: Column, epoch: float | str, has_note: bool) -> _CdsColumn:
 def _byte_by_byte(file: str, fields: list[_CdsColumn], cautions: dict[str, str]) -> list[str]:
     labels, units = (max(len(getattr(each, key)) for each in fields) for key in ("label", "unit"))
     header = f"   Bytes  Format {'Units':{units}} {'Label':{labels}} Explanations"
-    lines, start = [f"Byte-by-byte Description of file: {file}", _RULE, header, _RULE], 1
+    lines = [f"Byte-by-byte Description of file: {file}", _RULE, header, _RULE]
+    start = 1
     for each in fields:
         lead = f"{start:4}-{start + each.width - 1:4} {each.code:6} {each.unit:{units}} {each.label:{labels}} "
         room = max(_WIDTH - len(lead), 20)
@@ -141,9 +149,12 @@ def cds_files(
     tables: dict[str, tuple[str, Table]], methods: str, thanks: str, cautions: dict[str, str], epoch: float | None
 ) -> dict[str, str]:
     """The text of the ReadMe and of each file. `tables` gives each file's stem its caption and its table."""
-    files, summary, descriptions = {}, [], []
+    files = {}
+    summary = []
+    descriptions = []
     for stem, (caption, table) in tables.items():
-        file, noted = f"{stem}.dat", cautions if "flags" in table.colnames else {}
+        file = f"{stem}.dat"
+        noted = cautions if "flags" in table.colnames else {}
         when = epoch or ("the epoch in column epoch" if "epoch" in table.colnames else "Ep=[EPOCH]")
         fields = [_field(column, when, bool(noted) and column.name == "flags") for column in table.itercols()]
         rows = [" ".join(cells) for cells in zip(*(each.cells for each in fields))]

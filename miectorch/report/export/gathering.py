@@ -110,7 +110,8 @@ def _run(folder: Path, name: str) -> Run:
 
 def _outcomes(folder: Path) -> dict[str, str]:
     """Of the fields that have ended."""
-    if not (path := folder / "clusters.ecsv").is_file():
+    path = folder / "clusters.ecsv"
+    if not path.is_file():
         return {}
     try:
         table = Table.read(path)
@@ -136,7 +137,8 @@ def runs_in(folder: Path) -> tuple[list[Run], dict[str, str]]:
         return [_run(folder, folder.resolve().name)], {}
     outcomes = _outcomes(folder)
     reasons = {name: _why_left_out(folder, name, outcomes.get(name)) for name in (*outcomes, *planned_names(folder))}
-    names, runs = [name for name, reason in reasons.items() if reason is None], []
+    names = [name for name, reason in reasons.items() if reason is None]
+    runs = []
     if not names:
         raise InputError(f"No field of the survey in {folder} has a result.")
     with Progress("Export", "fields", len(names)) as progress:
@@ -181,7 +183,8 @@ def members_of(runs: list[Run]) -> Table:
     if len({run.treatment.epoch for run in runs}) > 1:
         epochs = np.array([run.treatment.epoch for run in runs], float)
         table["epoch"] = Column(np.repeat(epochs, [len(run.members) for run in runs]), unit="yr")
-        table["epoch"].description, table["epoch"].meta["ucd"] = "Epoch of the position, as a Julian year", "time.epoch"
+        table["epoch"].description = "Epoch of the position, as a Julian year"
+        table["epoch"].meta["ucd"] = "time.epoch"
     table = _with_gaps_masked(table)
     if "color" in table.colnames:
         colors = dict.fromkeys(run.config.color for run in runs if run.config.color)

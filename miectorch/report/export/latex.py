@@ -17,7 +17,16 @@ _SPECIAL = {each: f"\\{each}" for each in "&%$#_{}"} | {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$",
     "|": "$|$", "[": "{[}", "]": "{]}", "*": "{*}", "$": r"{\char36}", "-": "{-}", "\u00df": r"\ss{}", "\u00f8": r"\o{}",
 }  # fmt: skip
-_ACCENTS = {"\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0308": '"', "\u030a": "r", "\u030c": "v", "\u0327": "c"}  # fmt: skip
+_ACCENTS = {
+    "\u0300": "`",
+    "\u0301": "'",
+    "\u0302": "^",
+    "\u0303": "~",
+    "\u0308": '"',
+    "\u030a": "r",
+    "\u030c": "v",
+    "\u0327": "c",
+}
 _GREEK = [
     "alpha",
     "beta",
@@ -86,7 +95,8 @@ SAMPLE_ROWS = 20  # of the members; a journal prints the start of a long table
 def _character(each: str) -> str:
     if each.isascii():
         return _SPECIAL.get(each, each if each.isprintable() else " ")
-    if 0 <= (index := ord(each) - ord("\u03b1")) < len(_GREEK):
+    index = ord(each) - ord("\u03b1")
+    if 0 <= index < len(_GREEK):
         return f"$\\{_GREEK[index]}$" if _GREEK[index] != "o" else "o"
     base, *marks = list(unicodedata.normalize("NFD", each))
     if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
@@ -112,7 +122,8 @@ def with_interval(parameter: dict[str, Any]) -> str:
     """The median with the distances to the ends of its interval, or the limit."""
     low, median, high = (parameter[key] for key in ("low", "median", "high"))
     decimals = _decimals(max(min(median - low, high - median), (high - low) / 10))
-    if limit := parameter.get("limit"):
+    limit = parameter.get("limit")
+    if limit:
         return f"$<{_number(high, decimals)}$" if limit == "upper" else f"$>{_number(low, decimals)}$"
     if low == high:
         return f"${median:g}$"
@@ -121,7 +132,8 @@ def with_interval(parameter: dict[str, Any]) -> str:
 
 def _floats(caption: str, heads: Sequence[tuple[str, str]], rows: Sequence[Sequence[str]], note: str = "") -> list[str]:
     """A table as wide as the page, in as many parts as its rows need. longtable would fail in two columns."""
-    names, units = [name for name, _ in heads], [f"({unit})" if unit else "" for _, unit in heads]
+    names = [name for name, _ in heads]
+    units = [f"({unit})" if unit else "" for _, unit in heads]
     parts = []
     for start in range(0, max(len(rows), 1), _ROWS_IN_A_FLOAT):
         lines = [
@@ -149,13 +161,15 @@ def _in_runs(floats: list[str]) -> str:
 
 def _labels(rows: list[dict[str, Any]]) -> tuple[list[str], str]:
     """Each population's name with its marks, and the note that explains them."""
-    meanings, counts = cautions(rows), Counter(row["name"] for row in rows)
+    meanings = cautions(rows)
+    counts = Counter(row["name"] for row in rows)
     numbers = {code: number for number, code in enumerate(meanings, 1)}
     notes = [rf"$^{{\dagger {numbers[code]}}}$Warning: {text} ({escaped(code)})." for code, text in meanings.items()]
     labels, any_assumed = [], False
     for row in rows:
         label = escaped(row["name"]) + (f" ({row['population']})" if counts[row["name"]] > 1 else "")
-        if own := sorted(numbers[code] for code in row["flags"].split()):
+        own = sorted(numbers[code] for code in row["flags"].split())
+        if own:
             label += rf"$^{{\dagger {','.join(map(str, own))}}}$"
         if not {"pmra_error", "pmdec_error", "parallax_error"}.isdisjoint(row["assumed"].split()):
             label, any_assumed = label + r"\,$^\ast$", True
@@ -181,7 +195,8 @@ def _mass_function_table(masses: Table) -> list[str]:
 
 def cluster_tables(rows: list[dict[str, Any]], masses: Table | None) -> str:
     """The main parameters, in tables that each fit a page's width, and then the bins of the mass functions."""
-    (labels, note), floats = _labels(rows), []
+    labels, note = _labels(rows)
+    floats = []
     for title, offered in _CLUSTER_TABLES.items():
         heads = {name: head for name, head in offered.items() if any(name in row["parameters"] for row in rows)}
         body = [
@@ -196,7 +211,8 @@ def cluster_tables(rows: list[dict[str, Any]], masses: Table | None) -> str:
 
 
 def _measured(row: Any, name: str, assumed: list[str]) -> str:
-    if np.ma.is_masked(value := row[name]):
+    value = row[name]
+    if np.ma.is_masked(value):
         return _MISSING
     errors = [row[name + end] for end in ("_error", "_std") if name + end in row.colnames and name + end not in assumed]
     if name in _FIXED_DECIMALS or not errors or np.ma.is_masked(errors[0]):

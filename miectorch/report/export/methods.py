@@ -81,7 +81,8 @@ def _twomass_bands(run: Run) -> list[str]:
 
 
 def _sources(run: Run) -> Iterator[str]:
-    release, twomass = run.summary["gaia_release"], _twomass_bands(run)
+    release = run.summary["gaia_release"]
+    twomass = _twomass_bands(run)
     gaias = [band for band in run.bands if band in gaia.BANDS and release]
     subject = f"The astrometry and the photometry in {_bands(gaias)} are" if gaias else "The astrometry is"
     if run.treatment.release_assumed:
@@ -92,12 +93,15 @@ def _sources(run: Run) -> Iterator[str]:
         yield f"{subject} from {_RELEASES[release] if release else '[NAME AND CITE THE SOURCE]'}."
     if twomass:
         yield rf"The photometry in {_bands(twomass)} is from 2MASS \citep{{Skrutskie2006}}."
-    if others := [band for band in run.bands if band not in (*gaias, *twomass)]:
+    others = [band for band in run.bands if band not in (*gaias, *twomass)]
+    if others:
         yield f"The photometry in {_bands(others)} is from [NAME AND CITE THE SURVEY]."
 
 
 def _corrections(run: Run) -> Iterator[str]:
-    release, config, done = run.summary["gaia_release"], run.config, run.treatment.corrections
+    release = run.summary["gaia_release"]
+    config = run.config
+    done = run.treatment.corrections
     if "own_zero_point" in done:
         is_number = isinstance(config.parallax_offset, float)
         yield f"We subtracted {f'${config.parallax_offset:g}$~mas' if is_number else 'our own zero points'} from the parallaxes."
@@ -112,8 +116,14 @@ def _corrections(run: Run) -> Iterator[str]:
 
 
 def _errors(run: Run) -> Iterator[str]:
-    release, config = run.summary["gaia_release"], run.config
-    used = {*run.features.astrometry, *run.bands, *(["color"] if run.bands else ()), *(["radial_velocity"] if run.uses_velocities else ())}  # fmt: skip
+    release = run.summary["gaia_release"]
+    config = run.config
+    used = {
+        *run.features.astrometry,
+        *run.bands,
+        *(["color"] if run.bands else ()),
+        *(["radial_velocity"] if run.uses_velocities else ()),
+    }
     assumed = [
         f"{error:.2g}~{unit_of(role)} for {_QUANTITIES.get(role, escaped(role))}"
         for role, error in run.treatment.assumed_errors.items()
@@ -121,7 +131,8 @@ def _errors(run: Run) -> Iterator[str]:
     ]
     if assumed:
         yield f"Where the catalogue gives no errors, we assumed {_listed(list(dict.fromkeys(assumed)))}."
-    if hidden := run.treatment.unmeasurable:
+    hidden = run.treatment.unmeasurable
+    if hidden:
         which = "velocity dispersion" if "velocity_dispersion" in hidden else "dispersion of the parallaxes"
         yield f"The intervals rest on these assumed errors, and we give no {which}."
     if config.astrometric_error_floor:
@@ -129,7 +140,8 @@ def _errors(run: Run) -> Iterator[str]:
     if config.photometric_error_floor and run.bands:
         yield f"We added {config.photometric_error_floor:g}~mag in quadrature to the photometric errors."
     if release and run.summary["parameters"]["pmra"]["systematic"]:
-        floor, source = FLOORS[release], "Lindegren2018" if release == "dr2" else "Vasiliev2021"
+        floor = FLOORS[release]
+        source = "Lindegren2018" if release == "dr2" else "Vasiliev2021"
         borrowed = ", which were measured in EDR3 and only stand in for DR4's own" if release == "dr4" else ""
         yield (
             f"The intervals allow for systematic errors of {floor.parallax:g}~mas in a mean parallax and "
@@ -138,7 +150,9 @@ def _errors(run: Run) -> Iterator[str]:
 
 
 def _membership(run: Run) -> Iterator[str]:
-    summary, config, features = run.summary, run.config, run.features
+    summary = run.summary
+    config = run.config
+    features = run.features
     version = escaped(summary["versions"]["miectorch"])
     relation = "with its additions switched off, to fit" if config.paper else "which extends"
     yield rf"We used miectorch {version}, {relation} the Bayesian model Miec \citep{{Olivares2021}}."
@@ -160,7 +174,8 @@ def _membership(run: Run) -> Iterator[str]:
 
 
 def _extinction(run: Run) -> Iterator[str]:
-    config, release = run.config, run.summary["gaia_release"]
+    config = run.config
+    release = run.summary["gaia_release"]
     if run.is_dust_free:
         yield "We assumed that there is no extinction."
         return
@@ -176,7 +191,8 @@ def _extinction(run: Run) -> Iterator[str]:
     laws = defaultdict[str, list[str]](list)
     for band in run.bands:
         laws[extinction_law(band, config)].append(band)
-    if bands := laws["gaia"]:
+    bands = laws["gaia"]
+    if bands:
         scaled = "" if config.rv == 3.1 else rf", scaled to $R_V = {config.rv:g}$ \citep{{Cardelli1989}}"
         is_known = release == "dr3" and not run.treatment.release_assumed
         other = (
@@ -186,13 +202,16 @@ def _extinction(run: Run) -> Iterator[str]:
             f"The extinction in {_bands(bands)} follows ESA's colour-dependent law for the passbands of EDR3 "
             rf"\citep{{Danielski2018,Fitzpatrick2019}}{scaled}{other}."
         )
-    if bands := laws["cardelli"]:
+    bands = laws["cardelli"]
+    if bands:
         yield rf"The extinction in {_bands(bands)} follows a law with $R_V = {config.rv:g}$ \citep{{Cardelli1989}}."
-    if bands := laws["wise"]:
+    bands = laws["wise"]
+    if bands:
         yield rf"The extinction in {_bands(bands)} follows a law with $R_V = 3.1$ \citep{{Gordon2023}}."
     for law in sorted(set(laws) - {"gaia", "cardelli", "wise", "given"}):
         yield f"The extinction in {_bands(laws[law])} follows the law of {law.capitalize()}."
-    if bands := laws["given"]:
+    bands = laws["given"]
+    if bands:
         ratios = [f"{extinction_ratio(band, config):g} in {escaped(band)}" for band in bands]
         yield f"We fixed the extinction, in units of $A_V$, at {_listed(ratios)}."
 
@@ -214,7 +233,8 @@ def _stars(run: Run) -> Iterator[str]:
         fitted += ["the metallicity"] if fits_metallicity else []
         fitted += ["the multiplicity", "the mass function"]
         yield f"From the members' photometry and {models} we inferred {_listed(fitted)}, allowing for errors of the models."
-        if compared := list(run.summary["populations"][0].get("by_models", {}).values())[1:]:
+        compared = list(run.summary["populations"][0].get("by_models", {}).values())[1:]
+        if compared:
             others = _listed([_models(each["models"], each["version"]) for each in compared])
             yield f"We also dated the members with {others}, and our intervals cover the results of all that gave an age."
         if run.isochrone_membership:
@@ -301,8 +321,16 @@ def _left_out(count: int, reasons: dict[str, str]) -> list[str]:
 def methods(runs: list[Run], left_out: dict[str, str]) -> str:
     """A sentence that holds for only some of the `runs` says for how many. `left_out` has the other fields' reasons."""
     parts: tuple[Callable[[Run], Iterator[str]], ...] = (
-        _sources, _corrections, _errors, _membership, _stars, _extinction, _space, _intervals, _software,
-    )  # fmt: skip
+        _sources,
+        _corrections,
+        _errors,
+        _membership,
+        _stars,
+        _extinction,
+        _space,
+        _intervals,
+        _software,
+    )
     counts = Counter(sentence for part in parts for run in runs for sentence in part(run))
     sentences = [
         text if count == len(runs) else f"{text[:-1]} (in {count} of the {len(runs)} fields)."

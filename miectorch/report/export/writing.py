@@ -41,14 +41,17 @@ def _warn(runs: list[Run], rows: list[dict], left_out: dict[str, str], text: str
     if left_out:
         listed = "; ".join(f"{name} ({reason})" for name, reason in left_out.items())
         log.warning(f"{len(left_out):,} of the {len(runs) + len(left_out):,} fields are left out: {listed}.")
-    if guessed := [run.name for run in runs if run.treatment.release_assumed]:
+    guessed = [run.name for run in runs if run.treatment.release_assumed]
+    if guessed:
         log.warning(
             f"The Gaia release of {_some_of(guessed)} is not known, and DR3 was assumed. If it is another, the "
             "corrections are wrong. Fit again with --gaia-release."
         )
-    if guessed := [run.name for run in runs if run.treatment.unmeasurable]:
+    guessed = [run.name for run in runs if run.treatment.unmeasurable]
+    if guessed:
         log.warning(f"The astrometric errors of {_some_of(guessed)} were assumed, and the intervals rest on them.")
-    if flagged := sum(bool(row["flags"]) for row in rows):
+    flagged = sum(bool(row["flags"]) for row in rows)
+    if flagged:
         log.warning(f"{flagged} of the {len(rows)} populations have warnings. Read them before you publish the tables.")
     log.info(
         f"Fill in the capitals in square brackets: {len(PLACEHOLDER.findall(text))} in methods.tex, and more in the ReadMe."
@@ -70,7 +73,10 @@ def export(source: str | os.PathLike, out: str | os.PathLike, overwrite: bool = 
     if not overwrite and (taken := [name for name in (*FILES, *_MASS_FILES) if (folder / name).exists()]):
         raise InputError(f"{folder} already has {taken[0]}. Choose another folder, or give --overwrite.")
     runs, left_out = runs_in(Path(source).expanduser())
-    rows, members, masses, epoch = cluster_rows(runs), members_of(runs), mass_functions_of(runs), common_epoch(runs)
+    rows = cluster_rows(runs)
+    members = members_of(runs)
+    masses = mass_functions_of(runs)
+    epoch = common_epoch(runs)
     text, thanks = methods(runs, left_out), acknowledgements(runs)
     tables = {"clusters": ("Parameters of the clusters", clusters_of(rows)), "members": ("Their members", members)}
     if masses is not None:

@@ -21,7 +21,9 @@ def member_densities(
     """For each photometric feature, a grid and `count` smoothed densities. Each has its own draw of every member's
     weight and A_V, and of the zero point."""
     assert population.stars is not None
-    rng, rows, features = np.random.default_rng(0), likely_rows(members, number), catalog.features
+    rng = np.random.default_rng(0)
+    rows = likely_rows(members, number)
+    features = catalog.features
     weights = np.asarray(members["p_member"])[rows] * rng.exponential(size=(count, len(rows)))
     shared = rng.normal(0, population.stars.zero_point_error, (count // 2 + 1, 1))
     shifts = (
@@ -55,11 +57,15 @@ def completeness(
     catalog: Catalog, members: Table, population: FittedPopulation, number: int, limits: Limits, densities: Densities
 ) -> dict[str, np.ndarray]:
     """On the grid of each photometric feature, the share of the stars that the survey would have detected."""
-    features, stars, structure = catalog.features, population.stars, population.model.structure
-    rows, found = likely_rows(members, number), {}
+    features = catalog.features
+    stars = population.stars
+    structure = population.model.structure
+    rows = likely_rows(members, number)
+    found = {}
     limited = [(features.photometry.index(band), *limit) for band, limit in limits.items() if band in features.bands]
     for index, name in enumerate(features.photometry):
-        grid, own = densities[name][0], features.color if name == "color" else (name,)
+        grid = densities[name][0]
+        own = features.color if name == "color" else (name,)
         if stars and stars.has_ages and set(own) <= set(stars.family.bands):
             weights = sum(sign * (np.array(stars.family.bands) == band) for band, sign in zip(own, (1.0, -1.0)))
             found[name] = completeness_at(stars, np.asarray(weights), grid)
@@ -68,7 +74,8 @@ def completeness(
             track = structure.tables(population.parameters()).track
             if stars and not catalog.av_max.any():  # that sequence was fitted to reddened stars
                 track = track - np.median(av) * structure.reddening
-            rising, shares = np.maximum.accumulate(track[:, index]), np.ones((len(grid), len(av)))
+            rising = np.maximum.accumulate(track[:, index])
+            shares = np.ones((len(grid), len(av)))
             for column, limit, width in limited:
                 # Beyond the ends of the sequence, the other bands keep their offset from this one.
                 there = grid + np.interp(grid, rising, track[:, column] - track[:, index])

@@ -54,7 +54,8 @@ def _light(tables: AnyTables, feature: int, offset: float, edges: np.ndarray) ->
     classes = np.exp(tables.log_class_weights[:2] - np.logaddexp(*tables.log_class_weights[:2]))
     places = (tables.track[:, feature] + np.array([[0], [offset]]) - edges[0]) / (edges[1] - edges[0]) - 0.5
     inside = (places >= 0) & (places <= len(edges) - 2)
-    mass, places = (classes[:, None] * np.exp(tables.log_node_weights))[inside], places[inside]
+    mass = (classes[:, None] * np.exp(tables.log_node_weights))[inside]
+    places = places[inside]
     below = places.astype(int)
     upper = mass * (places - below)  # each node is shared between the two nearest bins
     binned = np.bincount(below, mass - upper, len(edges)) + np.bincount(below + 1, upper, len(edges))
@@ -101,7 +102,7 @@ def density_draws(
         for axis, name in enumerate(model.features.astrometry)
     }
     for feature, name in enumerate(model.features.photometry):
-        wanted = tables * (name not in known)
+        wanted = [] if name in known else tables
         masses[name] = [_light(each, feature, structure.binary_offset[feature], edges[name]) for each in wanted]
     if "parallax" in masses and min(values["astrometry_mean"][2] for values in posterior) > 0:
         usual = np.median(distance_modulus(np.array([values["astrometry_mean"][2] for values in posterior])))
@@ -110,7 +111,7 @@ def density_draws(
             edges[f"absolute_{band}"] = own = edges[band] - usual
             masses[f"absolute_{band}"] = [
                 _light(each, feature, structure.binary_offset[feature], own + modulus)
-                for each, modulus in zip(tables * (f"absolute_{band}" not in known), moduli)
+                for each, modulus in zip([] if f"absolute_{band}" in known else tables, moduli)
             ]
     return {
         name: ((edges[name][1:] + edges[name][:-1]) / 2, np.reshape(mass, (-1, POINTS)) / np.diff(edges[name]))

@@ -85,7 +85,8 @@ def _stage(result: Fit, folder: Path, overwrite: bool, stack: ExitStack) -> Path
 
 def _move_in(staging: Path, folder: Path) -> None:
     """The folder has no summary while its files are mixed, and the old one is kept until then for its list of files."""
-    moves, earlier = planned_moves(staging, folder), removable_files(folder)
+    moves = planned_moves(staging, folder)
+    earlier = removable_files(folder)
     moves[staging / SUMMARY] = moves.pop(staging / SUMMARY)  # last
     outdated = [path for path in earlier if path not in moves.values()]
 
@@ -104,7 +105,8 @@ def save(
     distributed: DistributedResult, folder: str | os.PathLike, overwrite: bool = False, helpers: Sequence[Helper] = ()
 ) -> None:
     """Writes every file aside first, so that a failure leaves an earlier run as it was. `helpers` draw figures."""
-    start, on_first = time.perf_counter(), distributed.collective.on_first
+    start = time.perf_counter()
+    on_first = distributed.collective.on_first
     with limited_threads(1), ExitStack() as stack:  # a second thread would spin on the helper's core
         staging = on_first(lambda: _stage(distributed.common, Path(folder), overwrite, stack))
         drawing = stack.enter_context(ExitStack())  # the figures are rendered while the tables are written
@@ -134,7 +136,8 @@ def _read(folder: Path, summary: dict) -> Fit:
     import xarray
 
     saved = json.loads((folder / "model.json").read_text(encoding="utf-8"))
-    config, members = saved_config(folder / "config.toml"), _read_table(folder / "members.fits")
+    config = saved_config(folder / "config.toml")
+    members = _read_table(folder / "members.fits")
     summary, config, saved, members = migrate(Saved(summary, config, saved, members))
     model_file = from_json(saved)
     members["p_population"] = np.asarray(members["p_population"]).reshape(len(members), -1)  # FITS drops an axis of 1
@@ -155,10 +158,8 @@ def _read(folder: Path, summary: dict) -> Fit:
     )
     populations = []
     for number, stored in enumerate(model_file.populations, 1):
-        posterior, statistics = (
-            groups[f"posterior{population_suffix(number)}"],
-            groups.get(f"sample_stats{population_suffix(number)}", {}),
-        )
+        posterior = groups[f"posterior{population_suffix(number)}"]
+        statistics = groups.get(f"sample_stats{population_suffix(number)}", {})
         told = summary["populations"][number - 1]["parameters"]
         methods, systematics = ({name: each[key] for name, each in told.items()} for key in ("method", "systematic"))
         later = stored.depth, stored.stars, methods, systematics, stored.profile
@@ -171,7 +172,8 @@ def _read(folder: Path, summary: dict) -> Fit:
     if not shapes_fit or not len(members) == len(catalog) == summary["n_sources"]:
         raise ValueError("its files are not from the same fit")
     has_masses = any(each.stars and each.stars.has_ages for each in populations)
-    masses, first = Table.read(folder / "mass_function.ecsv") if has_masses else None, populations[0]
+    masses = Table.read(folder / "mass_function.ecsv") if has_masses else None
+    first = populations[0]
     result = Fit(
         members, summary, config, model, first.posterior, first.sample_stats, catalog, tuple(populations), masses
     )
@@ -189,7 +191,8 @@ def read(folder: str | os.PathLike) -> Fit:
             raise InputError(
                 f"{folder} has format_version {summary['format_version']}, and this miectorch reads up to {FORMAT_VERSION}. Upgrade miectorch."
             )
-        if fault := damage(folder, summary):
+        fault = damage(folder, summary)
+        if fault:
             raise InputError(f"The run folder {folder} is damaged: {fault}. Restore it, or fit again.")
         return _read(folder, summary)
     except InputError:

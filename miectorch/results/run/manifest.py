@@ -49,9 +49,11 @@ def describe_files(folder: Path) -> dict[str, Any]:
 def damage(folder: Path, summary: dict[str, Any]) -> str | None:
     """What is wrong with the first file that differs from its record. Older formats have no records."""
     for name, recorded in summary.get("files", {}).items():
-        if not (path := folder / Path(name).name).is_file():
+        path = folder / Path(name).name
+        if not path.is_file():
             return f"{name} is missing"
-        if (found := _describe(path))["bytes"] != recorded["bytes"]:
+        found = _describe(path)
+        if found["bytes"] != recorded["bytes"]:
             return f"{name} has {found['bytes']:,} bytes, and was written with {recorded['bytes']:,}"
         if found != recorded:
             return f"{name} has changed since it was written"

@@ -113,7 +113,8 @@ def _name_kinds(model_file: dict[str, Any]) -> None:
 def _from_3(saved: Saved) -> Saved:
     """Records had no kinds and input files no hashes, and only the notes told what was assumed and corrected."""
     _name_kinds(saved.model)
-    summary, notes = saved.summary, "\n".join(saved.summary["notes"])
+    summary = saved.summary
+    notes = "\n".join(saved.summary["notes"])
     assumed = {
         "color" if "-" in role else {"pml": "pmra", "pmb": "pmdec"}.get(role, role): float(error)
         for error, role in re.findall(r"No errors for .*; assumed (\S+) .* --column (\S+)_error=NAME", notes)

@@ -53,8 +53,14 @@ def _write_group(
 def write_posterior(result: Fit, path: Path) -> None:
     """Each population's draws and sampler statistics."""
     features = result.model.features
-    labels = {"population": ("field", "cluster"), "class": ("single", "binary", "off_sequence"), "axis": features.astrometry,
-              "band": features.bands, "feature": features.photometry, "av_range": ("within", "beyond")}  # fmt: skip
+    labels = {
+        "population": ("field", "cluster"),
+        "class": ("single", "binary", "off_sequence"),
+        "axis": features.astrometry,
+        "band": features.bands,
+        "feature": features.photometry,
+        "av_range": ("within", "beyond"),
+    }
     content = io.BytesIO()  # HDF5 crashes the process when a disk fills up under it
     with h5netcdf.File(content, "w") as file:
         for number, each in enumerate(result.populations, 1):

@@ -63,7 +63,8 @@ def claim_folder(folder: Path, resume: bool, overwrite: bool, inputs: Iterable[P
     """Makes sure that a run may be written to `folder`. Returns whether `resume` finds it already finished."""
     if holds_survey(folder):
         raise InputError(f"{folder} holds a survey, whose members.fits a run would replace. Choose another --out.")
-    unfinished, finished = any((folder / CHECKPOINTS).glob("*.json")), (folder / SUMMARY).exists()
+    unfinished = any((folder / CHECKPOINTS).glob("*.json"))
+    finished = (folder / SUMMARY).exists()
     if resume and finished and not unfinished and not overwrite:
         return True
     keep_inputs([*run_outputs(folder), *removable_files(folder)], inputs)
@@ -74,7 +75,8 @@ def claim_folder(folder: Path, resume: bool, overwrite: bool, inputs: Iterable[P
             raise InputError(
                 f"{folder} holds an unfinished run. Continue it with --resume, or start again with --overwrite."
             )
-        if taken := present_run_files(folder):
+        taken = present_run_files(folder)
+        if taken:
             raise InputError(f"A run would replace {taken[0]}. Choose another --out, or use --overwrite.")
     make_writable_folder(folder)
     return False

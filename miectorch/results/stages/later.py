@@ -81,7 +81,8 @@ def _locus_helps(catalog: Catalog, config: Config) -> bool:
 
 
 def _at_given_distance(population: FittedPopulation, distance: float, remarks: Remarks) -> Quantities:
-    if (parallax := population.posterior.get("parallax")) is not None:
+    parallax = population.posterior.get("parallax")
+    if parallax is not None:
         given, measured = 1000 / distance, np.median(parallax)
         if abs(given - measured) > _CONFLICT[0] * parallax.std() + _CONFLICT[1] * given:
             text = (
@@ -121,7 +122,8 @@ def _sample(
     rows = np.flatnonzero((p > DESCRIBED) & has_photometry & counted)
     if p[rows] @ np.isfinite(magnitudes(catalog.take(rows), bands)[0]).any(1) < MIN_STARS:
         raise NoAgeError(f"under {MIN_STARS} members have magnitudes in {', '.join(bands)} within the limits.")
-    if (crowding := _crowding(result, p) if isochrones else None) and crowding.band in limits:
+    crowding = _crowding(result, p) if isochrones else None
+    if crowding and crowding.band in limits:
         limits[crowding.band] = crowding.members_limit(catalog.take(rows), p[rows])
     placed = population.placed(catalog.take(rows), config.distance)
     return Sample(placed, p[rows], bands, config, limits, device), float(p @ (counted | ~has_photometry))
@@ -143,7 +145,9 @@ def _with_stellar_model(
     population: FittedPopulation, p: np.ndarray, result: Fit, grids: Sequence[Isochrones], device: str, remarks: Remarks
 ) -> FittedPopulation:
     """On the first of the `grids`, compared with the others. Without any, or without an age, on the dwarfs' locus."""
-    config, shape, main = result.config, population.posterior["pmra"].shape, grids[0] if grids else None
+    config = result.config
+    shape = population.posterior["pmra"].shape
+    main = grids[0] if grids else None
     if main is None and not _locus_helps(result.catalog, config):
         return population
     others = [_by_other_models(population, p, result, grid, device) for grid in grids[1:]]
@@ -167,7 +171,8 @@ def _with_stellar_model(
         return _with_stellar_model(population, p, result, (), device, remarks)
     remarks.flags += found.flags
     remarks.limits |= found.limits
-    remarks.converged, remarks.metallicity_prior = found.converged, found.metallicity_prior
+    remarks.converged = found.converged
+    remarks.metallicity_prior = found.metallicity_prior
     if config.discs and not found.model.family.discs:
         remarks.notes.append("Discs are not measured. That takes K or a redder band, and two other bands.")
     if others:
@@ -186,7 +191,8 @@ def _about_isochrones(isochrones: Isochrones, catalog: Catalog, config: Config) 
             "a guess. Download them in steps of 0.1 dex."
         )
         flags.append(Flag("coarse_isochrones", text))
-    stated, used = np.isfinite(isochrones.layers[0].metallicity), isochrones.metallicity_range[0]
+    stated = np.isfinite(isochrones.layers[0].metallicity)
+    used = isochrones.metallicity_range[0]
     if config.metallicity is not None and (not stated or abs(used - config.metallicity) > _SAME_METALLICITY):
         reason = f"the nearest that the isochrones have is {used:g}" if stated else "the isochrones state none"
         text = f"--metallicity {config.metallicity:g} could not be used, as {reason}. Download isochrones around that value."
@@ -197,7 +203,8 @@ def _about_isochrones(isochrones: Isochrones, catalog: Catalog, config: Config) 
 def _tail_fraction(population: FittedPopulation, p: np.ndarray, catalog: Catalog, seed: int) -> Quantities:
     """Its error allows for the counts, and for the stars that could belong to either part."""
     rows = np.flatnonzero(p > DESCRIBED)
-    p, shares = p[rows], population.tail_shares(catalog.take(rows))
+    p = p[rows]
+    shares = population.tail_shares(catalog.take(rows))
     fraction = p @ shares / p.sum()
     count = p @ np.square(shares - fraction) / (fraction * (1 - fraction))  # of stars whose part would be certain
     draws = np.random.default_rng(seed).beta(
@@ -209,7 +216,9 @@ def _tail_fraction(population: FittedPopulation, p: np.ndarray, catalog: Catalog
 def _one_population(
     population: FittedPopulation, p: np.ndarray, result: Fit, grids: Sequence[Isochrones], device: str
 ) -> tuple[FittedPopulation, Remarks]:
-    catalog, config, remarks = result.catalog, result.config, Remarks()
+    catalog = result.catalog
+    config = result.config
+    remarks = Remarks()
     population = population.without((*_STELLAR_PARAMETERS, *space.PARAMETERS, *catalog.treatment.unmeasurable))
     population = population.at_parallax_distance()
     if catalog.treatment.unmeasurable:
@@ -221,7 +230,8 @@ def _one_population(
         if parallax < -_NEGATIVE[0] * error - _NEGATIVE[1]:
             text = f"The members' parallax is {parallax:.3f} +/- {error:.3f} mas, which no distance gives. Check the column's sign, and --parallax-offset."
             remarks.flags.append(Flag("negative_parallax", text))
-    if isinstance(tails := population.model.tails, Tails):
+    tails = population.model.tails
+    if isinstance(tails, Tails):
         population = population.with_quantities(_tail_fraction(population, p, catalog, config.seed))
         remarks.notes.append(
             f"It has tidal tails, with a significance of {tails.significance:.0f}. Their stars count towards the age and the total "
@@ -235,16 +245,25 @@ def _one_population(
 
 
 def _with_space(
-    population: FittedPopulation, p: np.ndarray, remarks: Remarks, mass: np.ndarray, result: Fit, footprint: Footprint,
-    device: str, is_first: bool,
-) -> FittedPopulation:  # fmt: skip
-    catalog, config, motion = result.catalog, result.config, population.model.motion
+    population: FittedPopulation,
+    p: np.ndarray,
+    remarks: Remarks,
+    mass: np.ndarray,
+    result: Fit,
+    footprint: Footprint,
+    device: str,
+    is_first: bool,
+) -> FittedPopulation:
+    catalog = result.catalog
+    config = result.config
+    motion = population.model.motion
     if motion and population.depth:  # the flow gives it anew
         population = population.without(["radial_velocity"])
     rows = np.flatnonzero((p > DESCRIBED) & np.isfinite(sky.directions(catalog)[:, 0]))
     known = {name: draws.ravel() for name, draws in population.posterior.items() if draws.ndim == 2}
     own, crowding = catalog.take(rows), _crowding(result, p)
-    in_tails, weights = population.tail_shares(own), p[rows] * np.nan_to_num(mass[rows])
+    in_tails = population.tail_shares(own)
+    weights = p[rows] * np.nan_to_num(mass[rows])
     if weights.any():
         known["tail_mass_fraction"] = np.full(len(known["pmra"]), np.average(in_tails, weights=weights))
     members = own, p[rows] * (1 - in_tails), mass[rows], known, remarks, config, crowding
@@ -254,7 +273,8 @@ def _with_space(
             "radius, the masses and the segregation allow for that. The half-number radius is that of the stars that are seen."
         )
     found: space.SpaceStage
-    if frame := population.model.structure.frame:
+    frame = population.model.structure.frame
+    if frame:
         found = FromPosterior(frame, population.flat_draws(), population.typical_space(), config.method, *members)
     else:
         target = sky.direction(*config.target) if is_first and isinstance(config.target, tuple) else None
@@ -276,10 +296,13 @@ def with_later_stages(
 
     Of several populations, each is taken by one process of the `collective`.
     """
-    catalog, config, members = result.catalog, result.config, result.members.copy()
+    catalog = result.catalog
+    config = result.config
+    members = result.members.copy()
     grids = [isochrones, *read_compared(catalog, config)] if isochrones else []
     shares = np.asarray(members["p_population"]).T
-    collective, count = collective if len(shares) > 1 else ONE_PROCESS, len(shares)
+    collective = collective if len(shares) > 1 else ONE_PROCESS
+    count = len(shares)
     threads = available_threads(config.threads) if count > 1 and not config.terms else 1
     found: list[tuple[FittedPopulation, Remarks]] = []
 
@@ -302,7 +325,8 @@ def with_later_stages(
         else each
         for number, each in enumerate(populations, 1)
     )
-    footprint, mass = Footprint(sky.directions(result.survey)), masses_of(members)
+    footprint = Footprint(sky.directions(result.survey))
+    mass = masses_of(members)
 
     def in_space(index: int) -> tuple[FittedPopulation, Remarks]:
         own = remarks[index]

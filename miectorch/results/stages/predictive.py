@@ -44,7 +44,9 @@ def _edges(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def misfit(observed: WeightedStars, simulated: WeightedStars) -> float:
     """The RMS of the cells' relative errors, less what chance could give."""
-    observed, simulated, cells = observed.known(), simulated.known(), []
+    observed = observed.known()
+    simulated = simulated.known()
+    cells = []
     if not (len(observed.values) and len(simulated.values)):
         return 0.0
     edges = _edges(simulated.values[:, 0], simulated.weights)
@@ -57,7 +59,8 @@ def misfit(observed: WeightedStars, simulated: WeightedStars) -> float:
         cells.append([np.bincount(_edges(*own[1]).searchsorted(values), weights, _SPLITS) for values, weights in own])
     counts, expected = np.hstack(cells)
     total, freedom = observed.weights.sum(), len(counts) - 1
-    square = (np.square(counts - total * (shares := expected / expected.sum())) / (total * shares + 1)).sum()
+    shares = expected / expected.sum()
+    square = (np.square(counts - total * shares) / (total * shares + 1)).sum()
     return float(np.sqrt(max(square - freedom - _CHANCE * np.sqrt(2 * freedom), 0) / total))
 
 
@@ -68,7 +71,8 @@ def _polar(offsets: np.ndarray) -> np.ndarray:
 @torch.no_grad()
 def _motions(population: FittedPopulation, members: Catalog) -> np.ndarray:
     """About what the model expects at each star's place."""
-    values, frame = population.parameters(), population.model.structure.frame
+    values = population.parameters()
+    frame = population.model.structure.frame
     if frame is None:
         return _polar(population.model.astrometry(members)[0][:, :2] - values["astrometry_mean"][:2])
     expected = frame.part.expected(frame.column_tensors(members), astrometry_of(values), space_values(values))[0]
@@ -77,9 +81,11 @@ def _motions(population: FittedPopulation, members: Catalog) -> np.ndarray:
 
 def _sky_misfit(population: FittedPopulation, members: Catalog, p: np.ndarray, footprint: Footprint) -> float:
     """Points about the centre stand for simulated stars, each weighted by the profile and by the area that it stands for."""
-    if (profile := population.profile) is None:
+    profile = population.profile
+    if profile is None:
         return 0.0
-    observed, rng = _polar(sky.offsets(members.directions, profile.center)), np.random.default_rng(0)
+    observed = _polar(sky.offsets(members.directions, profile.center))
+    rng = np.random.default_rng(0)
     reach = footprint.rays(sky.offsets(profile.center, footprint.middle))[2].max()
     radii = np.geomspace(np.nanmedian(observed[:, 0]) / 30 + 1e-9, reach, 2 * _REPLICAS)
     turns = rng.uniform(-np.pi, np.pi, len(radii))
@@ -101,9 +107,11 @@ def _diagram_misfit(members: Catalog, p: np.ndarray, replica: Catalog) -> float:
 
 def check_against_data(result: Fit, population: FittedPopulation, p: np.ndarray, footprint: Footprint) -> list[Flag]:
     """Of one population, with these probabilities. With an age, the isochrone's own check judges the diagram."""
-    rows, flags = np.flatnonzero(p > DESCRIBED), []
+    rows = np.flatnonzero(p > DESCRIBED)
+    flags = []
     members = result.catalog.take(rows)
-    if not (p := p[rows] * (1 - population.tail_shares(members))).any():
+    p = p[rows] * (1 - population.tail_shares(members))
+    if not p.any():
         return []
     replica = replicated_members(population, members, p, _REPLICAS)
     in_motion = misfit(

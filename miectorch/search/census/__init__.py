@@ -50,7 +50,9 @@ class _Fields:
     """The field's astrometry, as it is refitted from round to round. The footprint's `area` is in square degrees."""
 
     def __init__(self, catalog: Catalog, config: Config, engine: Engine, footprint: Footprint) -> None:
-        self.catalog, self.config, self.engine = _blurred(catalog), config, engine
+        self.catalog = _blurred(catalog)
+        self.config = config
+        self.engine = engine
         self.area = Patches.over(footprint, 0).areas.sum() * np.degrees(1) ** 2 if footprint.outline else 1.0
         # With patches, the field could hold a hot cluster itself. Only a wide one needs them, for its perspective.
         in_space = sky.frame_of(catalog) == "icrs" and "parallax" in catalog.features.astrometry

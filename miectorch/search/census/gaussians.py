@@ -35,7 +35,8 @@ _STEPS, _SETTLED = 30, 0.15  # of EM, and the nats that a last step may gain
 def scatter_of(means: np.ndarray, size: float, speed: float) -> np.ndarray:
     """The covariances of round groups at these `means`, with a `size` in pc and a dispersion of `speed` km/s."""
     parallax = means[:, 4].clip(LEAST_PARALLAX)
-    angle, motion = np.degrees(size * parallax / 1000), np.hypot(speed * parallax / KM_S_PER_AU_YR, _LEAST_WIDTH)
+    angle = np.degrees(size * parallax / 1000)
+    motion = np.hypot(speed * parallax / KM_S_PER_AU_YR, _LEAST_WIDTH)
     sigmas = np.c_[angle, angle, motion, motion, np.hypot(size * parallax**2 / 1000, _LEAST_WIDTH)]
     return sigmas[:, :, None] ** 2 * np.eye(FEATURES)
 
@@ -78,7 +79,8 @@ def _improved(
     gaussians: Gaussians, counts: np.ndarray, score: np.ndarray, outer: np.ndarray, information: np.ndarray
 ) -> Gaussians:
     """The M-step of extreme deconvolution, from the kernel's sums, each [clumps, core or wings, ...]."""
-    total, before = counts.sum(1)[:, None, None] + 1e-6, gaussians.covariances
+    total = counts.sum(1)[:, None, None] + 1e-6
+    before = gaussians.covariances
     usual = scatter_of(gaussians.means, _USUAL_SIZE, _USUAL_SPEED)
     step = np.linalg.solve(information.sum(1) + 0.01 * np.linalg.inv(usual), score.sum(1)[..., None])[..., 0]
     excess = outer - score[..., None] * score[..., None, :] / (counts[..., None, None] + 1) - information
@@ -129,7 +131,8 @@ class Points:
 
     def near(self, gaussians: Gaussians) -> np.ndarray:
         """The rows that the clumps may hold, in order."""
-        (rows, values, errors), found = self._from_south, [np.zeros(0, int)]
+        rows, values, errors = self._from_south
+        found = [np.zeros(0, int)]
         for mean, covariance in zip(gaussians.means, gaussians.covariances):
             reach = _REACH * np.sqrt(covariance.diagonal())
             first, last = values[1].searchsorted([mean[1] - reach[1], mean[1] + reach[1]])
@@ -157,7 +160,8 @@ class Points:
 
     def halves(self, gaussian: Gaussians, rows: np.ndarray, weights: np.ndarray) -> Gaussians:
         """One clump as two, along the axis on which its sources at `rows`, of these `weights`, have the flattest top."""
-        offsets, covariance = np.nan_to_num(self.values[rows] - gaussian.means), gaussian.covariances[0]
+        offsets = np.nan_to_num(self.values[rows] - gaussian.means)
+        covariance = gaussian.covariances[0]
         root = np.linalg.cholesky(np.cov(offsets.T, aweights=weights, ddof=0) + 0.01 * covariance)
         white = offsets @ np.linalg.inv(root).T
         inner = weights * np.exp(-np.square(white).sum(1) / 4)
@@ -168,18 +172,18 @@ class Points:
 
     def odds_as_field(self, gaussian: Gaussians, rows: np.ndarray, log_background: np.ndarray) -> np.ndarray:
         """Those of a clump's stars if they were a part of the field: even on the sky, and as warm and deep as that."""
-        parallax, covariance = max(gaussian.means[0, 4], LEAST_PARALLAX), gaussian.covariances[0].copy()
+        parallax = max(gaussian.means[0, 4], LEAST_PARALLAX)
+        covariance = gaussian.covariances[0].copy()
         least = parallax * np.array([FIELD_SPEED / KM_S_PER_AU_YR] * 2 + [FIELD_DEPTH])
         variances, axes = np.linalg.eigh(covariance[2:, 2:] / np.outer(least, least))
         covariance[:2, 2:] = covariance[2:, :2] = 0
         covariance[2:, 2:] = (axes * variances.clip(1)) @ axes.T * np.outer(least, least)
         values = self.values[rows]
-        is_placed, values[:, :2] = np.isfinite(values[:, 0]), np.nan
+        is_placed = np.isfinite(values[:, 0])
+        values[:, :2] = np.nan
         anywhere = replace(self, values=values, covariances=self.covariances[rows])
-        warm, log_background = (
-            gaussian._replace(covariances=covariance[None]),
-            log_background + is_placed * np.log(self.area),
-        )
+        warm = gaussian._replace(covariances=covariance[None])
+        log_background = log_background + is_placed * np.log(self.area)
         return anywhere.fitted(warm, np.arange(len(rows)), log_background, 0)[1][:, 0]
 
     def fitted(
@@ -196,10 +200,12 @@ class Points:
             log_background,
             np.ones(len(rows)),
         )
-        kernel, height = self.engine.field_mixture(data, np.zeros(FEATURES)), -np.inf
+        kernel = self.engine.field_mixture(data, np.zeros(FEATURES))
+        height = -np.inf
         for _ in range(steps):
             sums = kernel.statistics(gaussians.as_mixture())
-            before, height = height, sums.log_likelihood - gaussians.counts.sum()
+            before = height
+            height = sums.log_likelihood - gaussians.counts.sum()
             if height - before < _SETTLED:
                 break
             parts = sums.counts, sums.score[:, :-1], sums.outer[:, :-1, :-1], sums.information[:, :-1, :-1]

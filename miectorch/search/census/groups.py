@@ -21,7 +21,9 @@ def grouped(sketch: Sketch, wanted: int | None = None) -> csc_array:
 
     With a number that is `wanted`, they are parted by the deepest dip that gives so many.
     """
-    shares, gaussians, tried = sketch.shares(), sketch.gaussians, []
+    shares = sketch.shares()
+    gaussians = sketch.gaussians
+    tried = []
     for dip in _DIPS if wanted else (1.0,):
         groups = groups_of(gaussians, sketch.points.is_observed, dip)
         evidences = [sketch.evidence(own) for own in groups]
@@ -46,10 +48,8 @@ def grouped(sketch: Sketch, wanted: int | None = None) -> csc_array:
 
 def kin_of(sketch: Sketch, shares: csc_array) -> list[int]:
     """For each group with these `shares`, a number that it has in common with those from which no deep dip parts it."""
-    families, clumps = (
-        groups_of(sketch.gaussians, sketch.points.is_observed, _DEEP),
-        (sketch.shares().T @ shares).toarray(),
-    )
+    families = groups_of(sketch.gaussians, sketch.points.is_observed, _DEEP)
+    clumps = (sketch.shares().T @ shares).toarray()
     return np.argmax([clumps[own].sum(0) for own in families], 0).tolist() if families else []
 
 

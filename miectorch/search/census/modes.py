@@ -15,14 +15,16 @@ _PATH = np.linspace(0, 1, 17)[:, None, None]
 
 def _log_density(gaussians: Gaussians, points: np.ndarray) -> np.ndarray:
     plain = gaussians.with_wings()
-    offsets, precisions = points[:, None] - plain.means, np.linalg.inv(plain.covariances)
+    offsets = points[:, None] - plain.means
+    precisions = np.linalg.inv(plain.covariances)
     squares = np.einsum("pki,kij,pkj->pk", offsets, precisions, offsets)
     return logsumexp(np.log(plain.counts) + (np.linalg.slogdet(precisions)[1] - squares) / 2, 1)
 
 
 def _ridge(means: np.ndarray, precisions: np.ndarray) -> np.ndarray:
     """The curve between two Gaussians on which all of their peaks and saddles lie (Ray and Lindsay 2005)."""
-    first, second = (1 - _PATH) * precisions[0], _PATH * precisions[1]
+    first = (1 - _PATH) * precisions[0]
+    second = _PATH * precisions[1]
     return np.linalg.solve(first + second, (first @ means[0] + second @ means[1])[..., None])[..., 0]
 
 
@@ -34,9 +36,11 @@ def groups_of(gaussians: Gaussians, is_observed: np.ndarray, dip: float = 1.0) -
     """
     covariances = gaussians.covariances + min(dip, _MOST_BLUR) ** 2 * scatter_of(gaussians.means, *_BLUR)
     covariances = np.where(np.outer(is_observed, is_observed), covariances, np.eye(len(is_observed)))
-    precisions, means = np.linalg.inv(covariances), gaussians.means * is_observed
+    precisions = np.linalg.inv(covariances)
+    means = gaussians.means * is_observed
     gaussians = Gaussians(gaussians.counts, means, covariances)
-    heights, saddles = _log_density(gaussians, means), []
+    heights = _log_density(gaussians, means)
+    saddles = []
     for first in range(len(means)):
         offsets = (means - means[first])[..., None]
         squares = (offsets * np.linalg.solve(covariances + covariances[first], offsets)).sum((1, 2))

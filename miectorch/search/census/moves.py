@@ -49,7 +49,8 @@ class Sketch:
     """The `clumps` among the `points`, against a field."""
 
     def __init__(self, points: Points) -> None:
-        self.points, self.clumps = points, list[Clump]()
+        self.points = points
+        self.clumps = list[Clump]()
         self._log_field, self._odds = np.zeros((2, len(points.values)))  # the latter summed over the clumps
         self._owner = np.full(len(points.values), None, object)  # each source's likeliest clump
         self._highest = np.zeros(len(points.values))  # its odds
@@ -73,7 +74,8 @@ class Sketch:
         return self._lead(clumps) - self._cost(np.array([each.count for each in clumps])).sum()
 
     def _is_field(self, clump: Clump) -> bool:
-        count, features = clump.gaussian.counts, self.points.is_observed[2:].sum()
+        count = clump.gaussian.counts
+        features = self.points.is_observed[2:].sum()
         return not len(clump.rows) or bool(self._lead([clump]) < self._cost(count) - schwarz(count, features))
 
     def _yield_to_field(self) -> None:
@@ -88,25 +90,30 @@ class Sketch:
             self.clumps.remove(clump)
             self._odds[clump.rows] = (self._odds[clump.rows] - clump.odds).clip(0)
             own = clump.rows[self._owner[clump.rows] == clump]
-            self._owner[own], self._highest[own] = None, 0
+            self._owner[own] = None
+            self._highest[own] = 0
         for clump in new:
             self.clumps.append(clump)
             self._odds[clump.rows] += clump.odds
             is_higher = clump.odds > self._highest[clump.rows]
-            self._owner[clump.rows[is_higher]], self._highest[clump.rows[is_higher]] = clump, clump.odds[is_higher]
+            self._owner[clump.rows[is_higher]] = clump
+            self._highest[clump.rows[is_higher]] = clump.odds[is_higher]
 
     def _fitted(self, old: list[Clump], start: Gaussians) -> tuple[list[Clump], float]:
         """Clumps from a `start` in place of the `old` ones, and the log evidence that they would gain."""
-        near, theirs = self.points.near(start), [each.rows for each in old]
+        near = self.points.near(start)
+        theirs = [each.rows for each in old]
         for _ in range(_GROWTHS):
-            rows, count = union_of_rows([near, *theirs]), len(near)
+            rows = union_of_rows([near, *theirs])
+            count = len(near)
             rest = self._odds[rows]
             for clump in old:
                 rest[rows.searchsorted(clump.rows)] -= clump.odds
             rest, odds = 1 + rest.clip(0), np.zeros((len(rows), 0))
             if len(start.counts) and len(rows):
                 start, odds = self.points.fitted(start, rows, self._log_field[rows] + np.log(rest))
-            if len(near := self.points.near(start)) <= _GROWN * count:
+            near = self.points.near(start)
+            if len(near) <= _GROWN * count:
                 break
         odds = odds * rest[:, None]
         new = [
@@ -169,7 +176,8 @@ class Sketch:
     def try_births(self, peaks: list[Peak]) -> None:
         """Of a clump on each of the `peaks`. Where one already lies, this is a split of it."""
         for peak in peaks:
-            if self._is_promising(seed := self.points.seed(peak), peak):
+            seed = self.points.seed(peak)
+            if self._is_promising(seed, peak):
                 hosts = self._holding(peak.rows)
                 self._attempt(hosts, [*(each.gaussian for each in hosts), seed])
         self._yield_to_field()
@@ -229,7 +237,8 @@ class Sketch:
     @property
     def withheld(self) -> np.ndarray:
         """The share of each source that the field is not fitted to. The field cannot be as cold as a cluster."""
-        total, p_member = np.zeros(len(self._odds)), self.p_member
+        total = np.zeros(len(self._odds))
+        p_member = self.p_member
         for clump, warmth in zip(self.clumps, self.gaussians.warmths()):
             total[clump.rows] += clump.odds * p_member[clump.rows] ** ((SURE_POWER - 1) * warmth)
         return total / (1 + self._odds)

@@ -76,7 +76,10 @@ class _Chooser:
     def __init__(
         self, catalog: Catalog, config: Config, engine: Engine, scale: float, peaks: list[Peak] | None
     ) -> None:
-        self.catalog, self.config, self.scale, self.footprint = catalog, config, scale, Footprint(catalog.directions)
+        self.catalog = catalog
+        self.config = config
+        self.scale = scale
+        self.footprint = Footprint(catalog.directions)
         self.centers = config.centers or ([PLEIADES_MOTION] if config.preset and not config.members else [])
         # The fit's own evidence joins groups where it has a free hand, so those may be cut finely. So may a list
         # of members, whose groups only tell whether it is a blend.
@@ -84,10 +87,12 @@ class _Chooser:
             config.populations == 1 and (config.target or config.members_only) and not self.centers
         )
         wanted = None if is_free else max(int(config.populations), len(self.centers))
-        self.flags, self.is_on_trial = list[Flag](), False
+        self.flags = list[Flag]()
+        self.is_on_trial = False
         for self.view in views_of(catalog, config):
             self.sketch = take_census(self.view, config, engine, find_peaks(self.view) if peaks is None else peaks)
-            shares, peaks = grouped(self.sketch, wanted).sorted_indices(), None
+            shares = grouped(self.sketch, wanted).sorted_indices()
+            peaks = None
             self.sketch.keep_only(shares.sum(1))  # a weak clump would hide its own peak from a closer look
             if sky.frame_of(self.view) == "none":
                 self._unplaced = self.view, self.sketch
@@ -126,10 +131,12 @@ class _Chooser:
         return found
 
     def _at_motion(self, center: tuple[float, float]) -> int:
-        if (found := choice.at_motion(self.records, self.catalog, center)) is not None:
+        found = choice.at_motion(self.records, self.catalog, center)
+        if found is not None:
             return found
         offsets = np.hypot(*(self.catalog.astrometry[:, :2] - center).T)
-        if (found := self._look_closer(peaks_at(self.view, self.sketch.p_member < 0.5, offsets), 0.0)) is None:
+        found = self._look_closer(peaks_at(self.view, self.sketch.p_member < 0.5, offsets), 0.0)
+        if found is None:
             raise NoClusterError(
                 f"No cluster found: the proper motions are not overdense at ({center[0]:g}, {center[1]:g}) mas/yr. "
                 "Check --center, or leave it out."
@@ -154,10 +161,12 @@ class _Chooser:
         return found
 
     def _at_target(self, target: np.ndarray) -> int:
-        if (found := choice.at_target(self.records, target)) is not None:
+        found = choice.at_target(self.records, target)
+        if found is not None:
             return found
         others = "".join(f"\n  {each}" for each in self.records[:5])
-        if (found := self._weak_at(target)) is None:
+        found = self._weak_at(target)
+        if found is None:
             raise NoClusterError(
                 "No cluster found at the target: no group of sources that move together is concentrated there. Check the "
                 "place, or give --members." + (f" Elsewhere in the catalogue there are:{others}" if others else "")
@@ -227,7 +236,8 @@ class _Chooser:
 
 
 def _announce(proposal: Proposal, config: Config) -> None:
-    records, chosen = proposal.candidates, len(proposal.candidates) - len(proposal.left)
+    records = proposal.candidates
+    chosen = len(proposal.candidates) - len(proposal.left)
     if len(records) > 1:
         log.info(f"The census shows {len(records)} groups.")
     for index, record in enumerate(records[:_TOLD]):
@@ -257,11 +267,14 @@ def _from_sample(
 
 def propose(catalog: Catalog, config: Config, engine: Engine, peaks: list[Peak] | None = None) -> Proposal:
     """From this share of the catalogue, and perhaps its `first_peaks`. Raises NoClusterError if nothing stands out."""
-    collective, lists, listed = engine.collective, [], np.zeros(len(catalog), bool)
+    collective = engine.collective
+    lists = []
+    listed = np.zeros(len(catalog), bool)
     if config.members:
         lists = read_members(Path(config.members), catalog.columns.get("id"), catalog.data["id"])
         listed = np.isin(catalog.data["id"].astype(str), np.concatenate(lists))
-    sizes = sample_sizes(total := collective.span(len(catalog))[1], config)
+    total = collective.span(len(catalog))[1]
+    sizes = sample_sizes(total, config)
     for size in sizes:
         if size == sizes[-1] < total:
             log.info(
@@ -273,7 +286,8 @@ def propose(catalog: Catalog, config: Config, engine: Engine, peaks: list[Peak] 
             if size == sizes[-1]:
                 raise
         else:
-            if (members := found.seeds[0].p.sum()) >= _ENOUGH and not found.is_on_trial:
+            members = found.seeds[0].p.sum()
+            if members >= _ENOUGH and not found.is_on_trial:
                 break
         peaks = None
     _announce(found, config)

@@ -81,7 +81,8 @@ def _astrometry(
         intrinsic[2] = _PARALLAX_SCATTER[0]
 
     ladder = np.geomspace(0.7, 2.4 ** (size - 1) ** 0.9, size) if size > 1 else np.ones(1)
-    concentration, scale = np.append(np.full(size - 1, 4.0), 1.5), ladder[:, None] * intrinsic / 2
+    concentration = np.append(np.full(size - 1, 4.0), 1.5)
+    scale = ladder[:, None] * intrinsic / 2
     covariance = np.diag((2 * observed) ** 2)
     if config.preset or config.informative_prior:
         concentration, motion = presets.INFORMATIVE_ASTROMETRY if config.informative_prior else presets.WEAK_ASTROMETRY
@@ -89,7 +90,8 @@ def _astrometry(
         scale = np.c_[motion, motion, ladder * intrinsic[-1] / 2][:, : len(center)]
     start = {"mean": center.copy(), "sigmas": ladder[:, None] * intrinsic}
     if config.preset:
-        center[:2], covariance[:2, :2] = PLEIADES_MOTION, presets.PLEIADES_MOTION_COVARIANCE
+        center[:2] = PLEIADES_MOTION
+        covariance[:2, :2] = presets.PLEIADES_MOTION_COVARIANCE
     limit = _GAMMA_CUT * scale
     sigmas: Block = CutGamma(scale, limit)
     if config.physical_widths and (len(center) == 3 or not (config.preset or config.informative_prior)):
@@ -140,10 +142,12 @@ def design(
     the members' share of the whole. With the catalogue's `footprint`, the population is one in six dimensions.
     """
     cells = Cells.choose(catalog, weights, config, by_place=footprint is None)
-    fraction, size = np.clip(fraction or weights.mean(), 1e-7, 0.95), _components(catalog, weights.sum(), config, wings)
+    fraction = np.clip(fraction or weights.mean(), 1e-7, 0.95)
+    size = _components(catalog, weights.sum(), config, wings)
     blocks: Blocks = {"membership_weights": Dirichlet(np.ones(2))}
     start = {"membership_weights": np.array([1 - fraction, fraction])}
-    if effects := cells.design.shape[1]:
+    effects = cells.design.shape[1]
+    if effects:
         blocks["prior_effects"] = Normal(np.zeros(effects), np.eye(effects))
     frame = None
     if footprint:
@@ -157,17 +161,20 @@ def design(
         blocks |= {f"{name}_{part}": block for part, block in astrometry_blocks.items()}
         start |= {f"{name}_{part}": value for part, value in astrometry_start.items()}
 
-    knots, av_excess = np.zeros(0), bool(config.av_excess and catalog.features.color and catalog.av_max.any())
+    knots = np.zeros(0)
+    av_excess = bool(config.av_excess and catalog.features.color and catalog.av_max.any())
     if catalog.features.color:
         knots, photometry_blocks, photometry_start = design_sequence(catalog, weights, av, config)
-        blocks, start = blocks | photometry_blocks, start | photometry_start
+        blocks = blocks | photometry_blocks
+        start = start | photometry_start
     if av_excess:
         blocks["av_shares"] = Dirichlet(np.array([19.0, 1.0]))
     if config.preset:
         blocks |= presets.PLEIADES_BLOCKS
     for term in config.terms:
         own = {f"{term}_{name}": TermPrior.of(term, name) for name in find_term(term).priors()}
-        if taken := own.keys() & blocks.keys():
+        taken = own.keys() & blocks.keys()
+        if taken:
             raise InputError(f"The model already has a parameter {min(taken)}. Register the term under another name.")
         blocks |= own
     structure = Structure(cells, knots, 1, np.array(catalog.features.reddening), av_excess, config.terms, frame)

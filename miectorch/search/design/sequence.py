@@ -32,11 +32,15 @@ _THICK = 0.15  # mag; a sequence that scatters more has variable or unevenly red
 
 def first_extinction(catalog: Catalog, weights: np.ndarray) -> np.ndarray:
     """A first A_V for every source: the fraction of its range by which the members' colours follow av_max."""
-    span, color, reddening = catalog.av_max - catalog.av_min, catalog.photometry[:, 0], catalog.features.reddening[0]
+    span = catalog.av_max - catalog.av_min
+    color = catalog.photometry[:, 0]
+    reddening = catalog.features.reddening[0]
     used = np.isfinite(color) & (weights > 0)
     if used.sum() < MIN_COLORS or not span.any():
         return catalog.av_min + span / 2
-    x, y, weight = reddening * span[used], (color - reddening * catalog.av_min)[used], weights[used]
+    x = reddening * span[used]
+    y = (color - reddening * catalog.av_min)[used]
+    weight = weights[used]
     x, y = (values - np.average(values, weights=weight) for values in (x, y))
     doubt = np.average(y**2, weights=weight) / 0.25**2  # as a prior of 0.5 +- 0.25, for when av_max hardly varies
     return catalog.av_min + span * np.clip((weight @ (x * y) + 0.5 * doubt) / (weight @ x**2 + doubt + 1e-12), 0, 0.5)
@@ -63,7 +67,8 @@ def _colors(
     color: np.ndarray, weights: np.ndarray, knots: np.ndarray, config: Config, blur: float
 ) -> tuple[Blocks, Values]:
     """Fixed Gaussians leave only weights to fit, in which the likelihood has a single peak. Free ones give many."""
-    fixed, count = config.color_basis and not config.preset, weights.sum()
+    fixed = config.color_basis and not config.preset
+    count = weights.sum()
     automatic = (
         np.clip(min(1.9 * count ** (1 / 3), np.ptp(knots) / (_BLURS_PER_GAUSSIAN * blur)), 4, 20)
         if fixed
@@ -72,7 +77,8 @@ def _colors(
     size = 5 if config.preset else config.color_components or int(automatic)
     levels = np.linspace(0, 1, 2 * size + 1)
     places = (2 * quantiles(color, weights, levels).clip(knots[0], knots[-1]) + knots[0] + np.ptp(knots) * levels) / 3
-    means, sigmas = places[1::2], np.diff(places[::2]) * (0.65 if fixed else 0.6)
+    means = places[1::2]
+    sigmas = np.diff(places[::2]) * (0.65 if fixed else 0.6)
     shares = np.histogram(color, places[::2], weights=weights)[0] + 1
     start = {"color_weights": shares / shares.sum(), "color_means": means, "color_sigmas": sigmas}
     if fixed:
@@ -92,7 +98,8 @@ def design_sequence(
     catalog: Catalog, weights: np.ndarray, av: np.ndarray, config: Config
 ) -> tuple[np.ndarray, Blocks, Values]:
     """Knots, blocks and a start."""
-    light, reference = catalog.photometry - av[:, None] * np.array(catalog.features.reddening), catalog.reference_band
+    light = catalog.photometry - av[:, None] * np.array(catalog.features.reddening)
+    reference = catalog.reference_band
     light[:, 0] = with_faint_colors(light[:, 0], light[:, reference], weights)
     used = np.isfinite(light[:, [0, reference]]).all(1) & (weights > HAS_A_SAY)
     if used.sum() < MIN_COLORS:
@@ -101,16 +108,16 @@ def design_sequence(
             "Choose another with --color, or use --no-photometry."
         )
     light, weights, bands = light[used], weights[used], light.shape[1] - 1
-    seen, traced = (
-        light[:, 0].copy(),
-        config.color_basis and "parallax" in catalog.features.astrometry and not config.preset,
-    )
+    seen = light[:, 0].copy()
+    traced = config.color_basis and "parallax" in catalog.features.astrometry and not config.preset
     blur = 1e-3
     if traced:
         ridge, on_sequence = main_sequence(seen, light[:, reference], weights)
         traced = bool(on_sequence.sum() >= max(_MIN_TRACED, len(seen) / 2) and np.ptp(ridge[on_sequence]) > _LEAST_SPAN)
     if traced:
-        light, weights, seen = light[on_sequence], weights[on_sequence], seen[on_sequence]
+        light = light[on_sequence]
+        weights = weights[on_sequence]
+        seen = seen[on_sequence]
         light[:, 0] = ridge[on_sequence]
         blur = max(center_and_sigma(seen - light[:, 0], weights)[1], blur)
         dust = np.median(av[used]) * catalog.features.reddening[reference]
@@ -124,7 +131,8 @@ def design_sequence(
     ridge, residual = robust_spline(color, magnitude, weights, knots)
     spread = magnitude[: len(seen)] - basis_matrix(seen, knots) @ ridge
     scatter = max(center_and_sigma(spread, weights[: len(seen)])[1], 0.06)
-    coefficients, dispersion = np.tile(ridge, (bands, 1)), np.full(bands + 1, 0.04)
+    coefficients = np.tile(ridge, (bands, 1))
+    dispersion = np.full(bands + 1, 0.04)
     for band in range(1, bands + 1):  # as differences from the reference, which are flatter and so extrapolate better
         difference = light[:, band] - magnitude
         if band != reference and (both := np.isfinite(difference)).any():
@@ -154,7 +162,8 @@ def design_sequence(
     }
     if traced and bands == 1:  # either scatter can stand in for the other, and a thin one needs thousands of nodes
         floor = np.array([0, _LEAST_SCATTER * scatter])
-        blocks["dispersion"], dispersion = RaisedGamma(floor, dispersion / 2), floor + dispersion / 2
+        blocks["dispersion"] = RaisedGamma(floor, dispersion / 2)
+        dispersion = floor + dispersion / 2
     start |= {"coefficients": coefficients, "dispersion": dispersion}
     if shared:
         blocks["shared_scatter"], start["shared_scatter"] = Gamma(np.array([scatter / 8])), np.array([scatter / 3])

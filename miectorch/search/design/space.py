@@ -52,7 +52,8 @@ def _radial_velocities(catalog: Catalog, weights: np.ndarray) -> tuple[float, tu
     """The members' median, and `Frame.field_velocity`."""
     velocity = catalog.data.get("radial_velocity", np.full(len(catalog), np.nan))
     known = np.isfinite(velocity)
-    if not (sure := known & (weights > _SURE * weights.max())).any():
+    sure = known & (weights > _SURE * weights.max())
+    if not sure.any():
         return 0.0, ()
     precise = sure * weights / np.hypot(np.nan_to_num(catalog.data["radial_velocity_error"]), 1)
     return float(quantiles(velocity, precise, 0.5)), field_velocities(velocity[known], 1 - weights[known])
@@ -70,11 +71,14 @@ def design_space(
     vectors = sky.directions(catalog)
     rows = np.flatnonzero((weights > HAS_A_SAY) & np.isfinite(vectors[:, 0]))
     rows = rows[:: len(rows) // _PLACED + 1]
-    offsets, own = sky.offsets(vectors[rows], footprint.middle), weights[rows]
+    offsets = sky.offsets(vectors[rows], footprint.middle)
+    own = weights[rows]
     degrees_per_pc = np.degrees(max(motion.parallax if motion else 0, _FARTHEST) / 1000)
     usual = degrees_per_pc * min(_USUAL_RADIUS, config.depth or np.inf)
     halo_limit = degrees_per_pc * (2 * config.depth if config.depth else _HALO_LIMIT)
-    center, radius, share = footprint.middle[:2] * 0, usual, float(_TRIED_HALOS[1])
+    center = footprint.middle[:2] * 0
+    radius = usual
+    share = float(_TRIED_HALOS[1])
     if len(rows):
         center, radius, share = _first_profile(offsets, own, footprint, usual, _USUAL_HALO * halo_limit)
 

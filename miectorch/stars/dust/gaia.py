@@ -16,7 +16,9 @@ BANDS = tuple(_COEFFICIENTS)
 
 def gaia_ratio(band: str, color: Any, av: Any) -> Any:
     """A_band / A_V of a star of true BP-RP `color` behind `av` (mag). Arrays or tensors, which broadcast."""
-    x, a, c = color.clip(*COLOR_RANGE), av.clip(0, MAX_AV), _COEFFICIENTS[band]
+    x = color.clip(*COLOR_RANGE)
+    a = av.clip(0, MAX_AV)
+    c = _COEFFICIENTS[band]
     return (
         c[0]
         + x * (c[1] + x * (c[2] + x * c[3]))

@@ -84,7 +84,8 @@ def fetch(name: str, grid: Grid, url: str, cache: Path) -> Path:
     try:
         cache.mkdir(parents=True, exist_ok=True)
         with staging_folder(cache) as downloads:
-            (folder := downloads / name).mkdir()
+            folder = downloads / name
+            folder.mkdir()
             _fill(name, grid, url, downloads, folder)
             folder.rename(cache / name)
     except OSError as error:

@@ -81,7 +81,8 @@ def _blocks(text: str, path: Path) -> Iterator[tuple[Columns, str]]:
             rows.append(words)
             continue
         if rows and line.strip():
-            cells, blank = np.array(rows, "T").T, np.zeros(len(rows), bool)
+            cells = np.array(rows, "T").T
+            blank = np.zeros(len(rows), bool)
             yield (
                 {
                     name: to_numbers(column, blank, f"Column {name!r} of {path}")[0]
@@ -108,7 +109,8 @@ def _plain(path: Path) -> tuple[Columns, str]:
         needs_unit = fold(name) in ("age", "distance", "dist", "mass", "m", *INITIAL_MASS) and not split_unit(name)[1]
         label = f"{name} ({unit})" if needs_unit and unit.strip("-") and unit != "solMass" else name.strip()
         try:
-            if (values := table.plain_numbers(name)) is None:
+            values = table.plain_numbers(name)
+            if values is None:
                 values = to_numbers(*table.column(name), f"Column {name!r} of {path}", table.decimal_comma)[0]
             columns[label] = values
         except InputError:
@@ -129,11 +131,14 @@ def _refuse_distance(columns: Columns, comments: str, path: Path) -> None:
     for found in _DISTANCE_COMMENT.finditer(comments):
         if found[2] or "dist" in found[0].lower():
             moduli.append(5 * np.log10(float(found[1]) * (100 if found[2] == "kpc" else 0.1) or 1))
-    if name := named(columns, ("distancemodulus", "distmod", "dmod")):
+    name = named(columns, ("distancemodulus", "distmod", "dmod"))
+    if name:
         moduli.append(np.nanmax(columns[name], initial=0))
-    if name := named(columns, ("distance", "dist", "distancepc", "distpc", "dpc", "distancekpc", "distkpc")):
+    name = named(columns, ("distance", "dist", "distancepc", "distpc", "dpc", "distancekpc", "distkpc"))
+    if name:
         moduli.append(5 * np.log10(np.nanmax(columns[name], initial=0) * (100 if "kpc" in name else 0.1) or 1))
-    if moved := [each for each in moduli if abs(each) > 0.01]:
+    moved = [each for each in moduli if abs(each) > 0.01]
+    if moved:
         raise InputError(
             f"The isochrones in {path} were moved to a distance of {10 ** (1 + min(moved[0], 50) / 5):.4g} pc. Give them "
             "in absolute magnitudes, with a distance modulus of 0."
@@ -161,23 +166,28 @@ def _isochrones(columns: Columns, comments: str, path: Path) -> Iterator[Isochro
             f"The log ages in {path} run from {ages[kept].min():g} to {ages[kept].max():g}; they must be of years."
         )
     for stage, last in _LAST_STAGES.items():
-        if name := named(columns, (stage,)):
+        name = named(columns, (stage,))
+        if name:
             kept &= ~(columns[name] > last)
     if not kept.any():
         return
-    columns, ages = {name: values[kept] for name, values in columns.items()}, ages[kept]
+    columns = {name: values[kept] for name, values in columns.items()}
+    ages = ages[kept]
     lowered = {name.lower() for name in columns}
     family = next((name for name, marks in _FAMILIES.items() if {each.lower() for each in marks} <= lowered), None)
     factor = solar_masses_per_unit(mass_name, path)
-    mass, remark = factor * columns.pop(mass_name), "" if factor == 1 else f"Converted {mass_name} to solar masses."
+    mass = factor * columns.pop(mass_name)
+    remark = "" if factor == 1 else f"Converted {mass_name} to solar masses."
     metals, source = metallicities(columns, comments, ages, mass)
     columns.pop(source or "", None)
-    metals, systems = np.round(metals, 3), dict.fromkeys(columns, " ".join(_SYSTEM_COMMENT.findall(comments)))
+    metals = np.round(metals, 3)
+    systems = dict.fromkeys(columns, " ".join(_SYSTEM_COMMENT.findall(comments)))
     order = np.lexsort((mass, metals, ages))
     starts = (ages[order][1:] != ages[order][:-1]) | (metals[order][1:] != metals[order][:-1])
     for rows in np.split(order, np.flatnonzero(starts) + 1):
         _refuse_mixed_models(mass[rows], path)
-        metal, own = metals[rows[0]], {name: values[rows] for name, values in columns.items()}
+        metal = metals[rows[0]]
+        own = {name: values[rows] for name, values in columns.items()}
         yield Isochrone(
             float(ages[rows[0]]),
             float(metal) if np.isfinite(metal) else np.nan,

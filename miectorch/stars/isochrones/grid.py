@@ -60,7 +60,8 @@ class Layer:
         """The `Track.rows` at any age within the grid, and their change per unit of log age."""
         if len(self.tracks) == 1:
             return self.tracks[0].rows, 0 * self.tracks[0].rows
-        if (index := self.interval(log_age)) not in self._pairs:
+        index = self.interval(log_age)
+        if index not in self._pairs:
             pair = [track.rows for track in self.tracks[index : index + 2]]
             self._pairs[index] = list(map(rows_at, pair, matched(*pair)))
         younger, older = self._pairs[index]
@@ -104,7 +105,8 @@ class Isochrones:
 
         `columns` are the catalogue's own names for its bands, which the isochrones may use too.
         """
-        label, path = os.fspath(path).lower() if is_grid_name(path) else None, locate(path)
+        label = os.fspath(path).lower() if is_grid_name(path) else None
+        path = locate(path)
         own_names = tuple((columns or {}).get(band, band) for band in bands)
         return _read(path, file_versions(path), tuple(bands), metallicity, release, own_names, label)
 
@@ -130,18 +132,22 @@ class Isochrones:
 
     def describe(self) -> str:
         """What was read, for the user."""
-        (low, high), usual = self.metallicity_range, self.layers[self.nearest_layer(self.wanted or 0)]
-        metals = f" at [M/H] = {usual.metallicity if self.wanted is None else low:g}" * bool(
-            np.isfinite(usual.metallicity)
+        low, high = self.metallicity_range
+        usual = self.layers[self.nearest_layer(self.wanted or 0)]
+        metals = (
+            (f" at [M/H] = {usual.metallicity if self.wanted is None else low:g}")
+            if (np.isfinite(usual.metallicity))
+            else ""
         )
         metals += (
-            f", and {len(self.layers) - 1} more metallicities, so it is fitted from {low:g} to {high:g}"
-            * self.fits_metallicity
+            (f", and {len(self.layers) - 1} more metallicities, so it is fitted from {low:g} to {high:g}")
+            if (self.fits_metallicity)
+            else ""
         )
         pairs = ", ".join(f"{band}={name}" for band, name in self.matches.items())
         ages = "{} from log age {:.2f} to {:.2f}".format(len(usual.tracks), *self.age_range)
         named = f"{self.family} {self.version}, " if self.version else ""
-        return f"Isochrones: {named}{ages}{metals}{' (--metallicity)' * bool(metals)}. Bands: {pairs}. {self.remark}".strip()
+        return f"Isochrones: {named}{ages}{metals}{' (--metallicity)' if metals else ''}. Bands: {pairs}. {self.remark}".strip()
 
     def at(self, log_age: float, metallicity: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The `Track.rows` anywhere within the grid, and their change per unit of log age and of metallicity."""
@@ -154,13 +160,15 @@ class Isochrones:
             )
         )
         poor, rich = pair = self.layers[index : index + 2]
-        if (key := (index, poor.interval(log_age), rich.interval(log_age))) not in self._links:
+        key = (index, poor.interval(log_age), rich.interval(log_age))
+        if key not in self._links:
             spans = np.array([np.resize(layer.log_ages[start : start + 2], 2) for layer, start in zip(pair, key[1:])])
             self._links[key] = matched(*(layer.at((spans[:, 0].max() + spans[:, 1].min()) / 2)[0] for layer in pair))
         low, high = (
             [rows_at(each, places) for each in layer.at(log_age)] for layer, places in zip(pair, self._links[key])
         )
-        share = (metallicity - poor.metallicity) / (width := rich.metallicity - poor.metallicity)
+        width = rich.metallicity - poor.metallicity
+        share = (metallicity - poor.metallicity) / width
         return low[0] + share * (high[0] - low[0]), low[1] + share * (high[1] - low[1]), (high[0] - low[0]) / width
 
 
@@ -190,11 +198,13 @@ def _read(
             f"The isochrones in {path} share {len(own)} of the catalogue's bands ({', '.join(bands) or 'none'}), and need two. "
             f"Their columns are {', '.join(names[-14:])}. Download them in the catalogue's photometric system."
         )
-    filled, layers = [band for band in bands if band in _FILLED_IN and band not in offered and "Ks" in offered], []
+    filled = [band for band in bands if band in _FILLED_IN and band not in offered and "Ks" in offered]
+    layers = []
     for metallicity in metallicities:
         chosen = [each for each in found if each.metallicity == metallicity or np.isnan(metallicity)]
         tracks = {each.log_age: _track(each, offered, own, filled) for each in chosen}
-        if ages := sorted(age for age, track in tracks.items() if len(track.mass) >= _MIN_STARS):
+        ages = sorted(age for age, track in tracks.items() if len(track.mass) >= _MIN_STARS)
+        if ages:
             layers.append(Layer(float(metallicity), np.array(ages), [tracks[age] for age in ages]))
     if not layers:
         raise InputError(f"The isochrones in {path} have fewer than {_MIN_STARS} stars each with magnitudes.")
@@ -202,7 +212,8 @@ def _read(
     systems = {band: found[0].systems[offered[band]] for band in own}
     grid = Isochrones((*own, *filled), layers, matches, wanted, systems, found[0].family, found[0].remark)
     grid = replace(grid, name=path.name)
-    if known := GRIDS.get(grid_name or ""):
+    known = GRIDS.get(grid_name or "")
+    if known:
         stated = {band: f"Gaia {known.gaia_release}" for band in own if known.gaia_release and band in gaia.BANDS}
         grid = replace(grid, systems=systems | stated, family=known.family, name=str(grid_name), version=known.version)
     if grid.age_range[0] > grid.age_range[1]:

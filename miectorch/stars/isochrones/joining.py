@@ -18,7 +18,8 @@ def at_initial_metallicities(found: list[Isochrone]) -> list[Isochrone]:
     by_age: dict[float, set[float]] = {}
     for each in sorted(found, key=lambda each: each.log_age):
         by_age.setdefault(each.log_age, set()).add(each.metallicity)
-    counts, distinct = set(map(len, by_age.values())), {each.metallicity for each in found}
+    counts = set(map(len, by_age.values()))
+    distinct = {each.metallicity for each in found}
     if len(counts) > 1 or len(distinct) in counts or np.isnan(list(distinct)).any():
         return found
     values = np.array([sorted(each) for each in by_age.values()])

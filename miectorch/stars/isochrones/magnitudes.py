@@ -34,7 +34,8 @@ def fade_with_mass(isochrones: Sequence[Isochrone], name: str) -> bool:
     slopes = []
     for each in isochrones[:: len(isochrones) // _SAMPLED + 1]:
         kept = np.abs(each.columns[name]) < FAINTEST
-        log_mass, values = np.log10(each.mass[kept]), each.columns[name][kept]
+        log_mass = np.log10(each.mass[kept])
+        values = each.columns[name][kept]
         middle = log_mass.searchsorted(log_mass[[0, -1]].mean()) if kept.any() else 0
         if middle and log_mass[middle] > log_mass[0]:
             slopes.append((values[0] - values[middle]) / (log_mass[middle] - log_mass[0]))

@@ -50,7 +50,8 @@ def familiar(names: list[str]) -> int:
 
 def mass_column(columns: Columns, path: Path) -> str:
     """Raises an InputError if there is none."""
-    if name := named(columns, _MASS):
+    name = named(columns, _MASS)
+    if name:
         return name
     raise InputError(f"{path} has no column of initial masses. Call it mass; it has {', '.join(list(columns)[:12])}.")
 
@@ -68,22 +69,27 @@ def solar_masses_per_unit(name: str, path: Path) -> float:
 
 def log_ages(columns: Columns, comments: str, path: Path) -> np.ndarray | float:
     """Of years, for each row or for all. Raises an InputError if the file does not give them with a unit."""
-    if name := named(columns, _LOG_AGE):
+    name = named(columns, _LOG_AGE)
+    if name:
         return columns[name]
     for key, years in _AGE_UNITS.items():
-        if name := named(columns, (key,)):
+        name = named(columns, (key,))
+        if name:
             return np.log10(columns[name] * years)
     titles = list(AGE_TITLE.finditer(comments))
-    if told := [each for each in titles if each["log"] or each["before"] or each["after"]]:
+    told = [each for each in titles if each["log"] or each["before"] or each["after"]]
+    if told:
         years = _YEARS[(told[-1]["before"] or told[-1]["after"] or "yr").lower()]
         try:
             age = float(told[-1]["age"])
         except ValueError:
             raise InputError(f"{path} gives an age as {told[-1]['age']!r}, which is not a number.") from None
         return float(np.log10(years) + (age if told[-1]["log"] else np.log10(age)))
-    if (name := named(columns, ("age",))) and np.nanmin(columns[name], initial=np.inf) > 2e4:
+    name = named(columns, ("age",))
+    if name and np.nanmin(columns[name], initial=np.inf) > 2e4:
         return np.log10(columns[name])
-    if (short := named(columns, ("logt",))) and np.nanmax(columns[short], initial=0) > _HOTTEST:
+    short = named(columns, ("logt",))
+    if short and np.nanmax(columns[short], initial=0) > _HOTTEST:
         return columns[short]
     if name:
         raise InputError(f"The ages in {path} have no unit. Call the column log_age, age_yr, age_myr or age_gyr.")
@@ -131,7 +137,8 @@ def metallicities(columns: Columns, comments: str, ages: np.ndarray, mass: np.nd
     for name in (name for name in logs if _is_shared(usable[name], ages, mass)):
         return usable[name], name
     tabled = [dict(zip(names.split(), values.split())) for names, values in _METALLICITY_TABLE.findall(comments)]
-    if stated := _METALLICITY_COMMENT.findall(comments) or [each["[Fe/H]"] for each in tabled if "[Fe/H]" in each]:
+    stated = _METALLICITY_COMMENT.findall(comments) or [each["[Fe/H]"] for each in tabled if "[Fe/H]" in each]
+    if stated:
         return np.full(len(mass), float(stated[-1])), None
     for name in (name for name in fractions if _is_shared(usable[name], ages, mass)):
         hydrogen = 1 - _PRIMORDIAL_HELIUM - (1 + _HELIUM_PER_METAL) * usable[name]

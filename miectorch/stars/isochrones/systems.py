@@ -26,7 +26,8 @@ def _surveys(text: str) -> set[str]:
 
 
 def _mismatch(band: str, column: str, system: str, catalog: Catalog) -> str | None:
-    in_ab, in_vega = re.search(r"\bAB(mags?)?\b", system), re.search("vega", system, re.I)
+    in_ab = re.search(r"\bAB(mags?)?\b", system)
+    in_vega = re.search("vega", system, re.I)
     if in_ab and not in_vega and band in _IN_VEGA:
         return "are in AB magnitudes, and the catalogue's are taken to be Vega magnitudes"
     if in_vega and not in_ab and band in _IN_AB:
@@ -47,7 +48,8 @@ def mismatches(isochrones: Isochrones, catalog: Catalog) -> list[str]:
     """A warning for each way in which the files say that their bands are not the catalogue's."""
     bands: dict[str, list[str]] = {}
     for band, system in isochrones.systems.items():
-        if reason := _mismatch(band, isochrones.matches[band], system, catalog):
+        reason = _mismatch(band, isochrones.matches[band], system, catalog)
+        if reason:
             bands.setdefault(reason, []).append(band)
     return [
         f"The isochrones' bands {', '.join(own)} {reason}. The fit allows for a few hundredths of a magnitude. More would "

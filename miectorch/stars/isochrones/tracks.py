@@ -78,16 +78,21 @@ def rows_at(rows: np.ndarray, places: np.ndarray) -> np.ndarray:
 def _cheapest_path(cost: np.ndarray) -> np.ndarray:
     """From the first corner to the last, [steps, 2]. A diagonal step pays one and a half times its cell's cost."""
     running = cost.cumsum(1)
-    down, across = cost - running, (1.5 * cost - running)[:, 1:]
+    down = cost - running
+    across = (1.5 * cost - running)[:, 1:]
     total = np.full(np.add(cost.shape, 1), np.inf)  # with a wall before the first row and column
     total[1, 1:] = running[0]
     for row in range(1, len(cost)):
         entry = total[row, 1:] + down[row]
         np.minimum(entry[1:], total[row, 1:-1] + across[row], out=entry[1:])
         np.add(running[row], np.minimum.accumulate(entry), out=total[row + 1, 1:])
-    (i, j), at, path = cost.shape, total.item, [cost.shape]
+    i, j = cost.shape
+    at = total.item
+    path = [cost.shape]
     while i + j > 2:
-        both, up, left = at(i - 1, j - 1), at(i - 1, j), at(i, j - 1)
+        both = at(i - 1, j - 1)
+        up = at(i - 1, j)
+        left = at(i, j - 1)
         i, j = (i - 1, j - 1) if both <= min(up, left) else (i - 1, j) if up <= left else (i, j - 1)
         path.append((i, j))
     return np.array(path[::-1], float) - 1
@@ -101,7 +106,8 @@ def matched(*pair: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     even = [_even(rows) for rows in pair]
     first, second = map(rows_at, pair, even)
-    end, drop = first[-1, 0], first[-1, 0] - second[-1, 0]
+    end = first[-1, 0]
+    drop = first[-1, 0] - second[-1, 0]
     partner = first[:, :1] - drop * np.exp((first[:, :1] - end) / (_EVOLVED + abs(drop)))  # its likely log mass
     cost = cdist(_seen_as(first), _seen_as(second))
     cost += cdist(_MASS_WEIGHT * partner, _MASS_WEIGHT * second[:, :1], "cityblock")

@@ -21,7 +21,8 @@ def _log_ratio(catalog: Catalog) -> np.ndarray:
     g, blue, red = (catalog.data[band] for band in gaia.BANDS)
     errors = [catalog.data[f"{band}_error"] * share for band, share in zip(gaia.BANDS, (1, _BY_BP, 1))]
     sigma = np.sqrt(_CLEAN_SIGMA**2 + np.square(errors).sum(0))
-    surplus, width = (g + less_g("RP", blue - red) - red - _CLEAN) / sigma, sigma / _SPOILT
+    surplus = (g + less_g("RP", blue - red) - red - _CLEAN) / sigma
+    width = sigma / _SPOILT
     return np.log(np.sqrt(2 * np.pi) * width) + (surplus - width) ** 2 / 2 + log_ndtr(surplus - width)
 
 

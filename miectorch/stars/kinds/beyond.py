@@ -26,6 +26,7 @@ def beside(rows: np.ndarray, bands: tuple[str, ...], slopes: tuple[float, float]
     ends = [_past_the_first(rows, 1)]
     if end_of_main_sequence(rows) == len(rows):
         ends.append(_past_the_first(rows[::-1], -1))
-    stars, past = np.vstack(ends), np.tile(_STEPS, len(ends))
+    stars = np.vstack(ends)
+    past = np.tile(_STEPS, len(ends))
     weights = per_dex(stars[:, 0], slopes) * _MASS_STEP * np.diff(_STEPS)[0] * np.exp(-past / _THINNING)
     return Kind(NAME, stars, weights, np.outer(_COLOR_SPREAD[0] + _COLOR_SPREAD[1] * past, redder(bands)))

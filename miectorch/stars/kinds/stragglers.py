@@ -35,7 +35,8 @@ def beside(rows: np.ndarray, log_age: float, layer: Layer, bands: tuple[str, ...
     if end == len(rows) or len(layer.tracks) < 2:
         return Kind.absent(NAME, rows)
     stars, index = _main_sequences(layer)
-    heavier, younger = stars[:, 0] - rows[end, 0], log_age - layer.log_ages[index]
+    heavier = stars[:, 0] - rows[end, 0]
+    younger = log_age - layer.log_ages[index]
     used = (heavier > _LIGHTEST) & (heavier < _HEAVIEST) & (younger > 0) & (younger < _YOUNGEST)
     if not used.any():
         return Kind.absent(NAME, rows)

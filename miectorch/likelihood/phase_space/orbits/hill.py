@@ -34,10 +34,12 @@ class HillDrift(nn.Module):
         x, y, _ = as_floats(place).tolist()
         outward = torch.tensor([x - SUN_RADIUS, y], dtype=torch.float64)
         nearness = SUN_RADIUS / max(float(outward.norm()), _INNERMOST)
-        (a, b), omega = (outward / outward.norm()).tolist(), OMEGA * nearness
+        a, b = (outward / outward.norm()).tolist()
+        omega = OMEGA * nearness
         spin = omega * outward.new_tensor([[0, -1, 0], [1, 0, 0], [0, 0, 0]])
         tide = outward.new_tensor([4 * omega * OORT_A * nearness, 0, -(VERTICAL**2)]).diag()
-        one, zero = torch.eye(3, dtype=torch.float64), torch.zeros(3, 3, dtype=torch.float64)
+        one = torch.eye(3, dtype=torch.float64)
+        zero = torch.zeros(3, 3, dtype=torch.float64)
         axes = outward.new_tensor([[a, b, 0], [b, -a, 0], [0, 0, 1]])
         self.omega = omega
         self.register_buffer("axes", torch.block_diag(axes, axes))

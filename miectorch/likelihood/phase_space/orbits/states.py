@@ -64,7 +64,8 @@ def log_states(states: States, mean: Tensor, covariance: Tensor) -> Tensor:
     """
     root = torch.linalg.cholesky_ex(states.axes @ covariance @ states.axes.mT + states.covariance)[0]
     residual = states.values[..., None] - states.axes @ mean[..., None]
-    sigmas, widths = torch.linalg.solve_triangular(root, residual, upper=False)[..., 0], root.diagonal(0, -2, -1)
+    sigmas = torch.linalg.solve_triangular(root, residual, upper=False)[..., 0]
+    widths = root.diagonal(0, -2, -1)
     square = sigmas[..., :5].square().sum(-1)
     outlying = math.log(OUTLIERS / OUTLIER_WIDTH**5) - square / (2 * OUTLIER_WIDTH**2)
     seen = torch.logaddexp(math.log(1 - OUTLIERS) - square / 2, outlying) - (widths[..., :5].log() + HALF_LOG_2PI).sum(
@@ -82,9 +83,11 @@ def least_squares(states: States, means: Tensor, covariances: Tensor) -> Tensor:
     It is the larger of those of the place alone and of the velocity across the sky alone.
     """
     offsets = states.values - (states.axes @ means.T).permute(2, 0, 1)
-    away, precision = states.axes[:, 2, :3], torch.linalg.inv(covariances[:, :3, :3])
+    away = states.axes[:, 2, :3]
+    precision = torch.linalg.inv(covariances[:, :3, :3])
     apart = states.values[:, 2:3] * away - means[:, None, :3]
-    pulled, stiffness = apart @ precision, (away @ precision * away).sum(-1) + 1 / states.covariance[:, 2, 2]
+    pulled = apart @ precision
+    stiffness = (away @ precision * away).sum(-1) + 1 / states.covariance[:, 2, 2]
     by_place = (pulled * apart).sum(-1) - (pulled * away).sum(-1).square() / stiffness
     widest = torch.linalg.eigvalsh(covariances[:, 3:, 3:])[:, -1:] + states.covariance[:, [3, 4], [3, 4]].sum(-1)
     return torch.maximum(by_place, offsets[..., 3:5].square().sum(-1) / widest)

@@ -48,7 +48,8 @@ class TidalTails(WithParameters):
         rotation = torch.cat([turn.cos(), -turn.sin(), zero, turn.sin(), turn.cos(), zero, zero, zero, zero + 1])
         rotation = torch.block_diag(rotation.reshape(3, 3), rotation.reshape(3, 3))
         middles = (self.times[1:] + self.times[:-1]) / 2
-        moves, steps = rotation @ self.drift(middles), _SMEAR * (rotation @ self.drift(self.times) @ left).diff(dim=0)
+        moves = rotation @ self.drift(middles)
+        steps = _SMEAR * (rotation @ self.drift(self.times) @ left).diff(dim=0)
         widths = torch.cat([spread * radius, speed]).repeat_interleave(3)
         # Passing clouds stir the stars, which then swing about their orbits by that speed over the frequency.
         stirred = heating * heating.new_tensor([1 / self.drift.omega, 1 / self.drift.omega, 1 / VERTICAL, 1, 1, 1])
