@@ -6,7 +6,7 @@ TORCH := torch==2.13.0
 TORCH_CPU_INDEX ?= https://download.pytorch.org/whl/cpu
 BUILD_INPUTS := setup.cfg setup.py constraints.txt $(wildcard kernels/cpu/*.h kernels/cpu/*.cpp)
 
-.PHONY: install demo test lint test-slow test-install test-gpu
+.PHONY: install demo test lint docs test-slow test-install test-gpu
 
 install: $(VENV)/.installed
 
@@ -42,9 +42,13 @@ test-gpu: $(VENV)/.test-tools
 	$(BIN)/pytest tests/kernels/test_gpu.py tests/kernels/test_lockstep.py tests/backends --quiet; passed=$$?; \
 	    rm -rf runs/gpu_report && $(BIN)/python experiments/gpu_report.py && echo "Exit status of the tests: $$passed" && exit $$passed
 
-# The other ways to install: the sdist, and pip from git.
+# Each way to install, with the tutorials: the wheel, the sdist, and pip from git.
 test-install: $(VENV)/.test-tools
-	MIECTORCH_INSTALL_FROM=sdist,git $(BIN)/pytest tests/test_install.py -k clean_environment
+	MIECTORCH_INSTALL_FROM=wheel,sdist,git $(BIN)/pytest tests/test_install.py -k clean_environment
+
+# The manual as a site, in build/site. A warning is an error.
+docs: $(VENV)/.test-tools
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
 
 # mypy cannot follow package_dir, so it checks a copy that is laid out as the installed package is.
 lint: $(VENV)/.test-tools

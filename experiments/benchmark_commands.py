@@ -1,4 +1,4 @@
-"""Times whole commands beside an earlier release and beside ASteCA, each in turn, on all of the machine's cores.
+"""Times whole commands beside an earlier release and beside ASteCA and HDBSCAN, each in turn, on all of the machine's cores.
 
 The config names the files. A catalogue that it leaves empty is simulated, and an empty interpreter is left out.
 """
@@ -15,7 +15,7 @@ from harness import Experiment
 import miectorch
 from miectorch.backends import available_threads
 from miectorch.catalog import write_table
-from miectorch.simulate import Cluster, region_catalog, toy_isochrones
+from miectorch.simulate import Cluster, association_catalog, region_catalog, toy_isochrones
 
 experiment = Experiment(__doc__)
 config, out, cores = experiment.config, experiment.out.resolve(), available_threads()
@@ -93,6 +93,17 @@ def two_at_once(catalog: Path, isochrones: Path) -> dict[str, Any]:
     return compare("two fits at once, against one of this release", {"this": both, "release": both[:1]}, 1)
 
 
+def on_ranks(catalog: Path, *flags: Any) -> dict[str, Any]:
+    one = fit(sys.executable, "ranks", catalog, *flags, "--threads", 1)
+    two = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node", 2, *one[1:]]
+    return compare("two ranks, against one of this release", {"this": [two], "release": [one]}, 1)
+
+
+def by_hdbscan(work: str, catalog: Path) -> dict[str, Any]:
+    script = Path(__file__).resolve().with_name("peer_hdbscan.py")
+    return {"work": work, "HDBSCAN": seconds([[sys.executable, script, catalog]])}
+
+
 def peer(work: str, fields: list[Path], isochrones: Path | None) -> dict[str, Any]:
     plain = [out / f"peer-{number}.csv" for number in range(len(fields))]
     for field, path in zip(fields, plain):
@@ -112,7 +123,13 @@ dance = given_or("dance", lambda: experiment.simulate("map2", small).catalog)
 million = given_or("million", lambda: experiment.simulate("map2", large).catalog)
 nearby, embedded = given_or("nearby", lambda: region(log_age=8, av=0.1)), given_or("embedded", region)
 listed = sorted(Path(config["fields"]).resolve().iterdir())[:: config["every"]] if config["fields"] else [nearby]
+census = "--populations", "auto", "--method", "laplace", "--no-report", "--isochrones", models
+association = given_or("association", lambda: association_catalog(*config["association_sizes"]).catalog)
+plane = given_or("plane", lambda: association_catalog(*config["plane_sizes"]).catalog)
 jobs = {
+    "association": lambda: one_fit("an association, with ages", association, *census, turns=1),
+    "plane": lambda: one_fit("a piece of the plane, with ages", plane, *census, turns=1),
+    "ranks": lambda: on_ranks(association, *census),
     "nearby": lambda: one_fit("a nearby cluster, NUTS", nearby),
     "laplace": lambda: one_fit("the paper's kind of catalogue, Laplace", dance, "--method", "laplace"),
     "nuts": lambda: one_fit("the same, NUTS", dance),
@@ -124,6 +141,10 @@ jobs = {
     "survey": lambda: survey(listed, models),
 }
 experiment.table("commands", [experiment.stage(name, jobs[name]) for name in config["works"]])
+wide = {"association": association, "plane": plane}
+experiment.table(
+    "hdbscan", [experiment.stage(f"hdbscan-{name}", by_hdbscan, name, path) for name, path in wide.items()]
+)
 if config["peers"]:
     works = (
         ("a nearby cluster", [nearby], None),

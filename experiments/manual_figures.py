@@ -1,7 +1,12 @@
-"""Draws the tutorials' figures into docs/figures, from the simulations that the tutorials describe."""
+"""Draws the manual's figures into docs/figures.
+
+Without arguments, it draws those of the simulations that the tutorials describe. With NAME=PATH, it draws those of a real
+field, from its catalogue or from a finished run of that. docs/results.md says where the data come from.
+"""
 
 import contextlib
 import re
+import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -20,16 +25,29 @@ from miectorch.simulate import Cluster, association_catalog, region_catalog, toy
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 QUICK: dict[str, Any] = {"method": "laplace", "isochrones": "toy.csv"}
 dereddened = partial(report.color_magnitude, dereddened=True)
+CENSUS = report.groups_on_sky, report.groups_in_galaxy, report.groups_in_motion
+REAL: dict[str, dict[str, tuple]] = {  # each field's figures, and their panels
+    "orion": {"orion": CENSUS},
+    "sco-cen": {"sco-cen": CENSUS},
+    "ic348": {"ic348": (report.proper_motions, dereddened, report.sky_with_radii)},
+    "pleiades": {"pleiades": (report.proper_motions, report.color_magnitude, report.probabilities)},
+    "ngc2264": {"ngc2264": (dereddened, report.extinction_on_sky, report.age_posterior)},
+    "m67": {
+        "m67-stars": (dereddened, report.mass_ratios, report.mass_function),
+        "m67-structure": (report.sky_with_radii, report.radial_profile, report.residual_motions),
+    },
+    "hyades": {"hyades": (report.color_magnitude, report.tails_in_galaxy)},
+}
 
 
 @contextlib.contextmanager
 def small_figure(name: str, columns: int = 1) -> Iterator[list[Axes]]:
-    """Axes as the report has them. The manual gets a PNG of half the size, with few colours."""
+    """Axes as the report has them. The manual gets a smaller PNG, with few colours."""
     with figure_file(Path(name), 1, columns) as axes:
         yield axes
-    Image.open(f"{name}.png").convert("RGB").reduce(2).quantize(64).save(
-        DOCS / "figures" / f"{name}.png", optimize=True
-    )
+    picture = Image.open(f"{name}.png").convert("RGB")
+    picture = picture.resize((2 * picture.width // 3, 2 * picture.height // 3), Image.Resampling.BOX)
+    picture.quantize(128, Image.Quantize.FASTOCTREE).save(DOCS / "figures" / f"{name}.png", optimize=True)
 
 
 def draw(name: str, result: miectorch.Result, *panels: Any) -> None:
@@ -71,14 +89,36 @@ def periods() -> None:
         legend(ax)
 
 
+def simulated() -> None:
+    toy_isochrones().write("toy.csv")
+    several = miectorch.fit(association_catalog(5, 1000, 8, seed=2).catalog, populations="auto", **QUICK)
+    draw("region", several, *CENSUS)
+    snippets("tutorial-list.md", 1)
+    draw("list", miectorch.fit("list.csv", **QUICK), dereddened, report.age_posterior, report.mass_function)
+    survey()
+    periods()
+
+
+def real(paths: dict[str, Path]) -> None:
+    runs = {}
+    for name, path in paths.items():
+        settings: dict[str, Any] = {"populations": "auto"} if CENSUS in REAL[name].values() else {}
+        if path.is_dir():
+            runs[name] = miectorch.load(path)
+        else:
+            runs[name] = miectorch.fit(path, method="laplace", isochrones="parsec", **settings)
+        for figure, panels in REAL[name].items():
+            draw(figure, runs[name], *panels)
+    if {"ngc2264", "m67"} <= set(runs):
+        with small_figure("residuals", 2) as axes:
+            for ax, name in zip(axes, ("ngc2264", "m67")):
+                report.residuals_by_mass(ax, runs[name])
+
+
 if __name__ == "__main__":
+    given = {name: Path(path).resolve() for name, path in (each.split("=", 1) for each in sys.argv[1:])}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        toy_isochrones().write("toy.csv")
-        one = miectorch.fit(region_catalog([Cluster(400)], 1500).catalog, **QUICK)
-        draw("cluster", one, report.proper_motions, dereddened, report.sky_with_radii)
-        several = miectorch.fit(association_catalog(5, 1000, 8, seed=2).catalog, populations="auto", **QUICK)
-        draw("region", several, report.groups_on_sky, report.groups_in_galaxy, report.groups_in_motion)
-        snippets("tutorial-list.md", 1)
-        draw("list", miectorch.fit("list.csv", **QUICK), dereddened, report.age_posterior, report.mass_function)
-        survey()
-        periods()
+        if given:
+            real(given)
+        else:
+            simulated()

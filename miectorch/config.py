@@ -161,7 +161,7 @@ class Config:
     knots: tuple[float, ...] | None = _model(
         None, "spline knots in mag; the first and last set the colour range", -50, 50
     )
-    astrometry_components: int | None = _model(None, "Gaussians in the cluster's astrometry (default: 1 to 4)", 1, 8)
+    astrometry_components: int | None = _model(None, "Gaussians in the cluster's astrometry (default: 1 to 3)", 1, 8)
     color_components: int | None = _model(None, "Gaussians in the cluster's colours (default: 1 to 20)", 1, 40)
     field_components: int = _field(40, "most Gaussians that BIC may give each field mixture", 1, 200)
     field_sample: int | None = _field(

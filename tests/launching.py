@@ -1,12 +1,14 @@
 """Starts Python and torchrun as a user would, on loopback only."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"(<!-- not run: .*? -->\n)?```(sh|python|toml)\n(.*?)```", re.DOTALL)  # of the manual
 ENVIRONMENT = {
     "PYTHONPATH": str(ROOT / "tests"),
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",

@@ -4,14 +4,13 @@ from dataclasses import fields
 
 import pytest
 from gaia_like import gaia_field
-from launching import ROOT, run, torchrun
+from launching import BLOCK, ROOT, run, torchrun
 
 import miectorch
 from miectorch.cli.settings import flag
 
 FIRST = [ROOT / "docs" / "tutorial.md"]  # later pages use its run
 PAGES = [*FIRST, ROOT / "README.md", *sorted(set(ROOT.glob("docs/*.md")) - set(FIRST))]
-BLOCK = re.compile(r"(<!-- not run: .*? -->\n)?```(sh|python|toml)\n(.*?)```", re.DOTALL)
 
 
 def test_commands_and_snippets_run(cli, tmp_path, monkeypatch):
@@ -51,3 +50,10 @@ def test_every_setting_is_documented_as_its_help_says():
         assert re.search(rf"`{spec.name}` \| `{flag(spec.name)}` \|.*{re.escape(spec.metadata['help'])}", text), (
             spec.name
         )
+
+
+def test_the_files_that_the_architecture_names_exist():
+    names = re.findall(r"`(\w[\w/]*(?:\.py|\.h|/))`", (ROOT / "docs/architecture.md").read_text())
+    folders = ROOT / "miectorch", ROOT / "kernels", ROOT / "tests", ROOT / "experiments"
+    paths = [f"/{path.relative_to(ROOT)}{'/' * path.is_dir()}" for each in folders for path in (each, *each.rglob("*"))]
+    assert len(names) > 30 and [name for name in names if not any(each.endswith(f"/{name}") for each in paths)] == []

@@ -3,13 +3,14 @@
 import json
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
 
 import pytest
 from gaia_like import gaia_field
-from launching import ROOT
+from launching import BLOCK, ROOT
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
@@ -50,6 +51,18 @@ def source(tmp_path):
     return shutil.copytree(ROOT, tmp_path / "source", ignore=junk)
 
 
+def run_tutorials(python, folder):
+    for name in ("tutorial", "tutorial-region", "tutorial-old", "tutorial-list", "survey", "tutorial-torch"):
+        lines = ["import subprocess"]
+        for excuse, language, code in BLOCK.findall((ROOT / "docs" / f"{name}.md").read_text()):
+            if language == "python" and not excuse:
+                lines.append(code)
+            elif not excuse:
+                commands = (shlex.split(line, comments=True) for line in code.splitlines())
+                lines += [f"subprocess.run({[str(python), '-m', *each]}, check=True)" for each in commands]
+        call(python, "-c", "\n".join(lines), cwd=folder)
+
+
 @pytest.mark.parametrize("origin", os.environ.get("MIECTORCH_INSTALL_FROM", "wheel").split(","))
 def test_demo_in_a_clean_environment(origin, source, tmp_path):
     target = f"git+{ROOT.as_uri()}"
@@ -79,6 +92,8 @@ def test_demo_in_a_clean_environment(origin, source, tmp_path):
     command = re.search(r"^miectorch (fit .*?) +#", (ROOT / "README.md").read_text(), re.MULTILINE)[1]
     assert "log age" in call(python.with_name("miectorch"), *command.split(), cwd=tmp_path)
     assert next((tmp_path / "venv").rglob("miectorch/py.typed"), None)
+    if os.environ.get("MIECTORCH_INSTALL_FROM"):  # `make test` runs them too, but from the checkout
+        run_tutorials(python, tmp_path)
     # From a checkout, the source folder shadows the installed package, but must still find its kernel.
     assert "baseline" in call(
         python, "-c", "from miectorch.kernels.cpu import instruction_sets; print(instruction_sets())", cwd=source

@@ -49,7 +49,7 @@ def astrometry_tables(mixtures: list[tuple[Tensor, Tensor, Tensor]]) -> tuple[Te
 
 
 def cluster_tables(values: dict[str, Tensor], design: Tensor, nodes: Tensor, basis: Tensor, ratios: Tensor) -> Tables:
-    """At the parameters `values`, which may have leading axes. docs/model.md lists them.
+    """At the parameters `values`, which may have leading axes. docs/outputs.md lists them, under posterior.nc.
 
     design is [cells, effects] of the prior, nodes [nodes] the colours (mag), basis [nodes, coefficients] the splines
     there, and ratios [features] A / A_V.

@@ -98,7 +98,7 @@ class StellarTerms(NamedTuple):
 class StellarPhotometry(nn.Module):
     """sum_t w_t sum_s w_s int dA p(A) N(y | m_t + A k_t - x_s e, S_y + scatter), over the share Z that is detected.
 
-    `start` gives each parameter by name; docs/model.md lists them. `limits` [bands, 2] is the absolute magnitude at
+    `start` gives each parameter by name; docs/stars.md lists them. `limits` [bands, 2] is the absolute magnitude at
     which each band is half complete, and the width of that edge; `spans` [samples, 2] are typical (av_low, av_span).
 
     >>> stars, weights, picks = result.stellar_data()
