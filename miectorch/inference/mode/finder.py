@@ -18,6 +18,7 @@ from ...likelihood.field.density import Field
 from ...likelihood.field.fitting import fit_field
 from ...likelihood.population.robust import HAS_A_SAY
 from ...search.census.groups import DECISIVE
+from ...search.census.moves import SURE_POWER
 from ...search.census.proposal import NO_CLUSTER, Proposal, Seed
 from ...search.choice import densest_at
 from ...search.design.sequence import MIN_COLORS
@@ -83,8 +84,8 @@ class ModeFinder:
         return self.ensemble.catalog
 
     @property
-    def _needs_full_field_at_once(self) -> bool:
-        """A draft sees too few of a large catalogue's stars that move like a small cluster, which would gather them."""
+    def _is_large(self) -> bool:
+        """It then needs its full field at once. A draft sees too few stars that move like a small cluster, which would gather them."""
         return bool(self.ensemble.footprint) and self.engine.collective.span(len(self.catalog))[1] > LARGE
 
     def resume(self, progress: ModeState) -> None:
@@ -142,7 +143,7 @@ class ModeFinder:
             strict = strict.among(is_taken)
             withheld = withheld.among(is_taken)
         flags = finder._draft(strict, withheld, proposal.seeds)
-        has_full_field = finder._needs_full_field_at_once and finder is self
+        has_full_field = finder._is_large and finder is self
         scale = 1 if self.config.members else scale
         estimates = [replace(each, seed_size=scale * each.seed_size) for each in finder.ensemble.estimates]
         return ModeState(estimates, proposal.candidates, len(proposal.left), (*proposal.flags, *flags), has_full_field)
@@ -160,7 +161,7 @@ class ModeFinder:
         left_out = withheld.take(kept).total
         field = self._fit_field(left_out)
         sizes = self.ensemble.sizes(members)
-        if self._needs_full_field_at_once:
+        if self._is_large:
             field = self._fit_field(left_out, field, resize=True)
         self.ensemble.use_field(field)
 
@@ -234,6 +235,13 @@ class ModeFinder:
         self._try_merges()
         return replace(draft, estimates=self.ensemble.estimates, flags=(*draft.flags, *self.ensemble.close_calls))
 
+    def _ceded(self, p_member: np.ndarray) -> np.ndarray:
+        """The share of each source that a refitted field leaves out.
+
+        A large field keeps most of a doubtful member. A halo on one of its moving groups would else gain with every refit.
+        """
+        return p_member**SURE_POWER if self._is_large else p_member
+
     def _alternate(self) -> None:
         """Refits the field weighted by 1 - p, and the populations against it, until the members stop changing."""
         # The cluster explains reddened field stars better than a field that ignores av_max, so each refit would cede more.
@@ -241,7 +249,7 @@ class ModeFinder:
         for _ in range(0 if blind or self.config.paper else _MAX_FIELD_REFITS):
             before = self.ensemble.probabilities()
             earlier = self.ensemble.estimates[0].model.field
-            self._refit(self._fit_field(before.total, earlier))
+            self._refit(self._fit_field(self._ceded(before.total), earlier))
             after = self.ensemble.probabilities()
             change, count = self.engine.collective.sum([after.change_from(before), after.total.sum()])
             log.debug(f"refit: change {change / count:.4f}")
@@ -307,7 +315,9 @@ class ModeFinder:
         """Fits tails in turn with the field and the populations. Returns whether there are any."""
         if not (self.config.tails and fit_tails(self.ensemble)):
             return False
-        self._refit(self._fit_field(self.ensemble.probabilities().total, self.ensemble.estimates[0].model.field))
+        self._refit(
+            self._fit_field(self._ceded(self.ensemble.probabilities().total), self.ensemble.estimates[0].model.field)
+        )
         return fit_tails(self.ensemble, only_known=True)
 
     def settle_again(self, earlier: ModeState) -> ModeState:
