@@ -31,7 +31,7 @@ REAL: dict[str, dict[str, tuple]] = {  # each field's figures, and their panels
     "sco-cen": {"sco-cen": CENSUS},
     "ic348": {"ic348": (report.proper_motions, dereddened, report.sky_with_radii)},
     "pleiades": {"pleiades": (report.proper_motions, report.color_magnitude, report.probabilities)},
-    "ngc2264": {"ngc2264": (dereddened, report.extinction_on_sky, report.age_posterior)},
+    "ngc2264": {"ngc2264": (dereddened, report.age_posterior, report.mass_function)},
     "m67": {
         "m67-stars": (dereddened, report.mass_ratios, report.mass_function),
         "m67-structure": (report.sky_with_radii, report.radial_profile, report.residual_motions),

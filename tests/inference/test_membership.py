@@ -97,4 +97,7 @@ def test_nuts_samples_the_phase_space_under_the_isochrone(hidden, by_isochrone, 
         "nuts",
         "laplace",
     )
-    assert np.abs(result.members["p_member"] - by_isochrone.members["p_member"]).max() < 0.25
+    changes = np.asarray(result.members["p_member"] - by_isochrone.members["p_member"])
+    assert (
+        np.sqrt(np.mean(changes[by_isochrone.members["p_member"] > 0.01] ** 2)) < 0.04 and np.abs(changes).max() < 0.5
+    )

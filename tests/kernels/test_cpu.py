@@ -6,6 +6,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.stats import norm
 
 from miectorch.backends.plain import TorchClusterKernel, TorchFieldKernel
 from miectorch.kernels import layout
@@ -14,7 +15,6 @@ from miectorch.kernels.cpu import CpuClusterKernel, CpuFieldKernel, instruction_
 from miectorch.kernels.cpu.tiles import tiled
 from miectorch.kernels.interface import Sources, Tables
 from miectorch.likelihood import cluster_terms
-from miectorch.likelihood.field.mixture import Mixture
 
 every_build = pytest.mark.parametrize("build", instruction_sets())
 seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)
@@ -118,5 +118,14 @@ def test_the_masses_beyond_the_walls_and_the_tiles_equal_numpys(build, seed, cou
     (data, reddening), field = cases.random_field(seed, count, features)
     box, (rows, components) = np.outer([13, 18], np.ones(features)), np.divmod(np.arange(3 * count), 3)
     found = CpuFieldKernel(data, reddening, instruction_set=build).beyond_walls(field, box, 4, rows, components)
-    np.testing.assert_allclose(found, Mixture(field, *box, reddening)._beyond_walls(data, rows, components), atol=4e-5)
+    shift = data.av_max[rows, None] * reddening
+    variance = np.einsum("pii->pi", field.covariances[components] + data.covariance[rows])
+    own = norm(
+        field.means[components] + field.depths[components, None] * shift,
+        np.sqrt(variance + field.depth_variances[components, None] * shift**2),
+    )
+    beyond = sum(each * (each > norm.sf(4)) for each in (own.cdf(box[0]), own.sf(box[1]))) * np.isfinite(
+        data.values[rows]
+    )
+    np.testing.assert_allclose(found, [beyond.max(1), beyond.sum(1)], atol=4e-5)
     np.testing.assert_array_equal(layout.pack_field_data(data, tiled), layout.pack_field_data(data))

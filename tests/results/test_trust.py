@@ -10,7 +10,7 @@ from astropy.table import vstack
 import miectorch
 from miectorch._support import sky
 from miectorch.results.constraints import constrained, verdict
-from miectorch.results.stages.predictive import Points, misfit
+from miectorch.results.stages.predictive import WeightedStars, misfit
 from miectorch.search.records import CandidateRecord
 from miectorch.simulate import Cluster, region_catalog
 
@@ -133,6 +133,6 @@ def test_what_the_data_leave_open_is_a_limit_or_is_left_out(name, low, high, giv
 
 def test_a_misfit_is_the_relative_error_of_the_counts():
     rng = np.random.default_rng(0)
-    simulated, same = (Points(rng.random((20_000, 2)), np.ones(20_000)) for _ in range(2))
-    lopsided = Points(same.values, np.where(same.values[:, 1] < 0.5, 1.4, 0.6))
+    simulated, same = (WeightedStars(rng.random((20_000, 2)), np.ones(20_000)) for _ in range(2))
+    lopsided = WeightedStars(same.values, np.where(same.values[:, 1] < 0.5, 1.4, 0.6))
     assert misfit(same, simulated) < 0.02 and misfit(lopsided, simulated) == pytest.approx(0.4, abs=0.03)

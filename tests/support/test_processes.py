@@ -9,7 +9,7 @@ from miectorch._support.processes import Helper, HelperError, answer
 
 ORPHANING = """
 import os, time
-from miectorch.support.processes import Helper, answer
+from miectorch._support.processes import Helper, answer
 helper = Helper()
 print(answer(helper.submit(os.getpid)), flush=True)
 helper.submit(time.sleep, 3600)
