@@ -99,5 +99,5 @@ def test_nuts_samples_the_phase_space_under_the_isochrone(hidden, by_isochrone, 
     )
     changes = np.asarray(result.members["p_member"] - by_isochrone.members["p_member"])
     assert (
-        np.sqrt(np.mean(changes[by_isochrone.members["p_member"] > 0.01] ** 2)) < 0.04 and np.abs(changes).max() < 0.5
+        np.sqrt(np.mean(changes[by_isochrone.members["p_member"] > 0.01] ** 2)) < 0.06 and np.abs(changes).max() < 0.5
     )

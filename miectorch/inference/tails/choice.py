@@ -26,6 +26,7 @@ from .odds import Tails
 log = logging.getLogger("miectorch")
 _TIMES = np.array([0.0, 10, 22, 36, 52, 70, 90, 115, 145, 180, 225, 280, 350, 440])  # Myr since a star left
 _YOUNGEST = 50.0  # Myr; before that, the stars around a cluster are those that were born beside it
+_EXPANDING = 0.04  # km/s/pc; a group that grows as fast as this is far younger than that
 _JACOBI = 1.1  # pc, times the cube root of the number of members
 _HALO_WITH_TAILS = 0.3  # of the Jacobi radius; the most by which a halo may then exceed its least size
 _FARTHEST = 0.2  # mas
@@ -121,7 +122,7 @@ class _Trial:
 
     def pieces(self, tails: Tails, sizes: np.ndarray) -> list[int]:
         """The smaller populations that lie mostly where the `tails` would outweigh the field."""
-        terms = tails.log_components(self.fit.states) + self.fit.offsets
+        terms = self.fit.log_odds(tails)
         in_tails = expit(logsumexp(terms, 0, usual_weights(tails.times)[:, None]))
         p = (self.odds / (1 + self.odds.sum(0)))[:, : len(in_tails)]
         return np.flatnonzero((p @ in_tails > sizes / 2) & (sizes < sizes[self.index])).tolist()
@@ -186,6 +187,8 @@ def _start(ensemble: Ensemble, index: int, prior: GaussianPrior, age: float | No
         state[3:] -= values[f"{SPACE}_gradient"][0] * state[:3]
     if isinstance(model.tails, Tails):
         return replace(model.tails, state=state, values=values)
+    if age is None and model.structure.frame.field_velocity and values[f"{SPACE}_gradient"][0] > _EXPANDING:
+        return None
     tails = Tails(prior.constrain(0 * prior.mean), state, times, usual, usual, values)
     tails = with_cover(tails, partial(_covers, ensemble.footprint, model))
     return tails if tails.ratio > _LEAST_COVERED * usual.sum() else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -90,11 +91,20 @@ class TailFit:
         self.offsets = offsets
         self.member_odds = member_odds
         self.covers = covers
+        self._recent: deque[tuple[Tails, np.ndarray]] = deque(maxlen=3)
+
+    def log_odds(self, tails: Tails) -> np.ndarray:
+        """Of each Gaussian at a weight of 1, [Gaussians, sources]. Those of the last few tails are remembered."""
+        for known, found in self._recent:
+            if known is tails:
+                return found
+        self._recent.append((tails, tails.log_components(self.states) + self.offsets))
+        return self._recent[-1][1]
 
     def shares(self, tails: Tails, rest: Rest, kept: np.ndarray | slice = slice(None)) -> TailShares:
         """Of the `kept` Gaussians of these `tails`."""
         odds = np.zeros((len(tails.covered), rest.odds.shape[1]))
-        odds[:, : len(self.offsets)] = np.exp((tails.log_components(self.states) + self.offsets).clip(max=300))
+        odds[:, : len(self.offsets)] = np.exp(self.log_odds(tails).clip(max=300))
         return shares(rest, odds[kept], self.member_odds * tails.covered[kept], usual_weights(tails.times)[kept])
 
     def _reshaped(self, tails: Tails, found: TailShares) -> Tails:
