@@ -21,7 +21,7 @@ data = field_data(catalog, "astrometry", low, high)
 
 def compare(size: int) -> dict[str, float]:
     """BIC of each with up to `size` Gaussians. Ours also has a uniform component, the errors and the truncation."""
-    ours = Mixture(fit_mixture(data, np.zeros(2), engine, size, seed=experiment.seed), low, high, np.zeros(2))
+    ours = Mixture(fit_mixture(data, np.zeros(2), engine, size), low, high, np.zeros(2))
     used = len(ours.parameters.weights)
     theirs = GaussianMixture(size, tol=1e-5, max_iter=500, random_state=experiment.seed).fit(catalog.astrometry)
     score = bic(ours.shares(data, engine)[0].sum(), used, 2, len(catalog))
